@@ -1,0 +1,11 @@
+//! Longhaul, a transparent TCP accelerator for WAN gateways.
+//!
+//! The product is the `longhaul` binary. The modules are visible only so that the project's own
+//! tests can reach them: they are hidden from the documentation and may change in any release.
+
+#[doc(hidden)]
+pub mod congestion;
+#[doc(hidden)]
+pub mod relay;
+#[doc(hidden)]
+pub mod units;

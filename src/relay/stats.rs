@@ -1,0 +1,160 @@
+//! What the relay counts. Each reason's label is also its label in the metrics.
+
+use std::marker::PhantomData;
+use std::sync::Arc;
+
+use super::Sides;
+
+/// A closed list of reasons.
+pub trait Reason: Copy + 'static {
+    const ALL: &'static [Self];
+    fn label(self) -> &'static str;
+    fn index(self) -> usize;
+}
+
+macro_rules! reasons {
+    ($(#[$doc:meta])* $name:ident { $($(#[$why:meta])* $variant:ident = $label:literal,)* }) => {
+        $(#[$doc])*
+        #[derive(Debug, Clone, Copy, PartialEq, Eq)]
+        pub enum $name { $($(#[$why])* $variant,)* }
+
+        impl Reason for $name {
+            const ALL: &'static [Self] = &[$(Self::$variant,)*];
+
+            fn label(self) -> &'static str {
+                match self { $(Self::$variant => $label,)* }
+            }
+
+            fn index(self) -> usize {
+                self as usize
+            }
+        }
+    };
+}
+
+reasons! {
+    /// Why a connection was never spliced.
+    Bypass {
+        /// Its destination's algorithm is `bypass`.
+        Policy = "policy",
+        /// The gateway is stepping aside.
+        Draining = "draining",
+        MaxFlows = "max_flows",
+        MaxHandshakes = "max_handshakes",
+        /// The handshake was refused, went unanswered, or was answered along another path.
+        NoHandshake = "no_handshake",
+        /// TCP MD5 or TCP-AO.
+        Signed = "signed",
+        Multipath = "mptcp",
+        FastOpen = "fast_open",
+        AccurateEcn = "accurate_ecn",
+        Urgent = "urgent",
+        Fragment = "fragment",
+        IpOptions = "ip_options",
+        /// A TCP option that we do not know, or one that is malformed.
+        UnknownOption = "unknown_option",
+        TinyMss = "tiny_mss",
+    }
+}
+
+reasons! {
+    /// Why the relay let go of a spliced flow.
+    End {
+        Closed = "closed",
+        /// One of its hosts reset it.
+        Reset = "reset",
+        /// A host stopped answering while bytes were owed to it; both were reset.
+        TimedOut = "timed_out",
+        /// It still owed bytes when the time to step aside ran out; both hosts were reset.
+        Deadline = "deadline",
+        /// A new connection took its addresses and ports.
+        Reused = "reused",
+        /// It stepped aside because the gateway was stopping.
+        Shutdown = "shutdown",
+        /// It stepped aside, being idle, to make room for a new flow.
+        Evicted = "evicted",
+        /// It stepped aside because no buffer could be had.
+        Memory = "memory",
+        /// It stepped aside because some of its packets went around the gateway.
+        Rerouted = "rerouted",
+        /// It stepped aside for urgent data.
+        Urgent = "urgent",
+        /// It stepped aside for a fragmented segment.
+        Fragment = "fragment",
+        /// It stepped aside for IP options or extension headers.
+        IpOptions = "ip_options",
+        /// It stepped aside for a TCP option that cannot be relayed.
+        UnknownOption = "unknown_option",
+        /// The relay failed while handling it.
+        Fault = "fault",
+    }
+}
+
+reasons! {
+    /// Why a segment of a spliced flow was thrown away.
+    Discard {
+        Checksum = "checksum",
+        /// It failed the checks of RFC 9293, 5961 or 7323.
+        Unacceptable = "unacceptable",
+        Memory = "memory",
+    }
+}
+
+/// A count for each reason of one kind.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Tally<R>(Vec<u64>, PhantomData<R>);
+
+impl<R: Reason> Default for Tally<R> {
+    fn default() -> Self {
+        Self(vec![0; R::ALL.len()], PhantomData)
+    }
+}
+
+impl<R: Reason> Tally<R> {
+    pub fn count(&mut self, reason: R) {
+        self.0[reason.index()] += 1;
+    }
+
+    pub fn get(&self, reason: R) -> u64 {
+        self.0[reason.index()]
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (R, u64)> {
+        R::ALL.iter().map(|&reason| (reason, self.get(reason)))
+    }
+}
+
+/// The relay's totals since it began, and its present size.
+#[derive(Debug, Clone, Default)]
+pub struct Stats {
+    pub destinations: Vec<DestinationStats>,
+    pub bypassed: Tally<Bypass>,
+    pub discarded: Tally<Discard>,
+    /// TCP payload that passed without being spliced, by the side that it went to.
+    pub unspliced_bytes: Sides<u64>,
+    pub pending_handshakes: u64,
+    pub buffer_bytes: u64,
+}
+
+/// Totals for the flows of one rule.
+#[derive(Debug, Clone, Default)]
+pub struct DestinationStats {
+    pub destination: Arc<str>,
+    pub algorithm: &'static str,
+    /// Each connection counts once, when it is spliced.
+    pub flows: u64,
+    pub active: u64,
+    pub ended: Tally<End>,
+    pub legs: Sides<LegStats>,
+}
+
+/// What the gateway sent on one leg.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct LegStats {
+    /// Payload, retransmissions included.
+    pub sent_bytes: u64,
+    /// Payload that the host on this leg has acknowledged.
+    pub delivered_bytes: u64,
+    pub retransmitted_segments: u64,
+    pub timeouts: u64,
+}

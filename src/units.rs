@@ -1,0 +1,238 @@
+//! Quantities that people type and read: rates, sizes and fractions.
+
+use std::fmt;
+use std::str::FromStr;
+
+use smoltcp::time::Duration;
+
+/// Text that is not a quantity of the expected kind.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[error("{text:?} is not {expected}")]
+pub struct UnitError {
+    text: String,
+    expected: &'static str,
+}
+
+/// A data rate.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Rate(u64);
+
+impl Rate {
+    pub const ZERO: Self = Self(0);
+
+    pub const fn from_bits_per_second(bits: u64) -> Self {
+        Self(bits)
+    }
+
+    pub const fn from_mbit(mbit: u64) -> Self {
+        Self(mbit * 1_000_000)
+    }
+
+    /// The rate that moves `bytes` in `interval`, which counts as a microsecond at least.
+    pub fn of(bytes: f64, interval: Duration) -> Self {
+        Self((bytes * 8e6 / interval.total_micros().max(1) as f64) as u64)
+    }
+
+    pub const fn bits_per_second(self) -> u64 {
+        self.0
+    }
+
+    pub fn mbit(self) -> f64 {
+        self.0 as f64 / 1e6
+    }
+
+    /// The bytes that this rate moves in `interval`.
+    pub fn bytes_in(self, interval: Duration) -> u64 {
+        (self.0 as f64 * interval.total_micros() as f64 / 8e6) as u64
+    }
+}
+
+impl FromStr for Rate {
+    type Err = UnitError;
+
+    fn from_str(text: &str) -> Result<Self, UnitError> {
+        let scale = |unit: &str| {
+            let suffixes = ["bits/s", "bit/s", "bits", "bit", "bps"];
+            decimal_prefix(suffixes.iter().find_map(|s| unit.strip_suffix(s))?)
+        };
+        let expected = "a rate above zero, such as 50Mbit or 1.5 Gbit/s";
+        // "MBps" means bytes to many people, and reading it as bits would be wrong eightfold.
+        let in_bits = !text.contains("Bps");
+        quantity(text, expected, scale, |bits| in_bits && bits >= 1.0).map(|bits| Self(bits as u64))
+    }
+}
+
+impl fmt::Display for Rate {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let (scale, unit) = match self.0 {
+            1_000_000_000.. => (1e9, "Gbit/s"),
+            1_000_000.. => (1e6, "Mbit/s"),
+            _ => (1e3, "kbit/s"),
+        };
+        let rounded = (self.0 as f64 / scale * 100.0).round() / 100.0;
+        f.pad(&format!("{rounded} {unit}"))
+    }
+}
+
+/// An amount of data or memory.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Size(u64);
+
+impl Size {
+    pub const fn from_bytes(bytes: u64) -> Self {
+        Self(bytes)
+    }
+
+    pub const fn from_mib(mib: u64) -> Self {
+        Self(mib << 20)
+    }
+
+    pub const fn bytes(self) -> u64 {
+        self.0
+    }
+}
+
+impl FromStr for Size {
+    type Err = UnitError;
+
+    fn from_str(text: &str) -> Result<Self, UnitError> {
+        let scale = |unit: &str| match unit {
+            "kib" => Some(1024.0),
+            "mib" => Some(1024.0 * 1024.0),
+            "gib" => Some(1024.0 * 1024.0 * 1024.0),
+            _ => decimal_prefix(unit.strip_suffix('b')?),
+        };
+        let expected = "a size, such as 512MiB or 1 MB";
+        quantity(text, expected, scale, |_| true).map(|bytes| Self(bytes as u64))
+    }
+}
+
+impl fmt::Display for Size {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(&indicatif::BinaryBytes(self.0).to_string())
+    }
+}
+
+/// A share or a probability, from 0 to 1.
+#[derive(Debug, Clone, Copy, Default, PartialEq, PartialOrd)]
+pub struct Fraction(f64);
+
+impl Fraction {
+    pub const ZERO: Self = Self(0.0);
+
+    /// Values outside 0 to 1 are clamped.
+    pub const fn new(value: f64) -> Self {
+        Self(value.clamp(0.0, 1.0))
+    }
+
+    pub const fn get(self) -> f64 {
+        self.0
+    }
+}
+
+impl FromStr for Fraction {
+    type Err = UnitError;
+
+    fn from_str(text: &str) -> Result<Self, UnitError> {
+        // A bare "0.3" could mean 30% or 0.3%, so only zero may go without the sign.
+        let scale = |unit: &str| match unit {
+            "%" => Some(0.01),
+            "" if text.trim().parse() == Ok(0.0) => Some(1.0),
+            _ => None,
+        };
+        let expected = "a percentage from 0% to 100%, such as 0.1%";
+        quantity(text, expected, scale, |value| value <= 1.0).map(Self)
+    }
+}
+
+impl fmt::Display for Fraction {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(&format!("{}%", (self.0 * 1e10).round() / 1e8))
+    }
+}
+
+/// Reads a span of time such as `40ms`, `1.5 s` or `2min`.
+pub fn parse_duration(text: &str) -> Result<Duration, UnitError> {
+    humantime::parse_duration(&text.trim().to_lowercase())
+        .ok()
+        .filter(|span| span.as_secs() <= u64::from(u32::MAX))
+        .map(Duration::from)
+        .ok_or_else(|| UnitError {
+            text: text.to_owned(),
+            expected: "a time, such as 40ms or 1.5s",
+        })
+}
+
+/// A span of time in seconds, for arithmetic.
+pub fn seconds(span: Duration) -> f64 {
+    span.total_micros() as f64 / 1e6
+}
+
+/// Splits `text` into a number and a unit, whose letter case and spacing do not matter.
+fn quantity(
+    text: &str,
+    expected: &'static str,
+    scale: impl Fn(&str) -> Option<f64>,
+    allowed: impl Fn(f64) -> bool,
+) -> Result<f64, UnitError> {
+    let trimmed = text.trim();
+    let digits = trimmed.find(|c: char| !c.is_ascii_digit() && c != '.');
+    let (number, unit) = trimmed.split_at(digits.unwrap_or(trimmed.len()));
+    let number = number.parse::<f64>().ok();
+    number
+        .zip(scale(&unit.trim().to_lowercase()))
+        .map(|(number, scale)| number * scale)
+        .filter(|&value| value < 1e18 && allowed(value))
+        .ok_or_else(|| UnitError {
+            text: text.to_owned(),
+            expected,
+        })
+}
+
+fn decimal_prefix(prefix: &str) -> Option<f64> {
+    match prefix {
+        "" => Some(1.0),
+        "k" => Some(1e3),
+        "m" => Some(1e6),
+        "g" => Some(1e9),
+        _ => None,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn rates_are_read_as_people_type_them() {
+        for text in ["50Mbit", "50 Mbps", " 50 MBIT/S ", "0.05Gbit", "50000kbit"] {
+            assert_eq!(text.parse(), Ok(Rate::from_mbit(50)), "{text}");
+        }
+        for text in ["50", "50MB", "50 MBps", "0Mbit", "-1Mbit", "fast", ""] {
+            assert!(text.parse::<Rate>().is_err(), "{text}");
+        }
+        assert_eq!(Rate::from_mbit(1500).to_string(), "1.5 Gbit/s");
+    }
+
+    #[test]
+    fn sizes_tell_binary_from_decimal() {
+        assert_eq!("512MiB".parse(), Ok(Size::from_mib(512)));
+        assert_eq!("1 mb".parse(), Ok(Size::from_bytes(1_000_000)));
+        assert!("512".parse::<Size>().is_err());
+    }
+
+    #[test]
+    fn a_fraction_needs_its_percent_sign() {
+        assert_eq!("0.1 %".parse(), Ok(Fraction::new(0.001)));
+        assert_eq!("0".parse(), Ok(Fraction::ZERO));
+        assert!("0.3".parse::<Fraction>().is_err());
+        assert!("101%".parse::<Fraction>().is_err());
+        assert_eq!(Fraction::new(0.00001).to_string(), "0.001%");
+    }
+
+    #[test]
+    fn times_take_fractions() {
+        assert_eq!(parse_duration("1.5 S"), Ok(Duration::from_millis(1500)));
+        assert!(parse_duration("40").is_err());
+    }
+}
