@@ -4,7 +4,11 @@
 //! tests can reach them: they are hidden from the documentation and may change in any release.
 
 #[doc(hidden)]
+pub mod cli;
+#[doc(hidden)]
 pub mod congestion;
+#[doc(hidden)]
+pub mod port;
 #[doc(hidden)]
 pub mod relay;
 #[doc(hidden)]

@@ -1,0 +1,5 @@
+//! The Linux side of the gateway: devices, capture rules and the packet loop.
+
+pub mod netlink;
+pub mod tap;
+pub mod wait;

@@ -1,0 +1,90 @@
+//! Requests to the kernel's network configuration.
+
+use netlink_bindings::rt_link::{self, Ifinfomsg};
+use netlink_bindings::traits::NetlinkRequest;
+use netlink_socket2::{NetlinkSocket, ReplyError};
+
+/// A netlink client. Each protocol's socket is opened on its first use, and from then on speaks
+/// to the network namespace that the calling thread was in at that time.
+#[derive(Default)]
+pub struct Netlink(NetlinkSocket);
+
+/// A network device, as the kernel describes it.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Device {
+    pub index: u32,
+    /// One of the `ARPHRD_*` values.
+    pub hardware_type: u16,
+    pub mtu: u32,
+    /// Frames that the kernel dropped on their way out. For a TAP: those that found its queue full.
+    pub transmit_drops: u64,
+}
+
+impl Netlink {
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Sends a request whose only answer is success or an error.
+    pub fn ack(&mut self, request: &impl NetlinkRequest) -> Result<(), ReplyError> {
+        self.0.request(request)?.recv_ack()
+    }
+
+    /// Looks a device up by name. Fails with `ENODEV` if there is none.
+    pub fn device(&mut self, name: &str) -> Result<Device, ReplyError> {
+        let mut request = rt_link::Request::new().op_getlink_do(&Ifinfomsg::new());
+        request.encode().push_ifname_bytes(name.as_bytes());
+        let mut reply = self.0.request(&request)?;
+        let (header, attributes) = reply.recv_one()?;
+        Ok(Device {
+            index: header.ifi_index as u32,
+            hardware_type: header.ifi_type,
+            mtu: attributes.get_mtu()?,
+            transmit_drops: attributes.get_stats64()?.tx_dropped,
+        })
+    }
+
+    pub fn set_up(&mut self, index: u32) -> Result<(), ReplyError> {
+        self.set_flag(index, libc::IFF_UP)
+    }
+
+    /// Keeps a device from speaking for itself: no ARP, and no IPv6 address to announce.
+    /// To be called while it is still down.
+    pub fn silence(&mut self, index: u32) -> Result<(), ReplyError> {
+        const IN6_ADDR_GEN_MODE_NONE: u8 = 1;
+        self.set_flag(index, libc::IFF_NOARP)?;
+        let mut request = rt_link::Request::new().op_setlink_do(&link_header(index));
+        request
+            .encode()
+            .nested_af_spec()
+            .nested_inet6()
+            .push_addr_gen_mode(IN6_ADDR_GEN_MODE_NONE);
+        match self.ack(&request) {
+            // A kernel without IPv6 has nothing to announce.
+            Err(error) if errno(&error) == Some(libc::EAFNOSUPPORT) => Ok(()),
+            result => result,
+        }
+    }
+
+    fn set_flag(&mut self, index: u32, flag: libc::c_int) -> Result<(), ReplyError> {
+        let header = Ifinfomsg {
+            ifi_flags: flag as u32,
+            ifi_change: flag as u32,
+            ..link_header(index)
+        };
+        self.ack(&rt_link::Request::new().op_setlink_do(&header))
+    }
+}
+
+/// The header of a request about the device with this index.
+pub fn link_header(index: u32) -> Ifinfomsg {
+    Ifinfomsg {
+        ifi_index: index as i32,
+        ..Ifinfomsg::new()
+    }
+}
+
+/// The kernel's error number.
+pub fn errno(error: &ReplyError) -> Option<i32> {
+    error.as_io_error().raw_os_error()
+}
