@@ -8,6 +8,8 @@ pub mod cli;
 #[doc(hidden)]
 pub mod congestion;
 #[doc(hidden)]
+pub mod lab;
+#[doc(hidden)]
 pub mod port;
 #[doc(hidden)]
 pub mod relay;

@@ -1,5 +1,6 @@
 //! The commands, and what they print.
 
+mod demo;
 mod run;
 
 use std::process::ExitCode;
@@ -17,12 +18,15 @@ struct Cli {
 enum Command {
     /// Accelerate the TCP connections that cross one interface
     Run(run::Args),
+    /// Compare real transfers over an emulated WAN, without and with the gateway
+    Demo(demo::Args),
 }
 
 /// Runs the command that the process's arguments name.
 pub fn main() -> ExitCode {
     let outcome = match Cli::parse().command {
         Command::Run(args) => run::run(args),
+        Command::Demo(args) => demo::run(&args),
     };
     match outcome {
         Ok(()) => ExitCode::SUCCESS,

@@ -16,6 +16,8 @@ pub struct Device {
     /// One of the `ARPHRD_*` values.
     pub hardware_type: u16,
     pub mtu: u32,
+    /// It is up and has a carrier.
+    pub running: bool,
     /// Frames that the kernel dropped on their way out. For a TAP: those that found its queue full.
     pub transmit_drops: u64,
 }
@@ -40,6 +42,7 @@ impl Netlink {
             index: header.ifi_index as u32,
             hardware_type: header.ifi_type,
             mtu: attributes.get_mtu()?,
+            running: header.ifi_flags & libc::IFF_RUNNING as u32 != 0,
             transmit_drops: attributes.get_stats64()?.tx_dropped,
         })
     }

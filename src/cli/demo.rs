@@ -1,0 +1,272 @@
+//! `longhaul demo`: real transfers over an emulated WAN, without and with the gateway.
+
+use std::io::IsTerminal;
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use indicatif::{ProgressBar, ProgressStyle};
+
+use crate::congestion::Algorithm;
+use crate::lab::gateway::Gateway;
+use crate::lab::host::{Family, Host};
+use crate::lab::link::Counters;
+use crate::lab::path::Path;
+use crate::lab::privilege;
+use crate::lab::testbed::{Role, Testbed, Wan};
+use crate::lab::traffic::{Delivery, Load, Transfer};
+use crate::units::{Fraction, Rate, Size, parse_duration};
+
+const DIRECT: &str = "direct";
+/// How often a line of progress is printed where a bar cannot be drawn.
+const PLAIN_PROGRESS: Duration = Duration::from_secs(5);
+
+#[derive(Debug, clap::Args)]
+pub struct Args {
+    /// The path's capacity
+    #[arg(long, default_value = "100Mbit", value_parser = rate, allow_hyphen_values = true)]
+    rate: Rate,
+    /// The path's round-trip time
+    #[arg(long, default_value = "80ms", value_parser = rtt, allow_hyphen_values = true)]
+    rtt: Duration,
+    /// Random loss in the direction of the data
+    #[arg(long, default_value = "0.1%", value_parser = loss, allow_hyphen_values = true)]
+    loss: Fraction,
+    /// The gateway's congestion control
+    #[arg(long, default_value = Algorithm::default().name())]
+    algorithm: Algorithm,
+    /// How long each transfer runs
+    #[arg(long, default_value = "20s", value_parser = duration, allow_hyphen_values = true)]
+    duration: Duration,
+    /// Run both transfers at once, so that they compete for the path
+    #[arg(long)]
+    rival: bool,
+    /// Use a plain virtual cable as the path, to see how fast the gateway itself is
+    #[arg(long, conflicts_with_all = ["rate", "rtt", "loss", "rival"])]
+    no_emulator: bool,
+}
+
+/// One transfer's line in the comparison.
+struct Row {
+    label: String,
+    delivery: Delivery,
+    /// What the path did meanwhile, to all transfers together.
+    path: Option<Counters>,
+}
+
+pub fn run(args: &Args) -> Result<()> {
+    privilege::acquire()?;
+    match args.path() {
+        Some(path) => println!("Path: {path}"),
+        None => println!("Path: a virtual cable, with offloads"),
+    }
+    let order = if args.rival {
+        "side by side"
+    } else {
+        "in turn"
+    };
+    let each = humantime::format_duration(args.duration);
+    println!("Two Linux Reno transfers of {each}, {order}\n");
+
+    let (direct, accelerated) = if args.rival {
+        side_by_side(args)?
+    } else {
+        in_turn(args)?
+    };
+    print!("{}", comparison(&direct, &accelerated, args.rival));
+    Ok(())
+}
+
+fn in_turn(args: &Args) -> Result<(Row, Row)> {
+    // Both networks come first, so that a gateway that cannot start fails without delay.
+    let ((plain, plain_wan), (bed, wan)) = (args.network()?, args.network()?);
+    let gateway = args.start_gateway(&bed)?;
+    let [direct] = measure(args, [(DIRECT.into(), &plain.client)], &plain, plain_wan)?;
+    let [accelerated] = measure(args, [(args.label(), &bed.client)], &bed, wan)?;
+    ensure_spliced(gateway)?;
+    Ok((direct, accelerated))
+}
+
+fn side_by_side(args: &Args) -> Result<(Row, Row)> {
+    let (bed, wan) = args.network()?;
+    let gateway = args.start_gateway(&bed)?;
+    let rival = wan.as_ref().context("a rival needs a path")?.rival.clone();
+    let senders = [(DIRECT.into(), &rival), (args.label(), &bed.client)];
+    let [direct, accelerated] = measure(args, senders, &bed, wan)?;
+    ensure_spliced(gateway)?;
+    Ok((direct, accelerated))
+}
+
+impl Args {
+    fn path(&self) -> Option<Path> {
+        (!self.no_emulator).then(|| Path {
+            outbound_loss: self.loss,
+            ..Path::clean(self.rate, self.rtt.into())
+        })
+    }
+
+    fn network(&self) -> Result<(Testbed, Option<Wan>)> {
+        let Some(path) = self.path() else {
+            return Ok((Testbed::cabled(Role::Router)?, None));
+        };
+        let (bed, wan) = Testbed::emulated(Role::Router, &path, fastrand::u64(..))?;
+        Ok((bed, Some(wan)))
+    }
+
+    fn start_gateway(&self, bed: &Testbed) -> Result<Gateway> {
+        let binary = std::env::current_exe().context("cannot find this program's own file")?;
+        let tables = format!("[default]\nalgorithm = {:?}", self.algorithm.name());
+        bed.start_gateway(&binary, &tables)
+    }
+
+    fn label(&self) -> String {
+        format!("longhaul ({})", self.algorithm.name())
+    }
+}
+
+/// Runs one transfer from each of `senders` to the server, all at once.
+fn measure<const N: usize>(
+    args: &Args,
+    senders: [(String, &Host); N],
+    bed: &Testbed,
+    wan: Option<Wan>,
+) -> Result<[Row; N]> {
+    let connect = |(_, host): &(_, &Host)| host.connect_to(&bed.server, Family::V4);
+    let connections = senders.iter().map(connect).collect::<Result<Vec<_>>>()?;
+    let mut transfers = Vec::new();
+    for ((label, _), ends) in senders.into_iter().zip(connections) {
+        let (load, seed) = (Load::Time(args.duration), fastrand::u64(..));
+        let transfer = Transfer::start(&ends.opener, &ends.acceptor, load, seed)?;
+        transfers.push((label, transfer));
+    }
+    show_progress(&transfers, args.duration)?;
+
+    let path = wan.map(|wan| {
+        let report = wan.emulator.report();
+        wan.emulator.stop().and(report)
+    });
+    let path = path.transpose()?.map(|traffic| traffic.outbound);
+    let mut rows = Vec::new();
+    for (label, transfer) in transfers {
+        let delivery = transfer.finish();
+        rows.push(Row {
+            delivery: delivery.with_context(|| format!("the {label} transfer failed"))?,
+            label,
+            path,
+        });
+    }
+    rows.try_into().ok().context("a transfer went missing")
+}
+
+/// Returns when all transfers are over.
+fn show_progress(transfers: &[(String, Transfer)], duration: Duration) -> Result<()> {
+    let style = ProgressStyle::with_template("{bar:24} {elapsed:>3}  {wide_msg}")?;
+    let bar = ProgressBar::new(duration.as_millis() as u64).with_style(style);
+    let plain = bar.is_hidden() || !std::io::stderr().is_terminal();
+    let mut next_line = PLAIN_PROGRESS;
+    while !transfers.iter().all(|(_, transfer)| transfer.is_over()) {
+        let describe = |(label, transfer): &(String, Transfer)| {
+            format!("{label}: {}", transfer.progress().goodput())
+        };
+        let state: Vec<_> = transfers.iter().map(describe).collect();
+        if plain && bar.elapsed() >= next_line {
+            eprintln!("{:>4} s  {}", next_line.as_secs(), state.join(", "));
+            next_line += PLAIN_PROGRESS;
+        }
+        bar.set_position(bar.elapsed().as_millis() as u64);
+        bar.set_message(state.join(", "));
+        std::thread::sleep(Duration::from_millis(100));
+    }
+    bar.finish_and_clear();
+    if next_line > PLAIN_PROGRESS {
+        eprintln!();
+    }
+    Ok(())
+}
+
+/// A gateway that died or stood by would make the comparison one of Reno with itself.
+fn ensure_spliced(mut gateway: Gateway) -> Result<()> {
+    gateway.process.ensure_running()?;
+    ensure!(
+        gateway.metrics()?.flows() == 1,
+        "the gateway did not splice the transfer. Its log:\n{}",
+        gateway.process.log()
+    );
+    Ok(())
+}
+
+fn comparison(direct: &Row, accelerated: &Row, shared: bool) -> String {
+    let [slow, fast] = [direct, accelerated].map(|row| row.delivery.goodput().mbit());
+    let mut lines = vec![heading(shared, direct.path.is_some())];
+    for row in [direct, accelerated] {
+        let (Delivery { size, .. }, goodput) = (row.delivery, row.delivery.goodput());
+        let mut line = format!("{:<18}{goodput:>15}{size:>13}", row.label);
+        if shared {
+            let share = 100.0 * goodput.mbit() / (slow + fast).max(f64::MIN_POSITIVE);
+            line += &format!("{share:>8.1}%");
+        } else if let Some(path) = row.path {
+            let (lost, overflowed) = (path.random_drops, path.overflow_drops);
+            line += &format!("{lost:>8}{overflowed:>12}{:>12}", queueing(&path));
+        }
+        lines.push(line);
+    }
+    lines.push(String::new());
+    if let (true, Some(path)) = (shared, direct.path) {
+        lines.push(format!(
+            "Together {}; {} packets lost, {} overflowed, {} mean queueing.",
+            Rate::from_bits_per_second(((slow + fast) * 1e6) as u64),
+            path.random_drops,
+            path.overflow_drops,
+            queueing(&path)
+        ));
+    }
+    lines.push(if direct.delivery.size == Size::default() {
+        "The direct transfer delivered nothing: give it a longer --duration.".into()
+    } else {
+        format!("Through the gateway: {:.2}x the goodput.", fast / slow)
+    });
+    lines.join("\n") + "\n"
+}
+
+fn heading(shared: bool, emulated: bool) -> String {
+    let rest = match (shared, emulated) {
+        (true, _) => format!("{:>9}", "Share"),
+        (false, true) => format!("{:>8}{:>12}{:>12}", "Lost", "Overflowed", "Queueing"),
+        (false, false) => String::new(),
+    };
+    format!(
+        "{:<18}{:>15}{:>13}{rest}",
+        "Transfer", "Goodput", "Verified"
+    )
+}
+
+fn queueing(path: &Counters) -> String {
+    format!("{:.1} ms", path.mean_queueing().total_micros() as f64 / 1e3)
+}
+
+fn rate(text: &str) -> Result<Rate> {
+    let rate = text.parse()?;
+    let range = Rate::from_bits_per_second(64_000)..=Rate::from_mbit(1000);
+    let advice = "the emulator runs at 64kbit to 1Gbit; for more, use --no-emulator";
+    ensure!(range.contains(&rate), advice);
+    Ok(rate)
+}
+
+fn rtt(text: &str) -> Result<Duration> {
+    let rtt = parse_duration(text)?.into();
+    ensure!(rtt <= Duration::from_secs(5), "it must be 5s or less");
+    Ok(rtt)
+}
+
+fn loss(text: &str) -> Result<Fraction> {
+    let loss = text.parse()?;
+    let advice = "it must be 30% or less, or TCP can hardly connect";
+    ensure!(loss <= Fraction::new(0.3), advice);
+    Ok(loss)
+}
+
+fn duration(text: &str) -> Result<Duration> {
+    let duration = parse_duration(text)?.into();
+    let range = Duration::from_secs(1)..=Duration::from_secs(3600);
+    ensure!(range.contains(&duration), "it must be from 1s to 1h");
+    Ok(duration)
+}

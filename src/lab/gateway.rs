@@ -1,0 +1,68 @@
+//! The real `longhaul run`, inside a namespace.
+
+use std::io::{Read, Write};
+use std::net::TcpStream;
+use std::path::Path;
+use std::process::Command;
+
+use anyhow::{Context, Result, ensure};
+
+use super::metrics::Metrics;
+use super::namespace::Namespace;
+use super::process::Process;
+use super::{PATIENCE, wait_until};
+
+/// On the namespace's own loopback interface, so that gateways never compete for it.
+const ADMIN: &str = "127.0.0.1:9464";
+
+/// A running gateway, which is killed when this is dropped.
+#[derive(Debug)]
+pub struct Gateway {
+    pub process: Process,
+    namespace: Namespace,
+}
+
+impl Gateway {
+    /// Starts `binary` on `interface` and waits until it captures frames. `tables` is more
+    /// configuration, such as `[default]` or `[limits]`.
+    pub fn start(
+        binary: &Path,
+        namespace: &Namespace,
+        interface: &str,
+        tables: &str,
+    ) -> Result<Self> {
+        let config = format!("interface = {interface:?}\n[admin]\nlisten = {ADMIN:?}\n{tables}\n");
+        let mut command = Command::new(binary);
+        // The user's environment may hold settings that are meant for a real gateway.
+        command.env_clear().args(["run", "--config", "/dev/stdin"]);
+        let mut gateway = Self {
+            process: Process::spawn(namespace, command, config.as_bytes())?,
+            namespace: namespace.clone(),
+        };
+        wait_until("the gateway is ready", || {
+            gateway.process.ensure_running()?;
+            Ok(gateway.get("/readyz").is_ok())
+        })?;
+        Ok(gateway)
+    }
+
+    pub fn metrics(&self) -> Result<Metrics> {
+        self.get("/metrics").map(Metrics)
+    }
+
+    /// The body of one of the admin server's pages. Any status but 200 is an error.
+    pub fn get(&self, page: &str) -> Result<String> {
+        let reply = self.namespace.run(|| {
+            let mut stream = TcpStream::connect(ADMIN)?;
+            stream.set_read_timeout(Some(PATIENCE))?;
+            stream.write_all(format!("GET {page} HTTP/1.0\r\n\r\n").as_bytes())?;
+            let mut reply = String::new();
+            stream.read_to_string(&mut reply).map(|_| reply)
+        });
+        let reply = reply.with_context(|| format!("cannot fetch the gateway's {page}"))?;
+        let (head, body) = reply.split_once("\r\n\r\n").unwrap_or_default();
+        let status = head.split(' ').nth(1).unwrap_or("nothing");
+        ensure!(status == "200", "the gateway's {page} answered {status}");
+        Ok(body.to_owned())
+    }
+}

@@ -1,0 +1,121 @@
+//! A machine of the testbed, and its kernel's TCP sockets.
+
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, TcpListener, TcpStream};
+
+use anyhow::{Context, Result};
+use socket2::{Domain, Socket, Type};
+
+use super::PATIENCE;
+use super::namespace::Namespace;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Family {
+    V4,
+    V6,
+}
+
+impl Family {
+    pub const BOTH: [Self; 2] = [Self::V4, Self::V6];
+}
+
+/// A machine's place in the testbed, from which both of its addresses follow. They come from the
+/// ranges that are reserved for documentation.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Place {
+    Lan(u8),
+    Wan(u8),
+}
+
+impl Place {
+    pub fn address(self, family: Family) -> IpAddr {
+        let v6 = |subnet, n: u8| Ipv6Addr::new(0x2001, 0xdb8, subnet, 0, 0, 0, 0, n.into());
+        match (self, family) {
+            (Self::Lan(n), Family::V4) => Ipv4Addr::new(192, 0, 2, n).into(),
+            (Self::Wan(n), Family::V4) => Ipv4Addr::new(198, 51, 100, n).into(),
+            (Self::Lan(n), Family::V6) => v6(1, n).into(),
+            (Self::Wan(n), Family::V6) => v6(2, n).into(),
+        }
+    }
+}
+
+#[derive(Debug, Clone)]
+pub struct Host {
+    pub namespace: Namespace,
+    place: Place,
+    /// Set on each socket, since the default differs from one system to the next.
+    congestion_control: &'static str,
+}
+
+/// Both ends of one connection. Reads and writes give up after [`PATIENCE`].
+#[derive(Debug)]
+pub struct Connection {
+    pub opener: TcpStream,
+    pub acceptor: TcpStream,
+}
+
+impl Host {
+    /// A host that uses Reno, with buffers that let it fill a long, fat path.
+    pub(super) fn new(namespace: Namespace, place: Place) -> Result<Self> {
+        namespace.set("ipv4/tcp_rmem", "4096 131072 134217728")?;
+        namespace.set("ipv4/tcp_wmem", "4096 16384 134217728")?;
+        // Otherwise a connection starts from what the one before it learnt.
+        namespace.set("ipv4/tcp_no_metrics_save", "1")?;
+        Ok(Self {
+            namespace,
+            place,
+            congestion_control: "reno",
+        })
+    }
+
+    /// The same machine, opening its sockets with another of the kernel's algorithms.
+    pub fn using(&self, congestion_control: &'static str) -> Self {
+        Self {
+            congestion_control,
+            ..self.clone()
+        }
+    }
+
+    pub fn address(&self, family: Family) -> IpAddr {
+        self.place.address(family)
+    }
+
+    /// Opens a connection to a new listener on `other`.
+    pub fn connect_to(&self, other: &Self, family: Family) -> Result<Connection> {
+        let listener = other.listen(family)?;
+        let opener = self.connect(listener.local_addr()?)?;
+        let (acceptor, _) = listener.accept().context("the handshake did not finish")?;
+        Ok(Connection { opener, acceptor })
+    }
+
+    /// Listens on a free port. Accepted sockets inherit the listener's settings.
+    pub fn listen(&self, family: Family) -> Result<TcpListener> {
+        let address = SocketAddr::new(self.address(family), 0);
+        let socket = self.socket(address)?;
+        socket.bind(&address.into())?;
+        socket.listen(1024)?;
+        Ok(socket.into())
+    }
+
+    pub fn connect(&self, address: SocketAddr) -> Result<TcpStream> {
+        let socket = self.socket(address)?;
+        let connected = socket.connect_timeout(&address.into(), PATIENCE);
+        connected.with_context(|| format!("cannot connect to {address}"))?;
+        Ok(socket.into())
+    }
+
+    fn socket(&self, address: SocketAddr) -> Result<Socket> {
+        let open = || Socket::new(Domain::for_address(address), Type::STREAM, None);
+        let socket = self.namespace.run(open)?;
+        let name = self.congestion_control;
+        socket
+            .set_tcp_congestion(name.as_bytes())
+            .with_context(|| {
+                format!(
+                    "the kernel does not offer {name}: see net.ipv4.tcp_allowed_congestion_control"
+                )
+            })?;
+        socket.set_read_timeout(Some(PATIENCE))?;
+        socket.set_write_timeout(Some(PATIENCE))?;
+        Ok(socket)
+    }
+}

@@ -1,0 +1,33 @@
+//! Places to try the gateway out: a model of a link, and throwaway networks of real kernel hosts.
+
+pub mod emulator;
+pub mod gateway;
+pub mod host;
+pub mod link;
+pub mod metrics;
+pub mod namespace;
+pub mod path;
+pub mod privilege;
+pub mod process;
+pub mod testbed;
+pub mod traffic;
+mod wiring;
+
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, bail};
+
+/// How long the lab waits for something that should take a moment, even on a busy machine.
+pub const PATIENCE: Duration = Duration::from_secs(30);
+
+/// Asks `done` again and again until it says yes, fails, or [`PATIENCE`] runs out.
+pub fn wait_until(what: &str, mut done: impl FnMut() -> Result<bool>) -> Result<()> {
+    let began = Instant::now();
+    while !done()? {
+        if began.elapsed() > PATIENCE {
+            bail!("waited {} s in vain until {what}", PATIENCE.as_secs());
+        }
+        std::thread::sleep(Duration::from_millis(10));
+    }
+    Ok(())
+}

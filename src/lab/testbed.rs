@@ -1,0 +1,131 @@
+//! A small network of real kernel hosts, with no way out of it.
+//!
+//! ```text
+//! client --- lan0 [gateway] wan0 --- switch --- emulator --- server
+//!                                      |
+//!                                    rival
+//! ```
+//!
+//! The rival shares the bottleneck but does not cross the gateway. Without an emulator there is no
+//! switch and no rival either, and `wan0` is cabled straight to the server.
+
+use std::path;
+
+use anyhow::Result;
+
+use super::emulator::Emulator;
+use super::gateway::Gateway;
+use super::host::{Family, Host, Place};
+use super::namespace::Namespace;
+use super::path::Path;
+use super::wiring::Wiring;
+
+/// The gateway's interface towards the client.
+pub const LAN: &str = "lan0";
+/// The gateway's interface towards the server.
+pub const WAN: &str = "wan0";
+/// The only interface of the client, the server and the rival.
+pub const NIC: &str = "eth0";
+
+const GATEWAY_LAN: Place = Place::Lan(1);
+const GATEWAY_WAN: Place = Place::Wan(1);
+const CLIENT: u8 = 10;
+const SERVER: Place = Place::Wan(20);
+const RIVAL: Place = Place::Wan(30);
+
+/// How the gateway's kernel forwards between its two interfaces.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Role {
+    Router,
+    Bridge,
+}
+
+/// The network lasts until this, and every socket and process in it, has been dropped.
+#[derive(Debug)]
+pub struct Testbed {
+    pub client: Host,
+    /// The machine in the middle, with its address on the WAN side. It only forwards, until
+    /// [`start_gateway`](Self::start_gateway).
+    pub gateway: Host,
+    pub server: Host,
+}
+
+/// What lies between the gateway and the server of an emulated testbed.
+#[derive(Debug)]
+pub struct Wan {
+    pub emulator: Emulator,
+    pub rival: Host,
+    /// Held so that the switch stays.
+    _switch: Namespace,
+}
+
+impl Testbed {
+    /// Cables only: no delay, no loss, and offloads from end to end.
+    pub fn cabled(role: Role) -> Result<Self> {
+        let (mut gateway, mut server) = (Wiring::new()?, Wiring::new()?);
+        gateway.cable(WAN, &mut server, NIC)?;
+        Self::complete(role, gateway, server)
+    }
+
+    /// The seed chooses which packets the path loses.
+    pub fn emulated(role: Role, path: &Path, seed: u64) -> Result<(Self, Wan)> {
+        let (mut gateway, mut server) = (Wiring::new()?, Wiring::new()?);
+        let (mut switch, mut rival) = (Wiring::new()?, Wiring::new()?);
+        switch.cable("gateway", &mut gateway, WAN)?;
+        switch.cable("rival", &mut rival, NIC)?;
+        let emulator = Emulator::start(switch.tap("path")?, server.tap(NIC)?, path, seed)?;
+        switch.bridge("br0", &["gateway", "rival", "path"])?;
+        let wan = Wan {
+            emulator,
+            _switch: switch.finish()?,
+            rival: end_host(rival, RIVAL)?,
+        };
+        Ok((Self::complete(role, gateway, server)?, wan))
+    }
+
+    /// Starts `binary` on [`WAN`]. `tables` is more configuration, such as `[default]`.
+    pub fn start_gateway(&self, binary: &path::Path, tables: &str) -> Result<Gateway> {
+        Gateway::start(binary, &self.gateway.namespace, WAN, tables)
+    }
+
+    fn complete(role: Role, mut gateway: Wiring, server: Wiring) -> Result<Self> {
+        let mut client = Wiring::new()?;
+        gateway.cable(LAN, &mut client, NIC)?;
+        let client_place = match role {
+            Role::Router => {
+                gateway.namespace().set("ipv4/ip_forward", "1")?;
+                gateway.namespace().set("ipv6/conf/all/forwarding", "1")?;
+                assign(&mut gateway, LAN, GATEWAY_LAN)?;
+                assign(&mut gateway, WAN, GATEWAY_WAN)?;
+                Place::Lan(CLIENT)
+            }
+            Role::Bridge => {
+                gateway.bridge("br0", &[LAN, WAN])?;
+                assign(&mut gateway, "br0", GATEWAY_WAN)?;
+                Place::Wan(CLIENT)
+            }
+        };
+        Ok(Self {
+            gateway: Host::new(gateway.finish()?, GATEWAY_WAN)?,
+            client: end_host(client, client_place)?,
+            server: end_host(server, SERVER)?,
+        })
+    }
+}
+
+fn end_host(mut wiring: Wiring, place: Place) -> Result<Host> {
+    assign(&mut wiring, NIC, place)?;
+    let router = match place {
+        Place::Lan(_) => GATEWAY_LAN,
+        Place::Wan(_) => GATEWAY_WAN,
+    };
+    for family in Family::BOTH {
+        wiring.default_route(router.address(family))?;
+    }
+    Host::new(wiring.finish()?, place)
+}
+
+fn assign(wiring: &mut Wiring, device: &str, place: Place) -> Result<()> {
+    let mut addresses = Family::BOTH.iter().map(|&family| place.address(family));
+    addresses.try_for_each(|address| wiring.address(device, address))
+}
