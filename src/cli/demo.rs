@@ -140,10 +140,7 @@ fn measure<const N: usize>(
     }
     show_progress(&transfers, args.duration)?;
 
-    let path = wan.map(|wan| {
-        let report = wan.emulator.report();
-        wan.emulator.stop().and(report)
-    });
+    let path = wan.map(|wan| wan.emulator.report());
     let path = path.transpose()?.map(|traffic| traffic.outbound);
     let mut rows = Vec::new();
     for (label, transfer) in transfers {

@@ -2,31 +2,32 @@
 
 use std::io::{self, IoSlice};
 use std::os::fd::AsFd;
-use std::sync::mpsc::{self, TryRecvError};
-use std::thread::{self, JoinHandle};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::thread;
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::{Result, bail};
 use smoltcp::time::Instant;
 use smoltcp::wire::{EthernetFrame, EthernetProtocol, Icmpv6Message, IpProtocol, Ipv6Packet};
 
-use super::link::{Counters, Link};
+use super::link::{Counters, Link, Settings};
 use super::path::Path;
 use crate::port::tap::Tap;
 use crate::port::wait;
 
-/// The frames that are moved one way before the other way has its turn.
+/// The frames that are read before delivery has its turn, and the other way round.
 const BATCH: usize = 32;
-/// The longest sleep, and so the longest that an order waits.
-const NAP: Duration = Duration::from_millis(10);
+/// The longest sleep, and so the time that a thread takes to notice that it should end.
+const NAP: Duration = Duration::from_millis(50);
 /// Room for a frame of any MTU.
 const LARGEST_FRAME: usize = 1 << 16;
 
-/// Runs on a thread of its own until it is dropped.
+/// Runs until it is dropped. Each direction has a thread, because writing a frame also runs the
+/// kernel of the host that receives it, and at 1 Gbit/s one core cannot do that for both hosts.
 #[derive(Debug)]
 pub struct Emulator {
-    orders: mpsc::Sender<Order>,
-    thread: JoinHandle<io::Result<()>>,
+    outbound: Arc<Direction>,
+    inbound: Arc<Direction>,
 }
 
 /// What each direction has carried and dropped.
@@ -36,129 +37,123 @@ pub struct Traffic {
     pub inbound: Counters,
 }
 
-enum Order {
-    Change(Path),
-    Report(mpsc::Sender<Traffic>),
-}
-
 impl Emulator {
     /// Outbound is from `near` to `far`. Neither may have offloads.
     pub fn start(near: Tap, far: Tap, path: &Path, seed: u64) -> Result<Self> {
-        let mut seeds = fastrand::Rng::with_seed(seed);
-        let pump = Pump {
-            taps: [near, far],
-            links: [path.outbound(), path.inbound()].map(|way| Link::new(way, seeds.u64(..))),
-            began: std::time::Instant::now(),
-            scratch: vec![0; LARGEST_FRAME],
-        };
-        let (orders, inbox) = mpsc::channel();
-        let builder = thread::Builder::new().name("emulator".into());
-        let thread = builder.spawn(move || pump.run(&inbox))?;
-        Ok(Self { orders, thread })
+        let (near, far) = (Arc::new(near), Arc::new(far));
+        Ok(Self {
+            outbound: Direction::start(&near, &far, path.outbound(), seed)?,
+            inbound: Direction::start(&far, &near, path.inbound(), !seed)?,
+        })
     }
 
-    /// Returns once the new path is in force. Packets under way are not affected.
-    pub fn change(&self, path: &Path) -> Result<()> {
-        // If the thread has gone, the report says so.
-        let _ = self.orders.send(Order::Change(*path));
-        self.report().map(drop)
+    /// Packets that are under way are not affected.
+    pub fn change(&self, path: &Path) {
+        self.outbound.state().link.change(path.outbound());
+        self.inbound.state().link.change(path.inbound());
     }
 
+    /// Fails if the emulator has, so that nobody takes its silence for the path's.
     pub fn report(&self) -> Result<Traffic> {
-        let (reply, report) = mpsc::channel();
-        let _ = self.orders.send(Order::Report(reply));
-        report.recv().context("the WAN emulator has failed")
-    }
-
-    /// Stops it, and gives the reason if it had failed before.
-    pub fn stop(self) -> Result<()> {
-        drop(self.orders);
-        let ended = self.thread.join();
-        let ended = ended.unwrap_or_else(|panic| std::panic::resume_unwind(panic));
-        ended.context("the WAN emulator failed")
+        Ok(Traffic {
+            outbound: self.outbound.counters()?,
+            inbound: self.inbound.counters()?,
+        })
     }
 }
 
-/// `links[side]` carries what is read from `taps[side]` to the other TAP.
-struct Pump {
-    taps: [Tap; 2],
-    links: [Link<Box<[u8]>>; 2],
+#[derive(Debug)]
+struct Direction {
+    from: Arc<Tap>,
+    to: Arc<Tap>,
     began: std::time::Instant,
-    scratch: Vec<u8>,
+    state: Mutex<State>,
 }
 
-impl Pump {
-    fn run(mut self, orders: &mpsc::Receiver<Order>) -> io::Result<()> {
-        wait::sharpen_timers()?;
-        loop {
-            match orders.try_recv() {
-                Ok(order) => self.obey(order),
-                Err(TryRecvError::Empty) => {}
-                Err(TryRecvError::Disconnected) => return Ok(()),
-            }
-            let taps = self.taps.each_ref().map(AsFd::as_fd);
-            let readable = wait::readable(taps, self.time_to_next_arrival())?;
-            for (side, readable) in readable.into_iter().enumerate() {
-                if readable {
-                    self.take_from(side)?;
-                }
-                self.deliver_from(side)?;
-            }
+#[derive(Debug)]
+struct State {
+    link: Link<Box<[u8]>>,
+    failure: Option<io::Error>,
+}
+
+impl Direction {
+    fn start(from: &Arc<Tap>, to: &Arc<Tap>, settings: Settings, seed: u64) -> Result<Arc<Self>> {
+        let direction = Arc::new(Self {
+            from: Arc::clone(from),
+            to: Arc::clone(to),
+            began: std::time::Instant::now(),
+            state: Mutex::new(State {
+                link: Link::new(settings, seed),
+                failure: None,
+            }),
+        });
+        let own = Arc::clone(&direction);
+        thread::Builder::new()
+            .name("emulator".into())
+            .spawn(move || {
+                let failure = own.pump().err();
+                own.state().failure = failure;
+            })?;
+        Ok(direction)
+    }
+
+    fn counters(&self) -> Result<Counters> {
+        let state = self.state();
+        match &state.failure {
+            Some(failure) => bail!("the WAN emulator failed: {failure}"),
+            None => Ok(state.link.counters()),
         }
     }
 
-    fn obey(&mut self, order: Order) {
-        let [outbound, inbound] = &mut self.links;
-        match order {
-            Order::Change(path) => {
-                outbound.change(path.outbound());
-                inbound.change(path.inbound());
+    /// Moves frames for as long as the emulator holds the other reference.
+    fn pump(self: &Arc<Self>) -> io::Result<()> {
+        wait::sharpen_timers()?;
+        let mut scratch = vec![0; LARGEST_FRAME];
+        while Arc::strong_count(self) > 1 {
+            if wait::readable([self.from.as_fd()], self.time_to_next_arrival())? == [true] {
+                self.take(&mut scratch)?;
             }
-            Order::Report(reply) => {
-                let (outbound, inbound) = (outbound.counters(), inbound.counters());
-                let _ = reply.send(Traffic { outbound, inbound });
-            }
+            self.deliver()?;
         }
+        Ok(())
     }
 
     fn time_to_next_arrival(&self) -> Duration {
-        let now = self.now();
-        let next = self.links.iter().filter_map(Link::next_arrival).min();
+        let (now, next) = (self.now(), self.state().link.next_arrival());
         next.map_or(NAP, |arrival| NAP.min((arrival.max(now) - now).into()))
     }
 
-    fn take_from(&mut self, side: usize) -> io::Result<()> {
+    fn take(&self, scratch: &mut [u8]) -> io::Result<()> {
         for _ in 0..BATCH {
-            let Some(length) = self.taps[side].read(&mut self.scratch)? else {
+            let Some(length) = self.from.read(scratch)? else {
                 break;
             };
-            let (now, frame) = (self.now(), &self.scratch[..length]);
+            let frame = &scratch[..length];
             if finds_neighbours(frame) {
-                self.emit_from(side, frame)?;
+                self.emit(frame)?;
             } else {
-                self.links[side].send(now, frame.into(), length);
+                self.state().link.send(self.now(), frame.into(), length);
             }
         }
         Ok(())
     }
 
-    fn deliver_from(&mut self, side: usize) -> io::Result<()> {
+    fn deliver(&self) -> io::Result<()> {
         let now = self.now();
-        for _ in 0..BATCH {
-            let Some(frame) = self.links[side].receive(now) else {
-                break;
-            };
-            self.emit_from(side, &frame)?;
-        }
-        Ok(())
+        let arrived = std::iter::from_fn(|| self.state().link.receive(now));
+        arrived.take(BATCH).try_for_each(|frame| self.emit(&frame))
     }
 
-    fn emit_from(&self, side: usize, frame: &[u8]) -> io::Result<()> {
-        match self.taps[1 - side].write(&[IoSlice::new(frame)]) {
+    fn emit(&self, frame: &[u8]) -> io::Result<()> {
+        match self.to.write(&[IoSlice::new(frame)]) {
             // The device is down, and the frame is lost as it would be on a real one.
             Err(error) if error.raw_os_error() == Some(libc::EIO) => Ok(()),
             result => result,
         }
+    }
+
+    fn state(&self) -> MutexGuard<'_, State> {
+        self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     fn now(&self) -> Instant {

@@ -82,6 +82,11 @@ impl Wiring {
         info.nested_data_bridge().push_mcast_snooping(0);
         let created = self.netlink.ack(&request);
         created.context("cannot create a bridge, which takes the kernel's bridge module")?;
+        // Where br_netfilter is loaded these exist, and send every bridged packet through the IP
+        // firewall's hooks. Without them the bridge is the same on every machine.
+        for setting in ["bridge-nf-call-iptables", "bridge-nf-call-ip6tables"] {
+            let _ = self.namespace.set(&format!("bridge/{setting}"), "0");
+        }
         let bridge = self.index(name)?;
         for port in ports {
             let mut request = self.change_link(port)?;
