@@ -14,4 +14,6 @@ pub mod port;
 #[doc(hidden)]
 pub mod relay;
 #[doc(hidden)]
+pub mod tcp;
+#[doc(hidden)]
 pub mod units;

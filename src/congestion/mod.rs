@@ -1,40 +1,117 @@
-//! Congestion control.
+//! Congestion control: the events that a controller sees, and one file for each algorithm.
+//!
+//! The sender does the in-flight accounting, loss detection and rate sampling. A controller only
+//! turns what happened into a window and a pacing rate. Windows are in segments.
 
-/// An algorithm with its constants.
-#[derive(Debug, Clone, Default, PartialEq)]
-pub struct Algorithm;
+mod algorithm;
+mod areno;
+mod constants;
+mod hystart;
+mod reno;
+mod window;
 
-#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
-#[error("{0:?} is not an algorithm")]
-pub struct UnknownAlgorithm(String);
+use std::fmt::Debug;
 
-#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
-#[error("{0}")]
-pub struct ConstantError(String);
+use smoltcp::time::{Duration, Instant};
 
-impl Algorithm {
-    /// Every algorithm, with its default constants.
-    pub fn all() -> Vec<Self> {
-        vec![Self]
+use crate::units::Rate;
+
+pub use algorithm::{Algorithm, UnknownAlgorithm};
+pub use constants::ConstantError;
+pub use window::Window;
+
+/// One flow's congestion control. The provided methods are those of RFC 5681 and RFC 3168.
+pub trait Controller: Snapshot + Debug + Send {
+    fn window(&self) -> &Window;
+
+    fn window_mut(&mut self) -> &mut Window;
+
+    /// An ACK delivered new data. Called in every phase, before any loss that the ACK reveals.
+    fn on_ack(&mut self, ack: &Ack);
+
+    /// A loss began a recovery. Called once for each window of data.
+    fn on_loss(&mut self, path: &Path);
+
+    /// The receiver echoed an ECN mark. Called at most once for each window of data.
+    fn on_mark(&mut self, path: &Path) {
+        self.on_loss(path);
     }
 
-    pub fn name(&self) -> &'static str {
-        "areno"
+    /// The retransmission timer ran out.
+    fn on_timeout(&mut self, timeout: Timeout) {
+        self.window_mut().collapse(timeout, 0.5);
     }
 
-    /// Sets one constant from its text in the configuration.
-    pub fn set(&mut self, key: &str, _value: &str) -> Result<(), ConstantError> {
-        Err(ConstantError(key.into()))
+    /// Sending resumes after a pause of this many retransmission timeouts.
+    fn on_idle(&mut self, timeouts: u32) {
+        self.window_mut().decay(timeouts);
+    }
+
+    fn pacing_rate(&self, path: &Path) -> Rate {
+        let window = self.window();
+        // The headroom lets the window, not the pacer, be what limits the flow.
+        let gain = if window.is_doubling() { 2.0 } else { 1.2 };
+        path.rate(gain * window.size(), path.smoothed_rtt)
     }
 }
 
-impl std::str::FromStr for Algorithm {
-    type Err = UnknownAlgorithm;
+/// The sender undoes a needless reduction by going back to a copy of the controller.
+pub trait Snapshot {
+    fn snapshot(&self) -> Box<dyn Controller>;
+}
 
-    fn from_str(name: &str) -> Result<Self, UnknownAlgorithm> {
-        match name {
-            "areno" | "reno" => Ok(Self),
-            _ => Err(UnknownAlgorithm(name.into())),
-        }
+impl<C: Controller + Clone + 'static> Snapshot for C {
+    fn snapshot(&self) -> Box<dyn Controller> {
+        Box::new(self.clone())
     }
+}
+
+/// What the sender knows of the path at the time of an event.
+#[derive(Debug, Clone, Copy)]
+pub struct Path {
+    pub now: Instant,
+    /// Payload bytes in a full segment.
+    pub mss: u32,
+    pub smoothed_rtt: Duration,
+    /// The least RTT of the last minute or so.
+    pub min_rtt: Duration,
+}
+
+impl Path {
+    /// The rate that sends `segments` in `interval`.
+    pub fn rate(&self, segments: f64, interval: Duration) -> Rate {
+        Rate::of(segments * f64::from(self.mss), interval)
+    }
+}
+
+/// An ACK that delivered new data, cumulatively or by SACK.
+#[derive(Debug, Clone, Copy)]
+pub struct Ack {
+    pub path: Path,
+    pub segments: f64,
+    /// Absent when only retransmitted data was delivered.
+    pub rtt: Option<Duration>,
+    pub rate: Option<RateSample>,
+    /// This is the first ACK for data sent since the previous round began.
+    pub starts_round: bool,
+    /// The window was in use, so the ACK shows that the path can carry it (RFC 7661).
+    pub window_limited: bool,
+    /// A reduction for a loss or a mark is under way.
+    pub recovering: bool,
+}
+
+/// The rate at which data reached the receiver over about one round trip.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct RateSample {
+    pub rate: Rate,
+    /// The sender ran short of data, so the path may carry more.
+    pub app_limited: bool,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Timeout {
+    /// The first sign of this congestion.
+    Fresh,
+    /// The window was already reduced for this data.
+    Repeated,
 }

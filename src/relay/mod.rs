@@ -1,64 +1,324 @@
 //! The gateway's core: frames and the time go in, frames and the next deadline come out.
 
+mod backlog;
+mod buffer;
+mod detour;
+mod emit;
+mod flow;
 mod frame;
+mod handshake;
+mod icmp;
+mod memory;
+mod packet;
 mod settings;
 mod stats;
+mod stream;
+mod table;
 
-use smoltcp::time::Instant;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 
+use smoltcp::time::{Duration, Instant};
+use smoltcp::wire::IpProtocol;
+
+use crate::tcp::earliest;
+use flow::{Context, Flow};
+use handshake::{Handshakes, Progress, Terms};
+use icmp::TooBig;
+use memory::Memory;
+use packet::{Datagram, Packet};
+use table::{FlowId, Table};
+
+pub use crate::tcp::Counters as LegStats;
 pub use frame::{Frame, Framing, Link, Offload, Outgoing, Side, Sides, Sink, Verdict};
 pub use settings::{Limits, Rule, Settings};
-pub use stats::{Bypass, DestinationStats, Discard, End, LegStats, Reason, Stats, Tally};
+pub use stats::{Bypass, DestinationStats, Discard, End, Reason, Stats, Tally};
+
+/// When the table is full, a flow that has been silent this long makes way for a new one.
+const EVICTION_IDLE: Duration = Duration::from_secs(30);
 
 /// Drive it in a loop: [`receive`](Self::receive) each frame of a batch, [`poll`](Self::poll)
 /// once, then wait for more frames or for [`deadline`](Self::deadline). Time must not run backwards.
 pub struct Relay {
+    settings: Settings,
+    link: Link,
+    handshakes: Handshakes,
+    table: Table,
+    memory: Memory,
     stats: Stats,
+    draining: bool,
 }
 
 impl Relay {
-    pub fn new(_settings: Settings, _link: Link) -> Self {
+    pub fn new(settings: Settings, link: Link) -> Self {
+        let rule = &settings.default;
+        let destination = rule.algorithm.as_ref().map(|algorithm| DestinationStats {
+            destination: rule.name.clone(),
+            algorithm: algorithm.name(),
+            ..DestinationStats::default()
+        });
         Self {
-            stats: Stats::default(),
+            link,
+            handshakes: Handshakes::default(),
+            table: Table::default(),
+            memory: Memory::new(settings.limits.memory),
+            stats: Stats {
+                destinations: destination.into_iter().collect(),
+                ..Stats::default()
+            },
+            draining: false,
+            settings,
         }
     }
 
     pub fn receive(
         &mut self,
-        _now: Instant,
-        _from: Side,
-        _frame: Frame<'_>,
-        _sink: &mut impl Sink,
+        now: Instant,
+        from: Side,
+        frame: Frame<'_>,
+        sink: &mut impl Sink,
     ) -> Verdict {
-        Verdict::Pass
+        let Some(datagram) = Datagram::parse(frame.bytes, self.link.framing) else {
+            return Verdict::Pass;
+        };
+        if datagram.protocol != IpProtocol::Tcp {
+            if let Some(message) = TooBig::parse(&datagram, from, frame.checksum_trusted)
+                && let Some(id) = self.table.find(&message.key)
+            {
+                self.with_flow(now, id, sink, |flow, _| flow.on_too_big(from, &message));
+            }
+            return Verdict::Pass;
+        }
+        let Some(packet) = Packet::parse(&datagram, from) else {
+            return Verdict::Pass;
+        };
+        let verdict = self.on_packet(now, &packet, &frame, sink);
+        if verdict == Verdict::Pass {
+            self.stats.unspliced_bytes[from.other()] += u64::from(packet.segment.len);
+        }
+        verdict
     }
 
     /// Runs the timers that are due and sends what can be sent.
-    pub fn poll(&mut self, _now: Instant, _sink: &mut impl Sink) {}
+    pub fn poll(&mut self, now: Instant, sink: &mut impl Sink) {
+        while self.handshakes.expire(now) {
+            self.stats.bypassed.count(Bypass::NoHandshake);
+        }
+        self.table.fire(now);
+        while let Some(id) = self.table.next_ready() {
+            if self
+                .run_flow(now, id, sink, Flow::service)
+                .is_some_and(|(_, alive)| alive)
+            {
+                self.table.arm(id);
+            }
+        }
+    }
 
     /// When `poll` next has work. It may lie in the past.
     pub fn deadline(&self) -> Option<Instant> {
-        None
+        earliest([self.table.deadline(), self.handshakes.deadline()])
     }
 
     /// Takes up a change of the interface's MTU.
-    pub fn set_link(&mut self, _link: Link) {}
+    pub fn set_link(&mut self, link: Link) {
+        self.link = link;
+    }
 
     /// Splices no more connections, and lets each flow step aside as soon as it owes nothing.
-    pub fn drain(&mut self) {}
+    pub fn drain(&mut self) {
+        self.draining = true;
+        self.leave_all(End::Shutdown);
+    }
 
     /// To be called before anything else when frames may have gone around the relay for a while.
-    pub fn missed_frames(&mut self) {}
+    pub fn missed_frames(&mut self) {
+        self.leave_all(End::Rerouted);
+    }
 
     /// Lets go of every flow now. Those that still owe bytes are reset at both ends.
-    pub fn abort(&mut self, _now: Instant, _sink: &mut impl Sink) {}
+    pub fn abort(&mut self, now: Instant, sink: &mut impl Sink) {
+        for id in self.table.ids() {
+            self.with_flow(now, id, sink, |flow, cx| flow.abort(cx, End::Deadline));
+        }
+    }
 
     /// The number of spliced flows.
     pub fn flows(&self) -> usize {
-        0
+        self.table.len()
     }
 
     pub fn stats(&self) -> Stats {
-        self.stats.clone()
+        Stats {
+            pending_handshakes: self.handshakes.len() as u64,
+            buffer_bytes: self.memory.used(),
+            ..self.stats.clone()
+        }
+    }
+
+    fn on_packet(
+        &mut self,
+        now: Instant,
+        packet: &Packet<'_>,
+        frame: &Frame<'_>,
+        sink: &mut dyn Sink,
+    ) -> Verdict {
+        let flags = packet.segment.flags;
+        let opens = flags.syn && !flags.ack && !flags.rst;
+        let mut id = self.table.find(&packet.key);
+        let in_handshake = (id.is_none() || flags.syn) && self.handshakes.contains(&packet.key);
+        if id.is_none() && !opens && !in_handshake {
+            return Verdict::Pass;
+        }
+        if !frame.checksum_trusted && !packet.checksum_holds() {
+            self.stats.discarded.count(Discard::Checksum);
+            return if id.is_some() {
+                Verdict::Consumed
+            } else {
+                Verdict::Pass
+            };
+        }
+        if in_handshake && !opens {
+            id = self.follow_handshake(now, packet, id, sink);
+        }
+        let verdict = id.map_or(Verdict::Pass, |id| {
+            let on_packet = |flow: &mut Flow, cx: &mut Context<'_>| {
+                flow.on_packet(cx, packet, frame.segment_size)
+            };
+            self.with_flow(now, id, sink, on_packet)
+                .unwrap_or(Verdict::Consumed)
+        });
+        if opens
+            && verdict == Verdict::Pass
+            && let Err(reason) = self.begin_handshake(now, packet)
+        {
+            self.stats.bypassed.count(reason);
+        }
+        verdict
+    }
+
+    fn begin_handshake(&mut self, now: Instant, syn: &Packet<'_>) -> Result<(), Bypass> {
+        if self.draining {
+            return Err(Bypass::Draining);
+        }
+        self.settings
+            .default
+            .algorithm
+            .as_ref()
+            .ok_or(Bypass::Policy)?;
+        self.handshakes
+            .on_syn(now, syn, self.settings.limits.max_handshakes)
+    }
+
+    /// Returns the flow that the packet belongs to afterwards. `old` has the same key.
+    fn follow_handshake(
+        &mut self,
+        now: Instant,
+        packet: &Packet<'_>,
+        old: Option<FlowId>,
+        sink: &mut dyn Sink,
+    ) -> Option<FlowId> {
+        let outcome = match self.handshakes.on_segment(now, packet, &self.link) {
+            Progress::None => return old,
+            Progress::Answered => Ok(None),
+            Progress::Complete(terms) => self.splice(now, packet, &terms, sink).map(Some),
+            Progress::Failed(reason) => Err(reason),
+        };
+        if let Some(old) = old {
+            self.with_flow(now, old, sink, |flow, _| flow.forget(End::Reused));
+        }
+        outcome
+            .inspect_err(|&reason| self.stats.bypassed.count(reason))
+            .ok()?
+    }
+
+    fn splice(
+        &mut self,
+        now: Instant,
+        packet: &Packet<'_>,
+        terms: &Terms,
+        sink: &mut dyn Sink,
+    ) -> Result<FlowId, Bypass> {
+        if self.draining {
+            return Err(Bypass::Draining);
+        }
+        if self.table.len() >= self.settings.limits.max_flows {
+            let idle = self
+                .table
+                .find_idle(now - EVICTION_IDLE)
+                .ok_or(Bypass::MaxFlows)?;
+            self.with_flow(now, idle, sink, |flow, _| flow.forget(End::Evicted));
+        }
+        let algorithm = self
+            .settings
+            .default
+            .algorithm
+            .as_ref()
+            .ok_or(Bypass::Policy)?;
+        let destination = 0;
+        self.stats.destinations[destination].flows += 1;
+        self.stats.destinations[destination].active += 1;
+        Ok(self
+            .table
+            .insert(Flow::new(now, packet.key, terms, algorithm), destination))
+    }
+
+    fn leave_all(&mut self, reason: End) {
+        self.handshakes = Handshakes::default();
+        for id in self.table.ids() {
+            self.table.get(id).flow.leave(reason);
+            self.table.wake(id);
+        }
+    }
+
+    /// Runs `action` on a flow, and has the flow serviced in the next poll.
+    fn with_flow<T>(
+        &mut self,
+        now: Instant,
+        id: FlowId,
+        sink: &mut dyn Sink,
+        action: impl FnOnce(&mut Flow, &mut Context<'_>) -> T,
+    ) -> Option<T> {
+        let (result, alive) = self.run_flow(now, id, sink, action)?;
+        if alive {
+            self.table.wake(id);
+        }
+        Some(result)
+    }
+
+    /// Runs `action` on a flow, and says whether the flow lives on. A panic ends this flow alone.
+    fn run_flow<T>(
+        &mut self,
+        now: Instant,
+        id: FlowId,
+        sink: &mut dyn Sink,
+        action: impl FnOnce(&mut Flow, &mut Context<'_>) -> T,
+    ) -> Option<(T, bool)> {
+        let entry = self.table.get(id);
+        let flow = &mut entry.flow;
+        let mut cx = Context {
+            now,
+            link: &self.link,
+            memory: &mut self.memory,
+            discarded: &mut self.stats.discarded,
+            sink,
+        };
+        let result = catch_unwind(AssertUnwindSafe(|| action(flow, &mut cx))).ok();
+        if result.is_none() {
+            // Telling the hosts is worth a try, though the flow's state may fail again.
+            let _ = catch_unwind(AssertUnwindSafe(|| flow.abort(&mut cx, End::Fault)));
+            flow.forget(End::Fault);
+        }
+
+        let stats = &mut self.stats.destinations[entry.destination];
+        for side in Side::BOTH {
+            stats.legs[side] += flow.take_counters(side);
+        }
+        let ended = flow.ended();
+        if let Some(end) = ended {
+            stats.active -= 1;
+            stats.ended.count(end);
+            self.table.remove(id).flow.release(&mut self.memory);
+        }
+        result.map(|result| (result, ended.is_none()))
     }
 }

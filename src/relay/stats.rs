@@ -3,7 +3,7 @@
 use std::marker::PhantomData;
 use std::sync::Arc;
 
-use super::Sides;
+use super::{LegStats, Sides};
 
 /// A closed list of reasons.
 pub trait Reason: Copy + 'static {
@@ -146,15 +146,4 @@ pub struct DestinationStats {
     pub active: u64,
     pub ended: Tally<End>,
     pub legs: Sides<LegStats>,
-}
-
-/// What the gateway sent on one leg.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
-pub struct LegStats {
-    /// Payload, retransmissions included.
-    pub sent_bytes: u64,
-    /// Payload that the host on this leg has acknowledged.
-    pub delivered_bytes: u64,
-    pub retransmitted_segments: u64,
-    pub timeouts: u64,
 }

@@ -1,0 +1,108 @@
+//! The list of algorithms.
+
+use std::str::FromStr;
+
+use super::constants::{ConstantError, Constants};
+use super::{Controller, areno, reno};
+
+macro_rules! algorithms {
+    ($($variant:ident($constants:ty) = $name:literal,)*) => {
+        /// An algorithm with its constants.
+        #[derive(Debug, Clone, PartialEq)]
+        pub enum Algorithm {
+            $($variant($constants),)*
+        }
+
+        impl Algorithm {
+            /// Every algorithm, with its default constants.
+            pub fn all() -> Vec<Self> {
+                vec![$(Self::$variant(<$constants>::default()),)*]
+            }
+
+            pub fn name(&self) -> &'static str {
+                match self { $(Self::$variant(_) => $name,)* }
+            }
+
+            /// A controller for a new flow.
+            pub fn controller(&self) -> Box<dyn Controller> {
+                match self { $(Self::$variant(constants) => constants.controller(),)* }
+            }
+
+            /// Sets one constant from its text in the configuration.
+            pub fn set(&mut self, key: &str, value: &str) -> Result<(), ConstantError> {
+                match self { $(Self::$variant(constants) => constants.set($name, key, value),)* }
+            }
+        }
+    };
+}
+
+algorithms! {
+    AReno(areno::Tuning) = "areno",
+    Reno(reno::Tuning) = "reno",
+}
+
+impl Algorithm {
+    pub fn reno() -> Self {
+        Self::Reno(reno::Tuning::default())
+    }
+}
+
+impl Default for Algorithm {
+    fn default() -> Self {
+        Self::AReno(areno::Tuning::default())
+    }
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[error("{0:?} is not an algorithm; choose one of {names}", names = names())]
+pub struct UnknownAlgorithm(String);
+
+fn names() -> String {
+    let names: Vec<_> = Algorithm::all().iter().map(Algorithm::name).collect();
+    names.join(", ")
+}
+
+impl FromStr for Algorithm {
+    type Err = UnknownAlgorithm;
+
+    /// Letter case and the separator in a name do not matter.
+    fn from_str(text: &str) -> Result<Self, UnknownAlgorithm> {
+        let bare = |name: &str| name.replace(['-', '_', ' '], "").to_lowercase();
+        Self::all()
+            .into_iter()
+            .find(|algorithm| bare(algorithm.name()) == bare(text))
+            .ok_or_else(|| UnknownAlgorithm(text.to_owned()))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn names_are_read_in_any_case() {
+        assert_eq!("AReno".parse(), Ok(Algorithm::default()));
+        let error = "vegas".parse::<Algorithm>().unwrap_err().to_string();
+        assert!(
+            error.contains("\"vegas\"") && error.contains("areno"),
+            "{error}"
+        );
+    }
+
+    #[test]
+    fn constants_are_validated() {
+        let mut algorithm = Algorithm::default();
+        for (key, value, hint) in [
+            ("alpha", "0", "from 1 to 100"),
+            ("alpha", "NaN", "from 1 to 100"),
+            ("rate_scale", "10", "50Mbit"),
+            ("alfa", "10", "alpha"),
+        ] {
+            let error = algorithm.set(key, value).unwrap_err().to_string();
+            assert!(error.contains(hint), "{error}");
+        }
+        assert_eq!(algorithm, Algorithm::default());
+        algorithm.set("alpha", "8").unwrap();
+        assert_ne!(algorithm, Algorithm::default());
+    }
+}

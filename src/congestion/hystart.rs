@@ -1,0 +1,76 @@
+//! HyStart++ (RFC 9406): leaves slow start when delay rises, before the queue overflows.
+
+use smoltcp::time::Duration;
+
+use super::Ack;
+
+// Section 4.3.
+const MIN_RTT_THRESH: Duration = Duration::from_millis(4);
+const MAX_RTT_THRESH: Duration = Duration::from_millis(16);
+const MIN_RTT_DIVISOR: u32 = 8;
+const N_RTT_SAMPLE: u32 = 8;
+const CSS_ROUNDS: u32 = 5;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Step {
+    Standard,
+    /// Conservative slow start: delay has risen, but that may yet prove to be jitter.
+    Cautious,
+    Finished,
+}
+
+#[derive(Debug, Clone, Default)]
+pub struct HyStart {
+    last_round_min: Option<Duration>,
+    round_min: Option<Duration>,
+    samples: u32,
+    /// The RTT that began conservative slow start.
+    baseline: Option<Duration>,
+    cautious_rounds: u32,
+}
+
+impl HyStart {
+    /// One over CSS_GROWTH_DIVISOR.
+    pub const CAUTIOUS_GAIN: f64 = 0.25;
+
+    pub fn is_cautious(&self) -> bool {
+        self.baseline.is_some()
+    }
+
+    pub fn on_ack(&mut self, ack: &Ack) -> Step {
+        if ack.starts_round {
+            self.last_round_min = self.round_min.take();
+            self.samples = 0;
+            self.cautious_rounds += u32::from(self.is_cautious());
+        }
+        if self.cautious_rounds >= CSS_ROUNDS {
+            return Step::Finished;
+        }
+        if let Some(rtt) = ack.rtt {
+            self.sample(rtt);
+        }
+        if self.is_cautious() {
+            Step::Cautious
+        } else {
+            Step::Standard
+        }
+    }
+
+    fn sample(&mut self, rtt: Duration) {
+        let current = self.round_min.map_or(rtt, |least| least.min(rtt));
+        self.round_min = Some(current);
+        self.samples = self.samples.saturating_add(1);
+        if self.samples < N_RTT_SAMPLE {
+            return;
+        }
+        if let Some(baseline) = self.baseline {
+            if current < baseline {
+                self.baseline = None;
+                self.cautious_rounds = 0;
+            }
+        } else if let Some(last) = self.last_round_min {
+            let threshold = (last / MIN_RTT_DIVISOR).clamp(MIN_RTT_THRESH, MAX_RTT_THRESH);
+            self.baseline = (current >= last + threshold).then_some(current);
+        }
+    }
+}

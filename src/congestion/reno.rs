@@ -1,0 +1,54 @@
+//! Reno (RFC 5681), counting bytes. The LAN leg always runs it.
+
+use super::constants::{Constants, Field};
+use super::{Ack, Controller, Path, Window};
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub struct Tuning {
+    /// Segments gained in a round trip.
+    increase: f64,
+}
+
+impl Default for Tuning {
+    fn default() -> Self {
+        Self { increase: 1.0 }
+    }
+}
+
+impl Constants for Tuning {
+    fn controller(&self) -> Box<dyn Controller> {
+        Box::new(Reno {
+            tuning: *self,
+            window: Window::default(),
+        })
+    }
+
+    fn fields(&mut self) -> Vec<(&'static str, Field<'_>)> {
+        vec![("increase", Field::Number(&mut self.increase, 0.01..=10.0))]
+    }
+}
+
+#[derive(Debug, Clone)]
+struct Reno {
+    tuning: Tuning,
+    window: Window,
+}
+
+impl Controller for Reno {
+    fn window(&self) -> &Window {
+        &self.window
+    }
+
+    fn window_mut(&mut self) -> &mut Window {
+        &mut self.window
+    }
+
+    fn on_ack(&mut self, ack: &Ack) {
+        let segments = self.window.slow_start(ack);
+        self.window.increase(self.tuning.increase, segments);
+    }
+
+    fn on_loss(&mut self, _path: &Path) {
+        self.window.settle_at(self.window.size() / 2.0);
+    }
+}

@@ -1,0 +1,96 @@
+//! The congestion window and slow start, which all the algorithms share.
+
+use super::hystart::{HyStart, Step};
+use super::{Ack, Timeout};
+
+#[derive(Debug, Clone)]
+pub struct Window {
+    size: f64,
+    threshold: f64,
+    /// Present until the first slow start ends (RFC 9406, section 4.3).
+    hystart: Option<HyStart>,
+}
+
+impl Default for Window {
+    fn default() -> Self {
+        Self {
+            size: Self::INITIAL,
+            threshold: f64::INFINITY,
+            hystart: Some(HyStart::default()),
+        }
+    }
+}
+
+impl Window {
+    /// RFC 6928.
+    pub const INITIAL: f64 = 10.0;
+    /// RFC 5681, equation 4.
+    pub const MIN: f64 = 2.0;
+    /// More than the largest TCP window holds of the smallest segments that we send.
+    const MAX: f64 = 4e6;
+
+    pub fn size(&self) -> f64 {
+        self.size
+    }
+
+    pub fn in_slow_start(&self) -> bool {
+        self.size < self.threshold
+    }
+
+    /// Whether the window will be twice as large a round trip from now.
+    pub fn is_doubling(&self) -> bool {
+        let cautious = self.hystart.as_ref().is_some_and(HyStart::is_cautious);
+        self.size < self.threshold / 2.0 && !cautious
+    }
+
+    /// Runs slow start, and returns the acknowledged segments left for congestion avoidance.
+    pub fn slow_start(&mut self, ack: &Ack) -> f64 {
+        let step = self.hystart.as_mut().map(|hystart| hystart.on_ack(ack));
+        if step == Some(Step::Finished) {
+            self.settle_at(self.size);
+        }
+        if !ack.window_limited || ack.recovering {
+            return 0.0;
+        }
+        if !self.in_slow_start() {
+            return ack.segments;
+        }
+        let used = ack.segments.min(self.threshold - self.size);
+        let gain = if step == Some(Step::Cautious) {
+            HyStart::CAUTIOUS_GAIN
+        } else {
+            1.0
+        };
+        self.size = (self.size + used * gain).min(Self::MAX);
+        ack.segments - used
+    }
+
+    /// Congestion avoidance: moves the window by `per_rtt` for each window of `segments`.
+    pub fn increase(&mut self, per_rtt: f64, segments: f64) {
+        if segments > 0.0 {
+            self.settle_at(self.size + per_rtt * segments / self.size);
+        }
+    }
+
+    /// Sets the window and ends slow start.
+    pub fn settle_at(&mut self, size: f64) {
+        self.size = size.clamp(Self::MIN, Self::MAX);
+        self.threshold = self.size;
+        self.hystart = None;
+    }
+
+    /// After a timeout: one segment, then slow start up to `keep` of the former window.
+    pub fn collapse(&mut self, timeout: Timeout, keep: f64) {
+        if timeout == Timeout::Fresh {
+            self.settle_at(self.size * keep);
+        }
+        self.size = 1.0;
+    }
+
+    /// Halves an unused window for each timeout's worth of silence (RFC 2861, section 3).
+    pub fn decay(&mut self, timeouts: u32) {
+        self.threshold = self.threshold.max(0.75 * self.size);
+        let decayed = self.size * 0.5f64.powf(f64::from(timeouts));
+        self.size = decayed.max(Self::INITIAL.min(self.size));
+    }
+}

@@ -1,0 +1,232 @@
+//! What a flow does with each packet that belongs to it.
+
+use super::{Context, Flow, Reset, State};
+use crate::relay::frame::{Side, Verdict};
+use crate::relay::icmp::TooBig;
+use crate::relay::packet::Packet;
+use crate::relay::stats::{Discard, End};
+use crate::relay::stream::Mode;
+use crate::tcp::{Admission, Arrival, Flags, Offset, Segment, to_offset};
+use smoltcp::wire::IpAddress;
+
+impl Flow {
+    /// `segment_size` is that of the segments which an offloaded frame stands for.
+    pub fn on_packet(
+        &mut self,
+        cx: &mut Context<'_>,
+        packet: &Packet<'_>,
+        segment_size: Option<u16>,
+    ) -> Verdict {
+        let from = packet.from;
+        if matches!(self.state, State::Resetting(reset) if reset.by == from) {
+            return Verdict::Consumed;
+        }
+        if packet.segment.flags.syn && !packet.segment.flags.ack && self.is_settled() {
+            // Only the far host knows whether this connection is still alive. If it is, its
+            // challenge ACK goes back; if not, its SYN-ACK begins a new flow.
+            return self.consult_far_host(from);
+        }
+        let verdict = match self.legs[from].admit(cx.now, &packet.segment) {
+            Admission::Acceptable(arrival) => {
+                self.on_acceptable(cx, packet, &arrival, segment_size)
+            }
+            Admission::Reset => self.on_reset(cx, packet),
+            Admission::Probe => self.on_probe(cx, packet),
+            Admission::AcksUnsent { ack, in_window } => {
+                self.on_ack_of_unsent(packet, ack, in_window)
+            }
+            Admission::Refused => self.on_refused(cx, packet),
+        };
+        if self.legs[from].receiver.is_urgent() {
+            self.service(cx);
+        }
+        verdict
+    }
+
+    /// RFC 1191 and RFC 8201, with the check of RFC 5927, 4.1: the quote must be of data in flight.
+    pub fn on_too_big(&mut self, side: Side, message: &TooBig) {
+        let least_mtu = match self.key.hosts.lan.addr {
+            IpAddress::Ipv4(_) => 552,
+            IpAddress::Ipv6(_) => 1280,
+        };
+        let (host, sender) = (&mut self.hosts[side], &mut self.legs[side].sender);
+        let in_flight =
+            (sender.acked()..sender.next()).contains(&to_offset(message.seq, sender.acked()));
+        let mss = message.mtu.max(least_mtu) - host.overhead;
+        if in_flight && mss < sender.mss() {
+            host.mss = mss;
+            sender.set_mss(mss);
+            sender.resend_all();
+        }
+    }
+
+    fn on_acceptable(
+        &mut self,
+        cx: &mut Context<'_>,
+        packet: &Packet<'_>,
+        arrival: &Arrival,
+        segment_size: Option<u16>,
+    ) -> Verdict {
+        let from = packet.from;
+        self.last_heard = cx.now;
+        self.hosts[from].envelope = packet.envelope;
+        self.detour.on_acceptable(from);
+
+        let refusal = packet
+            .oddity
+            .map(|oddity| oddity.end())
+            .or_else(|| self.store(cx, packet, arrival));
+        let mut segment = packet.segment;
+        if let State::Resetting(reset) = &mut self.state {
+            reset.urgent |= segment.len > 0;
+        }
+        if refusal.is_some() || matches!(self.state, State::Resetting(_)) {
+            segment = Segment {
+                len: 0,
+                flags: Flags {
+                    fin: false,
+                    ..segment.flags
+                },
+                ..segment
+            };
+        }
+        let size = segment_size.map_or(segment.len, |size| segment.len.min(size.into()));
+        let delivered_before = self.legs[from].sender.acked();
+        self.legs[from].accept(cx.now, &segment, arrival, size);
+        if self.legs[from].receiver.is_repeat_above_hole()
+            && self
+                .detour
+                .on_repeat_above_hole(cx.now, from, arrival.start)
+        {
+            self.leave(End::Rerouted);
+        }
+        self.relay_answer(cx, from, delivered_before);
+
+        match refusal {
+            // Room will come as the debt is paid. Without one, nothing would ever free a page.
+            Some(End::Memory) if self.owes(from) => Verdict::Consumed,
+            Some(reason) => self.step_aside_for(cx, reason),
+            None => Verdict::Consumed,
+        }
+    }
+
+    /// Returns the reason if the payload cannot be taken.
+    fn store(
+        &mut self,
+        cx: &mut Context<'_>,
+        packet: &Packet<'_>,
+        arrival: &Arrival,
+    ) -> Option<End> {
+        let Arrival { start, wanted, .. } = arrival;
+        if wanted.is_empty() || matches!(self.state, State::Resetting(_)) {
+            return None;
+        }
+        let bytes =
+            &packet.payload()[(wanted.start - start) as usize..(wanted.end - start) as usize];
+        let floor = self.legs[packet.from].receiver.next();
+        self.streams[packet.from]
+            .buffer
+            .write(floor, wanted.start, bytes, cx.memory)
+            .err()?;
+        cx.discarded.count(Discard::Memory);
+        Some(End::Memory)
+    }
+
+    /// The packet passes if we can leave at once. If not, its sender will repeat it.
+    fn step_aside_for(&mut self, cx: &mut Context<'_>, reason: End) -> Verdict {
+        self.leave(reason);
+        self.service(cx);
+        if self.ended() == Some(reason) {
+            Verdict::Pass
+        } else {
+            Verdict::Consumed
+        }
+    }
+
+    /// An ACK from one host may be what the other is waiting for.
+    fn relay_answer(&mut self, cx: &Context<'_>, from: Side, delivered_before: Offset) {
+        let (leg, other) = self.legs.split(from);
+        if std::mem::take(&mut self.hosts[from.other()].awaits_answer) {
+            other.receiver.ack_by(cx.now);
+        }
+        // A short message is acknowledged no later than it would be without us.
+        let newly = leg.sender.acked() - delivered_before;
+        if (1..u64::from(leg.sender.mss())).contains(&newly)
+            && leg.sender.acked() == other.receiver.next()
+        {
+            other.receiver.hasten(cx.now);
+        }
+    }
+
+    fn on_reset(&mut self, cx: &mut Context<'_>, packet: &Packet<'_>) -> Verdict {
+        let by = packet.from;
+        self.hosts[by].envelope = packet.envelope;
+        self.state = match self.state {
+            State::Resetting(_) => State::Ended(End::Reset),
+            _ => {
+                let unread =
+                    self.legs[by.other()].receiver.data_end() > self.legs[by].sender.acked();
+                let urgent = unread || !self.legs[by].receiver.is_finished();
+                State::Resetting(Reset {
+                    by,
+                    progress: (self.legs[by.other()].sender.acked(), cx.now),
+                    urgent,
+                })
+            }
+        };
+        // At once, since a new connection on the same ports may be next in the batch.
+        self.service(cx);
+        Verdict::Consumed
+    }
+
+    /// A keepalive should test the real peer. While bytes are owed, its garbage byte could land
+    /// on one of them, and our own retransmissions are testing the peer anyway.
+    fn on_probe(&mut self, cx: &mut Context<'_>, packet: &Packet<'_>) -> Verdict {
+        let from = packet.from;
+        self.hosts[from].envelope = packet.envelope;
+        if self.state == State::Spliced && self.is_drained(from) {
+            self.last_heard = cx.now;
+            return self.consult_far_host(from);
+        }
+        self.legs[from].receiver.ack_by(cx.now);
+        Verdict::Consumed
+    }
+
+    /// Either forged, which the far host will see as well as we can, or the data went another way.
+    fn on_ack_of_unsent(&mut self, packet: &Packet<'_>, ack: Offset, in_window: bool) -> Verdict {
+        let from = packet.from;
+        if self
+            .detour
+            .on_ack_of_unsent(from, &packet.segment, in_window)
+        {
+            self.leave(End::Rerouted);
+        }
+        // The host cannot have bytes that only we ever held, so all that we owe must have been sent.
+        let owed = self.legs[from.other()].receiver.acked();
+        if self.state == State::Leaving(End::Rerouted)
+            && owed <= self.legs[from].sender.next().min(ack)
+        {
+            self.streams[from.other()].mode = Mode::EndToEnd;
+        }
+        Verdict::Pass
+    }
+
+    /// With nothing owed the far host judges by the same numbers as we do, unless we have missed
+    /// part of the connection, in which case it is right and we are not.
+    fn on_refused(&mut self, cx: &mut Context<'_>, packet: &Packet<'_>) -> Verdict {
+        let settled = self.is_settled();
+        if self.detour.on_unacceptable(packet.from) {
+            self.leave(End::Rerouted);
+        }
+        if settled {
+            return Verdict::Pass;
+        }
+        cx.discarded.count(Discard::Unacceptable);
+        Verdict::Consumed
+    }
+
+    fn consult_far_host(&mut self, from: Side) -> Verdict {
+        self.hosts[from].awaits_answer = true;
+        Verdict::Pass
+    }
+}

@@ -1,0 +1,267 @@
+//! A spliced connection: two legs, and a stream in each direction between them.
+
+mod input;
+mod output;
+
+use smoltcp::time::{Duration, Instant};
+
+use super::detour::Detour;
+use super::frame::{Link, Side, Sides, Sink};
+use super::handshake::Terms;
+use super::memory::Memory;
+use super::packet::{Envelope, Key};
+use super::stats::{Discard, End, Tally};
+use super::stream::{Mode, Stream};
+use crate::congestion::Algorithm;
+use crate::tcp::{Counters, Leg, Offset, earliest};
+
+/// A host that takes nothing for this long is gone. Linux gives up after about the same time.
+const GIVE_UP: Duration = Duration::from_secs(15 * 60);
+/// A reset waits behind the data that we owe, unless that data stands still for this long.
+const RESET_PATIENCE: Duration = Duration::from_secs(10);
+
+/// What a flow borrows from the relay for one call.
+pub struct Context<'a> {
+    pub now: Instant,
+    pub link: &'a Link,
+    pub memory: &'a mut Memory,
+    pub discarded: &'a mut Tally<Discard>,
+    pub sink: &'a mut dyn Sink,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+enum State {
+    Spliced,
+    /// Paying its debts in order to step aside.
+    Leaving(End),
+    /// A host has reset it. The other is still owed what we acknowledged before that.
+    Resetting(Reset),
+    Ended(End),
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+struct Reset {
+    by: Side,
+    /// The other host's latest ACK, and when it came.
+    progress: (Offset, Instant),
+    /// The host aborted, or data was on its way to it. Otherwise it had closed in good order.
+    urgent: bool,
+}
+
+/// What we know of the host on one side, apart from its TCP.
+#[derive(Debug)]
+struct Host {
+    /// What its latest frame came in.
+    envelope: Envelope,
+    /// The most payload that the path to it is known to take in a segment.
+    mss: u32,
+    /// The headers of a full segment.
+    overhead: u32,
+    /// The IPv4 identification of our next packet to it.
+    ident: u16,
+    /// A segment of its has gone to the other host, whose answer we must pass back.
+    awaits_answer: bool,
+}
+
+#[derive(Debug)]
+pub struct Flow {
+    key: Key,
+    state: State,
+    hosts: Sides<Host>,
+    legs: Sides<Leg>,
+    /// By the side that the data comes from.
+    streams: Sides<Stream>,
+    detour: Detour,
+    last_heard: Instant,
+}
+
+impl Flow {
+    pub fn new(now: Instant, key: Key, terms: &Terms, algorithm: &Algorithm) -> Self {
+        let mut legs = Sides {
+            lan: Leg::new(now, &terms.legs.lan, Algorithm::reno().controller()),
+            wan: Leg::new(now, &terms.legs.wan, algorithm.controller()),
+        };
+        // The handshake's last ACK ends here, so the server needs one from us.
+        legs[terms.server].receiver.ack_by(now);
+        let host = |side: Side| {
+            let setup = &terms.legs[side];
+            Host {
+                envelope: terms.envelopes[side],
+                mss: setup.mss,
+                overhead: super::emit::header_len(&key)
+                    + setup.timestamp.map_or(0, |_| super::emit::TIMESTAMP_LEN),
+                // As hard to guess as the sequence number, and different for each flow (RFC 7739).
+                ident: (setup.send_start >> 8) as u16,
+                awaits_answer: false,
+            }
+        };
+        Self {
+            key,
+            state: State::Spliced,
+            hosts: Sides::from_fn(host),
+            legs,
+            streams: Sides::from_fn(|side| Stream::new(now, side, terms.legs[side].receive_start)),
+            detour: Detour::default(),
+            last_heard: now,
+        }
+    }
+
+    pub fn key(&self) -> &Key {
+        &self.key
+    }
+
+    pub fn ended(&self) -> Option<End> {
+        match self.state {
+            State::Ended(end) => Some(end),
+            _ => None,
+        }
+    }
+
+    /// It has been silent since `time`, and forgetting it would cost its hosts nothing.
+    pub fn is_idle_since(&self, time: Instant) -> bool {
+        self.last_heard <= time && self.is_settled()
+    }
+
+    /// Runs the timers that are due, and sends what can be sent.
+    pub fn service(&mut self, cx: &mut Context<'_>) {
+        if self.ended().is_some() {
+            return;
+        }
+        self.pump(cx);
+        self.send_data(cx);
+        // What has just been sent on makes room, which the ACKs should tell of.
+        self.pump(cx);
+        self.send_acks(cx);
+        if let Some(end) = self.conclude(cx) {
+            self.state = State::Ended(end);
+        }
+    }
+
+    pub fn deadline(&self) -> Option<Instant> {
+        if let State::Resetting(reset) = self.state {
+            let patience = reset.urgent.then_some(reset.progress.1 + RESET_PATIENCE);
+            return earliest([self.legs[reset.by.other()].deadline(), patience]);
+        }
+        let (legs, streams) = (&self.legs, &self.streams);
+        earliest([
+            legs.lan.deadline(),
+            legs.wan.deadline(),
+            streams.lan.deadline(),
+            streams.wan.deadline(),
+        ])
+    }
+
+    /// Begins to step aside.
+    pub fn leave(&mut self, reason: End) {
+        if self.state != State::Spliced {
+            return;
+        }
+        self.state = State::Leaving(reason);
+        // For any other reason, the hole below SACKed data may be one that we can never fill.
+        let keep_sacked = reason == End::Shutdown;
+        for side in Side::BOTH {
+            self.streams[side].mode = Mode::Closing { keep_sacked };
+        }
+    }
+
+    /// Ends it now. Hosts that would wait for ever for bytes that we hold are reset.
+    pub fn abort(&mut self, cx: &mut Context<'_>, reason: End) {
+        if matches!(self.state, State::Resetting(_))
+            || Side::BOTH.into_iter().any(|side| self.owes(side))
+        {
+            self.reset_both(cx);
+            self.state = State::Ended(reason);
+            return;
+        }
+        self.leave(End::Shutdown);
+        for side in Side::BOTH {
+            self.streams[side].mode = Mode::EndToEnd;
+        }
+        self.service(cx);
+    }
+
+    /// Ends it without a word to its hosts.
+    pub fn forget(&mut self, reason: End) {
+        self.state = State::Ended(reason);
+    }
+
+    /// Gives back its pages. To be called before it is dropped.
+    pub fn release(&mut self, memory: &mut Memory) {
+        for side in Side::BOTH {
+            self.streams[side].buffer.clear(memory);
+        }
+    }
+
+    pub fn take_counters(&mut self, side: Side) -> Counters {
+        self.legs[side].sender.take_counters()
+    }
+
+    /// We have acknowledged something from `source` that its destination has not.
+    fn owes(&self, source: Side) -> bool {
+        self.legs[source].receiver.acked() > self.legs[source.other()].sender.acked()
+    }
+
+    /// All that has come from `source` has been delivered.
+    fn is_drained(&self, source: Side) -> bool {
+        self.legs[source].receiver.highest() <= self.legs[source.other()].sender.acked()
+    }
+
+    /// Both hosts see the connection exactly as we do.
+    fn is_settled(&self) -> bool {
+        self.state == State::Spliced && Side::BOTH.into_iter().all(|side| self.is_drained(side))
+    }
+
+    fn pump(&mut self, cx: &mut Context<'_>) {
+        for source in Side::BOTH {
+            let (from, to) = self.legs.split(source);
+            self.streams[source].pump(cx.now, from, to, cx.memory);
+        }
+    }
+
+    fn conclude(&mut self, cx: &mut Context<'_>) -> Option<End> {
+        if Side::BOTH
+            .into_iter()
+            .all(|side| self.legs[side].sender.is_finished())
+        {
+            return Some(End::Closed);
+        }
+        let gone = |leg: &Leg| {
+            leg.sender
+                .stalled_since()
+                .is_some_and(|since| cx.now >= since + GIVE_UP)
+        };
+        if gone(&self.legs.lan) || gone(&self.legs.wan) {
+            self.reset_both(cx);
+            return Some(End::TimedOut);
+        }
+        match self.state {
+            State::Leaving(reason) => Side::BOTH
+                .into_iter()
+                .all(|side| self.streams[side].mode == Mode::EndToEnd)
+                .then_some(reason),
+            State::Resetting(reset) => self.pass_on_reset(cx, reset),
+            State::Spliced | State::Ended(_) => None,
+        }
+    }
+
+    fn pass_on_reset(&mut self, cx: &mut Context<'_>, mut reset: Reset) -> Option<End> {
+        let to = reset.by.other();
+        let acked = self.legs[to].sender.acked();
+        if acked > reset.progress.0 {
+            reset.progress = (acked, cx.now);
+            self.state = State::Resetting(reset);
+        }
+        let delivered = acked >= self.legs[reset.by].receiver.next();
+        let stuck = reset.urgent && cx.now >= reset.progress.1 + RESET_PATIENCE;
+        (delivered || stuck).then(|| {
+            self.send_reset(cx, to);
+            End::Reset
+        })
+    }
+
+    fn reset_both(&mut self, cx: &mut Context<'_>) {
+        for side in Side::BOTH {
+            self.send_reset(cx, side);
+        }
+    }
+}

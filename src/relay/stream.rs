@@ -1,0 +1,139 @@
+//! One direction of a flow: what its source is promised, given how its destination is doing.
+
+use smoltcp::time::{Duration, Instant};
+
+use super::backlog::Backlog;
+use super::buffer::Buffer;
+use super::frame::Side;
+use super::memory::Memory;
+use crate::tcp::{Leg, Offset};
+
+/// A FIN is acknowledged when the destination has acknowledged it, or after this long: a host
+/// whose FIN meets with silence gives up.
+const FIN_HOLD: Duration = Duration::from_millis(1500);
+/// The window, in segments, that a LAN host is left with. Its own was learned on the LAN.
+const HANDOVER_SEGMENTS: u64 = 10;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Mode {
+    /// Data is acknowledged as it arrives.
+    Early,
+    /// The window is closed while the debt is paid. Data that was SACKed beyond a hole counts as
+    /// debt if `keep_sacked`, and is otherwise left for the source to send again.
+    Closing { keep_sacked: bool },
+    /// Only what the destination has acknowledged is acknowledged, so no new debt arises. The
+    /// window must not stay closed: the other direction's reader may be waiting to write.
+    EndToEnd,
+}
+
+#[derive(Debug)]
+pub struct Stream {
+    pub buffer: Buffer,
+    pub mode: Mode,
+    source: Side,
+    backlog: Backlog,
+    fin: FinHold,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+enum FinHold {
+    NotBegun,
+    Until(Instant),
+    Over,
+}
+
+impl Stream {
+    pub fn new(now: Instant, source: Side, start: Offset) -> Self {
+        Self {
+            buffer: Buffer::default(),
+            mode: Mode::Early,
+            source,
+            backlog: Backlog::new(now, source, start),
+            fin: FinHold::NotBegun,
+        }
+    }
+
+    /// Passes on to each leg what the other has learned.
+    pub fn pump(&mut self, now: Instant, from: &mut Leg, to: &mut Leg, memory: &mut Memory) {
+        to.follow_clock(from);
+        to.sender
+            .offer(from.receiver.data_end(), from.receiver.is_finished());
+        let delivered = to.sender.acked();
+        if delivered >= from.receiver.highest() {
+            self.buffer.clear(memory);
+        } else {
+            self.buffer.release(delivered, memory);
+        }
+
+        if let Mode::Closing { keep_sacked } = self.mode {
+            let promised = if keep_sacked {
+                from.receiver.highest()
+            } else {
+                from.receiver.next()
+            };
+            if delivered >= promised {
+                self.mode = Mode::EndToEnd;
+            }
+        }
+        let (ceiling, edge) = match self.mode {
+            Mode::Early => (
+                self.fin_ceiling(now, from, to),
+                self.early_edge(now, from, to, memory),
+            ),
+            Mode::Closing { .. } => (self.fin_ceiling(now, from, to), from.receiver.highest()),
+            Mode::EndToEnd => (delivered, self.handover_edge(to)),
+        };
+        from.receiver.set_ceiling(now, ceiling);
+        from.receiver.set_edge(now, edge);
+    }
+
+    pub fn deadline(&self) -> Option<Instant> {
+        match self.fin {
+            FinHold::Until(at) if self.mode != Mode::EndToEnd => Some(at),
+            _ => None,
+        }
+    }
+
+    fn fin_ceiling(&mut self, now: Instant, from: &Leg, to: &Leg) -> Offset {
+        self.fin = match self.fin {
+            FinHold::NotBegun if from.receiver.is_finished() => FinHold::Until(now + FIN_HOLD),
+            FinHold::Until(at) if now >= at || to.sender.is_finished() => FinHold::Over,
+            unchanged => unchanged,
+        };
+        match self.fin {
+            FinHold::Until(_) => from.receiver.data_end(),
+            FinHold::NotBegun | FinHold::Over => Offset::MAX,
+        }
+    }
+
+    fn early_edge(&mut self, now: Instant, from: &Leg, to: &Leg, memory: &Memory) -> Offset {
+        let least = from.receiver.least_window();
+        let backlog = self
+            .backlog
+            .update(now, to.sender.next(), from.receive_rtt())
+            .max(2 * least);
+        let share = memory.share().max(least);
+        let affordable = to.sender.acked() + share;
+        let wanted = (to.sender.next() + backlog).min(affordable);
+
+        let edge = from.receiver.edge();
+        // Large steps let the source send large segments.
+        let big_step = wanted >= edge + backlog.min(share) / 4;
+        let starving = wanted > edge && edge < to.sender.next() + least;
+        if big_step || starving {
+            wanted
+        } else if memory.is_tight() {
+            edge.min(affordable.max(from.receiver.highest()))
+        } else {
+            edge
+        }
+    }
+
+    fn handover_edge(&self, to: &Leg) -> Offset {
+        let small = to.sender.acked() + HANDOVER_SEGMENTS * u64::from(to.sender.mss());
+        match self.source {
+            Side::Lan => to.sender.edge().min(small),
+            Side::Wan => to.sender.edge(),
+        }
+    }
+}

@@ -1,0 +1,153 @@
+//! The spliced flows, found by key, and the order in which they need attention.
+
+use std::collections::{BTreeSet, HashMap, VecDeque};
+
+use slab::Slab;
+use smoltcp::time::Instant;
+
+use super::flow::Flow;
+use super::packet::Key;
+
+/// Slots looked at in one search for an idle flow.
+const EVICTION_SCAN: usize = 64;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub struct FlowId(usize);
+
+#[derive(Debug)]
+pub struct Entry {
+    pub flow: Flow,
+    /// Its place in the destinations' statistics.
+    pub destination: usize,
+    timer: Option<Instant>,
+    ready: bool,
+}
+
+#[derive(Debug, Default)]
+pub struct Table {
+    entries: Slab<Box<Entry>>,
+    /// The standard hasher is keyed at random, so nobody can choose ports that collide.
+    ids: HashMap<Key, FlowId>,
+    /// Frames come in runs of one flow, and comparing a key is cheaper than hashing it.
+    latest: usize,
+    ready: VecDeque<FlowId>,
+    timers: BTreeSet<(Instant, FlowId)>,
+    eviction_hand: usize,
+}
+
+impl Table {
+    pub fn len(&self) -> usize {
+        self.entries.len()
+    }
+
+    pub fn ids(&self) -> Vec<FlowId> {
+        self.entries
+            .iter()
+            .map(|(index, _)| FlowId(index))
+            .collect()
+    }
+
+    pub fn find(&mut self, key: &Key) -> Option<FlowId> {
+        if self
+            .entries
+            .get(self.latest)
+            .is_none_or(|entry| entry.flow.key() != key)
+        {
+            self.latest = self.ids.get(key)?.0;
+        }
+        Some(FlowId(self.latest))
+    }
+
+    pub fn get(&mut self, id: FlowId) -> &mut Entry {
+        &mut self.entries[id.0]
+    }
+
+    pub fn insert(&mut self, flow: Flow, destination: usize) -> FlowId {
+        let key = *flow.key();
+        let id = FlowId(self.entries.insert(Box::new(Entry {
+            flow,
+            destination,
+            timer: None,
+            ready: false,
+        })));
+        self.ids.insert(key, id);
+        id
+    }
+
+    pub fn remove(&mut self, id: FlowId) -> Box<Entry> {
+        let entry = self.entries.remove(id.0);
+        self.ids.remove(entry.flow.key());
+        if let Some(at) = entry.timer {
+            self.timers.remove(&(at, id));
+        }
+        entry
+    }
+
+    /// Has the flow serviced in the next poll.
+    pub fn wake(&mut self, id: FlowId) {
+        if !std::mem::replace(&mut self.get(id).ready, true) {
+            self.ready.push_back(id);
+        }
+    }
+
+    /// Sets the flow's timer, if that brings it forward. Most ACKs put a deadline off, and one
+    /// needless wake-up is cheaper than moving the timer for each.
+    pub fn arm(&mut self, id: FlowId) {
+        let entry = &mut self.entries[id.0];
+        let Some(at) = entry
+            .flow
+            .deadline()
+            .filter(|&at| entry.timer.is_none_or(|old| at < old))
+        else {
+            return;
+        };
+        if let Some(old) = entry.timer.replace(at) {
+            self.timers.remove(&(old, id));
+        }
+        self.timers.insert((at, id));
+    }
+
+    /// Wakes the flows whose timer is due.
+    pub fn fire(&mut self, now: Instant) {
+        while let Some(&(_, id)) = self.timers.first().filter(|(at, _)| *at <= now) {
+            self.timers.pop_first();
+            self.get(id).timer = None;
+            self.wake(id);
+        }
+    }
+
+    pub fn next_ready(&mut self) -> Option<FlowId> {
+        loop {
+            let id = self.ready.pop_front()?;
+            if self
+                .entries
+                .get_mut(id.0)
+                .is_some_and(|entry| std::mem::take(&mut entry.ready))
+            {
+                return Some(id);
+            }
+        }
+    }
+
+    pub fn deadline(&self) -> Option<Instant> {
+        if self.ready.is_empty() {
+            self.timers.first().map(|(at, _)| *at)
+        } else {
+            Some(Instant::ZERO)
+        }
+    }
+
+    /// A flow that has been idle since `time`, if a short search finds one.
+    pub fn find_idle(&mut self, time: Instant) -> Option<FlowId> {
+        let slots = self.entries.len().max(1);
+        (0..EVICTION_SCAN.min(slots)).find_map(|_| {
+            self.eviction_hand = (self.eviction_hand + 1) % slots;
+            let idle = self
+                .entries
+                .get(self.eviction_hand)?
+                .flow
+                .is_idle_since(time);
+            idle.then_some(FlowId(self.eviction_hand))
+        })
+    }
+}

@@ -1,0 +1,323 @@
+//! A sender and a receiver joined into one TCP: checks each segment that comes, and makes the
+//! header of each that goes.
+
+use smoltcp::time::{Duration, Instant};
+
+use super::receiver::Receiver;
+use super::segment::{Ecn, Flags, Segment, Timestamp};
+use super::sender::{Feedback, Sender, Transmit};
+use super::timers::earliest;
+use super::timestamps::Timestamps;
+use super::{Offset, Span, to_offset, to_wire};
+use crate::congestion::Controller;
+
+/// The least time between ACKs that answer segments without data (RFC 5961, section 7). It is
+/// kept for each leg, since a shared limit would let one connection spy on another.
+const CHALLENGE_INTERVAL: Duration = Duration::from_millis(100);
+
+/// What the handshake settled, from the point of view of one leg.
+#[derive(Debug, Clone, Copy)]
+pub struct Setup {
+    pub send_start: Offset,
+    pub send_window: u64,
+    pub send_scale: u8,
+    pub receive_start: Offset,
+    pub receive_window: u64,
+    pub receive_scale: u8,
+    /// Payload bytes in a full segment, after the options that every segment carries.
+    pub mss: u32,
+    /// An [`Emission`] may hold several segments, up to this many bytes, for the owner to cut up.
+    pub max_burst: u32,
+    pub sack: bool,
+    pub ecn: bool,
+    /// The option as this leg would send it.
+    pub timestamp: Option<Timestamp>,
+    pub rtt: Option<Duration>,
+    pub ack_delay: Duration,
+}
+
+/// What a segment turned out to be.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Admission {
+    /// Store the wanted bytes, then call [`Leg::accept`].
+    Acceptable(Arrival),
+    /// A valid reset.
+    Reset,
+    /// A keepalive or a window probe. The owner sees to the answer.
+    Probe,
+    /// It acknowledges data that we never sent. Nothing has changed.
+    AcksUnsent { ack: Offset, in_window: bool },
+    /// Unacceptable. Any ACK that it calls for has been scheduled.
+    Refused,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Arrival {
+    /// The offset of the segment's first byte.
+    pub start: Offset,
+    /// The part of its payload that is new and within the window.
+    pub wanted: Span,
+    ack: Offset,
+}
+
+/// A header to send, and the payload that goes with it.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Emission {
+    pub segment: Segment,
+    pub payload: Span,
+}
+
+/// For each segment call [`admit`](Self::admit) and, if it is acceptable, [`accept`](Self::accept).
+/// Afterwards, and at each [`deadline`](Self::deadline), call [`poll`](Self::poll) until it is dry.
+#[derive(Debug)]
+pub struct Leg {
+    pub sender: Sender,
+    pub receiver: Receiver,
+    timestamps: Option<Timestamps>,
+    send_scale: u8,
+    /// SND.WL1.
+    window_seq: Offset,
+    next_challenge: Instant,
+    receive_rtt: Option<Duration>,
+}
+
+impl Leg {
+    pub fn new(now: Instant, setup: &Setup, controller: Box<dyn Controller>) -> Self {
+        Self {
+            sender: Sender::new(now, setup, controller),
+            receiver: Receiver::new(setup),
+            timestamps: setup.timestamp.map(|option| Timestamps::new(now, option)),
+            send_scale: setup.send_scale,
+            window_seq: setup.receive_start,
+            next_challenge: now,
+            receive_rtt: None,
+        }
+    }
+
+    /// The checks of RFC 9293, 3.10.7.4, as RFC 5961 and RFC 7323 tighten them.
+    pub fn admit(&mut self, now: Instant, segment: &Segment) -> Admission {
+        let start = to_offset(segment.seq, self.receiver.next());
+        if segment.flags.rst {
+            return self.admit_reset(now, start);
+        }
+        if segment.flags.syn {
+            return self.challenge(now);
+        }
+        if !segment.flags.ack {
+            return Admission::Refused;
+        }
+        let ack = to_offset(segment.ack, self.sender.acked());
+        if ack > self.sender.next() {
+            let in_window = (self.receiver.acked()..=self.receiver.promised()).contains(&start);
+            return Admission::AcksUnsent { ack, in_window };
+        }
+        if ack + self.sender.largest_window() < self.sender.acked() {
+            return self.challenge(now);
+        }
+
+        let data = start..start + u64::from(segment.len);
+        let span = start..data.end + u64::from(segment.flags.fin);
+        let option = self.timestamps.as_ref().zip(segment.timestamp);
+        let too_old = option.is_some_and(|(state, option)| state.rejects(now, option.value));
+        let acked = self.receiver.acked();
+        if !too_old && start + 1 == acked && segment.len <= 1 && !segment.flags.fin {
+            return Admission::Probe;
+        }
+        // Counted from Last.ACK.sent, so that a duplicate which crossed our ACK still brings its own.
+        let outside =
+            span.end < acked || start > self.receiver.promised().max(self.receiver.next()) + 1;
+        if !too_old && !outside {
+            return Admission::Acceptable(Arrival {
+                start,
+                wanted: self.receiver.wanted(&data),
+                ack,
+            });
+        }
+        if span.is_empty() {
+            return self.challenge(now);
+        }
+        self.receiver.on_refused(&span);
+        Admission::Refused
+    }
+
+    /// Takes in an acceptable segment, which stands for several of `segment_size` if it is longer.
+    pub fn accept(
+        &mut self,
+        now: Instant,
+        segment: &Segment,
+        arrival: &Arrival,
+        segment_size: u32,
+    ) {
+        let Arrival { start, ack, .. } = *arrival;
+        if let Some((state, option)) = self.timestamps.as_mut().zip(segment.timestamp) {
+            state.on_segment(now, option.value, start <= self.receiver.acked());
+            if segment.len > 0
+                && let Some(sample) = state.time_echo(now, option.echo)
+            {
+                self.sample_receive_rtt(sample);
+            }
+        }
+
+        let fresh =
+            ack > self.sender.acked() || (ack == self.sender.acked() && start >= self.window_seq);
+        if fresh {
+            self.window_seq = start;
+        }
+        let offset = |number: u32| to_offset(to_wire(number.into()), ack);
+        let bare = segment.len == 0 && !segment.flags.fin;
+        self.sender.on_ack(
+            now,
+            &Feedback {
+                ack,
+                window: fresh.then_some(u64::from(segment.window) << self.send_scale),
+                blocks: segment
+                    .sack
+                    .map(|block| block.map(|(left, right)| offset(left)..offset(right))),
+                echo: segment.timestamp.map(|option| option.echo),
+                ece: segment.flags.ece,
+                bare,
+            },
+        );
+
+        self.receiver.on_ecn(
+            now,
+            !bare && segment.ecn == Ecn::Congested,
+            segment.flags.cwr,
+        );
+        if !bare {
+            let data = start..start + u64::from(segment.len);
+            self.receiver
+                .on_data(now, data, segment.flags.fin, segment_size);
+        }
+    }
+
+    /// Runs the timers that are due, and returns the next thing to send.
+    pub fn poll(&mut self, now: Instant) -> Option<Emission> {
+        self.poll_data(now).or_else(|| self.poll_ack(now))
+    }
+
+    /// The first half of `poll`. It leaves out an ordinary ACK, whose window the owner may yet move.
+    pub fn poll_data(&mut self, now: Instant) -> Option<Emission> {
+        // Blocks travel in an ACK of their own, so that they never make a full segment too long.
+        // An ACK with data would not count as a duplicate either.
+        if (self.receiver.is_urgent() || self.receiver.has_blocks())
+            && let Some(ack) = self.poll_ack(now)
+        {
+            return Some(ack);
+        }
+        let tsval = self.timestamps.as_ref().map(Timestamps::clock);
+        let transmit = self.sender.poll(now, tsval)?;
+        Some(self.emission(now, transmit))
+    }
+
+    /// The second half of `poll`.
+    pub fn poll_ack(&mut self, now: Instant) -> Option<Emission> {
+        self.receiver.deadline().filter(|&at| at <= now)?;
+        let mut emission = self.emission(now, Transmit::empty(self.sender.acceptable_seq()));
+        emission.segment.sack = self.receiver.take_blocks();
+        Some(emission)
+    }
+
+    pub fn deadline(&self) -> Option<Instant> {
+        earliest([self.sender.deadline(), self.receiver.deadline()])
+    }
+
+    /// Resets for the peer. Only its exact RCV.NXT will do (RFC 5961, 3.2), so while data is
+    /// outstanding there is one for each end of it.
+    pub fn resets(&mut self, now: Instant) -> impl Iterator<Item = Emission> + use<> {
+        let (acked, next) = (self.sender.acked(), self.sender.next());
+        let mut reset = |seq| {
+            let mut emission = self.emission(now, Transmit::empty(seq));
+            emission.segment.flags = Flags {
+                rst: true,
+                ack: true,
+                ..Flags::default()
+            };
+            emission.segment.window = 0;
+            emission
+        };
+        let last = reset(next);
+        std::iter::once(last).chain((acked < next).then(|| reset(acked)))
+    }
+
+    /// Takes the latest TSval of the other leg's host as our own.
+    pub fn follow_clock(&mut self, other: &Self) {
+        if let Some((ours, theirs)) = self.timestamps.as_mut().zip(other.timestamps.as_ref()) {
+            ours.follow(theirs);
+        }
+    }
+
+    /// How long the peer takes to use a window that we have opened.
+    pub fn receive_rtt(&self) -> Duration {
+        self.receive_rtt
+            .unwrap_or_else(|| self.sender.smoothed_rtt())
+    }
+
+    /// Answers with an ACK, which a real peer acts on and a blind attacker never sees.
+    fn challenge(&mut self, now: Instant) -> Admission {
+        if now >= self.next_challenge {
+            self.next_challenge = now + CHALLENGE_INTERVAL;
+            self.receiver.ack_by(now);
+        }
+        Admission::Refused
+    }
+
+    /// RFC 5961, 3.2. A host that has forgotten the connection takes its number from our last ACK.
+    fn admit_reset(&mut self, now: Instant, seq: Offset) -> Admission {
+        let receiver = &self.receiver;
+        if [receiver.next(), receiver.data_end(), receiver.acked()].contains(&seq) {
+            Admission::Reset
+        } else if (receiver.next()..=receiver.promised()).contains(&seq) {
+            self.challenge(now)
+        } else {
+            Admission::Refused
+        }
+    }
+
+    fn sample_receive_rtt(&mut self, sample: Duration) {
+        // A pause of the peer's lengthens a sample, so the estimate falls faster than it rises.
+        let old = self.receive_rtt().max(Duration::from_micros(8));
+        let new = if sample < old {
+            (old + sample) / 2
+        } else {
+            (old * 3 + sample.min(old * 2)) / 4
+        };
+        self.receive_rtt = Some(new);
+    }
+
+    fn emission(&mut self, now: Instant, transmit: Transmit) -> Emission {
+        let Transmit {
+            data,
+            fin,
+            push,
+            cwr,
+            ecn,
+        } = transmit;
+        let ours = self.receiver.acknowledge();
+        let invites_data = self.receiver.is_open();
+        let segment = Segment {
+            seq: to_wire(data.start),
+            ack: to_wire(ours.ack),
+            flags: Flags {
+                ack: true,
+                fin,
+                psh: push,
+                ece: ours.ece,
+                cwr,
+                ..Flags::default()
+            },
+            window: ours.window,
+            len: (data.end - data.start) as u32,
+            timestamp: self
+                .timestamps
+                .as_mut()
+                .map(|state| state.on_send(now, invites_data)),
+            sack: [None; 3],
+            ecn,
+        };
+        Emission {
+            segment,
+            payload: data,
+        }
+    }
+}

@@ -1,0 +1,47 @@
+//! One leg of a spliced connection: an established TCP, without I/O and without payload.
+//!
+//! A [`Leg`] deals in headers and [`Offset`]s. Whoever owns it keeps the bytes, so one buffer can
+//! be one leg's receive queue and the other's send queue, and the simulator needs none at all.
+
+mod leg;
+mod pacer;
+mod rack;
+mod rate;
+mod reassembly;
+mod receiver;
+mod recovery;
+mod rtt;
+mod scoreboard;
+mod segment;
+mod sender;
+mod timers;
+mod timestamps;
+mod undo;
+
+pub use leg::{Admission, Arrival, Emission, Leg, Setup};
+pub use receiver::Receiver;
+pub use segment::{Ecn, Flags, Segment, Timestamp};
+pub use sender::{Counters, Sender};
+pub use timers::earliest;
+
+use smoltcp::wire::TcpSeqNumber;
+
+/// A sequence number that never wraps. Its low 32 bits are the number on the wire.
+pub type Offset = u64;
+
+/// A stretch of sequence space. A FIN takes up one offset.
+pub type Span = std::ops::Range<Offset>;
+
+/// The offset of a stream's first byte, far enough from zero that no stray number falls below it.
+pub fn first_offset(syn: TcpSeqNumber) -> Offset {
+    (1 << 33) + u64::from(syn.0 as u32) + 1
+}
+
+/// The offset nearest to `near` that `number` can stand for.
+pub fn to_offset(number: TcpSeqNumber, near: Offset) -> Offset {
+    near.wrapping_add_signed(i64::from(number.0.wrapping_sub(near as i32)))
+}
+
+pub fn to_wire(offset: Offset) -> TcpSeqNumber {
+    TcpSeqNumber(offset as i32)
+}

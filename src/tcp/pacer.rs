@@ -1,0 +1,49 @@
+//! Spreads a window over its round trip.
+
+use smoltcp::time::{Duration, Instant};
+
+use crate::units::{Rate, seconds};
+
+/// One burst lasts this long at the pacing rate. It bounds the queue that we ourselves cause,
+/// which a controller that watches delay would read as congestion.
+const BURST: Duration = Duration::from_micros(500);
+
+/// A token bucket that may run into debt by one burst.
+#[derive(Debug)]
+pub struct Pacer {
+    credit: f64,
+    updated: Instant,
+}
+
+impl Pacer {
+    pub fn new(now: Instant) -> Self {
+        Self {
+            credit: 0.0,
+            updated: now,
+        }
+    }
+
+    /// The bytes that may be sent now, or the time to ask again.
+    pub fn allowance(&mut self, now: Instant, rate: Rate) -> Result<u64, Instant> {
+        let per_second = (rate.bits_per_second() as f64 / 8.0).max(1.0);
+        let burst = per_second * seconds(BURST);
+        // Up to a burst may be saved up, which makes good a timer that fires late.
+        let earned = (self.credit + per_second * seconds(now - self.updated)).min(burst);
+        self.credit = self.credit.max(earned);
+        self.updated = now;
+        if self.credit >= 0.0 {
+            return Ok(burst.max(self.credit) as u64);
+        }
+        let wait = (-self.credit / per_second * 1e6).ceil();
+        Err(now + Duration::from_micros(wait as u64))
+    }
+
+    /// Lets `bytes` go at once.
+    pub fn grant(&mut self, bytes: u64) {
+        self.credit = self.credit.max(bytes as f64);
+    }
+
+    pub fn on_send(&mut self, bytes: u64) {
+        self.credit -= bytes as f64;
+    }
+}

@@ -1,0 +1,97 @@
+//! RACK (RFC 8985, section 6): a segment is lost when one sent later has arrived, and enough time
+//! has passed that reordering cannot explain it.
+
+use smoltcp::time::{Duration, Instant};
+
+use super::Offset;
+use super::rtt::RttEstimator;
+use super::scoreboard::{Delivery, Scoreboard};
+
+const DUP_THRESH: u64 = 3;
+/// Recoveries after which a widened reordering window is narrowed again.
+const WIDENING_LIFETIME: u8 = 16;
+
+#[derive(Debug, Default)]
+pub struct Rack {
+    /// The serial number and end of the latest transmission known to have arrived.
+    newest: (u64, Offset),
+    rtt: Duration,
+    highest_delivered: Offset,
+    reordering_seen: bool,
+    widenings: u32,
+    recoveries_left: u8,
+    /// The window is widened once in a round trip: not again before this is acknowledged.
+    widened_until: Offset,
+}
+
+/// What one look at the scoreboard found.
+#[derive(Debug, Default)]
+pub struct Findings {
+    /// The lowest and the highest offset of what was marked.
+    pub extent: Option<(Offset, Offset)>,
+    /// When a segment that is overdue, but may only be late, is to be looked at again.
+    pub retry_at: Option<Instant>,
+}
+
+impl Rack {
+    /// Steps 2 and 3. The deliveries of one ACK must come in the order of their offsets.
+    pub fn on_delivery(&mut self, now: Instant, delivery: &Delivery, min_rtt: Duration) {
+        let Delivery { span, sent, .. } = delivery;
+        self.reordering_seen |= span.end < self.highest_delivered && !sent.is_repeat;
+        self.highest_delivered = self.highest_delivered.max(span.end);
+
+        let rtt = now - sent.at;
+        // So early an ACK answers the original, not the retransmission.
+        let ambiguous = sent.is_repeat && rtt < min_rtt;
+        if !ambiguous && (sent.serial, span.end) > self.newest {
+            self.newest = (sent.serial, span.end);
+            self.rtt = rtt;
+        }
+    }
+
+    /// Step 4: a D-SACK shows that we retransmitted too soon.
+    pub fn on_dsack(&mut self, acked: Offset, next: Offset) {
+        self.reordering_seen = true;
+        if acked >= self.widened_until {
+            self.widened_until = next;
+            self.widenings = (self.widenings + 1).min(255);
+            self.recoveries_left = WIDENING_LIFETIME;
+        }
+    }
+
+    pub fn on_recovered(&mut self) {
+        self.recoveries_left = self.recoveries_left.saturating_sub(1);
+        if self.recoveries_left == 0 {
+            self.widenings = 0;
+        }
+    }
+
+    /// Step 4.
+    pub fn reordering_window(
+        &self,
+        rtt: &RttEstimator,
+        recovering: bool,
+        sacked_segments: u64,
+    ) -> Duration {
+        if !self.reordering_seen && (recovering || sacked_segments >= DUP_THRESH) {
+            return Duration::ZERO;
+        }
+        (rtt.min() * (1 + self.widenings) / 4).min(rtt.smoothed())
+    }
+
+    /// Step 5.
+    pub fn detect(&self, now: Instant, window: Duration, board: &mut Scoreboard) -> Findings {
+        let mut findings = Findings::default();
+        while let Some((span, sent_at)) = board.oldest_before(self.newest) {
+            let due = sent_at + self.rtt + window;
+            if due > now {
+                findings.retry_at = Some(due);
+                break;
+            }
+            let (low, high) = findings.extent.unwrap_or((span.start, span.end));
+            findings.extent = Some((low.min(span.start), high.max(span.end)));
+            board.mark_lost(span);
+        }
+        findings
+    }
+}

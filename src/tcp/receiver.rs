@@ -1,0 +1,306 @@
+//! The receiving half of a leg: what has arrived, what to acknowledge, and when.
+
+use smoltcp::time::{Duration, Instant};
+
+use super::reassembly::Reassembly;
+use super::{Offset, Setup, Span};
+
+/// Segments acknowledged one by one at the start, while the peer's window is small.
+const QUICK_ACKS: u8 = 16;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Due {
+    /// Before the next segment is looked at: the peer counts these ACKs, or reads their blocks.
+    Immediately,
+    At(Instant),
+    Never,
+}
+
+/// The receiver's part of an outgoing header.
+#[derive(Debug, Clone, Copy)]
+pub struct Acknowledgement {
+    pub ack: Offset,
+    pub window: u16,
+    pub ece: bool,
+}
+
+#[derive(Debug)]
+pub struct Receiver {
+    /// RCV.NXT.
+    next: Offset,
+    /// The offset that the FIN takes up.
+    fin: Option<Offset>,
+    ahead: Reassembly,
+    duplicate: Option<Span>,
+    sack: bool,
+
+    /// Last.ACK.sent.
+    acked: Offset,
+    /// Nothing past this is acknowledged, though it may have arrived.
+    ceiling: Offset,
+    due: Due,
+    ack_delay: Duration,
+    quick_acks: u8,
+    /// The largest segment that the peer has sent.
+    segment_size: u32,
+    echo_mark: bool,
+
+    /// The right edge of the window: as the owner wants it, as last sent, and the furthest ever sent.
+    edge: Offset,
+    advertised: Offset,
+    promised: Offset,
+    scale: u8,
+}
+
+impl Receiver {
+    pub(super) fn new(setup: &Setup) -> Self {
+        let start = setup.receive_start;
+        let edge = start + setup.receive_window;
+        Self {
+            next: start,
+            fin: None,
+            ahead: Reassembly::default(),
+            duplicate: None,
+            sack: setup.sack,
+            acked: start,
+            ceiling: Offset::MAX,
+            due: Due::Never,
+            ack_delay: setup.ack_delay,
+            quick_acks: QUICK_ACKS,
+            segment_size: 0,
+            echo_mark: false,
+            edge,
+            advertised: edge,
+            promised: edge,
+            scale: setup.receive_scale,
+        }
+    }
+
+    /// The end of what has arrived in order, counting a FIN.
+    pub fn next(&self) -> Offset {
+        self.next
+    }
+
+    /// The end of the bytes that have arrived in order.
+    pub fn data_end(&self) -> Offset {
+        self.next - u64::from(self.is_finished())
+    }
+
+    /// The end of what has arrived, in order or not.
+    pub fn highest(&self) -> Offset {
+        self.ahead.end().unwrap_or(self.next)
+    }
+
+    /// The FIN has arrived, and all before it.
+    pub fn is_finished(&self) -> bool {
+        self.fin.is_some_and(|fin| fin < self.next)
+    }
+
+    pub fn acked(&self) -> Offset {
+        self.acked
+    }
+
+    pub fn edge(&self) -> Offset {
+        self.edge
+    }
+
+    pub fn segment_size(&self) -> u32 {
+        self.segment_size
+    }
+
+    /// The smallest window that the peer can be told of and will use.
+    pub fn least_window(&self) -> u64 {
+        u64::from(self.segment_size)
+            .next_multiple_of(1 << self.scale)
+            .max(1 << self.scale)
+    }
+
+    /// Moves the window's right edge. Data within an earlier edge is still accepted.
+    pub fn set_edge(&mut self, now: Instant, edge: Offset) {
+        // Without SACK the peer counts duplicate ACKs, and one with a new window does not count.
+        if !self.sack && !self.ahead.is_empty() && edge > self.edge {
+            return;
+        }
+        self.edge = edge;
+        let known = self.advertised.saturating_sub(self.next);
+        let offered = (self.ackable() + self.window()).saturating_sub(self.next);
+        // RFC 9293, 3.8.6.2.2: an ACK of its own only for a window that has grown a good deal.
+        let worthwhile =
+            offered >= 2 * known && offered >= known + u64::from(self.segment_size).max(1);
+        if worthwhile && self.fin.is_none() {
+            self.ack_by(now);
+        }
+    }
+
+    /// Acknowledges nothing past `ceiling` from now on. What it releases is acknowledged at once.
+    pub fn set_ceiling(&mut self, now: Instant, ceiling: Offset) {
+        let before = self.ackable();
+        self.ceiling = ceiling;
+        if self.ackable() > before {
+            self.ack_by(now);
+        }
+    }
+
+    /// Sends an ACK no later than `at`, whether or not it has news.
+    pub fn ack_by(&mut self, at: Instant) {
+        self.due = self.due.min(Due::At(at));
+    }
+
+    /// Sends an ACK that is being delayed, if there is one.
+    pub fn hasten(&mut self, now: Instant) {
+        if self.due != Due::Never {
+            self.ack_by(now);
+        }
+    }
+
+    /// An ACK must go out before the next segment is taken in.
+    pub fn is_urgent(&self) -> bool {
+        self.due == Due::Immediately
+    }
+
+    /// The segment just taken in lay above a hole, and had come before.
+    pub fn is_repeat_above_hole(&self) -> bool {
+        self.is_urgent()
+            && self
+                .duplicate
+                .as_ref()
+                .is_some_and(|span| span.start > self.next)
+    }
+
+    /// The peer has been told of room for a few segments.
+    pub(super) fn is_open(&self) -> bool {
+        self.advertised > self.highest() + 2 * u64::from(self.segment_size)
+    }
+
+    pub(super) fn promised(&self) -> Offset {
+        self.promised
+    }
+
+    /// The part of `data` that is worth storing.
+    pub(super) fn wanted(&self, data: &Span) -> Span {
+        let end = data.end.min(self.fin.unwrap_or(self.promised));
+        data.start.max(self.next).min(end)..end
+    }
+
+    /// RFC 3168, 6.1.3.
+    pub(super) fn on_ecn(&mut self, now: Instant, marked: bool, cwr: bool) {
+        let echoing = self.echo_mark && !cwr;
+        if marked && !echoing {
+            self.ack_by(now);
+        }
+        self.echo_mark = marked || echoing;
+    }
+
+    /// Takes in a segment that has data or a FIN.
+    pub(super) fn on_data(&mut self, now: Instant, data: Span, fin: bool, segment_size: u32) {
+        self.segment_size = self.segment_size.max(segment_size);
+        self.note_duplicate(&(data.start..data.end + u64::from(fin)));
+        let mut new = self.wanted(&data);
+        let in_window = (self.next..=self.promised).contains(&data.end);
+        if fin && self.fin.is_none() && in_window && data.end >= self.highest() {
+            self.fin = Some(data.end);
+            new.end += 1;
+        }
+
+        if new.is_empty() {
+            self.due = Due::Immediately;
+        } else if new.start > self.next {
+            self.ahead.insert(new);
+            self.due = Due::Immediately;
+        } else if self.ahead.is_empty() && self.duplicate.is_none() {
+            self.next = new.end;
+            self.schedule_ack(now);
+        } else {
+            // RFC 5681, 4.2: a segment that fills a hole.
+            self.next = self.ahead.advance(new.end);
+            self.due = Due::Immediately;
+        }
+    }
+
+    /// Answers a segment that was refused, with a D-SACK if it is old data.
+    pub(super) fn on_refused(&mut self, span: &Span) {
+        if span.start < self.next {
+            self.note_duplicate(span);
+        }
+        self.due = Due::Immediately;
+    }
+
+    pub(super) fn deadline(&self) -> Option<Instant> {
+        match self.due {
+            Due::Immediately => Some(Instant::ZERO),
+            Due::At(at) => Some(at),
+            Due::Never => None,
+        }
+    }
+
+    pub(super) fn has_blocks(&self) -> bool {
+        // Blocks above an ACK that is held back would make the data between look lost.
+        let news = self.duplicate.is_some() || !self.ahead.is_empty();
+        self.sack && news && self.ceiling >= self.highest()
+    }
+
+    /// The SACK option, led by a D-SACK if there is one (RFC 2883, section 4).
+    pub(super) fn take_blocks(&mut self) -> [Option<(u32, u32)>; 3] {
+        let wanted = self.has_blocks();
+        let duplicate = self.duplicate.take();
+        if !wanted {
+            return [None; 3];
+        }
+        let mut blocks = duplicate.into_iter().chain(self.ahead.blocks());
+        std::array::from_fn(|_| {
+            blocks
+                .next()
+                .map(|block| (block.start as u32, block.end as u32))
+        })
+    }
+
+    pub(super) fn acknowledge(&mut self) -> Acknowledgement {
+        let window = self.window();
+        self.acked = self.ackable();
+        self.advertised = self.acked + window;
+        self.promised = self.promised.max(self.advertised);
+        self.due = Due::Never;
+        Acknowledgement {
+            ack: self.acked,
+            window: (window >> self.scale) as u16,
+            ece: self.echo_mark,
+        }
+    }
+
+    fn ackable(&self) -> Offset {
+        self.next.min(self.ceiling).max(self.acked)
+    }
+
+    /// The window as the header can express it.
+    fn window(&self) -> u64 {
+        let wanted = self.edge.saturating_sub(self.ackable());
+        // A window that covers a hole must not be rounded down to one that does not.
+        let rounding = if self.edge <= self.highest() {
+            (1 << self.scale) - 1
+        } else {
+            0
+        };
+        ((wanted + rounding) >> self.scale).min(u64::from(u16::MAX)) << self.scale
+    }
+
+    fn note_duplicate(&mut self, span: &Span) {
+        let old = span.start..span.end.min(self.next);
+        self.duplicate = if old.is_empty() {
+            self.ahead.overlap(span)
+        } else {
+            Some(old)
+        };
+    }
+
+    /// RFC 9293, 3.8.6.3: at least every second segment, and the others after a delay.
+    fn schedule_ack(&mut self, now: Instant) {
+        let unacked = self.ackable() - self.acked;
+        if unacked == 0 {
+            return;
+        }
+        let prompt =
+            self.quick_acks > 0 || self.fin.is_some() || unacked > u64::from(self.segment_size);
+        self.quick_acks = self.quick_acks.saturating_sub(1);
+        self.ack_by(if prompt { now } else { now + self.ack_delay });
+    }
+}

@@ -1,0 +1,67 @@
+//! The phases of a sender, and Proportional Rate Reduction (RFC 6937) within them.
+
+#[derive(Debug)]
+pub enum Phase {
+    Open,
+    /// Bringing the flight down to a window that an ECN mark has reduced.
+    Marked(Prr),
+    /// Fast recovery.
+    Recovery(Prr),
+    /// Slow start after a timeout, until all that was outstanding has been acknowledged.
+    Timeout,
+}
+
+impl Phase {
+    pub fn is_repairing(&self) -> bool {
+        matches!(self, Self::Recovery(_) | Self::Timeout)
+    }
+
+    pub fn prr(&mut self) -> Option<&mut Prr> {
+        match self {
+            Self::Marked(prr) | Self::Recovery(prr) => Some(prr),
+            Self::Open | Self::Timeout => None,
+        }
+    }
+}
+
+/// All in bytes.
+#[derive(Debug, Clone, Copy)]
+pub struct Prr {
+    flight_at_start: u64,
+    delivered: u64,
+    sent: u64,
+    /// What may be in flight until the next ACK.
+    window: u64,
+}
+
+impl Prr {
+    pub fn new(flight: u64) -> Self {
+        Self {
+            flight_at_start: flight.max(1),
+            delivered: 0,
+            sent: 0,
+            window: 0,
+        }
+    }
+
+    pub fn window(&self) -> u64 {
+        self.window
+    }
+
+    /// `bonus` is the segment that the slow-start reduction bound adds while repair goes well.
+    pub fn on_ack(&mut self, delivered: u64, in_flight: u64, target: u64, bonus: u64) {
+        self.delivered += delivered;
+        let quota = if in_flight > target {
+            let share = u128::from(self.delivered) * u128::from(target);
+            (share.div_ceil(u128::from(self.flight_at_start)) as u64).saturating_sub(self.sent)
+        } else {
+            let conserved = self.delivered.saturating_sub(self.sent).max(delivered);
+            (conserved + bonus).min(target - in_flight)
+        };
+        self.window = in_flight + quota;
+    }
+
+    pub fn on_send(&mut self, bytes: u64) {
+        self.sent += bytes;
+    }
+}

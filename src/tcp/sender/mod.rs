@@ -1,0 +1,243 @@
+//! The sending half of a leg. Its work is split by what sets it off: an ACK, a chance to
+//! transmit, or a timer.
+
+mod ack;
+mod loss;
+mod timeout;
+mod transmit;
+
+use smoltcp::time::{Duration, Instant};
+
+use super::pacer::Pacer;
+use super::rack::Rack;
+use super::rate::RateSampler;
+use super::recovery::Phase;
+use super::rtt::RttEstimator;
+use super::scoreboard::Scoreboard;
+use super::timers::Timers;
+use super::undo::Undo;
+use super::{Offset, Setup};
+use crate::congestion::{Controller, Path};
+
+pub(super) use ack::Feedback;
+pub(super) use transmit::Transmit;
+
+/// What a sender has done since its counters were last taken.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct Counters {
+    /// Payload, retransmissions included.
+    pub sent_bytes: u64,
+    /// Payload that has been cumulatively acknowledged.
+    pub delivered_bytes: u64,
+    pub retransmitted_segments: u64,
+    pub timeouts: u64,
+}
+
+impl std::ops::AddAssign for Counters {
+    fn add_assign(&mut self, more: Self) {
+        self.sent_bytes += more.sent_bytes;
+        self.delivered_bytes += more.delivered_bytes;
+        self.retransmitted_segments += more.retransmitted_segments;
+        self.timeouts += more.timeouts;
+    }
+}
+
+/// A tail loss probe whose fate is not known yet (RFC 8985, 7.4).
+#[derive(Debug, Clone, Copy)]
+struct LossProbe {
+    end: Offset,
+    is_repeat: bool,
+}
+
+/// A segment that goes out whatever the congestion window and the pacer say.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+enum Forced {
+    /// The first retransmission of a recovery.
+    Repair,
+    LossProbe,
+    WindowProbe,
+}
+
+#[derive(Debug)]
+pub struct Sender {
+    /// SND.UNA.
+    acked: Offset,
+    /// SND.NXT. It never goes back: the scoreboard says what to send again.
+    next: Offset,
+    /// The end of the bytes that the owner has for us.
+    data_end: Offset,
+    /// A FIN follows them.
+    closed: bool,
+    /// The right edge of the peer's window.
+    edge: Offset,
+    /// MAX.SND.WND.
+    largest_window: u64,
+    mss: u64,
+    max_burst: u64,
+    sack: bool,
+    ecn: bool,
+
+    board: Scoreboard,
+    serial: u64,
+    rack: Rack,
+    /// Without SACK, each stands for a segment that has left the network.
+    duplicate_acks: u64,
+    loss_probe: Option<LossProbe>,
+    forced: Option<Forced>,
+
+    controller: Box<dyn Controller>,
+    phase: Phase,
+    /// Losses before this offset belong to congestion that the window has already answered.
+    recovery_point: Offset,
+    /// The same for ECN echoes, which a controller may answer without a reduction.
+    mark_point: Offset,
+    /// NewReno has had a partial ACK in this recovery.
+    partially_acked: bool,
+    send_cwr: bool,
+    undo: Option<Box<Undo>>,
+    /// ACKs up to here are for data sent while the window was in use.
+    window_limited_until: Offset,
+
+    rtt: RttEstimator,
+    sampler: RateSampler,
+    pacer: Pacer,
+    timers: Timers,
+    backoff: u32,
+    last_send: Instant,
+    /// When a timer first ran out with no answer since.
+    stalled_since: Option<Instant>,
+    counters: Counters,
+}
+
+impl Sender {
+    pub(super) fn new(now: Instant, setup: &Setup, controller: Box<dyn Controller>) -> Self {
+        let start = setup.send_start;
+        let mut rtt = RttEstimator::default();
+        if let Some(sample) = setup.rtt {
+            rtt.sample(now, sample, 1.0);
+        }
+        Self {
+            acked: start,
+            next: start,
+            data_end: start,
+            closed: false,
+            edge: start + setup.send_window,
+            largest_window: setup.send_window,
+            mss: setup.mss.into(),
+            max_burst: setup.max_burst.into(),
+            sack: setup.sack,
+            ecn: setup.ecn,
+            board: Scoreboard::default(),
+            serial: 0,
+            rack: Rack::default(),
+            duplicate_acks: 0,
+            loss_probe: None,
+            forced: None,
+            controller,
+            phase: Phase::Open,
+            recovery_point: 0,
+            mark_point: 0,
+            partially_acked: false,
+            send_cwr: false,
+            undo: None,
+            window_limited_until: 0,
+            rtt,
+            sampler: RateSampler::new(now),
+            pacer: Pacer::new(now),
+            timers: Timers::default(),
+            backoff: 0,
+            last_send: now,
+            stalled_since: None,
+            counters: Counters::default(),
+        }
+    }
+
+    /// The owner now has the bytes up to `end`, and a FIN after them if `closed`.
+    pub fn offer(&mut self, end: Offset, closed: bool) {
+        self.data_end = end;
+        self.closed = closed;
+    }
+
+    pub fn set_mss(&mut self, mss: u32) {
+        self.mss = mss.into();
+    }
+
+    /// Sends all that is in flight again, without taking that as a sign of congestion.
+    pub fn resend_all(&mut self) {
+        self.board.mark_lost(self.acked..self.next);
+        self.recovery_point = self.next;
+    }
+
+    pub fn acked(&self) -> Offset {
+        self.acked
+    }
+
+    pub fn next(&self) -> Offset {
+        self.next
+    }
+
+    /// The right edge of the peer's window.
+    pub fn edge(&self) -> Offset {
+        self.edge
+    }
+
+    pub fn mss(&self) -> u32 {
+        self.mss as u32
+    }
+
+    /// Our FIN has been acknowledged.
+    pub fn is_finished(&self) -> bool {
+        self.closed && self.acked > self.data_end
+    }
+
+    pub fn smoothed_rtt(&self) -> Duration {
+        self.rtt.smoothed()
+    }
+
+    pub fn controller(&self) -> &dyn Controller {
+        self.controller.as_ref()
+    }
+
+    /// Since when retransmissions or window probes have had no effect.
+    pub fn stalled_since(&self) -> Option<Instant> {
+        self.stalled_since
+    }
+
+    pub fn take_counters(&mut self) -> Counters {
+        std::mem::take(&mut self.counters)
+    }
+
+    pub(super) fn deadline(&self) -> Option<Instant> {
+        self.timers.next()
+    }
+
+    pub(super) fn largest_window(&self) -> u64 {
+        self.largest_window
+    }
+
+    /// The number for a segment without data, which must lie within a window that has shrunk.
+    pub(super) fn acceptable_seq(&self) -> Offset {
+        self.next.min(self.edge).max(self.acked)
+    }
+
+    /// RFC 6675's "pipe".
+    fn in_flight(&self) -> u64 {
+        self.board
+            .in_flight()
+            .saturating_sub(self.duplicate_acks * self.mss)
+    }
+
+    /// The controller's window in bytes: whole segments, since only those are sent.
+    fn target_window(&self) -> u64 {
+        self.controller.window().size() as u64 * self.mss
+    }
+
+    fn path(&self, now: Instant) -> Path {
+        Path {
+            now,
+            mss: self.mss(),
+            smoothed_rtt: self.rtt.smoothed(),
+            min_rtt: self.rtt.min(),
+        }
+    }
+}

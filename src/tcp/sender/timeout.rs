@@ -1,0 +1,108 @@
+//! The sender's timers: when they are set, and what happens when they run out.
+
+use smoltcp::time::{Duration, Instant};
+
+use super::{Forced, Sender};
+use crate::congestion::Timeout;
+use crate::tcp::recovery::Phase;
+use crate::tcp::timers::Timer;
+
+/// RFC 8985's TLP.max_ack_delay.
+const MAX_ACK_DELAY: Duration = Duration::from_millis(200);
+/// On a LAN two round trips are shorter than a busy host's scheduling delay.
+const MIN_PROBE_TIMEOUT: Duration = Duration::from_millis(10);
+
+impl Sender {
+    pub(super) fn run_timers(&mut self, now: Instant) {
+        if self.timers.fire(Timer::Reorder, now) {
+            let flight = self.in_flight() + self.board.lost();
+            if self.detect_loss(now, false, flight) {
+                self.update_prr(0, false);
+            }
+        }
+        if self.timers.fire(Timer::LossProbe, now) {
+            self.forced = Some(Forced::LossProbe);
+            self.restart_retransmit_timer(now);
+        }
+        if self.timers.fire(Timer::Retransmit, now) {
+            self.on_retransmit_timeout(now);
+        }
+        if self.timers.fire(Timer::Persist, now) {
+            self.forced = Some(Forced::WindowProbe);
+            self.backoff += 1;
+            self.stalled_since.get_or_insert(now);
+            self.timers
+                .set(Timer::Persist, Some(now + self.rtt.timeout(self.backoff)));
+        }
+    }
+
+    /// RFC 6298, 5.1 to 5.3.
+    pub(super) fn restart_retransmit_timer(&mut self, now: Instant) {
+        let at = (self.acked < self.next).then(|| now + self.rtt.timeout(self.backoff));
+        self.timers.set(Timer::Retransmit, at);
+    }
+
+    /// RFC 8985, 7.2.
+    pub(super) fn arm_loss_probe(&mut self, now: Instant) {
+        let outstanding = self.next - self.acked;
+        let quiet = !self.phase.is_repairing() && self.board.sacked() == 0;
+        let wanted = self.sack && quiet && outstanding > 0 && self.loss_probe.is_none();
+        let at = self
+            .timers
+            .get(Timer::Retransmit)
+            .filter(|_| wanted)
+            .map(|timeout| {
+                let ack_delay = if outstanding <= self.mss {
+                    MAX_ACK_DELAY
+                } else {
+                    Duration::ZERO
+                };
+                let wait = (self.rtt.smoothed() * 2 + ack_delay).max(MIN_PROBE_TIMEOUT);
+                timeout.min(now + wait)
+            });
+        self.timers.set(Timer::LossProbe, at);
+    }
+
+    /// Runs the persist timer for as long as only the peer's window keeps us silent.
+    pub(super) fn set_persisting(&mut self, now: Instant, blocked: bool) {
+        match (blocked, self.timers.get(Timer::Persist)) {
+            (true, None) => {
+                self.timers.set(Timer::Retransmit, None);
+                self.timers
+                    .set(Timer::Persist, Some(now + self.rtt.timeout(self.backoff)));
+            }
+            (false, Some(_)) => {
+                self.backoff = 0;
+                self.timers.set(Timer::Persist, None);
+                self.restart_retransmit_timer(now);
+            }
+            _ => {}
+        }
+    }
+
+    /// RFC 6298, 5.4 to 5.6, and RFC 5681, 3.1.
+    fn on_retransmit_timeout(&mut self, now: Instant) {
+        // Data that a shrinking window has shut out says nothing about the path.
+        if self.edge > self.acked || self.acked == self.data_end {
+            let answered = self.acked < self.recovery_point && !matches!(self.phase, Phase::Open);
+            let progressed = matches!(self.phase, Phase::Timeout) && self.stalled_since.is_none();
+            let timeout = if answered && !progressed {
+                Timeout::Repeated
+            } else {
+                Timeout::Fresh
+            };
+            if timeout == Timeout::Fresh {
+                self.mark_congestion(self.acked);
+            }
+            self.controller.on_timeout(timeout);
+            self.counters.timeouts += 1;
+            self.stalled_since.get_or_insert(now);
+            self.backoff += 1;
+        }
+        self.board.mark_all_lost();
+        self.duplicate_acks = 0;
+        self.timers.set(Timer::Reorder, None);
+        self.enter(Phase::Timeout);
+        self.restart_retransmit_timer(now);
+    }
+}

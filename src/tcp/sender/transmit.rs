@@ -1,0 +1,241 @@
+//! Choosing what to send next, and whether it may go yet.
+
+use smoltcp::time::Instant;
+
+use super::{Forced, LossProbe, Sender};
+use crate::congestion::Window;
+use crate::tcp::recovery::Phase;
+use crate::tcp::scoreboard::Transmission;
+use crate::tcp::segment::Ecn;
+use crate::tcp::timers::Timer;
+use crate::tcp::{Offset, Span};
+
+/// The sender's part of an outgoing segment.
+#[derive(Debug)]
+pub struct Transmit {
+    pub data: Span,
+    pub fin: bool,
+    pub push: bool,
+    pub cwr: bool,
+    pub ecn: Ecn,
+}
+
+impl Transmit {
+    pub fn empty(seq: Offset) -> Self {
+        Self {
+            data: seq..seq,
+            fin: false,
+            push: false,
+            cwr: false,
+            ecn: Ecn::NotCapable,
+        }
+    }
+}
+
+/// Why nothing is ready to be sent.
+enum Lack {
+    Data,
+    PeerWindow,
+}
+
+impl Sender {
+    /// `tsval` is the timestamp that a segment sent now would carry.
+    pub(in crate::tcp) fn poll(&mut self, now: Instant, tsval: Option<u32>) -> Option<Transmit> {
+        self.timers.set(Timer::Pace, None);
+        self.run_timers(now);
+        let forced = self.forced.take();
+        if forced == Some(Forced::LossProbe) {
+            return self.send_loss_probe(now, tsval);
+        }
+
+        let candidate = self.candidate(forced == Some(Forced::WindowProbe));
+        let shut_out = matches!(candidate, Err(Lack::PeerWindow)) && self.board.in_flight() == 0;
+        self.set_persisting(now, shut_out);
+        let span = match candidate {
+            Ok(span) => span,
+            // An old sequence number draws an ACK without putting a byte outside the window.
+            Err(_) if forced == Some(Forced::WindowProbe) => {
+                return Some(Transmit::empty(self.acked - 1));
+            }
+            Err(lack) => {
+                self.on_lack(lack);
+                return None;
+            }
+        };
+        let is_repair = forced == Some(Forced::Repair) && span.start < self.next;
+        let budget = if is_repair {
+            self.mss
+        } else {
+            self.budget(now, span.end - span.start)?
+        };
+        let transmit = self.send(now, span, budget, tsval);
+        if transmit.data.end >= self.next - 1 {
+            self.arm_loss_probe(now);
+        }
+        Some(transmit)
+    }
+
+    /// The lowest lost data, or else new data, as far as the peer's window reaches.
+    fn candidate(&self, however_small: bool) -> Result<Span, Lack> {
+        let unsent = self.next..self.data_end + u64::from(self.closed);
+        let span = self.board.first_lost().unwrap_or(unsent);
+        if span.is_empty() {
+            return Err(Lack::Data);
+        }
+        // A FIN needs no room in the receiver's buffer.
+        if span.end.min(self.data_end) <= self.edge.max(span.start) {
+            let tiny = span.start == self.next && span.end - span.start < self.mss;
+            return if tiny && self.board.is_crowded() {
+                Err(Lack::Data)
+            } else {
+                Ok(span)
+            };
+        }
+        // RFC 9293, 3.8.6.2.1: no slivers, unless the peer's window is never much larger.
+        let room = self.edge.saturating_sub(span.start);
+        let worthwhile = room >= self.largest_window / 2 || however_small || span.start < self.next;
+        match room {
+            0 => Err(Lack::PeerWindow),
+            _ if room >= self.mss => Ok(span.start..span.start + self.whole_segments(room)),
+            _ if worthwhile => Ok(span.start..self.edge),
+            _ => Err(Lack::PeerWindow),
+        }
+    }
+
+    /// How much of `wanted` the congestion window and the pacer allow now.
+    fn budget(&mut self, now: Instant, wanted: u64) -> Option<u64> {
+        if self.acked == self.next {
+            self.on_restart(now);
+        }
+        let in_flight = self.in_flight();
+        let window = match &self.phase {
+            // With nothing in flight no ACK would come to raise PRR's allowance.
+            Phase::Marked(prr) | Phase::Recovery(prr) => prr.window().max(self.mss),
+            Phase::Open | Phase::Timeout => self.target_window(),
+        };
+        let room = window.saturating_sub(in_flight);
+        if room < wanted.min(self.mss) {
+            self.window_limited_until = self.next;
+            return None;
+        }
+        let rate = self.controller.pacing_rate(&self.path(now));
+        match self.pacer.allowance(now, rate) {
+            Ok(burst) => Some(self.whole_segments(room.min(burst).min(self.max_burst))),
+            Err(at) => {
+                if 2 * in_flight >= window {
+                    self.window_limited_until = self.next;
+                }
+                self.timers.set(Timer::Pace, Some(at));
+                None
+            }
+        }
+    }
+
+    /// Nothing is outstanding, and there is data again.
+    fn on_restart(&mut self, now: Instant) {
+        let timeouts = (now - self.last_send).total_micros() / self.rtt.timeout(0).total_micros();
+        if timeouts > 0 {
+            self.controller.on_idle(timeouts.min(64) as u32);
+        }
+        // Pacing a short message would only delay it.
+        self.pacer.grant(Window::INITIAL as u64 * self.mss);
+    }
+
+    fn on_lack(&mut self, lack: Lack) {
+        let (in_flight, window) = (self.in_flight(), self.target_window());
+        if matches!(lack, Lack::Data) && in_flight + self.mss <= window {
+            self.sampler.on_app_limited(in_flight);
+        }
+        // In slow start a window that is more than half used has earned its doubling.
+        let used = if self.controller.window().in_slow_start() {
+            2 * in_flight
+        } else {
+            in_flight + self.mss
+        };
+        if used > window {
+            self.window_limited_until = self.next;
+        }
+    }
+
+    /// RFC 8985, 7.3: new data if there is any, or else the last segment again.
+    fn send_loss_probe(&mut self, now: Instant, tsval: Option<u32>) -> Option<Transmit> {
+        let span = self.candidate(false).ok().or_else(|| {
+            let tail = self
+                .board
+                .tail(self.mss)
+                .filter(|tail| tail.end <= self.edge + 1)?;
+            (self.board.mark_lost(tail.clone()) > 0).then_some(tail)
+        })?;
+        let is_repeat = span.start < self.next;
+        let transmit = self.send(now, span, self.mss, tsval);
+        self.loss_probe = Some(LossProbe {
+            end: self.next,
+            is_repeat,
+        });
+        Some(transmit)
+    }
+
+    /// Sends the first `budget` bytes of `span`, or fewer.
+    fn send(&mut self, now: Instant, span: Span, budget: u64, tsval: Option<u32>) -> Transmit {
+        let is_repeat = span.start < self.next;
+        // RFC 3168, 6.1.2 and 6.1.5. Segmentation offload may not keep CWR to one segment.
+        let cwr = self.send_cwr && !is_repeat && span.start < self.data_end;
+        self.send_cwr &= !cwr;
+        let budget = if cwr { self.mss } else { budget };
+        let data = span.start..span.end.min(self.data_end).min(span.start + budget);
+        let fin = data.end == self.data_end && span.end > self.data_end;
+        let span = data.start..data.end + u64::from(fin);
+        self.record(now, span, is_repeat, tsval);
+        self.counters.sent_bytes += data.end - data.start;
+
+        let capable = self.ecn && !is_repeat && !data.is_empty();
+        let ecn = if capable {
+            Ecn::Capable
+        } else {
+            Ecn::NotCapable
+        };
+        Transmit {
+            push: data.end == self.data_end && !data.is_empty(),
+            data,
+            fin,
+            cwr,
+            ecn,
+        }
+    }
+
+    fn record(&mut self, now: Instant, span: Span, is_repeat: bool, tsval: Option<u32>) {
+        let bytes = span.end - span.start;
+        let stamp = self.sampler.on_send(now, self.acked == self.next);
+        self.serial += 1;
+        self.next = self.next.max(span.end);
+        self.last_send = now;
+        self.pacer.on_send(bytes);
+        if let Some(prr) = self.phase.prr() {
+            prr.on_send(bytes);
+        }
+        if is_repeat {
+            self.counters.retransmitted_segments += bytes.div_ceil(self.mss);
+            if let Some(undo) = &mut self.undo {
+                undo.on_retransmit(&span, tsval);
+            }
+        }
+        // The timer waits for the oldest byte, which has just set out anew.
+        let restarts = span.start == self.acked && !self.partially_acked;
+        if restarts || self.timers.get(Timer::Retransmit).is_none() {
+            self.restart_retransmit_timer(now);
+        }
+        self.board.on_send(
+            span,
+            Transmission {
+                serial: self.serial,
+                at: now,
+                stamp,
+                is_repeat,
+            },
+        );
+    }
+
+    fn whole_segments(&self, bytes: u64) -> u64 {
+        (bytes / self.mss).max(1) * self.mss
+    }
+}
