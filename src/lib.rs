@@ -6,7 +6,11 @@
 #[doc(hidden)]
 pub mod cli;
 #[doc(hidden)]
+pub mod config;
+#[doc(hidden)]
 pub mod congestion;
+#[doc(hidden)]
+pub mod daemon;
 #[doc(hidden)]
 pub mod lab;
 #[doc(hidden)]

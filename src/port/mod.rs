@@ -1,6 +1,32 @@
 //! The Linux side of the gateway: devices, capture rules and the packet loop.
+//!
+//! ```text
+//! LAN side --> interface egress  --> inner TAP --> relay --> outer TAP --> interface egress  --> wire
+//! LAN side <-- interface ingress <-- inner TAP <-- relay <-- outer TAP <-- interface ingress <-- wire
+//! ```
+//!
+//! A frame meets the interface's hook twice; a mark tells the second visit from the first.
 
+mod attach;
+mod capture;
 pub mod child;
+mod control;
+mod error;
+mod heartbeat;
+mod interface;
 pub mod netlink;
+mod nft;
+mod packet_loop;
 pub mod tap;
+mod tc;
+mod vnet;
 pub mod wait;
+mod watch;
+mod wire;
+
+pub use attach::Port;
+pub use control::{Control, Inbox, Phase, View, control};
+pub use error::Error;
+pub use packet_loop::{Departure, run};
+pub use watch::Watch;
+pub use wire::Traffic;

@@ -1,5 +1,6 @@
 //! Requests to the kernel's network configuration.
 
+use netlink_bindings::nftables;
 use netlink_bindings::rt_link::{self, Ifinfomsg};
 use netlink_bindings::traits::NetlinkRequest;
 use netlink_socket2::{NetlinkSocket, ReplyError};
@@ -18,6 +19,8 @@ pub struct Device {
     pub mtu: u32,
     /// It is up and has a carrier.
     pub running: bool,
+    /// Empty for a device without a link layer.
+    pub address: Vec<u8>,
     /// Frames that the kernel dropped on their way out. For a TAP: those that found its queue full.
     pub transmit_drops: u64,
 }
@@ -32,6 +35,21 @@ impl Netlink {
         self.0.request(request)?.recv_ack()
     }
 
+    /// Applies the nftables requests that `fill` adds: all of them, or none.
+    pub fn transact(
+        &mut self,
+        fill: impl FnOnce(&mut nftables::Chained<'static>),
+    ) -> Result<(), ReplyError> {
+        const MOST_REQUESTS: u32 = 1024;
+        let mut header = nftables::Nfgenmsg::new();
+        header.set_res_id(libc::NFNL_SUBSYS_NFTABLES as u16);
+        let mut batch = nftables::Chained::new(self.0.reserve_seq(MOST_REQUESTS));
+        batch.request().op_batch_begin_do(&header);
+        fill(&mut batch);
+        batch.request().op_batch_end_do(&header);
+        self.0.request_chained(&batch.finalize())?.recv_all()
+    }
+
     /// Looks a device up by name. Fails with `ENODEV` if there is none.
     pub fn device(&mut self, name: &str) -> Result<Device, ReplyError> {
         let mut request = rt_link::Request::new().op_getlink_do(&Ifinfomsg::new());
@@ -43,12 +61,25 @@ impl Netlink {
             hardware_type: header.ifi_type,
             mtu: attributes.get_mtu()?,
             running: header.ifi_flags & libc::IFF_RUNNING as u32 != 0,
+            address: attributes.get_address().unwrap_or_default().to_vec(),
             transmit_drops: attributes.get_stats64()?.tx_dropped,
         })
     }
 
     pub fn set_up(&mut self, index: u32) -> Result<(), ReplyError> {
         self.set_flag(index, libc::IFF_UP)
+    }
+
+    pub fn set_address(&mut self, index: u32, address: &[u8]) -> Result<(), ReplyError> {
+        let mut request = rt_link::Request::new().op_setlink_do(&link_header(index));
+        request.encode().push_address(address);
+        self.ack(&request)
+    }
+
+    pub fn set_queue_length(&mut self, index: u32, frames: u32) -> Result<(), ReplyError> {
+        let mut request = rt_link::Request::new().op_setlink_do(&link_header(index));
+        request.encode().push_txqlen(frames);
+        self.ack(&request)
     }
 
     /// Keeps a device from speaking for itself: no ARP, and no IPv6 address to announce.

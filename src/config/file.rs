@@ -1,0 +1,89 @@
+//! The one place where a user's file becomes text.
+
+use std::fs::File;
+use std::io::{self, Read};
+use std::path::Path;
+
+use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
+
+use crate::units::Size;
+
+const LARGEST: Size = Size::from_mib(4);
+
+#[derive(Debug, thiserror::Error)]
+pub enum FileError {
+    #[error("cannot be read: {0}; check the path and its permissions")]
+    Unreadable(#[from] io::Error),
+    #[error("is larger than {LARGEST}; check that this is the right file")]
+    TooLarge,
+    #[error("line {line} is not {encoding} text; save the file as UTF-8")]
+    Undecodable { line: usize, encoding: &'static str },
+}
+
+/// Reads UTF-8 or UTF-16, with or without a byte-order mark. Every line comes back ending in `\n`.
+pub fn read_text(path: &Path) -> Result<String, FileError> {
+    let mut bytes = Vec::new();
+    File::open(path)?
+        .take(LARGEST.bytes() + 1)
+        .read_to_end(&mut bytes)?;
+    if bytes.len() as u64 > LARGEST.bytes() {
+        return Err(FileError::TooLarge);
+    }
+    decode(&bytes)
+}
+
+fn decode(bytes: &[u8]) -> Result<String, FileError> {
+    let (text, encoding, malformed) = unmarked_encoding(bytes).decode(bytes);
+    let text = text.replace("\r\n", "\n").replace('\r', "\n");
+    let is_damage = |c| c == '\0' || (malformed && c == char::REPLACEMENT_CHARACTER);
+    match text.lines().position(|line| line.contains(is_damage)) {
+        Some(index) => Err(FileError::Undecodable {
+            line: index + 1,
+            encoding: encoding.name(),
+        }),
+        None => Ok(text),
+    }
+}
+
+/// The encoding to assume without a byte-order mark. These files begin with an ASCII character.
+fn unmarked_encoding(bytes: &[u8]) -> &'static Encoding {
+    match bytes {
+        [1..=0x7f, 0, ..] => UTF_16LE,
+        [0, 1..=0x7f, ..] => UTF_16BE,
+        _ => UTF_8,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_unicode_form_gives_the_same_text() {
+        for typed in ["a = 1\r\n# Zürich\r\n", "\u{feff}a = 1\r# Zürich\n"] {
+            let utf16 = |order: fn(u16) -> [u8; 2]| typed.encode_utf16().flat_map(order).collect();
+            let forms: [Vec<u8>; 3] = [
+                typed.into(),
+                utf16(u16::to_le_bytes),
+                utf16(u16::to_be_bytes),
+            ];
+            for bytes in forms {
+                assert_eq!(decode(&bytes).unwrap(), "a = 1\n# Zürich\n");
+            }
+        }
+    }
+
+    #[test]
+    fn a_code_page_is_not_guessed() {
+        let error = decode(b"a = 1\n# Z\xfcrich\n").unwrap_err().to_string();
+        assert_eq!(error, "line 2 is not UTF-8 text; save the file as UTF-8");
+    }
+
+    #[test]
+    fn an_endless_file_is_refused() {
+        assert!(matches!(
+            read_text(Path::new("/dev/zero")),
+            Err(FileError::TooLarge)
+        ));
+    }
+}

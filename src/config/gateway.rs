@@ -1,0 +1,239 @@
+//! The settings of `longhaul run`.
+
+use std::net::{Ipv4Addr, SocketAddr};
+use std::time::Duration;
+
+use super::values::{self, BadValue, Choice, Mark};
+use super::{Document, Problems, Section};
+use crate::congestion::Algorithm;
+use crate::relay::{Limits, Rule, Settings};
+use crate::units::{Size, parse_duration};
+
+const DEFAULT_ADMIN_PORT: u16 = 9464;
+
+/// Inside the 10 s that Docker allows between SIGTERM and SIGKILL.
+const DEFAULT_SHUTDOWN_DEADLINE: Duration = Duration::from_secs(8);
+
+const LEAST_MEMORY: Size = Size::from_mib(1);
+
+#[derive(Debug, Clone, PartialEq)]
+pub struct Config {
+    pub interface: String,
+    pub listen: SocketAddr,
+    pub relay: Settings,
+    pub port: PortSettings,
+    /// How long flows get to step aside when the gateway stops.
+    pub shutdown_deadline: Duration,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct PortSettings {
+    pub offload: bool,
+    /// Tells the frames that the gateway has handled from those that it has not.
+    pub mark: Mark,
+    /// Whether to capture packets that have another mark or a shaper's class, and so strip these.
+    pub capture_marked: bool,
+}
+
+/// What the command line says. It wins over the file.
+#[derive(Debug, Clone, Default)]
+pub struct Overrides {
+    pub interface: Option<String>,
+    pub algorithm: Option<Choice>,
+    pub listen: Option<SocketAddr>,
+}
+
+impl Config {
+    pub fn read(document: Document, overrides: Overrides) -> Result<Self, Problems> {
+        document.read(|top| {
+            if overrides.interface.is_none() {
+                top.require(
+                    "interface",
+                    "name the one that faces the WAN, as in interface = \"eth0\"",
+                );
+            }
+            let interface = top.get("interface", values::interface_name);
+            let listen = top.section("admin", |admin| admin.get("listen", values::listen_address));
+            let loopback = SocketAddr::from((Ipv4Addr::LOCALHOST, DEFAULT_ADMIN_PORT));
+            Self {
+                interface: overrides.interface.or(interface).unwrap_or_default(),
+                listen: overrides.listen.or(listen).unwrap_or(loopback),
+                relay: Settings {
+                    default: top.section("default", |rule| read_rule(rule, overrides.algorithm)),
+                    limits: top.section("limits", read_limits),
+                },
+                port: top.section("port", read_port),
+                shutdown_deadline: top
+                    .section("shutdown", |shutdown| {
+                        shutdown.get("deadline", parse_duration)
+                    })
+                    .map_or(DEFAULT_SHUTDOWN_DEADLINE, Duration::from),
+            }
+        })
+    }
+}
+
+/// Every algorithm's constants are checked, so that choosing another one later holds no surprise.
+fn read_rule(section: &mut Section<'_>, forced: Option<Choice>) -> Rule {
+    let written = section.get("algorithm", str::parse);
+    let mut algorithms = Algorithm::all();
+    for algorithm in &mut algorithms {
+        section.section(algorithm.name(), |constants| {
+            constants.each(|key, text| algorithm.set(key, text));
+        });
+    }
+    let default = Rule::default();
+    let name = match forced.or(written) {
+        Some(Choice::Accelerate(name)) => Some(name),
+        Some(Choice::Bypass) => None,
+        None => default.algorithm.as_ref().map(Algorithm::name),
+    };
+    Rule {
+        algorithm: algorithms
+            .into_iter()
+            .find(|each| Some(each.name()) == name),
+        ..default
+    }
+}
+
+fn read_limits(section: &mut Section<'_>) -> Limits {
+    let mut limits = Limits::default();
+    section.update("memory", &mut limits.memory, memory);
+    section.update("max_flows", &mut limits.max_flows, values::count);
+    section.update("max_handshakes", &mut limits.max_handshakes, values::count);
+    limits
+}
+
+fn memory(text: &str) -> Result<Size, BadValue> {
+    let size = text.parse().ok().filter(|&size| size >= LEAST_MEMORY);
+    size.ok_or_else(|| {
+        BadValue::new(
+            text,
+            format!("a size of {LEAST_MEMORY} or more, such as 512MiB"),
+        )
+    })
+}
+
+fn read_port(section: &mut Section<'_>) -> PortSettings {
+    PortSettings {
+        offload: section.get("offload", values::switch).unwrap_or(true),
+        mark: section.get("mark", str::parse).unwrap_or_default(),
+        capture_marked: section
+            .get("capture_marked", values::switch)
+            .unwrap_or(false),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn read(text: &str, overrides: Overrides) -> Result<Config, String> {
+        Document::parse("test.toml", text)
+            .and_then(|document| Config::read(document, overrides))
+            .map_err(|problems| problems.to_string())
+    }
+
+    fn plain(text: &str) -> Result<Config, String> {
+        read(text, Overrides::default())
+    }
+
+    #[test]
+    fn the_sample_spells_out_the_defaults() {
+        let sample = plain(include_str!("../../config/minimal.toml")).unwrap();
+        assert_eq!(sample, plain("interface = 'wan0'").unwrap());
+        assert_eq!(sample.relay, Settings::default());
+    }
+
+    #[test]
+    fn every_setting_is_read_however_it_is_spelt() {
+        let config = plain(
+            "Interface = ' Wan0 '
+            ADMIN.listen = 9000
+            default.algorithm = 'Bypass'
+            limits = { memory = '64 mib', max-flows = 1_000, max_handshakes = '10' }
+            port = { offload = 'off', mark = 0x20, capture_marked = true }
+            shutdown.deadline = '1.5s'",
+        );
+        let expected = Config {
+            interface: "Wan0".into(),
+            listen: "127.0.0.1:9000".parse().unwrap(),
+            relay: Settings {
+                default: Rule {
+                    algorithm: None,
+                    ..Rule::default()
+                },
+                limits: Limits {
+                    memory: Size::from_mib(64),
+                    max_flows: 1000,
+                    max_handshakes: 10,
+                },
+            },
+            port: PortSettings {
+                offload: false,
+                mark: "0X20".parse().unwrap(),
+                capture_marked: true,
+            },
+            shutdown_deadline: Duration::from_millis(1500),
+        };
+        assert_eq!(config, Ok(expected));
+    }
+
+    #[test]
+    fn flags_win_over_the_file() {
+        let overrides = Overrides {
+            interface: Some("eth1".into()),
+            algorithm: Some(Choice::Bypass),
+            listen: "[::1]:1".parse().ok(),
+        };
+        let text = "interface = 'eth0'\nadmin.listen = 2\ndefault.algorithm = 'areno'";
+        let config = read(text, overrides).unwrap();
+        assert_eq!(config.interface, "eth1");
+        assert_eq!(config.listen.port(), 1);
+        assert_eq!(config.relay.default.algorithm, None);
+    }
+
+    #[test]
+    fn all_problems_are_reported_together() {
+        let report = plain(
+            "interfce = 'eth0'
+            admin = 5
+            default = { algorithm = 'arenno', areno.nonsense = 1 }
+            limits = { memory = 512, max_flows = [1], Max_Flows = 2 }
+            port.mark = 0",
+        )
+        .unwrap_err();
+        for expected in [
+            "test.toml has 9 problems:",
+            "interface: is missing",
+            "interfce: unknown key; did you mean \"interface\"?",
+            "admin: \"5\" is not a table",
+            "default.algorithm: \"arenno\" is not an algorithm; did you mean \"areno\"?",
+            "default.areno.nonsense: ",
+            "limits.memory: \"512\" is not a size",
+            "limits.max_flows: is also given as \"Max_Flows\"",
+            "limits.max_flows: a list cannot go here",
+            "port.mark: \"0\" is not a mark",
+        ] {
+            assert!(report.contains(expected), "no {expected:?} in {report}");
+        }
+    }
+
+    #[test]
+    fn a_syntax_error_quotes_its_line() {
+        let report = plain("\ninterface = eth0").unwrap_err();
+        assert!(
+            report.contains("line 2") && report.contains("`interface = eth0`"),
+            "{report}"
+        );
+        assert_eq!(report.lines().count(), 1);
+    }
+
+    #[test]
+    fn the_report_stays_short_and_printable() {
+        let long = "x".repeat(10_000);
+        let report = plain(&format!("interface = 'a'\n\"\\u001b[2J{long}\" = 1")).unwrap_err();
+        assert!(report.len() < 500 && !report.contains('\u{1b}'), "{report}");
+        assert!(report.contains("unknown key"));
+    }
+}

@@ -1,0 +1,14 @@
+//! From files and flags to typed settings.
+
+mod file;
+mod gateway;
+mod problem;
+mod reader;
+mod suggest;
+pub mod values;
+
+pub use gateway::{Config, Overrides, PortSettings};
+pub use problem::Problems;
+pub use reader::{Document, Section};
+pub use suggest::closest;
+pub use values::{Choice, Mark};

@@ -1,0 +1,125 @@
+//! Single values, as a file or a flag spells them.
+
+use std::net::{Ipv4Addr, SocketAddr};
+use std::str::FromStr;
+
+use super::suggest::{advice, fold};
+use crate::congestion::Algorithm;
+
+const BYPASS: &str = "bypass";
+
+/// Text that is not what its setting takes.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[error("{text:?} is not {expected}")]
+pub struct BadValue {
+    text: String,
+    expected: String,
+}
+
+impl BadValue {
+    pub fn new(text: &str, expected: impl Into<String>) -> Self {
+        Self {
+            text: text.to_owned(),
+            expected: expected.into(),
+        }
+    }
+}
+
+/// What an `algorithm` setting names.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Choice {
+    /// One of [`Algorithm::all`], by name.
+    Accelerate(&'static str),
+    Bypass,
+}
+
+impl FromStr for Choice {
+    type Err = BadValue;
+
+    fn from_str(text: &str) -> Result<Self, BadValue> {
+        let mut names: Vec<_> = Algorithm::all().iter().map(Algorithm::name).collect();
+        names.push(BYPASS);
+        match names.iter().find(|name| fold(name) == fold(text)) {
+            Some(&BYPASS) => Ok(Self::Bypass),
+            Some(name) => Ok(Self::Accelerate(name)),
+            None => Err(BadValue::new(
+                text,
+                format!("an algorithm; {}", advice(text, &names)),
+            )),
+        }
+    }
+}
+
+/// A packet mark. Neither it nor its complement is zero, which means "unmarked".
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Mark(u32);
+
+impl Mark {
+    pub const fn get(self) -> u32 {
+        self.0
+    }
+}
+
+impl Default for Mark {
+    fn default() -> Self {
+        Self(0x4c48)
+    }
+}
+
+impl FromStr for Mark {
+    type Err = BadValue;
+
+    fn from_str(text: &str) -> Result<Self, BadValue> {
+        let number = match text.to_lowercase().strip_prefix("0x") {
+            Some(digits) => u32::from_str_radix(digits, 16),
+            None => text.parse(),
+        };
+        match number {
+            Ok(mark @ 1..=0xffff_fffe) => Ok(Self(mark)),
+            _ => Err(BadValue::new(text, "a mark from 1 to 0xfffffffe")),
+        }
+    }
+}
+
+pub fn interface_name(text: &str) -> Result<String, BadValue> {
+    let forbidden = |c: char| c.is_whitespace() || c.is_control() || c == '/' || c == ':';
+    if text.is_empty() || text.len() >= libc::IFNAMSIZ || text.contains(forbidden) {
+        return Err(BadValue::new(
+            text,
+            "an interface name, such as eth0; `ip link` lists them",
+        ));
+    }
+    Ok(text.to_owned())
+}
+
+/// An address and port. A port alone, or after `localhost`, is on IPv4 loopback.
+pub fn listen_address(text: &str) -> Result<SocketAddr, BadValue> {
+    let lowered = text.to_lowercase();
+    let port = lowered.strip_prefix("localhost:").unwrap_or(text).parse();
+    port.map(|port| (Ipv4Addr::LOCALHOST, port).into())
+        .or_else(|_| text.parse())
+        .map_err(|_| {
+            BadValue::new(
+                text,
+                "an address and port, such as 127.0.0.1:9464 or [::1]:9464",
+            )
+        })
+}
+
+pub fn switch(text: &str) -> Result<bool, BadValue> {
+    match fold(text).as_str() {
+        "true" | "yes" | "on" | "1" => Ok(true),
+        "false" | "no" | "off" | "0" => Ok(false),
+        _ => Err(BadValue::new(text, "true or false")),
+    }
+}
+
+pub fn count(text: &str) -> Result<usize, BadValue> {
+    match text.parse::<u32>() {
+        Ok(count @ 1..) => Ok(count as usize),
+        _ => Err(BadValue::new(
+            text,
+            format!("a whole number from 1 to {}", u32::MAX),
+        )),
+    }
+}

@@ -1,0 +1,148 @@
+//! Putting the TAPs and the rules in place.
+
+use std::fs::OpenOptions;
+use std::io;
+
+use netlink_socket2::ReplyError;
+
+use super::capture::{Capture, Plan};
+use super::error::{Error, failed_to};
+use super::netlink::{Device, Netlink};
+use super::tap::{CLONE_DEVICE, Prefix, Tap};
+use super::{interface, tc};
+use crate::config::Config;
+use crate::relay::{Framing, Link, Sides};
+
+/// About 100 ms of full-sized frames at 1 Gbit/s, to ride out the scheduler.
+const QUEUE_FRAMES: u32 = 8192;
+
+/// An attachment to one interface. It captures nothing until it is [`run`](super::run), and
+/// leaves nothing behind when it is dropped.
+pub struct Port {
+    // Dropped first, so that no rule ever forwards to a TAP that has gone.
+    _capture: Capture,
+    pub(super) taps: Sides<Tap>,
+    pub(super) layout: Layout,
+    pub(super) link: Link,
+}
+
+/// The devices of one attachment.
+#[derive(Debug, Clone)]
+pub struct Layout {
+    pub interface: Place,
+    /// The inner TAP speaks to the LAN side, and the outer one to the WAN side.
+    pub taps: Sides<Place>,
+}
+
+/// A device, which some requests want by name and others by index.
+#[derive(Debug, Clone)]
+pub struct Place {
+    pub name: String,
+    pub index: u32,
+}
+
+impl Port {
+    pub fn attach(config: &Config) -> Result<Self, Error> {
+        let mut netlink = Netlink::new();
+        let device = interface::find(&config.interface, &mut netlink)?;
+        let interface = Place {
+            name: config.interface.clone(),
+            index: device.index,
+        };
+        let mut add = |suffix| add_tap(&mut netlink, &interface, &device, suffix);
+        let ((inner, inner_place), (outer, outer_place)) = (add("in")?, add("out")?);
+        let offload = config.port.offload && enable_offloads([&inner, &outer]);
+        tc::redirect_to_ingress(
+            &mut netlink,
+            outer_place.index,
+            config.port.mark,
+            device.index,
+        )?;
+        let layout = Layout {
+            interface,
+            taps: Sides {
+                lan: inner_place,
+                wan: outer_place,
+            },
+        };
+        let capture = Capture::install(&Plan {
+            layout: &layout,
+            settings: &config.port,
+            accelerates: config.relay.default.algorithm.is_some(),
+        })?;
+        for tap in [&layout.taps.lan, &layout.taps.wan] {
+            netlink
+                .set_up(tap.index)
+                .map_err(failed_to("bring a TAP up"))?;
+        }
+        Ok(Self {
+            _capture: capture,
+            taps: Sides {
+                lan: inner,
+                wan: outer,
+            },
+            layout,
+            link: Link {
+                framing: Framing::Ethernet,
+                mtu: device.link_mtu(),
+                offload,
+            },
+        })
+    }
+
+    pub fn link(&self) -> Link {
+        self.link
+    }
+}
+
+impl Device {
+    /// The MTU, cut to what an IP packet's length field can say.
+    pub(super) fn link_mtu(&self) -> u16 {
+        self.mtu.try_into().unwrap_or(u16::MAX)
+    }
+}
+
+fn add_tap(
+    netlink: &mut Netlink,
+    interface: &Place,
+    device: &Device,
+    suffix: &str,
+) -> Result<(Tap, Place), Error> {
+    // The index always fits a device name's 15 bytes, and the interface's own name may not.
+    let name = format!("lh{}{suffix}", interface.index);
+    let tap =
+        Tap::create(&name, Prefix::Vnet).map_err(|cause| diagnose(cause, interface, &name))?;
+    let index = configure(netlink, &name, device).map_err(failed_to("configure a TAP"))?;
+    Ok((tap, Place { name, index }))
+}
+
+fn diagnose(cause: io::Error, interface: &Place, tap: &str) -> Error {
+    // A container's device filter also answers EPERM, but it does so when the file is opened.
+    let opens = || OpenOptions::new().write(true).open(CLONE_DEVICE).is_ok();
+    match cause.raw_os_error() {
+        Some(libc::EPERM) if opens() => Error::NoCapability,
+        Some(libc::EBUSY) => Error::Taken {
+            interface: interface.name.clone(),
+            device: tap.to_owned(),
+        },
+        _ => Error::NoTun(cause),
+    }
+}
+
+fn configure(netlink: &mut Netlink, tap: &str, interface: &Device) -> Result<u32, ReplyError> {
+    let index = netlink.device(tap)?.index;
+    netlink.silence(index)?;
+    // The kernel decides whether a frame is for this host when it arrives on the TAP.
+    netlink.set_address(index, &interface.address)?;
+    netlink.set_queue_length(index, QUEUE_FRAMES)?;
+    tc::remove_queueing(netlink, index)?;
+    Ok(index)
+}
+
+fn enable_offloads(taps: [&Tap; 2]) -> bool {
+    let outcome = taps.iter().try_for_each(|tap| tap.enable_offloads());
+    if let Err(error) = &outcome {
+        tracing::warn!(%error, "the kernel refused offloads; going on without them, more slowly");
+    }
+    outcome.is_ok()
+}

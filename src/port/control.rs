@@ -1,0 +1,100 @@
+//! How other threads speak to the packet loop, which never waits for them.
+
+use std::os::fd::{AsFd, BorrowedFd};
+use std::sync::{Arc, mpsc};
+use std::time::Duration;
+
+use nix::sys::eventfd::{EfdFlags, EventFd};
+
+use super::error::{Error, failed_to};
+use super::wire::Traffic;
+use crate::relay::{Relay, Sides};
+
+/// What the packet loop is doing.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Phase {
+    Capturing,
+    /// The kernel is not getting the heartbeat, so frames go around the gateway.
+    Lapsed,
+    Draining,
+}
+
+/// The packet loop between two turns.
+pub struct View<'a> {
+    pub phase: Phase,
+    pub relay: &'a Relay,
+    pub traffic: Sides<Traffic>,
+    /// How often the capture has run out for want of a heartbeat.
+    pub lapses: u64,
+}
+
+pub(super) enum Command {
+    Inspect(Box<dyn FnOnce(View<'_>) + Send>),
+    SetMtu(u16),
+    Stop { within: Duration },
+}
+
+/// The sending end. Once the loop has ended, what is sent is dropped.
+#[derive(Clone)]
+pub struct Control {
+    commands: mpsc::Sender<Command>,
+    bell: Arc<EventFd>,
+}
+
+/// The packet loop's end.
+pub struct Inbox {
+    commands: mpsc::Receiver<Command>,
+    bell: Arc<EventFd>,
+}
+
+pub fn control() -> Result<(Control, Inbox), Error> {
+    let bell = EventFd::from_flags(EfdFlags::EFD_NONBLOCK | EfdFlags::EFD_CLOEXEC)
+        .map(Arc::new)
+        .map_err(failed_to("make an eventfd"))?;
+    let (sender, receiver) = mpsc::channel();
+    let control = Control {
+        commands: sender,
+        bell: Arc::clone(&bell),
+    };
+    let inbox = Inbox {
+        commands: receiver,
+        bell,
+    };
+    Ok((control, inbox))
+}
+
+impl Control {
+    /// Runs `look` on the packet loop's thread. It must be quick, and must not block.
+    pub fn inspect(&self, look: impl FnOnce(View<'_>) + Send + 'static) {
+        self.send(Command::Inspect(Box::new(look)));
+    }
+
+    /// Lets the flows step aside, and ends the loop. Of several deadlines the earliest holds.
+    pub fn stop(&self, within: Duration) {
+        self.send(Command::Stop { within });
+    }
+
+    pub(super) fn send(&self, command: Command) {
+        if self.commands.send(command).is_ok() {
+            // This fails only when the counter is full, and then the bell is ringing already.
+            let _ = self.bell.write(1);
+        }
+    }
+}
+
+impl Inbox {
+    /// Readable once a command has been sent.
+    pub(super) fn bell(&self) -> BorrowedFd<'_> {
+        self.bell.as_fd()
+    }
+
+    pub(super) fn silence_bell(&self) {
+        // This fails only when it is silent already.
+        let _ = self.bell.read();
+    }
+
+    /// Makes no system call, so a busy loop can ask on every turn.
+    pub(super) fn take(&self) -> Option<Command> {
+        self.commands.try_recv().ok()
+    }
+}

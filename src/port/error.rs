@@ -1,0 +1,62 @@
+//! Why the port cannot attach or go on. Each message is one line that ends with the cure.
+
+use std::io;
+
+use super::tap::CLONE_DEVICE;
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("there is no interface named {name:?}; {cure}")]
+    NoInterface { name: String, cure: String },
+    #[error("{0:?} is not an Ethernet interface; name the Ethernet interface that faces the WAN")]
+    NotEthernet(String),
+    #[error(
+        "the CAP_NET_ADMIN capability is missing; run as root, or grant it (docker: --cap-add NET_ADMIN)"
+    )]
+    NoCapability,
+    #[error(
+        "cannot use {CLONE_DEVICE}: {0}; run `modprobe tun` and let this user open it (docker: --device {CLONE_DEVICE})"
+    )]
+    NoTun(io::Error),
+    #[error(
+        "another longhaul is attached to {interface:?} (its device {device} exists); stop that one first"
+    )]
+    Taken { interface: String, device: String },
+    #[error(
+        "the kernel refused {}: {cause}; use Linux 5.16 or later with {}",
+        feature.name,
+        feature.options
+    )]
+    Kernel { feature: Feature, cause: String },
+    #[error("the interface {0:?} was removed or renamed; start again once it is back")]
+    Gone(String),
+    #[error("the device {0} was removed while in use; start again to make a new one")]
+    TapGone(String),
+    #[error("cannot {action}: {cause}")]
+    System { action: &'static str, cause: String },
+}
+
+/// Something that a kernel may be built without.
+#[derive(Debug, Clone, Copy)]
+pub struct Feature {
+    pub name: &'static str,
+    /// The build options that provide it.
+    pub options: &'static str,
+}
+
+impl Feature {
+    pub fn refused(self, cause: impl ToString) -> Error {
+        Error::Kernel {
+            feature: self,
+            cause: cause.to_string(),
+        }
+    }
+}
+
+/// For `map_err`, where no better diagnosis is known.
+pub fn failed_to<E: ToString>(action: &'static str) -> impl Fn(E) -> Error {
+    move |cause| Error::System {
+        action,
+        cause: cause.to_string(),
+    }
+}

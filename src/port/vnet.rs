@@ -1,0 +1,98 @@
+//! `struct virtio_net_hdr`, which carries a frame's offload state across a TAP.
+
+use smoltcp::wire::IpVersion;
+
+use crate::relay::{Frame, Outgoing};
+
+pub const LENGTH: usize = 10;
+
+// From linux/virtio_net.h. A TAP's 16-bit fields are in host order.
+const FLAGS: usize = 0;
+const GSO_TYPE: usize = 1;
+const HEADER_LENGTH: usize = 2;
+const GSO_SIZE: usize = 4;
+const CHECKSUM_START: usize = 6;
+const CHECKSUM_OFFSET: usize = 8;
+
+const NEEDS_CHECKSUM: u8 = 1;
+const DATA_VALID: u8 = 2;
+const GSO_NONE: u8 = 0;
+const GSO_TCPV4: u8 = 1;
+const GSO_TCPV6: u8 = 4;
+
+const TCP_CHECKSUM_OFFSET: u16 = 16;
+
+/// Splits what was read from a TAP.
+pub fn decode(read: &[u8]) -> Option<Frame<'_>> {
+    let (header, bytes) = read.split_first_chunk::<LENGTH>()?;
+    let size = u16::from_ne_bytes([header[GSO_SIZE], header[GSO_SIZE + 1]]);
+    Some(Frame {
+        bytes,
+        checksum_trusted: header[FLAGS] & (NEEDS_CHECKSUM | DATA_VALID) != 0,
+        segment_size: (header[GSO_TYPE] != GSO_NONE && size > 0).then_some(size),
+    })
+}
+
+/// The header to write before `frame`.
+pub fn encode(frame: &Outgoing<'_>) -> [u8; LENGTH] {
+    let mut header = [0; LENGTH];
+    let Some(offload) = frame.offload else {
+        return header;
+    };
+    header[FLAGS] = NEEDS_CHECKSUM;
+    header[GSO_TYPE] = match (offload.segment_size, offload.version) {
+        (None, _) => GSO_NONE,
+        (Some(_), IpVersion::Ipv4) => GSO_TCPV4,
+        (Some(_), IpVersion::Ipv6) => GSO_TCPV6,
+    };
+    for (at, value) in [
+        (HEADER_LENGTH, frame.headers.len() as u16),
+        (GSO_SIZE, offload.segment_size.unwrap_or(0)),
+        (CHECKSUM_START, offload.tcp_start),
+        (CHECKSUM_OFFSET, TCP_CHECKSUM_OFFSET),
+    ] {
+        header[at..at + 2].copy_from_slice(&value.to_ne_bytes());
+    }
+    header
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::relay::Offload;
+
+    fn header(offload: Option<Offload>) -> [u8; LENGTH] {
+        encode(&Outgoing {
+            headers: &[0; 86],
+            payload: &[],
+            offload,
+        })
+    }
+
+    #[test]
+    fn a_large_segment_asks_for_cutting_and_checksums() {
+        let header = header(Some(Offload {
+            version: IpVersion::Ipv6,
+            tcp_start: 54,
+            segment_size: Some(1428),
+        }));
+        assert_eq!(header[..2], [1, 4]);
+        assert_eq!(
+            header[2..],
+            [86, 1428, 54, 16].map(u16::to_ne_bytes).concat()
+        );
+        let frame = decode(&header).unwrap();
+        assert!(frame.checksum_trusted);
+        assert_eq!(frame.segment_size, Some(1428));
+    }
+
+    #[test]
+    fn a_plain_frame_is_not_trusted() {
+        let read = [&header(None)[..], b"frame"].concat();
+        let frame = decode(&read).unwrap();
+        assert_eq!(frame.bytes, b"frame");
+        assert!(!frame.checksum_trusted);
+        assert_eq!(frame.segment_size, None);
+        assert!(decode(&read[..LENGTH - 1]).is_none());
+    }
+}
