@@ -1,0 +1,12 @@
+//! The real binary between kernel sockets, in throwaway network namespaces.
+//!
+//! These tests need root, or else unprivileged user namespaces and access to `/dev/net/tun`.
+
+mod demo;
+mod paths;
+mod programs;
+mod shutdown;
+mod support;
+mod testbed;
+mod topologies;
+mod transparency;
