@@ -54,6 +54,7 @@ async fn serve(config: Config) -> anyhow::Result<()> {
     let trouble = spawn("watch", move || follow_interface(watch, &overflows))?;
     let observer = Observer::new(control.clone(), overflows_seen, config.relay.limits);
     let ended = spawn("packets", move || port::run(port, config.relay, inbox))?;
+    tokio::spawn(log_lapses(observer.clone()));
     tokio::spawn(admin::serve(listener, observer));
     supervise(&control, signals, config.shutdown_deadline, trouble, ended).await
 }
@@ -95,6 +96,21 @@ async fn supervise(
         _ => {
             info!("detached");
             Ok(())
+        }
+    }
+}
+
+/// The packet loop does not log, since a full pipe would stop it.
+async fn log_lapses(observer: Observer) {
+    let mut logged = 0;
+    loop {
+        tokio::time::sleep(WATCH_INTERVAL).await;
+        if let Some(lapses) = observer.lapses().await.filter(|&lapses| lapses > logged) {
+            warn!(
+                lapses,
+                "the packet loop stalled, and traffic went around it"
+            );
+            logged = lapses;
         }
     }
 }

@@ -38,6 +38,10 @@ impl Observer {
         self.ask(|view| view.phase).await
     }
 
+    pub async fn lapses(&self) -> Option<u64> {
+        self.ask(|view| view.lapses).await
+    }
+
     pub async fn snapshot(&self) -> Option<Snapshot> {
         let (overflows, limits) = (*self.overflows.borrow(), self.limits);
         self.ask(move |view| Snapshot {
