@@ -45,7 +45,8 @@ impl std::error::Error for Problems {}
 fn printable(text: &str) -> String {
     let mut shown = Vec::new();
     for c in text.chars() {
-        if c.is_control() {
+        // A no-break space that looks like a plain one would make its error a riddle.
+        if c.is_control() || (c.is_whitespace() && c != ' ') {
             shown.extend(c.escape_default());
         } else {
             shown.push(c);

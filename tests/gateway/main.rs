@@ -2,10 +2,13 @@
 //!
 //! These tests need root, or else unprivileged user namespaces and access to `/dev/net/tun`.
 
+mod admin;
+mod capture;
 mod demo;
 mod paths;
 mod programs;
 mod shutdown;
+mod startup;
 mod support;
 mod testbed;
 mod topologies;

@@ -1,0 +1,171 @@
+//! Which frames are taken from the kernel, and which are left there.
+
+use std::net::Ipv6Addr;
+
+use anyhow::{Context, Result, bail};
+use longhaul::lab::PATIENCE;
+use longhaul::lab::gateway::Gateway;
+use longhaul::lab::host::{Family, Host};
+use longhaul::lab::testbed::{NIC, Role};
+use longhaul::lab::wait_until;
+use longhaul::units::Size;
+use nix::sys::signal::Signal;
+use pnet_datalink::{Channel, DataLinkReceiver, DataLinkSender};
+use smoltcp::phy::ChecksumCapabilities;
+use smoltcp::wire::{IpAddress, IpProtocol, IpRepr};
+
+use crate::support::{BINARY, Site, cabled, exchange, run};
+
+const SOME: Size = Size::from_mib(1);
+
+#[test]
+fn tcp_and_too_big_are_captured_behind_any_tags_and_nothing_else_is() -> Result<()> {
+    use IpProtocol::{Icmp, Icmpv6, Tcp, Udp};
+    const TAGS: [&[u8]; 4] = [
+        &[],
+        &[0x81, 0, 0, 7],
+        &[0x81, 0, 0, 7, 0x81, 0, 0, 8],
+        &[0x88, 0xa8, 0, 7, 0x81, 0, 0, 8],
+    ];
+    let site = Site::cabled(Role::Bridge)?;
+    let (mut client, mut server) = (Raw::open(&site.client)?, Raw::open(&site.server)?);
+    for (family, protocol, start, wanted) in [
+        (Family::V4, Tcp, [0, 1], true),
+        (Family::V6, Tcp, [0, 1], true),
+        (Family::V4, Icmp, [3, 4], true),
+        (Family::V6, Icmpv6, [2, 0], true),
+        (Family::V4, Icmp, [3, 3], false),
+        (Family::V6, Icmpv6, [1, 4], false),
+        (Family::V4, Udp, [3, 4], false),
+        (Family::V6, Udp, [2, 0], false),
+    ] {
+        for tags in TAGS {
+            let before = captured(&site.longhaul)?;
+            client.send_to(&mut server, tags, &packet(family, protocol, start))?;
+            server.send_to(&mut client, tags, &packet(family, protocol, start))?;
+            let taken = captured(&site.longhaul)? - before;
+            let case = format!("{family:?} {protocol} {start:?} behind {tags:x?}");
+            assert_eq!(taken, if wanted { 2 } else { 0 }, "{case}");
+        }
+    }
+    Ok(())
+}
+
+#[test]
+fn marked_and_classified_packets_stay_in_the_kernel_unless_asked_for() -> Result<()> {
+    for (label, settings, flows) in [
+        ("meta mark set 7", "", 0),
+        ("meta priority set \"1:10\"", "", 0),
+        // What "minimize delay" in the TOS byte gives.
+        ("meta priority set \"0:6\"", "", 1),
+        ("meta mark set 7", "[port]\ncapture_marked = true", 1),
+        ("meta mark set 0x4c48", "[port]\nmark = 9", 0),
+    ] {
+        let bed = cabled(Role::Router)?;
+        let hook = "type filter hook forward priority 0";
+        let rules = format!("table inet shaper {{ chain label {{ {hook}; {label}; }}; }}");
+        run(&bed.gateway.namespace, "nft -f -", &rules)?;
+        let gateway = bed.start_gateway(BINARY.as_ref(), settings)?;
+        exchange(&bed.client.connect_to(&bed.server, Family::V4)?, SOME)?;
+        assert_eq!(gateway.metrics()?.flows(), flows, "{label} {settings}");
+    }
+    Ok(())
+}
+
+#[test]
+fn bypass_captures_nothing() -> Result<()> {
+    let bed = cabled(Role::Router)?;
+    let gateway = bed.start_gateway(BINARY.as_ref(), "[default]\nalgorithm = 'bypass'")?;
+    exchange(&bed.client.connect_to(&bed.server, Family::V4)?, SOME)?;
+    assert_eq!(captured(&gateway)?, 0);
+    Ok(())
+}
+
+#[test]
+fn a_frozen_gateway_falls_out_of_the_path_and_comes_back() -> Result<()> {
+    let mut site = Site::cabled(Role::Router)?;
+    site.longhaul.process.signal(Signal::SIGSTOP)?;
+    wait_until("the heartbeat runs out", || {
+        Ok(!run(&site.gateway.namespace, "nft list ruleset", "")?.contains("expires"))
+    })?;
+    exchange(&site.connect(Family::V4)?, SOME)?;
+
+    site.longhaul.process.signal(Signal::SIGCONT)?;
+    wait_until("the lapse is logged", || {
+        Ok(site.longhaul.process.log().contains("stalled"))
+    })?;
+    assert_eq!(site.metric("longhaul_port_capture_lapses_total", &[])?, 1);
+    site.splices(&site.client, &site.server, Family::V4, SOME)
+}
+
+#[test]
+fn a_new_mac_address_and_mtu_are_taken_up() -> Result<()> {
+    const MAC: &str = "02:00:00:00:00:99";
+    let site = Site::cabled(Role::Router)?;
+    let inside = &site.gateway.namespace;
+    run(
+        inside,
+        &format!("ip link set wan0 address {MAC} mtu 1400"),
+        "",
+    )?;
+    wait_until("the TAPs and the relay follow", || {
+        let copies = run(inside, "ip link", "")?.matches(MAC).count();
+        Ok(copies == 3 && site.longhaul.process.log().contains("mtu=1400"))
+    })?;
+    run(&site.server.namespace, "ip link set eth0 mtu 1400", "")?;
+    site.splices(&site.client, &site.server, Family::V4, SOME)
+}
+
+fn captured(gateway: &Gateway) -> Result<u64> {
+    let frames = gateway
+        .metrics()?
+        .sum("longhaul_port_received_frames_total", &[]);
+    Ok(frames.context("no frame counter")? as u64)
+}
+
+/// An EtherType and a packet like no other, between two addresses that no host has.
+fn packet(family: Family, protocol: IpProtocol, start: [u8; 2]) -> Vec<u8> {
+    let (ether_type, address) = match family {
+        Family::V4 => (0x0800_u16, IpAddress::v4(203, 0, 113, 1)),
+        Family::V6 => (
+            0x86dd,
+            Ipv6Addr::new(0x2001, 0xdb8, 9, 0, 0, 0, 0, 1).into(),
+        ),
+    };
+    let payload = [&start[..], &[0; 38], &fastrand::u64(..).to_be_bytes()].concat();
+    let ip = IpRepr::new(address, address, protocol, payload.len(), 64);
+    let mut packet = vec![0; ip.header_len()];
+    ip.emit(&mut packet[..], &ChecksumCapabilities::default());
+    [&ether_type.to_be_bytes()[..], &packet, &payload].concat()
+}
+
+/// A host's interface, for whole frames.
+struct Raw(Box<dyn DataLinkSender>, Box<dyn DataLinkReceiver>);
+
+impl Raw {
+    fn open(host: &Host) -> Result<Self> {
+        host.namespace.run(|| {
+            let all = pnet_datalink::interfaces();
+            let nic = all.iter().find(|each| each.name == NIC).context("no NIC")?;
+            let config = pnet_datalink::Config {
+                read_timeout: Some(PATIENCE),
+                ..Default::default()
+            };
+            match pnet_datalink::channel(nic, config)? {
+                Channel::Ethernet(sender, receiver) => Ok(Self(sender, receiver)),
+                _ => bail!("not an Ethernet channel"),
+            }
+        })
+    }
+
+    /// Sends a frame that the bridge floods, and waits for it to arrive.
+    fn send_to(&mut self, other: &mut Self, tags: &[u8], packet: &[u8]) -> Result<()> {
+        let addresses = [2, 0, 0, 0, 0, 1, 2, 0, 0, 0, 0, 2];
+        let frame = [&addresses, tags, packet].concat();
+        self.0.send_to(&frame, None).context("no room to send")??;
+        // The receiving kernel takes the outer tag off.
+        let expected = [tags.get(4..).unwrap_or_default(), packet].concat();
+        while !other.1.next()?.ends_with(&expected) {}
+        Ok(())
+    }
+}

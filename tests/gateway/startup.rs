@@ -1,0 +1,194 @@
+//! What the host lacks is named in one line with its cure, and a failed start leaves nothing.
+
+use std::net::TcpListener;
+use std::process::Command;
+
+use anyhow::Result;
+use longhaul::lab::gateway::Gateway;
+use longhaul::lab::host::Family;
+use longhaul::lab::namespace::Namespace;
+use longhaul::lab::process::Process;
+use longhaul::lab::testbed::{LAN, Role};
+use longhaul::lab::wait_until;
+use longhaul::units::Size;
+use nix::mount::{MsFlags, mount};
+use nix::sched::{CloneFlags, unshare};
+use seccompiler::{
+    BpfProgram, SeccompAction, SeccompCmpArgLen, SeccompCmpOp, SeccompCondition, SeccompFilter,
+    SeccompRule,
+};
+
+use crate::support::{BINARY, Site, devices, ensure_privileges, exchange, run, tool};
+
+#[test]
+fn a_missing_interface() -> Result<()> {
+    let host = host()?;
+    let line = refusal(&host, longhaul("--interface wna0"))?;
+    assert_says(
+        &line,
+        &["no interface named \"wna0\"", "did you mean \"wan0\"?"],
+    );
+    let line = refusal(&host, longhaul("--interface satellite"))?;
+    assert_says(&line, &["choose one of", "\"lan0\"", "\"wan0\""]);
+    Ok(())
+}
+
+#[test]
+fn an_interface_that_is_not_ethernet() -> Result<()> {
+    let line = refusal(&host()?, longhaul("--interface lo"))?;
+    assert_says(&line, &["\"lo\" is not an Ethernet interface"]);
+    Ok(())
+}
+
+#[test]
+fn a_missing_capability() -> Result<()> {
+    let mut command = tool("setpriv --inh-caps -net_admin --bounding-set -net_admin")?;
+    command.args([BINARY, "run", "--interface", "wan0"]);
+    let line = refusal(&host()?, command)?;
+    assert_says(&line, &["CAP_NET_ADMIN", "--cap-add NET_ADMIN"]);
+    Ok(())
+}
+
+#[test]
+fn a_missing_tun_device() -> Result<()> {
+    let host = host()?;
+    let line = host.run(|| {
+        const NONE: Option<&str> = None;
+        unshare(CloneFlags::CLONE_NEWNS)?;
+        mount(NONE, "/", NONE, MsFlags::MS_REC | MsFlags::MS_PRIVATE, NONE)?;
+        mount(NONE, "/dev/net", Some("tmpfs"), MsFlags::empty(), NONE)?;
+        refusal(&host, longhaul("--interface wan0"))
+    })?;
+    assert_says(&line, &["cannot use /dev/net/tun", "modprobe tun"]);
+    Ok(())
+}
+
+#[test]
+fn a_kernel_without_nftables() -> Result<()> {
+    let host = host()?;
+    let line = host.run(|| {
+        hide_netfilter()?;
+        refusal(&host, longhaul("--interface wan0"))
+    })?;
+    assert_says(
+        &line,
+        &["Protocol not supported", "CONFIG_NF_TABLES_NETDEV"],
+    );
+    Ok(())
+}
+
+#[test]
+fn an_admin_address_that_is_taken() -> Result<()> {
+    let host = host()?;
+    let _squatter = host.run(|| TcpListener::bind("127.0.0.1:9464"))?;
+    let line = refusal(&host, longhaul("--interface wan0"))?;
+    assert_says(&line, &["cannot listen on 127.0.0.1:9464", "--listen"]);
+    assert_eq!(run(&host, "nft list ruleset", "")?, "");
+    Ok(())
+}
+
+#[test]
+fn a_missing_file() -> Result<()> {
+    let line = refusal(&host()?, longhaul("--config /no/such.toml"))?;
+    assert_says(&line, &["/no/such.toml: cannot be read"]);
+    Ok(())
+}
+
+#[test]
+fn a_second_gateway_may_take_another_interface_but_not_the_same() -> Result<()> {
+    let site = Site::cabled(Role::Router)?;
+    let host = &site.gateway.namespace;
+    let line = refusal(host, longhaul("--interface wan0"))?;
+    assert_says(&line, &["another longhaul is attached to \"wan0\""]);
+
+    let flags = format!("--interface {LAN} --listen 9465");
+    let mut second = Process::spawn(host, longhaul(&flags), b"")?;
+    let page = |path| run(host, &format!("curl -sf http://127.0.0.1:9465/{path}"), "");
+    wait_until("the second gateway is ready", || {
+        second.ensure_running()?;
+        Ok(page("readyz").is_ok())
+    })?;
+    site.splices(&site.client, &site.server, Family::V4, Size::from_mib(2))?;
+    let spliced = |line: &str| line.starts_with("longhaul_flows_total") && line.ends_with(" 1");
+    assert!(page("metrics")?.lines().any(spliced));
+    Ok(())
+}
+
+#[test]
+fn a_removed_interface_ends_the_gateway() -> Result<()> {
+    let host = host()?;
+    let mut gateway = Gateway::start(BINARY.as_ref(), &host, "wan0", "")?;
+    run(&host, "ip link delete wan0", "")?;
+    assert_eq!(gateway.process.wait()?.code(), Some(1));
+    assert_says(&gateway.process.log(), &["\"wan0\" was removed"]);
+    assert_eq!(devices(&host)?, ["lo"]);
+    Ok(())
+}
+
+#[test]
+fn a_removed_tap_ends_the_gateway_and_traffic_flows_on() -> Result<()> {
+    let mut site = Site::cabled(Role::Router)?;
+    let host = site.gateway.namespace.clone();
+    let tap = devices(&host)?
+        .into_iter()
+        .find(|name| name.ends_with("in"));
+    run(&host, &format!("ip link delete {}", tap.unwrap()), "")?;
+    assert_eq!(site.longhaul.process.wait()?.code(), Some(1));
+    assert_says(&site.longhaul.process.log(), &["removed while in use"]);
+    exchange(&site.connect(Family::V4)?, Size::from_mib(1))
+}
+
+/// A machine with `lan0` and `wan0`, cabled to each other.
+fn host() -> Result<Namespace> {
+    ensure_privileges();
+    let host = Namespace::new()?;
+    let setup = "link add wan0 type veth peer name lan0\nlink set lo up\n";
+    run(&host, "ip -batch -", setup)?;
+    Ok(host)
+}
+
+fn longhaul(flags: &str) -> Command {
+    let mut command = Command::new(BINARY);
+    command.env_clear().arg("run").args(flags.split(' '));
+    command
+}
+
+/// The one line with which `command` fails.
+fn refusal(host: &Namespace, command: Command) -> Result<String> {
+    let before = devices(host)?;
+    let mut process = Process::spawn(host, command, b"")?;
+    let status = process.wait()?;
+    let log = process.log();
+    assert_eq!((status.code(), log.lines().count()), (Some(1), 1), "{log}");
+    assert_eq!(devices(host)?, before);
+    Ok(log)
+}
+
+fn assert_says(text: &str, parts: &[&str]) {
+    for part in parts {
+        assert!(text.contains(part), "{part:?} is not in {text:?}");
+    }
+}
+
+/// Answers this thread and its children as a kernel built without nfnetlink would.
+fn hide_netfilter() -> Result<()> {
+    let argument_is = |index, value: libc::c_int| {
+        SeccompCondition::new(
+            index,
+            SeccompCmpArgLen::Dword,
+            SeccompCmpOp::Eq,
+            value as u64,
+        )
+    };
+    let rule = SeccompRule::new(vec![
+        argument_is(0, libc::AF_NETLINK)?,
+        argument_is(2, libc::NETLINK_NETFILTER)?,
+    ])?;
+    let filter = SeccompFilter::new(
+        [(libc::SYS_socket, vec![rule])].into(),
+        SeccompAction::Allow,
+        SeccompAction::Errno(libc::EPROTONOSUPPORT as u32),
+        std::env::consts::ARCH.try_into()?,
+    )?;
+    Ok(seccompiler::apply_filter(&BpfProgram::try_from(filter)?)?)
+}
