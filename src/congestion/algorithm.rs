@@ -3,7 +3,7 @@
 use std::str::FromStr;
 
 use super::constants::{ConstantError, Constants};
-use super::{Controller, areno, reno};
+use super::{Controller, aira, areno, cubic, hstcp, mr_aimd, reno, taimd};
 
 macro_rules! algorithms {
     ($($variant:ident($constants:ty) = $name:literal,)*) => {
@@ -23,6 +23,11 @@ macro_rules! algorithms {
                 match self { $(Self::$variant(_) => $name,)* }
             }
 
+            /// Whether choosing it is a request for ECN.
+            pub fn needs_ecn(&self) -> bool {
+                match self { $(Self::$variant(_) => <$constants>::NEEDS_ECN,)* }
+            }
+
             /// A controller for a new flow.
             pub fn controller(&self) -> Box<dyn Controller> {
                 match self { $(Self::$variant(constants) => constants.controller(),)* }
@@ -38,7 +43,12 @@ macro_rules! algorithms {
 
 algorithms! {
     AReno(areno::Tuning) = "areno",
+    Aira(aira::Tuning) = "aira",
+    MrAimd(mr_aimd::Tuning) = "mr-aimd",
+    Taimd(taimd::Tuning) = "taimd",
     Reno(reno::Tuning) = "reno",
+    Cubic(cubic::Tuning) = "cubic",
+    HighSpeed(hstcp::Tuning) = "hstcp",
 }
 
 impl Algorithm {

@@ -4,7 +4,7 @@
 use smoltcp::time::{Duration, Instant};
 
 use super::constants::{Constants, Field};
-use super::{Ack, Controller, Path, Timeout, Window};
+use super::{Ack, Controller, Internals, Path, Timeout, Window};
 use crate::units::{Fraction, Rate, seconds};
 
 /// The weight of each round's sample in the bandwidth estimate B.
@@ -135,6 +135,13 @@ impl Controller for AReno {
     fn on_idle(&mut self, timeouts: u32) {
         self.window.decay(timeouts);
         self.probe = 0.0;
+    }
+
+    fn internals(&self) -> Internals {
+        Internals {
+            level: Some(self.level),
+            ..Internals::default()
+        }
     }
 }
 

@@ -20,11 +20,15 @@ pub enum ConstantError {
         text: String,
         range: RangeInclusive<f64>,
     },
+    #[error("{0:?} is neither true nor false")]
+    Flag(String),
     #[error(transparent)]
     Unit(#[from] UnitError),
 }
 
 pub trait Constants {
+    const NEEDS_ECN: bool = false;
+
     fn controller(&self) -> Box<dyn Controller>;
 
     /// Each constant, under its name in the configuration.
@@ -48,6 +52,7 @@ pub trait Constants {
 
 pub enum Field<'a> {
     Number(&'a mut f64, RangeInclusive<f64>),
+    Flag(&'a mut bool),
     Time(&'a mut Duration),
     Rate(&'a mut Rate),
     Fraction(&'a mut Fraction),
@@ -62,6 +67,10 @@ impl Field<'_> {
                     text: text.to_owned(),
                     range: range.clone(),
                 })?;
+            }
+            Self::Flag(value) => {
+                let flag = text.trim().to_lowercase().parse();
+                **value = flag.map_err(|_| ConstantError::Flag(text.to_owned()))?;
             }
             Self::Time(value) => **value = parse_duration(text)?,
             Self::Rate(value) => **value = text.parse()?,

@@ -3,12 +3,20 @@
 //! The sender does the in-flight accounting, loss detection and rate sampling. A controller only
 //! turns what happened into a window and a pacing rate. Windows are in segments.
 
+mod aira;
 mod algorithm;
 mod areno;
 mod constants;
+mod cubic;
+mod hstcp;
 mod hystart;
+mod mr_aimd;
 mod reno;
+mod taimd;
 mod window;
+
+#[cfg(test)]
+mod tests;
 
 use std::fmt::Debug;
 
@@ -37,6 +45,9 @@ pub trait Controller: Snapshot + Debug + Send {
         self.on_loss(path);
     }
 
+    /// All the losses of a recovery or a timeout have been repaired, or a new recovery takes over.
+    fn on_recovered(&mut self, _totals: Totals) {}
+
     /// The retransmission timer ran out.
     fn on_timeout(&mut self, timeout: Timeout) {
         self.window_mut().collapse(timeout, 0.5);
@@ -52,6 +63,10 @@ pub trait Controller: Snapshot + Debug + Send {
         // The headroom lets the window, not the pacer, be what limits the flow.
         let gain = if window.is_doubling() { 2.0 } else { 1.2 };
         path.rate(gain * window.size(), path.smoothed_rtt)
+    }
+
+    fn internals(&self) -> Internals {
+        Internals::default()
     }
 }
 
@@ -98,6 +113,27 @@ pub struct Ack {
     pub window_limited: bool,
     /// A reduction for a loss or a mark is under way.
     pub recovering: bool,
+    /// It echoes an ECN mark.
+    pub marked: bool,
+}
+
+/// Segments since the flow began.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct Totals {
+    /// Retransmissions included.
+    pub sent: u64,
+    pub lost: u64,
+}
+
+/// An algorithm's own state, for plots and metrics. Each has only some of it.
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
+pub struct Internals {
+    /// Segments gained in a round trip of congestion avoidance.
+    pub increase: Option<f64>,
+    /// AReno's congestion level, from 0 to 1.
+    pub level: Option<f64>,
+    /// TAIMD's estimate of its fair window.
+    pub fair_share: Option<f64>,
 }
 
 /// The rate at which data reached the receiver over about one round trip.

@@ -1,7 +1,7 @@
 //! Reno (RFC 5681), counting bytes. The LAN leg always runs it.
 
 use super::constants::{Constants, Field};
-use super::{Ack, Controller, Path, Window};
+use super::{Ack, Controller, Internals, Path, Window};
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub struct Tuning {
@@ -50,5 +50,12 @@ impl Controller for Reno {
 
     fn on_loss(&mut self, _path: &Path) {
         self.window.settle_at(self.window.size() / 2.0);
+    }
+
+    fn internals(&self) -> Internals {
+        Internals {
+            increase: Some(self.tuning.increase),
+            ..Internals::default()
+        }
     }
 }

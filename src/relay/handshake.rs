@@ -6,6 +6,7 @@ use smoltcp::time::{Duration, Instant};
 use smoltcp::wire::IpAddress;
 
 use super::emit::{TIMESTAMP_LEN, header_len};
+use super::extras::Extras;
 use super::frame::{Link, Side, Sides};
 use super::packet::{Envelope, Key, Oddity, Packet, SynOptions};
 use super::stats::Bypass;
@@ -23,6 +24,7 @@ const MAX_BURST: u32 = 65_400;
 struct Offer {
     segment: Segment,
     options: SynOptions,
+    extras: Extras,
     envelope: Envelope,
     at: Instant,
     /// Sent more than once, so the answer to it gives no RTT.
@@ -34,6 +36,7 @@ impl Offer {
         Self {
             segment: packet.segment,
             options: packet.syn_options,
+            extras: Extras::of(packet),
             envelope: packet.envelope,
             at: now,
             repeated,
@@ -54,6 +57,10 @@ pub struct Handshake {
     client: Side,
     syn: Offer,
     syn_ack: Option<Offer>,
+    /// What the destination's rule wants on the WAN leg.
+    wanted: Extras,
+    /// What we have written into a segment of the LAN host's.
+    added: Extras,
     /// Its place in [`Handshakes::expiry`].
     expires: (Instant, u64),
 }
@@ -62,7 +69,8 @@ pub struct Handshake {
 #[derive(Debug)]
 pub enum Progress {
     None,
-    Answered,
+    /// The SYN-ACK is to go on with these.
+    Answered(Extras),
     Complete(Box<Terms>),
     Failed(Bypass),
 }
@@ -71,6 +79,8 @@ pub enum Progress {
 #[derive(Debug)]
 pub struct Terms {
     pub server: Side,
+    /// The WAN leg has something that the LAN host knows nothing of.
+    pub extended: bool,
     pub legs: Sides<Setup>,
     /// What each host's frames came in.
     pub envelopes: Sides<Envelope>,
@@ -92,13 +102,14 @@ impl Handshakes {
         self.expiry.first_key_value().map(|((at, _), _)| *at)
     }
 
-    /// Begins or repeats a handshake.
+    /// Begins or repeats a handshake, and returns what the SYN is to go on with.
     pub fn on_syn(
         &mut self,
         now: Instant,
         packet: &Packet<'_>,
+        wanted: Extras,
         limit: usize,
-    ) -> Result<(), Bypass> {
+    ) -> Result<Extras, Bypass> {
         let earlier = self
             .remove(&packet.key)
             .filter(|h| h.client == packet.from && h.syn.segment.seq == packet.segment.seq);
@@ -112,14 +123,24 @@ impl Handshakes {
             _ if self.pending.len() >= limit => return Err(Bypass::MaxHandshakes),
             _ => {}
         }
+        // A repeated SYN goes as the host made it: what we added may be why the first one was
+        // dropped (RFC 3168, 6.1.1.1).
+        let first_from_lan = packet.from == Side::Lan && earlier.is_none();
+        let adding = if first_from_lan {
+            wanted.and(Extras::room_in(packet))
+        } else {
+            Extras::NONE
+        };
         let handshake = Handshake {
+            wanted,
+            added: earlier.as_ref().map_or(adding, |earlier| earlier.added),
             client: packet.from,
             syn: Offer::new(now, packet, earlier.is_some()),
             syn_ack: earlier.and_then(|earlier| earlier.syn_ack),
             expires: (now, 0),
         };
         self.insert(now, packet.key, handshake);
-        Ok(())
+        Ok(Extras::of(packet).or(adding))
     }
 
     /// Takes in any segment but a plain SYN.
@@ -130,7 +151,7 @@ impl Handshakes {
         let progress = handshake.on_segment(now, packet, link);
         if !matches!(progress, Progress::None)
             && let Some(handshake) = self.remove(&packet.key)
-            && matches!(progress, Progress::Answered)
+            && matches!(progress, Progress::Answered(_))
         {
             self.insert(now, packet.key, handshake);
         }
@@ -232,7 +253,17 @@ impl Handshake {
         let repeated = self.syn_ack.is_some();
         self.syn.repeated |= repeated;
         self.syn_ack = Some(Offer::new(now, packet, repeated));
-        Progress::Answered
+        let answer = Extras::of(packet);
+        Progress::Answered(match self.client {
+            Side::Lan => answer.without(self.added),
+            Side::Wan => {
+                self.added = self
+                    .wanted
+                    .and(self.syn.extras)
+                    .and(Extras::room_in(packet));
+                answer.or(self.added)
+            }
+        })
     }
 
     /// `None` if the segments would be too small.
@@ -241,7 +272,10 @@ impl Handshake {
         let offers = Sides::from_fn(|side| if side == self.client { syn } else { syn_ack });
         let scaled = syn.options.scale.and(syn_ack.options.scale).is_some();
         let scale = |offer: &Offer| offer.options.scale.filter(|_| scaled).unwrap_or(0);
-        let (asks, agrees) = (syn.segment.flags, syn_ack.segment.flags);
+        let extras = Sides {
+            lan: offers.lan.extras.and(offers.wan.extras),
+            wan: offers.lan.extras.or(self.added).and(offers.wan.extras),
+        };
 
         // RFC 9293, 3.7.1.
         let default_mss = if matches!(key.hosts.lan.addr, IpAddress::Ipv4(_)) {
@@ -271,8 +305,8 @@ impl Handshake {
                 receive_scale: scale(ours),
                 mss,
                 max_burst: if link.offload { MAX_BURST } else { 0 },
-                sack: syn.options.sack && syn_ack.options.sack,
-                ecn: asks.ece && asks.cwr && agrees.ece && !agrees.cwr,
+                sack: extras[side].sack,
+                ecn: extras[side].ecn,
                 timestamp: clocks.map(|(ours, peer)| Timestamp {
                     value: ours.value,
                     echo: peer.value,
@@ -283,6 +317,7 @@ impl Handshake {
         });
         Some(Terms {
             server: self.client.other(),
+            extended: extras.lan != extras.wan,
             legs,
             envelopes: Sides::from_fn(|side| offers[side].envelope),
         })

@@ -4,6 +4,7 @@ mod backlog;
 mod buffer;
 mod detour;
 mod emit;
+mod extras;
 mod flow;
 mod frame;
 mod handshake;
@@ -21,6 +22,7 @@ use smoltcp::time::{Duration, Instant};
 use smoltcp::wire::IpProtocol;
 
 use crate::tcp::earliest;
+use extras::Extras;
 use flow::{Context, Flow};
 use handshake::{Handshakes, Progress, Terms};
 use icmp::TooBig;
@@ -178,7 +180,10 @@ impl Relay {
             };
         }
         if in_handshake && !opens {
-            id = self.follow_handshake(now, packet, id, sink);
+            match self.follow_handshake(now, packet, id, sink) {
+                Step::Forward(extras) => return forward(packet, extras, sink),
+                Step::Flow(flow) => id = flow,
+            }
         }
         let verdict = id.map_or(Verdict::Pass, |id| {
             let on_packet = |flow: &mut Flow, cx: &mut Context<'_>| {
@@ -187,16 +192,16 @@ impl Relay {
             self.with_flow(now, id, sink, on_packet)
                 .unwrap_or(Verdict::Consumed)
         });
-        if opens
-            && verdict == Verdict::Pass
-            && let Err(reason) = self.begin_handshake(now, packet)
-        {
-            self.stats.bypassed.count(reason);
+        if opens && verdict == Verdict::Pass {
+            match self.begin_handshake(now, packet) {
+                Ok(extras) => return forward(packet, extras, sink),
+                Err(reason) => self.stats.bypassed.count(reason),
+            }
         }
         verdict
     }
 
-    fn begin_handshake(&mut self, now: Instant, syn: &Packet<'_>) -> Result<(), Bypass> {
+    fn begin_handshake(&mut self, now: Instant, syn: &Packet<'_>) -> Result<Extras, Bypass> {
         if self.draining {
             return Err(Bypass::Draining);
         }
@@ -205,30 +210,41 @@ impl Relay {
             .algorithm
             .as_ref()
             .ok_or(Bypass::Policy)?;
+        let limits = &self.settings.limits;
+        // Extras must not be left on a connection that is then not spliced.
+        let has_room = self.table.len() + self.handshakes.len() < limits.max_flows;
+        let extras = if has_room {
+            self.settings.default.extras()
+        } else {
+            Extras::NONE
+        };
         self.handshakes
-            .on_syn(now, syn, self.settings.limits.max_handshakes)
+            .on_syn(now, syn, extras, limits.max_handshakes)
     }
 
-    /// Returns the flow that the packet belongs to afterwards. `old` has the same key.
+    /// `old` is a flow with the same key, which an answered handshake replaces.
     fn follow_handshake(
         &mut self,
         now: Instant,
         packet: &Packet<'_>,
         old: Option<FlowId>,
         sink: &mut dyn Sink,
-    ) -> Option<FlowId> {
+    ) -> Step {
         let outcome = match self.handshakes.on_segment(now, packet, &self.link) {
-            Progress::None => return old,
-            Progress::Answered => Ok(None),
-            Progress::Complete(terms) => self.splice(now, packet, &terms, sink).map(Some),
+            Progress::None => return Step::Flow(old),
+            Progress::Answered(extras) => Ok(Step::Forward(extras)),
+            Progress::Complete(terms) => self
+                .splice(now, packet, &terms, sink)
+                .map(|id| Step::Flow(Some(id))),
             Progress::Failed(reason) => Err(reason),
         };
         if let Some(old) = old {
             self.with_flow(now, old, sink, |flow, _| flow.forget(End::Reused));
         }
-        outcome
-            .inspect_err(|&reason| self.stats.bypassed.count(reason))
-            .ok()?
+        outcome.unwrap_or_else(|reason| {
+            self.stats.bypassed.count(reason);
+            Step::Flow(None)
+        })
     }
 
     fn splice(
@@ -255,8 +271,10 @@ impl Relay {
             .as_ref()
             .ok_or(Bypass::Policy)?;
         let destination = 0;
-        self.stats.destinations[destination].flows += 1;
-        self.stats.destinations[destination].active += 1;
+        let stats = &mut self.stats.destinations[destination];
+        stats.flows += 1;
+        stats.active += 1;
+        stats.ecn_refused += u64::from(self.settings.default.extras().ecn && !terms.legs.wan.ecn);
         Ok(self
             .table
             .insert(Flow::new(now, packet.key, terms, algorithm), destination))
@@ -321,4 +339,20 @@ impl Relay {
         }
         result.map(|result| (result, ended.is_none()))
     }
+}
+
+/// Where a segment of a handshake goes next.
+enum Step {
+    Forward(Extras),
+    /// To this flow, or else on its way.
+    Flow(Option<FlowId>),
+}
+
+/// Sends a SYN or SYN-ACK on, as it came unless it is to offer something else.
+fn forward(packet: &Packet<'_>, extras: Extras, sink: &mut dyn Sink) -> Verdict {
+    if extras == Extras::of(packet) {
+        return Verdict::Pass;
+    }
+    extras.forward(packet, sink);
+    Verdict::Consumed
 }

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::extras::Extras;
 use crate::congestion::Algorithm;
 use crate::units::Size;
 
@@ -17,6 +18,20 @@ pub struct Rule {
     pub name: Arc<str>,
     /// The WAN leg's congestion control. With `None` the flows are left alone.
     pub algorithm: Option<Algorithm>,
+    /// Ask for ECN on the WAN leg even if the LAN host does not. With `None` the algorithm decides.
+    pub ecn: Option<bool>,
+    /// Offer SACK on the WAN leg even if the LAN host does not.
+    pub sack: bool,
+}
+
+impl Rule {
+    pub(super) fn extras(&self) -> Extras {
+        let needed = self.algorithm.as_ref().is_some_and(Algorithm::needs_ecn);
+        Extras {
+            ecn: self.ecn.unwrap_or(needed),
+            sack: self.sack,
+        }
+    }
 }
 
 impl Default for Rule {
@@ -24,6 +39,8 @@ impl Default for Rule {
         Self {
             name: "default".into(),
             algorithm: Some(Algorithm::default()),
+            ecn: None,
+            sack: false,
         }
     }
 }

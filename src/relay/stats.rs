@@ -144,6 +144,8 @@ pub struct DestinationStats {
     /// Each connection counts once, when it is spliced.
     pub flows: u64,
     pub active: u64,
+    /// Flows for which the rule wants ECN on the WAN leg, and the handshake did not agree on it.
+    pub ecn_refused: u64,
     pub ended: Tally<End>,
     pub legs: Sides<LegStats>,
 }

@@ -73,6 +73,8 @@ pub struct Flow {
     streams: Sides<Stream>,
     detour: Detour,
     last_heard: Instant,
+    /// Without us the WAN host would use ECN or SACK with a peer that ignores them.
+    extended: bool,
 }
 
 impl Flow {
@@ -103,6 +105,7 @@ impl Flow {
             streams: Sides::from_fn(|side| Stream::new(now, side, terms.legs[side].receive_start)),
             detour: Detour::default(),
             last_heard: now,
+            extended: terms.extended,
         }
     }
 
@@ -119,7 +122,7 @@ impl Flow {
 
     /// It has been silent since `time`, and forgetting it would cost its hosts nothing.
     pub fn is_idle_since(&self, time: Instant) -> bool {
-        self.last_heard <= time && self.is_settled()
+        self.last_heard <= time && self.is_settled() && !self.extended
     }
 
     /// Runs the timers that are due, and sends what can be sent.

@@ -79,7 +79,7 @@ impl Sender {
         let departed = self.count_departures(&advance, is_duplicate, delivered.bytes);
 
         self.check_undo(feedback, &advance, &delivered);
-        self.inform_controller(now, &advance, &delivered);
+        self.inform_controller(now, &advance, &delivered, feedback.ece && self.ecn);
         if !advance.is_empty() {
             self.on_advance(now, &advance);
         }
@@ -183,7 +183,13 @@ impl Sender {
         }
     }
 
-    fn inform_controller(&mut self, now: Instant, advance: &Span, delivered: &Delivered) {
+    fn inform_controller(
+        &mut self,
+        now: Instant,
+        advance: &Span,
+        delivered: &Delivered,
+        marked: bool,
+    ) {
         let Some(newest) = delivered.newest else {
             return;
         };
@@ -204,6 +210,7 @@ impl Sender {
             starts_round: self.sampler.starts_round(newest.stamp),
             window_limited: advance.start < self.window_limited_until,
             recovering: self.phase.prr().is_some(),
+            marked,
         };
         self.controller.on_ack(&ack);
     }

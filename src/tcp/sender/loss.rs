@@ -67,6 +67,7 @@ impl Sender {
             return;
         }
         self.mark_point = self.next;
+        self.counters.ecn_echoes += 1;
         self.send_cwr = true;
         let before = self.controller.window().size();
         self.controller.on_mark(&self.path(now));
@@ -91,6 +92,7 @@ impl Sender {
     pub(super) fn end_reduction(&mut self) {
         if self.phase.is_repairing() {
             self.rack.on_recovered();
+            self.controller.on_recovered(self.totals);
         }
         self.phase = Phase::Open;
     }

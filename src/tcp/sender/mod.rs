@@ -17,7 +17,7 @@ use super::scoreboard::Scoreboard;
 use super::timers::Timers;
 use super::undo::Undo;
 use super::{Offset, Setup};
-use crate::congestion::{Controller, Path};
+use crate::congestion::{Controller, Path, Totals};
 
 pub(super) use ack::Feedback;
 pub(super) use transmit::Transmit;
@@ -31,6 +31,8 @@ pub struct Counters {
     pub delivered_bytes: u64,
     pub retransmitted_segments: u64,
     pub timeouts: u64,
+    /// Windows of data in which the peer echoed an ECN mark.
+    pub ecn_echoes: u64,
 }
 
 impl std::ops::AddAssign for Counters {
@@ -39,6 +41,7 @@ impl std::ops::AddAssign for Counters {
         self.delivered_bytes += more.delivered_bytes;
         self.retransmitted_segments += more.retransmitted_segments;
         self.timeouts += more.timeouts;
+        self.ecn_echoes += more.ecn_echoes;
     }
 }
 
@@ -106,6 +109,7 @@ pub struct Sender {
     last_send: Instant,
     /// When a timer first ran out with no answer since.
     stalled_since: Option<Instant>,
+    totals: Totals,
     counters: Counters,
 }
 
@@ -148,6 +152,7 @@ impl Sender {
             backoff: 0,
             last_send: now,
             stalled_since: None,
+            totals: Totals::default(),
             counters: Counters::default(),
         }
     }

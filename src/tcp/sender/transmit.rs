@@ -213,8 +213,11 @@ impl Sender {
         if let Some(prr) = self.phase.prr() {
             prr.on_send(bytes);
         }
+        let segments = bytes.div_ceil(self.mss);
+        self.totals.sent += segments;
         if is_repeat {
-            self.counters.retransmitted_segments += bytes.div_ceil(self.mss);
+            self.totals.lost += segments;
+            self.counters.retransmitted_segments += segments;
             if let Some(undo) = &mut self.undo {
                 undo.on_retransmit(&span, tsval);
             }

@@ -1,0 +1,135 @@
+//! The Additive Increase Rate Accelerator (Psaras and Tsaoussidis): Reno whose increase slows as
+//! contention rises, for fewer retransmissions at the same goodput.
+//!
+//! A round here is the paper's: the time from one reduction of the window to the next.
+
+use super::constants::{Constants, Field};
+use super::{Ack, Controller, Internals, Path, Totals, Window};
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub struct Tuning {
+    /// The least increase factor.
+    min_increase: f64,
+    /// Rounds until MAIL has come down to `min_increase`.
+    mail_rounds: f64,
+    /// The factor returns to 1 when the window is this many times its usual peak.
+    reset_ratio: f64,
+    /// What is left of the usual peak after a round that did not reach it.
+    peak_fade: f64,
+}
+
+impl Default for Tuning {
+    fn default() -> Self {
+        Self {
+            min_increase: 0.1,
+            mail_rounds: 100.0,
+            reset_ratio: 1.5,
+            peak_fade: 0.98,
+        }
+    }
+}
+
+impl Constants for Tuning {
+    fn controller(&self) -> Box<dyn Controller> {
+        Box::new(Aira {
+            tuning: *self,
+            window: Window::default(),
+            increase: 1.0,
+            rounds: 0,
+            round_start: Totals::default(),
+            last_loss_rate: 0.0,
+            peak: None,
+        })
+    }
+
+    fn fields(&mut self) -> Vec<(&'static str, Field<'_>)> {
+        vec![
+            (
+                "min_increase",
+                Field::Number(&mut self.min_increase, 0.01..=1.0),
+            ),
+            (
+                "mail_rounds",
+                Field::Number(&mut self.mail_rounds, 1.0..=100_000.0),
+            ),
+            (
+                "reset_ratio",
+                Field::Number(&mut self.reset_ratio, 1.0..=100.0),
+            ),
+            ("peak_fade", Field::Number(&mut self.peak_fade, 0.0..=1.0)),
+        ]
+    }
+}
+
+#[derive(Debug, Clone)]
+struct Aira {
+    tuning: Tuning,
+    window: Window,
+    /// a.
+    increase: f64,
+    rounds: u32,
+    round_start: Totals,
+    last_loss_rate: f64,
+    /// A fading maximum of the windows at which losses came. The last one alone varies so much
+    /// in a small window that the reset would fire all the time.
+    peak: Option<f64>,
+}
+
+impl Controller for Aira {
+    fn window(&self) -> &Window {
+        &self.window
+    }
+
+    fn window_mut(&mut self) -> &mut Window {
+        &mut self.window
+    }
+
+    fn on_ack(&mut self, ack: &Ack) {
+        let segments = self.window.slow_start(ack);
+        self.window.increase(self.increase, segments);
+        // Section 6.3.
+        if self
+            .peak
+            .is_some_and(|peak| self.window.size() >= self.tuning.reset_ratio * peak)
+        {
+            self.increase = 1.0;
+        }
+    }
+
+    fn on_loss(&mut self, _path: &Path) {
+        let size = self.window.size();
+        // The first losses come from slow start's overshoot, which is no usual peak.
+        if self.rounds > 0 && !self.window.in_slow_start() {
+            self.peak = Some(size.max(self.peak.unwrap_or(0.0) * self.tuning.peak_fade));
+        }
+        self.window.settle_at(size / 2.0);
+    }
+
+    /// The round closes only here, when all the losses of its last window are known.
+    fn on_recovered(&mut self, totals: Totals) {
+        let start = std::mem::replace(&mut self.round_start, totals);
+        // Equation 22.
+        let loss_rate =
+            (totals.lost - start.lost) as f64 / (totals.sent - start.sent).max(1) as f64;
+        let last = std::mem::replace(&mut self.last_loss_rate, loss_rate);
+        // Equations 5 and 14.
+        self.increase *= if loss_rate > last {
+            1.0 - loss_rate
+        } else {
+            1.0 + last - loss_rate
+        };
+        // Equation 23.
+        self.rounds = self.rounds.saturating_add(1);
+        let age = (f64::from(self.rounds) / self.tuning.mail_rounds).min(1.0);
+        self.increase = self
+            .increase
+            .clamp(1.0 - (1.0 - self.tuning.min_increase) * age, 1.0);
+    }
+
+    fn internals(&self) -> Internals {
+        Internals {
+            increase: Some(self.increase),
+            ..Internals::default()
+        }
+    }
+}

@@ -1,0 +1,161 @@
+//! CUBIC (RFC 9438), as a yardstick.
+
+use smoltcp::time::Instant;
+
+use super::constants::{Constants, Field};
+use super::{Ack, Controller, Path, Timeout, Window};
+use crate::units::seconds;
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub struct Tuning {
+    c: f64,
+    beta: f64,
+    fast_convergence: bool,
+}
+
+impl Default for Tuning {
+    fn default() -> Self {
+        Self {
+            c: 0.4,
+            beta: 0.7,
+            fast_convergence: true,
+        }
+    }
+}
+
+impl Constants for Tuning {
+    fn controller(&self) -> Box<dyn Controller> {
+        Box::new(Cubic {
+            tuning: *self,
+            window: Window::default(),
+            peak: None,
+            prior: 0.0,
+            epoch: None,
+        })
+    }
+
+    fn fields(&mut self) -> Vec<(&'static str, Field<'_>)> {
+        vec![
+            ("c", Field::Number(&mut self.c, 0.01..=10.0)),
+            ("beta", Field::Number(&mut self.beta, 0.1..=0.95)),
+            ("fast_convergence", Field::Flag(&mut self.fast_convergence)),
+        ]
+    }
+}
+
+#[derive(Debug, Clone)]
+struct Cubic {
+    tuning: Tuning,
+    window: Window,
+    /// W_max. Absent when congestion avoidance follows a slow start.
+    peak: Option<f64>,
+    /// cwnd_prior.
+    prior: f64,
+    epoch: Option<Epoch>,
+}
+
+/// One stretch of congestion avoidance.
+#[derive(Debug, Clone, Copy)]
+struct Epoch {
+    /// t, in seconds. It stands still while the window is not in use (section 5.8).
+    elapsed: f64,
+    /// The latest ACK, unless there has been a pause since.
+    updated: Option<Instant>,
+    plateau: f64,
+    /// K.
+    plateau_at: f64,
+    /// W_est.
+    reno: f64,
+}
+
+impl Controller for Cubic {
+    fn window(&self) -> &Window {
+        &self.window
+    }
+
+    fn window_mut(&mut self) -> &mut Window {
+        &mut self.window
+    }
+
+    fn on_ack(&mut self, ack: &Ack) {
+        let segments = self.window.slow_start(ack);
+        if segments == 0.0 {
+            return self.pause();
+        }
+        let (Tuning { c, beta, .. }, size) = (self.tuning, self.window.size());
+        // Sections 4.2, 4.8 and 4.10.
+        let plateau = self.peak.unwrap_or(size);
+        let epoch = self.epoch.get_or_insert_with(|| Epoch {
+            elapsed: 0.0,
+            updated: None,
+            plateau,
+            plateau_at: ((plateau - size) / c).cbrt(),
+            reno: size,
+        });
+        let now = ack.path.now;
+        epoch.elapsed += epoch
+            .updated
+            .replace(now)
+            .map_or(0.0, |last| seconds(now - last));
+
+        // Section 4.3.
+        let alpha = if epoch.reno >= self.prior {
+            1.0
+        } else {
+            3.0 * (1.0 - beta) / (1.0 + beta)
+        };
+        epoch.reno += alpha * segments / size;
+        // Figure 1.
+        let curve = |t: f64| c * (t - epoch.plateau_at).powi(3) + epoch.plateau;
+        if curve(epoch.elapsed) < epoch.reno {
+            self.window.settle_at(epoch.reno.max(size));
+        } else {
+            // Sections 4.4 and 4.5.
+            let target =
+                curve(epoch.elapsed + seconds(ack.path.smoothed_rtt)).clamp(size, 1.5 * size);
+            self.window.increase(target - size, segments);
+        }
+    }
+
+    fn on_loss(&mut self, _path: &Path) {
+        let (
+            Tuning {
+                beta,
+                fast_convergence,
+                ..
+            },
+            size,
+        ) = (self.tuning, self.window.size());
+        // Section 4.7.
+        let yielding = fast_convergence && self.peak.is_some_and(|peak| size < peak);
+        self.peak = Some(if yielding {
+            size * (1.0 + beta) / 2.0
+        } else {
+            size
+        });
+        // Section 4.6.
+        (self.prior, self.epoch) = (size, None);
+        self.window.settle_at(size * beta);
+    }
+
+    fn on_timeout(&mut self, timeout: Timeout) {
+        if timeout == Timeout::Fresh {
+            self.prior = self.window.size();
+        }
+        (self.peak, self.epoch) = (None, None);
+        self.window.collapse(timeout, self.tuning.beta);
+    }
+
+    fn on_idle(&mut self, timeouts: u32) {
+        self.window.decay(timeouts);
+        self.epoch = None;
+    }
+}
+
+impl Cubic {
+    fn pause(&mut self) {
+        if let Some(epoch) = &mut self.epoch {
+            epoch.updated = None;
+        }
+    }
+}

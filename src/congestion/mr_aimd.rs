@@ -1,0 +1,172 @@
+//! Multi-Rate AIMD (Psaras, Dianati and Tafazolli): the increase factor is itself increased
+//! additively and decreased multiplicatively, and ECN marks slow its growth.
+
+use smoltcp::time::{Duration, Instant};
+
+use super::constants::{Constants, Field};
+use super::{Ack, Controller, Internals, Path, Timeout, Window};
+use crate::units::{Fraction, seconds};
+
+/// Marks persist while no more than this many round trips pass between them.
+const MARK_GAP: u32 = 3;
+/// A rise in delay smaller than this is never taken as a growing queue.
+const MIN_RISE: Duration = Duration::from_millis(2);
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub struct Tuning {
+    /// a′: what the increase factor gains in a round trip.
+    acceleration: f64,
+    /// a′ while marks are being echoed.
+    marked_acceleration: f64,
+    /// Halve the window on a mark, as RFC 3168 requires and the paper does not.
+    shrink_on_ecn: bool,
+    /// This many marked windows in a row count as a loss, if the RTT has meanwhile risen by
+    /// `delay_rise` of its minimum. A queue that only marks would otherwise grow without end.
+    persistent_marks: f64,
+    delay_rise: Fraction,
+}
+
+impl Default for Tuning {
+    fn default() -> Self {
+        Self {
+            acceleration: 0.5,
+            marked_acceleration: 0.005,
+            shrink_on_ecn: false,
+            persistent_marks: 3.0,
+            delay_rise: Fraction::new(0.25),
+        }
+    }
+}
+
+impl Constants for Tuning {
+    const NEEDS_ECN: bool = true;
+
+    fn controller(&self) -> Box<dyn Controller> {
+        Box::new(MrAimd {
+            tuning: *self,
+            window: Window::default(),
+            increase: 1.0,
+            last_echo: None,
+            streak: None,
+        })
+    }
+
+    fn fields(&mut self) -> Vec<(&'static str, Field<'_>)> {
+        vec![
+            (
+                "acceleration",
+                Field::Number(&mut self.acceleration, 0.0..=10.0),
+            ),
+            (
+                "marked_acceleration",
+                Field::Number(&mut self.marked_acceleration, 0.0..=10.0),
+            ),
+            ("shrink_on_ecn", Field::Flag(&mut self.shrink_on_ecn)),
+            (
+                "persistent_marks",
+                Field::Number(&mut self.persistent_marks, 1.0..=1000.0),
+            ),
+            ("delay_rise", Field::Fraction(&mut self.delay_rise)),
+        ]
+    }
+}
+
+#[derive(Debug, Clone)]
+struct MrAimd {
+    tuning: Tuning,
+    window: Window,
+    /// a.
+    increase: f64,
+    last_echo: Option<Instant>,
+    streak: Option<Streak>,
+}
+
+/// Marked windows that have followed one another with no reduction.
+#[derive(Debug, Clone, Copy)]
+struct Streak {
+    marks: u32,
+    latest: Instant,
+    least_rtt: Duration,
+}
+
+impl Controller for MrAimd {
+    fn window(&self) -> &Window {
+        &self.window
+    }
+
+    fn window_mut(&mut self) -> &mut Window {
+        &mut self.window
+    }
+
+    fn on_ack(&mut self, ack: &Ack) {
+        let Path {
+            now, smoothed_rtt, ..
+        } = ack.path;
+        if ack.marked {
+            self.last_echo = Some(now);
+        }
+        let marked = self.last_echo.is_some_and(|at| now < at + smoothed_rtt);
+        let acceleration = if marked {
+            self.tuning.marked_acceleration
+        } else {
+            self.tuning.acceleration
+        };
+        // Equation 1.
+        let segments = self.window.slow_start(ack);
+        self.increase += acceleration * segments / self.window.size();
+        self.window.increase(self.increase, segments);
+    }
+
+    fn on_loss(&mut self, _path: &Path) {
+        self.window.settle_at(self.window.size() / 2.0);
+        // Equation 2.
+        self.increase /= 2.0;
+        self.streak = None;
+    }
+
+    fn on_mark(&mut self, path: &Path) {
+        if self.tuning.shrink_on_ecn || self.queue_keeps_growing(path) {
+            self.on_loss(path);
+        } else {
+            // A queue that marks is no place to go on doubling.
+            self.window.settle_at(self.window.size());
+        }
+    }
+
+    fn on_timeout(&mut self, timeout: Timeout) {
+        self.window.collapse(timeout, 0.5);
+        if timeout == Timeout::Fresh {
+            self.increase /= 2.0;
+        }
+        (self.last_echo, self.streak) = (None, None);
+    }
+
+    fn on_idle(&mut self, timeouts: u32) {
+        self.window.decay(timeouts);
+        self.increase = self.increase.min(1.0);
+    }
+
+    fn internals(&self) -> Internals {
+        Internals {
+            increase: Some(self.increase),
+            ..Internals::default()
+        }
+    }
+}
+
+impl MrAimd {
+    fn queue_keeps_growing(&mut self, path: &Path) -> bool {
+        let rtt = path.smoothed_rtt;
+        let running = self
+            .streak
+            .filter(|streak| path.now <= streak.latest + rtt * MARK_GAP);
+        let streak = self.streak.insert(Streak {
+            marks: running.map_or(1, |streak| streak.marks.saturating_add(1)),
+            latest: path.now,
+            least_rtt: running.map_or(rtt, |streak| streak.least_rtt.min(rtt)),
+        });
+        let rise = (self.tuning.delay_rise.get() * seconds(path.min_rtt)).max(seconds(MIN_RISE));
+        f64::from(streak.marks) >= self.tuning.persistent_marks
+            && seconds(rtt - streak.least_rtt) >= rise
+    }
+}

@@ -1,0 +1,242 @@
+//! Two-step AIMD (Nishantha and Hayashida): a window that stays close to an estimate of its fair
+//! share, for a rate far smoother than Reno's.
+
+use smoltcp::time::Duration;
+
+use super::constants::{Constants, Field};
+use super::{Ack, Controller, Internals, Path, Timeout, Window};
+use crate::units::Rate;
+
+/// Table 1: the weight of a new value in each of the RTT filters.
+const RTT_WEIGHT: f64 = 0.2;
+/// The weight of a new loss epoch in the average. The paper gives none.
+const EPOCH_WEIGHT: f64 = 0.25;
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub struct Tuning {
+    /// δ: the window's swing, as a share of its average.
+    delta: f64,
+    /// α1 / α2.
+    k: f64,
+    fast_convergence: bool,
+}
+
+impl Default for Tuning {
+    fn default() -> Self {
+        Self {
+            delta: 0.1,
+            k: 3.0,
+            fast_convergence: true,
+        }
+    }
+}
+
+/// Section 3.5.
+impl Tuning {
+    fn alpha1(&self) -> f64 {
+        1.5 * self.delta * self.k.sqrt()
+    }
+
+    fn alpha2(&self) -> f64 {
+        1.5 * self.delta / self.k.sqrt()
+    }
+
+    fn beta(&self) -> f64 {
+        2.0 * self.alpha1() / (3.0 * (self.k.sqrt() + 1.0))
+    }
+}
+
+impl Constants for Tuning {
+    fn controller(&self) -> Box<dyn Controller> {
+        Box::new(Taimd {
+            tuning: *self,
+            window: Window::default(),
+            share: None,
+            epoch: Epoch::default(),
+            average_epoch: None,
+            rtts: None,
+            recovering: false,
+        })
+    }
+
+    fn fields(&mut self) -> Vec<(&'static str, Field<'_>)> {
+        vec![
+            ("delta", Field::Number(&mut self.delta, 0.01..=0.9)),
+            ("k", Field::Number(&mut self.k, 1.0..=100.0)),
+            ("fast_convergence", Field::Flag(&mut self.fast_convergence)),
+        ]
+    }
+}
+
+#[derive(Debug, Clone)]
+struct Taimd {
+    tuning: Tuning,
+    window: Window,
+    /// Absent before the first loss.
+    share: Option<Share>,
+    epoch: Epoch,
+    average_epoch: Option<Epoch>,
+    rtts: Option<Rtts>,
+    recovering: bool,
+}
+
+#[derive(Debug, Clone, Copy)]
+struct Share {
+    /// WF.
+    fair: f64,
+    /// w0: the window that this epoch began with.
+    start: f64,
+}
+
+/// The time from one loss to the next.
+#[derive(Debug, Clone, Copy, Default)]
+struct Epoch {
+    packets: f64,
+    rounds: f64,
+}
+
+impl Epoch {
+    fn blend(self, new: Self) -> Self {
+        Self {
+            packets: self.packets + EPOCH_WEIGHT * (new.packets - self.packets),
+            rounds: self.rounds + EPOCH_WEIGHT * (new.rounds - self.rounds),
+        }
+    }
+}
+
+/// Table 1, in microseconds.
+#[derive(Debug, Clone, Copy)]
+struct Rtts {
+    current: f64,
+    short: f64,
+    long: f64,
+}
+
+impl Controller for Taimd {
+    fn window(&self) -> &Window {
+        &self.window
+    }
+
+    fn window_mut(&mut self) -> &mut Window {
+        &mut self.window
+    }
+
+    fn on_ack(&mut self, ack: &Ack) {
+        self.recovering = ack.recovering;
+        if let Some(rtt) = ack.rtt {
+            self.sample_rtt(rtt.total_micros() as f64);
+        }
+        self.epoch.packets += ack.segments;
+        self.epoch.rounds += f64::from(ack.starts_round);
+
+        let segments = self.window.slow_start(ack);
+        if ack.starts_round && segments > 0.0 && self.tuning.fast_convergence {
+            self.converge_faster();
+        }
+        // Equation 2.1.
+        let above = self
+            .share
+            .is_some_and(|share| self.window.size() > share.fair);
+        self.window.increase(
+            if above {
+                self.tuning.alpha2()
+            } else {
+                self.tuning.alpha1()
+            },
+            segments,
+        );
+    }
+
+    fn on_loss(&mut self, _path: &Path) {
+        let peak = self.window.size();
+        // Equation 3.12, divided through by √α2.
+        let weight = self.tuning.k.sqrt();
+        let fair = self.share.map_or(peak / 2.0, |share| {
+            (weight * peak + share.start.min(peak)) / (weight + 1.0)
+        });
+        // Equation 2.2.
+        self.window.settle_at(fair * (1.0 - self.tuning.beta()));
+        self.begin_epoch(fair);
+        self.recovering = true;
+    }
+
+    fn on_timeout(&mut self, timeout: Timeout) {
+        if timeout == Timeout::Fresh {
+            self.window.settle_at(self.window.size() / 2.0);
+            self.begin_epoch(self.window.size());
+        }
+        self.window.collapse(Timeout::Repeated, 0.5);
+    }
+
+    /// Table 1: one window in a round trip, evenly and with no headroom.
+    fn pacing_rate(&self, path: &Path) -> Rate {
+        let rtt = self.rtts.map_or(path.smoothed_rtt, |rtts| {
+            let micros = match (self.window.in_slow_start(), self.recovering) {
+                (true, _) => rtts.current,
+                (false, true) => rtts.short,
+                (false, false) => rtts.long,
+            };
+            Duration::from_micros(micros as u64)
+        });
+        path.rate(self.window.size(), rtt)
+    }
+
+    fn internals(&self) -> Internals {
+        Internals {
+            fair_share: self.share.map(|share| share.fair),
+            ..Internals::default()
+        }
+    }
+}
+
+impl Taimd {
+    fn sample_rtt(&mut self, current: f64) {
+        let rtts = self.rtts.get_or_insert(Rtts {
+            current,
+            short: current,
+            long: current,
+        });
+        rtts.current = current;
+        rtts.short += RTT_WEIGHT * (current - rtts.short);
+        rtts.long += RTT_WEIGHT * (rtts.short - rtts.long);
+    }
+
+    /// Section 3.4, once in a round.
+    fn converge_faster(&mut self) {
+        let Some(share) = &mut self.share else {
+            return;
+        };
+        // An epoch that has outlasted the average counts before it ends, as in TFRC.
+        let average = self.average_epoch.unwrap_or(self.epoch);
+        let epoch = if self.epoch.packets > average.packets {
+            average.blend(self.epoch)
+        } else {
+            average
+        };
+        // Equation 3.13. Only packets, not rounds, make it the window that Reno would have.
+        let target = (1.5 * epoch.packets).sqrt();
+        let (size, alpha1) = (self.window.size(), self.tuning.alpha1());
+        let below = (share.fair - size).max(0.0) / alpha1;
+        let above = (target - size.max(share.fair)) / self.tuning.alpha2();
+        // Equation 3.14.
+        if target >= share.fair && below + above > epoch.rounds && epoch.rounds > 1.0 {
+            share.fair += alpha1;
+            share.start += alpha1;
+        }
+    }
+
+    fn begin_epoch(&mut self, fair: f64) {
+        let ended = std::mem::take(&mut self.epoch);
+        // Slow start is no loss epoch.
+        if self.share.is_some() {
+            self.average_epoch = Some(
+                self.average_epoch
+                    .map_or(ended, |average| average.blend(ended)),
+            );
+        }
+        self.share = Some(Share {
+            fair,
+            start: self.window.size(),
+        });
+    }
+}

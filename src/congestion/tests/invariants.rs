@@ -1,0 +1,165 @@
+//! What every controller must do, whatever happens to it.
+
+use smoltcp::time::Duration;
+
+use super::Driver;
+use crate::congestion::{Ack, Algorithm, RateSample, Timeout, Totals, Window};
+use crate::units::Rate;
+
+#[test]
+fn every_controller_keeps_its_invariants_under_random_events() {
+    for algorithm in Algorithm::all() {
+        for seed in 0..40 {
+            let mut rng = fastrand::Rng::with_seed(seed);
+            let mut driver = Driver::new(algorithm.name(), &[]);
+            let mut totals = Totals::default();
+            // Some runs are all losses, and some have next to none.
+            let calm = 6 + (1 << rng.u32(0..12));
+            for step in 0..2000 {
+                let context = (algorithm.name(), seed, step);
+                move_path(&mut driver, &mut rng);
+                let event = rng.u32(0..calm);
+                apply(&mut driver, event, &mut totals, &mut rng)
+                    .unwrap_or_else(|broken| panic!("{broken}: {context:?}"));
+                check_state(&driver).unwrap_or_else(|broken| panic!("{broken}: {context:?}"));
+            }
+        }
+    }
+}
+
+#[test]
+fn every_controller_doubles_in_slow_start_and_grows_after_a_loss() {
+    for algorithm in Algorithm::all() {
+        let mut driver = Driver::new(algorithm.name(), &[]);
+        driver.rounds(3);
+        assert_eq!(
+            driver.window(),
+            8.0 * Window::INITIAL,
+            "{}",
+            algorithm.name()
+        );
+        driver.lose();
+        let reduced = driver.window();
+        driver.rounds(20);
+        assert!(driver.window() > reduced + 1.0, "{}", algorithm.name());
+    }
+}
+
+fn move_path(driver: &mut Driver, rng: &mut fastrand::Rng) {
+    let mut any_time = || Duration::from_micros(rng.u64(..) >> rng.u32(42..64));
+    let path = &mut driver.path;
+    path.now += any_time();
+    path.min_rtt = any_time();
+    path.smoothed_rtt = path.min_rtt + any_time();
+}
+
+fn apply(
+    driver: &mut Driver,
+    event: u32,
+    totals: &mut Totals,
+    rng: &mut fastrand::Rng,
+) -> Result<(), &'static str> {
+    let before = driver.window();
+    let no_larger = |driver: &Driver| driver.window() <= before.max(Window::MIN);
+    match event {
+        0 => {
+            driver.lose();
+            require(no_larger(driver), "a loss raised the window")?;
+            require(
+                driver.window() >= 0.45 * before,
+                "a loss took more than about half",
+            )?;
+            require(
+                !driver.controller.window().in_slow_start(),
+                "slow start outlived a loss",
+            )
+        }
+        1 => {
+            driver.controller.on_mark(&driver.path);
+            require(no_larger(driver), "a mark raised the window")
+        }
+        2 => {
+            driver.controller.on_timeout(if rng.bool() {
+                Timeout::Fresh
+            } else {
+                Timeout::Repeated
+            });
+            require(
+                driver.window() == 1.0,
+                "a timeout left more than one segment",
+            )
+        }
+        3 => {
+            driver.controller.on_idle(rng.u32(1..=64));
+            require(driver.window() <= before, "a pause raised the window")
+        }
+        4 => {
+            let lost = rng.u64(0..100);
+            totals.lost += lost;
+            totals.sent += lost + rng.u64(0..1000);
+            driver.controller.on_recovered(*totals);
+            require(
+                driver.window() == before,
+                "the end of a recovery moved the window",
+            )
+        }
+        _ => {
+            let ack = any_ack(driver, rng);
+            let mut twin = driver.controller.snapshot();
+            twin.on_ack(&ack);
+            driver.controller.on_ack(&ack);
+            require(
+                twin.window().size() == driver.window(),
+                "a snapshot behaves differently",
+            )?;
+            require(
+                ack.window_limited || no_larger(driver),
+                "an unused window grew",
+            )
+        }
+    }
+}
+
+fn any_ack(driver: &Driver, rng: &mut fastrand::Rng) -> Ack {
+    let rate = Rate::from_bits_per_second(rng.u64(..) >> rng.u32(26..64));
+    Ack {
+        segments: 0.001 + rng.f64() * driver.window().min(100.0),
+        rtt: rng.bool().then_some(driver.path.smoothed_rtt),
+        rate: rng.bool().then_some(RateSample {
+            rate,
+            app_limited: rng.bool(),
+        }),
+        starts_round: rng.u8(..) < 32,
+        window_limited: rng.u8(..) < 200,
+        recovering: rng.u8(..) < 32,
+        marked: rng.u8(..) < 32,
+        ..driver.ack()
+    }
+}
+
+fn check_state(driver: &Driver) -> Result<(), &'static str> {
+    require(
+        driver.window().is_finite() && driver.window() >= 1.0,
+        "the window is out of range",
+    )?;
+    require(
+        driver.controller.pacing_rate(&driver.path) > Rate::ZERO,
+        "the pacing rate is zero",
+    )?;
+    let internals = driver.controller.internals();
+    let sound = |value: Option<f64>| value.is_none_or(|value| value.is_finite() && value >= 0.0);
+    require(
+        sound(internals.increase) && sound(internals.fair_share),
+        "an internal value is out of range",
+    )?;
+    require(
+        internals
+            .level
+            .is_none_or(|level| (0.0..=1.0).contains(&level)),
+        "the level is out of range",
+    )
+}
+
+fn require(holds: bool, otherwise: &'static str) -> Result<(), &'static str> {
+    holds.then_some(()).ok_or(otherwise)
+}

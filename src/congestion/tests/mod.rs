@@ -1,0 +1,90 @@
+//! Drives controllers with events alone, with no sender and no path.
+
+mod equations;
+mod invariants;
+
+use smoltcp::time::{Duration, Instant};
+
+use super::{Ack, Algorithm, Controller, Path, RateSample};
+
+struct Driver {
+    controller: Box<dyn Controller>,
+    path: Path,
+}
+
+impl Driver {
+    fn new(name: &str, constants: &[(&str, &str)]) -> Self {
+        let mut algorithm: Algorithm = name.parse().unwrap();
+        for (key, value) in constants {
+            algorithm.set(key, value).unwrap();
+        }
+        let rtt = Duration::from_millis(100);
+        Self {
+            controller: algorithm.controller(),
+            path: Path {
+                now: Instant::ZERO,
+                mss: 1000,
+                smoothed_rtt: rtt,
+                min_rtt: rtt,
+            },
+        }
+    }
+
+    /// In congestion avoidance, at this window.
+    fn at(mut self, window: f64) -> Self {
+        self.controller.window_mut().settle_at(window);
+        self
+    }
+
+    fn window(&self) -> f64 {
+        self.controller.window().size()
+    }
+
+    fn increase(&self) -> f64 {
+        self.controller.internals().increase.unwrap()
+    }
+
+    /// An ACK for one segment of a flow that uses its window.
+    fn ack(&self) -> Ack {
+        let rate = self.path.rate(self.window(), self.path.smoothed_rtt);
+        Ack {
+            path: self.path,
+            segments: 1.0,
+            rtt: Some(self.path.smoothed_rtt),
+            rate: Some(RateSample {
+                rate,
+                app_limited: false,
+            }),
+            starts_round: false,
+            window_limited: true,
+            recovering: false,
+            marked: false,
+        }
+    }
+
+    fn rounds(&mut self, count: u32) {
+        self.rounds_with(count, |_| {});
+    }
+
+    /// In each round trip, an ACK for every segment of the window that it began with.
+    fn rounds_with(&mut self, count: u32, edit: impl Fn(&mut Ack)) {
+        for _ in 0..count {
+            let window = self.window();
+            let acks = window.ceil() as u32;
+            for index in 0..acks {
+                self.path.now += self.path.smoothed_rtt / acks;
+                let mut ack = Ack {
+                    segments: window / f64::from(acks),
+                    starts_round: index == 0,
+                    ..self.ack()
+                };
+                edit(&mut ack);
+                self.controller.on_ack(&ack);
+            }
+        }
+    }
+
+    fn lose(&mut self) {
+        self.controller.on_loss(&self.path);
+    }
+}
