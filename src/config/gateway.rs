@@ -92,6 +92,8 @@ fn read_rule(section: &mut Section<'_>, forced: Option<Choice>) -> Rule {
         algorithm: algorithms
             .into_iter()
             .find(|each| Some(each.name()) == name),
+        ecn: section.get("ecn", values::switch),
+        sack: section.get("sack", values::switch).unwrap_or(default.sack),
         ..default
     }
 }

@@ -46,8 +46,16 @@ fn flows(page: &Page, destinations: &[DestinationStats]) -> Result<()> {
         "Spliced connections that the gateway let go of.",
         &["destination", "algorithm", "reason"],
     )?;
+    let without_ecn = page.counters(
+        "flows_without_ecn_total",
+        "Connections for which ECN was wanted on the WAN leg and not agreed.",
+        &by_rule,
+    )?;
     for stats in destinations {
         let (name, algorithm) = (&*stats.destination, stats.algorithm);
+        without_ecn
+            .with_label_values(&[name, algorithm])
+            .inc_by(stats.ecn_refused);
         total
             .with_label_values(&[name, algorithm])
             .inc_by(stats.flows);
@@ -90,6 +98,11 @@ fn legs(page: &Page, destinations: &[DestinationStats]) -> Result<()> {
         "retransmitted_segments_total",
         "Segments sent again on a leg.",
         |leg| leg.retransmitted_segments,
+    )?;
+    add(
+        "ecn_echoes_total",
+        "Windows of data in which the host on a leg echoed an ECN mark.",
+        |leg| leg.ecn_echoes,
     )?;
     add(
         "retransmission_timeouts_total",

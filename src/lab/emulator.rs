@@ -8,12 +8,15 @@ use std::time::Duration;
 
 use anyhow::{Result, bail};
 use smoltcp::time::Instant;
-use smoltcp::wire::{EthernetFrame, EthernetProtocol, Icmpv6Message, IpProtocol, Ipv6Packet};
+use smoltcp::wire::{
+    EthernetFrame, EthernetProtocol, Icmpv6Message, IpProtocol, Ipv4Packet, Ipv6Packet,
+};
 
-use super::link::{Counters, Link, Settings};
+use super::link::{Counters, Link, Packet, Settings};
 use super::path::Path;
 use crate::port::tap::Tap;
 use crate::port::wait;
+use crate::tcp::Ecn;
 
 /// The frames that are read before delivery has its turn, and the other way round.
 const BATCH: usize = 32;
@@ -158,6 +161,35 @@ impl Direction {
 
     fn now(&self) -> Instant {
         Instant::ZERO + self.began.elapsed().into()
+    }
+}
+
+impl Packet for Box<[u8]> {
+    fn mark(&mut self) -> bool {
+        let Ok(mut frame) = EthernetFrame::new_checked(self) else {
+            return false;
+        };
+        let capable = |bits| Ecn::from_bits(bits) != Ecn::NotCapable;
+        match frame.ethertype() {
+            EthernetProtocol::Ipv4 => {
+                let packet = Ipv4Packet::new_checked(frame.payload_mut()).ok();
+                let Some(mut packet) = packet.filter(|packet| capable(packet.ecn())) else {
+                    return false;
+                };
+                packet.set_ecn(Ecn::Congested.bits());
+                packet.fill_checksum();
+            }
+            EthernetProtocol::Ipv6 => {
+                let packet = Ipv6Packet::new_checked(frame.payload_mut()).ok();
+                let Some(mut packet) = packet.filter(|packet| capable(packet.traffic_class()))
+                else {
+                    return false;
+                };
+                packet.set_traffic_class(packet.traffic_class() | Ecn::Congested.bits());
+            }
+            _ => return false,
+        }
+        true
     }
 }
 

@@ -7,8 +7,11 @@ use smoltcp::time::Duration;
 use super::link;
 use crate::units::{Fraction, Rate, Size};
 
-/// Four full Ethernet frames: with less, a path without delay could not take a burst at all.
-const LEAST_DEFAULT_BUFFER: u64 = 4 * 1514;
+/// The bytes of a full Ethernet frame.
+pub const FULL_FRAME: u64 = 1514;
+
+/// With less, a path without delay could not take a burst at all.
+const LEAST_DEFAULT_BUFFER: u64 = 4 * FULL_FRAME;
 
 /// Outbound is from the gateway to the far host.
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -19,6 +22,8 @@ pub struct Path {
     pub inbound_loss: Fraction,
     /// One bandwidth-delay product, unless given.
     pub buffer: Option<Size>,
+    pub queue: link::Queue,
+    pub faults: link::Faults,
 }
 
 impl Path {
@@ -30,6 +35,8 @@ impl Path {
             outbound_loss: Fraction::ZERO,
             inbound_loss: Fraction::ZERO,
             buffer: None,
+            queue: link::Queue::DropTail,
+            faults: link::Faults::NONE,
         }
     }
 
@@ -48,8 +55,31 @@ impl Path {
             delay: self.rtt / 2,
             buffer: self.buffer.unwrap_or(Size::from_bytes(product)),
             loss,
+            queue: self.queue,
+            faults: self.faults,
         }
     }
+}
+
+/// The paths that algorithms are compared on: drop-tail, with random loss on the data alone.
+pub fn reference_paths() -> [(&'static str, Path); 7] {
+    let path = |mbit, rtt_ms, loss| Path {
+        outbound_loss: Fraction::new(loss),
+        ..Path::clean(Rate::from_mbit(mbit), Duration::from_millis(rtt_ms))
+    };
+    let shallow = Path {
+        buffer: Some(Size::from_bytes(66 * FULL_FRAME)),
+        ..path(100, 40, 0.0)
+    };
+    [
+        ("clean", path(100, 40, 0.0)),
+        ("shallow", shallow),
+        ("lossy", path(100, 80, 1e-3)),
+        ("long", path(300, 200, 1e-5)),
+        ("fast", path(1000, 20, 1e-4)),
+        ("radio", path(50, 60, 1e-2)),
+        ("satellite", path(50, 600, 1e-3)),
+    ]
 }
 
 impl fmt::Display for Path {

@@ -2,21 +2,37 @@
 //!
 //! The model does no I/O and reads no clock, so it serves in real and in simulated time alike.
 
+mod faults;
+mod queue;
+
 use std::collections::VecDeque;
 
 use smoltcp::time::{Duration, Instant};
 
+use crate::tcp::earliest;
 use crate::units::{Fraction, Rate, Size};
+use queue::{Manager, Occupancy, Signal};
+
+pub use faults::Faults;
+pub use queue::{Queue, Red};
+
+/// What a link carries.
+pub trait Packet {
+    /// Sets ECN's congestion mark, and says whether the packet was capable of one.
+    fn mark(&mut self) -> bool;
+}
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub struct Settings {
     pub rate: Rate,
     /// From the end of a packet's transmission to its arrival.
     pub delay: Duration,
-    /// The drop-tail queue, including the packet that is being transmitted.
+    /// The queue's size, including the packet that is being transmitted.
     pub buffer: Size,
     /// Each packet's chance of being lost on the wire, after it has used its share of the rate.
     pub loss: Fraction,
+    pub queue: Queue,
+    pub faults: Faults,
 }
 
 /// What has happened to the packets that were offered to a link.
@@ -26,6 +42,9 @@ pub struct Counters {
     pub transmitted: u64,
     pub transmitted_bytes: u64,
     pub overflow_drops: u64,
+    /// Packets that RED dropped before the buffer was full.
+    pub early_drops: u64,
+    pub marks: u64,
     pub random_drops: u64,
     /// The time that transmitted packets waited for their turn, summed.
     pub total_queueing: Duration,
@@ -47,16 +66,23 @@ pub struct Link<P> {
     /// A packet's arrival time is known once the queue takes it, so this one list holds the
     /// packets in the queue as well as those on the wire.
     under_way: VecDeque<(Instant, P)>,
+    /// Reordered packets, which the others overtake.
+    late: VecDeque<(Instant, P)>,
+    manager: Manager,
+    lost_last: bool,
     random: fastrand::Rng,
     counters: Counters,
 }
 
-impl<P> Link<P> {
+impl<P: Packet> Link<P> {
     pub fn new(settings: Settings, seed: u64) -> Self {
         Self {
             settings,
             transmitter: Transmitter::new(settings.rate),
             under_way: VecDeque::new(),
+            late: VecDeque::new(),
+            manager: Manager::default(),
+            lost_last: false,
             random: fastrand::Rng::with_seed(seed),
             counters: Counters::default(),
         }
@@ -69,29 +95,55 @@ impl<P> Link<P> {
     }
 
     /// Offers a packet that is `bytes` long on the wire.
-    pub fn send(&mut self, now: Instant, packet: P, bytes: usize) {
-        let queueing = self.transmitter.advance(now);
+    pub fn send(&mut self, now: Instant, mut packet: P, bytes: usize) {
+        let found = self.transmitter.advance(now);
+        let signal = self
+            .manager
+            .judge(&self.settings.queue, found, &mut self.random);
         if !self.queue_admits(bytes) {
             self.counters.overflow_drops += 1;
             return;
         }
+        if matches!(signal, Signal::Mark | Signal::MarkOrDrop) && packet.mark() {
+            self.counters.marks += 1;
+        } else if matches!(signal, Signal::MarkOrDrop | Signal::Drop) {
+            self.counters.early_drops += 1;
+            return;
+        }
         let departure = self.transmitter.transmit(bytes);
-        self.count_transmission(bytes, queueing);
+        self.count_transmission(bytes, found.wait);
         if self.wire_loses() {
             self.counters.random_drops += 1;
             return;
         }
-        let arrival = departure + self.settings.delay;
-        self.under_way.push_back((arrival, packet));
+        let Faults {
+            jitter,
+            reorder,
+            reorder_delay,
+            ..
+        } = self.settings.faults;
+        let mut arrival = departure + self.settings.delay;
+        if jitter > Duration::ZERO {
+            arrival += Duration::from_micros(self.random.u64(..=jitter.total_micros()));
+        }
+        if self.happens(reorder.get()) {
+            self.late.push_back((arrival + reorder_delay, packet));
+        } else {
+            self.under_way.push_back((arrival, packet));
+        }
     }
 
     pub fn next_arrival(&self) -> Option<Instant> {
-        self.under_way.front().map(|&(arrival, _)| arrival)
+        earliest([&self.under_way, &self.late].map(|packets| Some(packets.front()?.0)))
     }
 
     /// The next packet that has arrived by `now`.
     pub fn receive(&mut self, now: Instant) -> Option<P> {
-        let due = self.under_way.pop_front_if(|(arrival, _)| *arrival <= now);
+        let first = self.next_arrival().filter(|&arrival| arrival <= now)?;
+        let due = self
+            .under_way
+            .pop_front_if(|(arrival, _)| *arrival == first)
+            .or_else(|| self.late.pop_front());
         due.map(|(_, packet)| packet)
     }
 
@@ -106,7 +158,15 @@ impl<P> Link<P> {
     }
 
     fn wire_loses(&mut self) -> bool {
-        let chance = self.settings.loss.get();
+        let chance = self
+            .settings
+            .faults
+            .loss_chance(self.settings.loss, self.lost_last);
+        self.lost_last = self.happens(chance);
+        self.lost_last
+    }
+
+    fn happens(&mut self, chance: f64) -> bool {
         chance > 0.0 && self.random.f64() < chance
     }
 
@@ -143,12 +203,17 @@ impl Transmitter {
         self.micros_per_byte = 8e6 / rate.bits_per_second().max(1) as f64;
     }
 
-    /// Returns how long a packet that comes at `now` has to wait.
-    fn advance(&mut self, now: Instant) -> Duration {
+    /// Returns what a packet that comes at `now` finds.
+    fn advance(&mut self, now: Instant) -> Occupancy {
         let elapsed = now.total_micros() - self.as_of.total_micros();
+        let idle_micros = (elapsed as f64 - self.backlog_micros).max(0.0);
         self.backlog_micros = (self.backlog_micros - elapsed as f64).max(0.0);
         self.as_of = now;
-        Duration::from_micros(self.backlog_micros as u64)
+        Occupancy {
+            bytes: self.backlog_bytes(),
+            wait: Duration::from_micros(self.backlog_micros as u64),
+            idle_bytes: idle_micros / self.micros_per_byte,
+        }
     }
 
     fn backlog_bytes(&self) -> u64 {
@@ -163,90 +228,4 @@ impl Transmitter {
 }
 
 #[cfg(test)]
-mod tests {
-    use super::*;
-
-    /// 1,000 bytes take a millisecond.
-    const SLOW: Settings = Settings {
-        rate: Rate::from_mbit(8),
-        delay: Duration::from_millis(10),
-        buffer: Size::from_bytes(3000),
-        loss: Fraction::ZERO,
-    };
-
-    /// Empties the link, and lists each packet with its arrival time in microseconds.
-    fn arrivals(link: &mut Link<u32>) -> Vec<(u32, i64)> {
-        let mut now = Instant::ZERO;
-        let next = || {
-            now = now.max(link.next_arrival()?);
-            Some((link.receive(now)?, now.total_micros()))
-        };
-        std::iter::from_fn(next).collect()
-    }
-
-    #[test]
-    fn a_burst_is_spaced_by_the_rate_and_cut_off_by_the_buffer() {
-        let mut link = Link::new(SLOW, 0);
-        (0..5).for_each(|packet| link.send(Instant::ZERO, packet, 1000));
-        link.send(Instant::from_millis(1), 5, 1000);
-
-        assert_eq!(link.receive(Instant::from_micros(10_999)), None);
-        let expected = [(0, 11_000), (1, 12_000), (2, 13_000), (5, 14_000)];
-        assert_eq!(arrivals(&mut link), expected);
-        let counters = link.counters();
-        assert_eq!((counters.transmitted, counters.overflow_drops), (4, 2));
-        assert_eq!(counters.mean_queueing(), Duration::from_micros(1250));
-        assert_eq!(counters.max_queueing, Duration::from_millis(2));
-    }
-
-    #[test]
-    fn idle_time_earns_no_credit() {
-        let mut link = Link::new(SLOW, 0);
-        link.send(Instant::ZERO, 0, 1000);
-        link.send(Instant::from_secs(1), 1, 5000);
-        assert_eq!(arrivals(&mut link), [(0, 11_000), (1, 1_015_000)]);
-    }
-
-    #[test]
-    fn packets_shorter_than_a_microsecond_add_up() {
-        let fast = Settings {
-            rate: Rate::from_mbit(10_000),
-            buffer: Size::from_mib(1),
-            ..SLOW
-        };
-        let mut link = Link::new(fast, 0);
-        (0..10_000).for_each(|packet| link.send(Instant::ZERO, packet, 64));
-        assert_eq!(arrivals(&mut link).last(), Some(&(9999, 10_512)));
-    }
-
-    #[test]
-    fn loss_follows_its_probability_and_its_seed() {
-        let lossy = Settings {
-            loss: Fraction::new(0.05),
-            ..SLOW
-        };
-        let run = |seed| {
-            let mut link = Link::new(lossy, seed);
-            (0..20_000).for_each(|n| link.send(Instant::from_millis(n), n, 1000));
-            (arrivals(&mut link), link.counters().random_drops)
-        };
-        let (arrived, lost) = run(1);
-        assert!((900..1100).contains(&lost), "{lost}");
-        assert_eq!(arrived.len() as u64 + lost, 20_000);
-        assert!(arrived == run(1).0 && arrived != run(2).0);
-    }
-
-    #[test]
-    fn a_shortened_delay_does_not_reorder() {
-        let mut link = Link::new(SLOW, 0);
-        link.send(Instant::ZERO, 0, 1000);
-        link.change(Settings {
-            rate: Rate::from_mbit(4),
-            delay: Duration::ZERO,
-            ..SLOW
-        });
-        link.send(Instant::from_millis(1), 1, 1000);
-        link.send(Instant::from_millis(20), 2, 1000);
-        assert_eq!(arrivals(&mut link), [(0, 11_000), (1, 11_000), (2, 22_000)]);
-    }
-}
+mod tests;
