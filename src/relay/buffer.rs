@@ -4,7 +4,7 @@
 use std::collections::VecDeque;
 use std::ops::Range;
 
-use super::memory::{Memory, PAGE_LEN, Page};
+use super::memory::{Claim, Memory, PAGE_LEN, Page};
 use crate::tcp::{Offset, Span};
 
 #[derive(Debug)]
@@ -24,11 +24,12 @@ impl Buffer {
         floor: Offset,
         at: Offset,
         mut bytes: &[u8],
+        claim: Claim,
         memory: &mut Memory,
     ) -> Result<(), OutOfMemory> {
         let span = at..at + bytes.len() as u64;
         let missing = pieces(&span).filter(|(number, _)| self.page(*number).is_none());
-        if !memory.has_room(missing.count()) {
+        if !memory.has_room(missing.count(), claim) {
             return Err(OutOfMemory);
         }
         for (number, within) in pieces(&span) {

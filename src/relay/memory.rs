@@ -10,6 +10,15 @@ const BASE_SHARE: u64 = 32 * 1024;
 
 pub type Page = Box<[u8; PAGE_LEN as usize]>;
 
+/// Who may have the last few pages.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Claim {
+    Ordinary,
+    /// Data that can go straight on to a LAN host. Were it refused, two gateways that are each full
+    /// of data for the other would wait for ever.
+    Unblocking,
+}
+
 #[derive(Debug)]
 pub struct Memory {
     limit: u64,
@@ -47,8 +56,12 @@ impl Memory {
         self.used >= self.limit - self.limit / 4
     }
 
-    pub fn has_room(&self, pages: usize) -> bool {
-        self.used + pages as u64 * PAGE_LEN <= self.limit
+    pub fn has_room(&self, pages: usize, claim: Claim) -> bool {
+        let kept_back = match claim {
+            Claim::Ordinary => (self.limit / 32).max(2 * PAGE_LEN),
+            Claim::Unblocking => 0,
+        };
+        self.used + pages as u64 * PAGE_LEN + kept_back <= self.limit
     }
 
     /// The page may hold old bytes. Check [`Self::has_room`] first.

@@ -59,6 +59,16 @@ impl Rack {
         }
     }
 
+    /// After a needless timeout: the ACK that seemed to be for the retransmission was not, and
+    /// would make the whole flight before it look lost.
+    pub fn forget_newest(&mut self) {
+        self.newest = (0, 0);
+    }
+
+    pub fn has_seen_reordering(&self) -> bool {
+        self.reordering_seen
+    }
+
     pub fn on_recovered(&mut self) {
         self.recoveries_left = self.recoveries_left.saturating_sub(1);
         if self.recoveries_left == 0 {

@@ -118,10 +118,13 @@ impl Receiver {
     /// Moves the window's right edge. Data within an earlier edge is still accepted.
     pub fn set_edge(&mut self, now: Instant, edge: Offset) {
         // Without SACK the peer counts duplicate ACKs, and one with a new window does not count.
-        if !self.sack && !self.ahead.is_empty() && edge > self.edge {
-            return;
-        }
-        self.edge = edge;
+        // The window must still reach across the holes, or they could never be filled.
+        let frozen = !self.sack && !self.ahead.is_empty();
+        self.edge = if frozen {
+            edge.min(self.edge.max(self.highest()))
+        } else {
+            edge
+        };
         let known = self.advertised.saturating_sub(self.next);
         let offered = (self.ackable() + self.window()).saturating_sub(self.next);
         // RFC 9293, 3.8.6.2.2: an ACK of its own only for a window that has grown a good deal.

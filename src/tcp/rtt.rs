@@ -2,7 +2,8 @@
 
 use smoltcp::time::{Duration, Instant};
 
-const INITIAL_RTO: Duration = Duration::from_secs(1);
+/// Only a handshake that had to be repeated leaves us without a sample (section 5.7).
+const INITIAL_RTO: Duration = Duration::from_secs(3);
 const MAX_RTO: Duration = Duration::from_secs(60);
 /// In place of the RFC's one-second floor: enough above the RTT for a delayed ACK.
 const MIN_MARGIN: Duration = Duration::from_millis(200);
@@ -52,6 +53,10 @@ impl RttEstimator {
             estimate.period_start = now;
         }
         estimate.period_min = estimate.period_min.min(rtt);
+    }
+
+    pub fn is_measured(&self) -> bool {
+        self.0.is_some()
     }
 
     pub fn smoothed(&self) -> Duration {

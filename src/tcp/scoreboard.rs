@@ -78,6 +78,12 @@ impl Scoreboard {
         self.entries.len() >= SPARE_ENTRIES + (outstanding / BYTES_PER_ENTRY) as usize
     }
 
+    /// SACKed data at the very front means that the receiver has thrown it away (RFC 2018, 8).
+    pub fn shows_reneging(&self) -> bool {
+        let first = self.entries.values().next();
+        first.is_some_and(|entry| entry.state == State::Sacked)
+    }
+
     pub fn first_lost(&self) -> Option<Span> {
         let end = *self.lost.first()?;
         Some(self.entries.get(&end)?.start..end)
@@ -199,12 +205,7 @@ impl Scoreboard {
 
     /// After a timeout nothing counts as in flight.
     pub fn mark_all_lost(&mut self) {
-        // SACKed data at the very front means that the receiver has thrown it away (RFC 2018, 8).
-        let reneged = self
-            .entries
-            .values()
-            .next()
-            .is_some_and(|e| e.state == State::Sacked);
+        let reneged = self.shows_reneging();
         for (&end, entry) in &mut self.entries {
             if reneged || entry.state == State::InFlight {
                 self.bytes[entry.state as usize] -= end - entry.start;

@@ -3,6 +3,7 @@
 use super::{Context, Flow, Reset, State};
 use crate::relay::frame::{Side, Verdict};
 use crate::relay::icmp::TooBig;
+use crate::relay::memory::Claim;
 use crate::relay::packet::Packet;
 use crate::relay::stats::{Discard, End};
 use crate::relay::stream::Mode;
@@ -124,9 +125,14 @@ impl Flow {
         let bytes =
             &packet.payload()[(wanted.start - start) as usize..(wanted.end - start) as usize];
         let floor = self.legs[packet.from].receiver.next();
+        let claim = if packet.from == Side::Wan && wanted.start == floor && !self.owes(Side::Wan) {
+            Claim::Unblocking
+        } else {
+            Claim::Ordinary
+        };
         self.streams[packet.from]
             .buffer
-            .write(floor, wanted.start, bytes, cx.memory)
+            .write(floor, wanted.start, bytes, claim, cx.memory)
             .err()?;
         cx.discarded.count(Discard::Memory);
         Some(End::Memory)

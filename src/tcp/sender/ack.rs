@@ -2,7 +2,7 @@
 
 use smoltcp::time::{Duration, Instant};
 
-use super::Sender;
+use super::{Frto, Sender};
 use crate::congestion::Ack;
 use crate::tcp::recovery::Phase;
 use crate::tcp::scoreboard::{Delivery, Transmission};
@@ -82,6 +82,9 @@ impl Sender {
         self.inform_controller(now, &advance, &delivered);
         if !advance.is_empty() {
             self.on_advance(now, &advance);
+        }
+        if delivered.bytes > 0 {
+            self.step_frto(!advance.is_empty());
         }
         self.check_loss_probe(now, feedback, is_duplicate);
         let newly_lost = self.detect_loss(now, !advance.is_empty(), flight);
@@ -183,6 +186,17 @@ impl Sender {
         }
     }
 
+    /// RFC 5682, section 3, step 2b. Step 3 is in `check_undo`.
+    fn step_frto(&mut self, advanced: bool) {
+        let undecided = self.frto == Frto::AwaitsAck && matches!(self.phase, Phase::Timeout);
+        let has_new_data = self.next + self.mss <= self.data_end.min(self.edge);
+        self.frto = if undecided && advanced && has_new_data && self.board.sacked() == 0 {
+            Frto::SendsNewData
+        } else {
+            Frto::Off
+        };
+    }
+
     fn inform_controller(&mut self, now: Instant, advance: &Span, delivered: &Delivered) {
         let Some(newest) = delivered.newest else {
             return;
@@ -193,6 +207,9 @@ impl Sender {
             self.rtt.sample(now, rtt, per_round);
             self.backoff = 0;
         }
+        // RFC 5681, 3.2: the duplicates that lead up to a loss must not raise the window it halves.
+        let suspect = advance.is_empty() && matches!(self.phase, Phase::Open);
+        let earns_growth = !suspect || self.rack.has_seen_reordering();
         let sent = (newest.at, newest.stamp);
         let ack = Ack {
             path: self.path(now),
@@ -202,7 +219,7 @@ impl Sender {
                 .sampler
                 .on_delivery(now, delivered.bytes, sent, self.rtt.min()),
             starts_round: self.sampler.starts_round(newest.stamp),
-            window_limited: advance.start < self.window_limited_until,
+            window_limited: earns_growth && advance.start < self.window_limited_until,
             recovering: self.phase.prr().is_some(),
         };
         self.controller.on_ack(&ack);

@@ -101,6 +101,9 @@ impl Sender {
         };
         self.controller = undo.controller;
         self.board.unmark_lost();
+        if matches!(self.phase, Phase::Timeout) {
+            self.rack.forget_newest();
+        }
         self.phase = Phase::Open;
         self.forced = None;
         // A real loss in the same flight must now count, unless its only sign would be the

@@ -58,6 +58,15 @@ enum Forced {
     WindowProbe,
 }
 
+/// F-RTO (RFC 5682, section 3): the ACKs after a timeout tell whether the flight was only late.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+enum Frto {
+    Off,
+    AwaitsAck,
+    /// New data goes instead of repairs, so that the next ACK cannot be for a retransmission.
+    SendsNewData,
+}
+
 #[derive(Debug)]
 pub struct Sender {
     /// SND.UNA.
@@ -95,6 +104,7 @@ pub struct Sender {
     partially_acked: bool,
     send_cwr: bool,
     undo: Option<Box<Undo>>,
+    frto: Frto,
     /// ACKs up to here are for data sent while the window was in use.
     window_limited_until: Offset,
 
@@ -140,6 +150,7 @@ impl Sender {
             partially_acked: false,
             send_cwr: false,
             undo: None,
+            frto: Frto::Off,
             window_limited_until: 0,
             rtt,
             sampler: RateSampler::new(now),

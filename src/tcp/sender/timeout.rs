@@ -2,7 +2,7 @@
 
 use smoltcp::time::{Duration, Instant};
 
-use super::{Forced, Sender};
+use super::{Forced, Frto, Sender};
 use crate::congestion::Timeout;
 use crate::tcp::recovery::Phase;
 use crate::tcp::timers::Timer;
@@ -11,6 +11,7 @@ use crate::tcp::timers::Timer;
 const MAX_ACK_DELAY: Duration = Duration::from_millis(200);
 /// On a LAN two round trips are shorter than a busy host's scheduling delay.
 const MIN_PROBE_TIMEOUT: Duration = Duration::from_millis(10);
+const INITIAL_PROBE_TIMEOUT: Duration = Duration::from_secs(1);
 
 impl Sender {
     pub(super) fn run_timers(&mut self, now: Instant) {
@@ -57,7 +58,11 @@ impl Sender {
                 } else {
                     Duration::ZERO
                 };
-                let wait = (self.rtt.smoothed() * 2 + ack_delay).max(MIN_PROBE_TIMEOUT);
+                let wait = if self.rtt.is_measured() {
+                    (self.rtt.smoothed() * 2 + ack_delay).max(MIN_PROBE_TIMEOUT)
+                } else {
+                    INITIAL_PROBE_TIMEOUT
+                };
                 timeout.min(now + wait)
             });
         self.timers.set(Timer::LossProbe, at);
@@ -99,6 +104,12 @@ impl Sender {
             self.stalled_since.get_or_insert(now);
             self.backoff += 1;
         }
+        let unexplained = matches!(self.phase, Phase::Open) && self.board.sacked() == 0;
+        self.frto = if self.sack && unexplained {
+            Frto::AwaitsAck
+        } else {
+            Frto::Off
+        };
         self.board.mark_all_lost();
         self.duplicate_acks = 0;
         self.timers.set(Timer::Reorder, None);

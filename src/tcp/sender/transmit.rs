@@ -2,7 +2,7 @@
 
 use smoltcp::time::Instant;
 
-use super::{Forced, LossProbe, Sender};
+use super::{Forced, Frto, LossProbe, Sender};
 use crate::congestion::Window;
 use crate::tcp::recovery::Phase;
 use crate::tcp::scoreboard::Transmission;
@@ -49,7 +49,10 @@ impl Sender {
         }
 
         let candidate = self.candidate(forced == Some(Forced::WindowProbe));
-        let shut_out = matches!(candidate, Err(Lack::PeerWindow)) && self.board.in_flight() == 0;
+        // Only the retransmission timer brings back what the receiver has reneged on.
+        let shut_out = matches!(candidate, Err(Lack::PeerWindow))
+            && self.board.in_flight() == 0
+            && !self.board.shows_reneging();
         self.set_persisting(now, shut_out);
         let span = match candidate {
             Ok(span) => span,
@@ -78,7 +81,11 @@ impl Sender {
     /// The lowest lost data, or else new data, as far as the peer's window reaches.
     fn candidate(&self, however_small: bool) -> Result<Span, Lack> {
         let unsent = self.next..self.data_end + u64::from(self.closed);
-        let span = self.board.first_lost().unwrap_or(unsent);
+        let lost = self
+            .board
+            .first_lost()
+            .filter(|_| self.frto != Frto::SendsNewData);
+        let span = lost.unwrap_or(unsent);
         if span.is_empty() {
             return Err(Lack::Data);
         }
