@@ -1,0 +1,11 @@
+//! The TCP and the relay in simulated time. Nothing here needs privileges or a clock.
+
+mod closing;
+mod handshake;
+mod large_window;
+mod receiving;
+mod recovery;
+mod sending;
+mod support;
+mod transfers;
+mod transparency;
