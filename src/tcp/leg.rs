@@ -124,8 +124,15 @@ impl Leg {
             return Admission::Probe;
         }
         // Counted from Last.ACK.sent, so that a duplicate which crossed our ACK still brings its own.
-        let outside =
-            span.end < acked || start > self.receiver.promised().max(self.receiver.next()) + 1;
+        // A peer that has missed our ACKs since its window shrank lags further still. If both ends
+        // do, and each refuses the other's news, neither ever catches up.
+        let lag = if ack > self.sender.acked() {
+            self.receiver.largest_window()
+        } else {
+            0
+        };
+        let outside = span.end + lag < acked
+            || start > self.receiver.promised().max(self.receiver.next()) + 1;
         if !too_old && !outside {
             return Admission::Acceptable(Arrival {
                 start,

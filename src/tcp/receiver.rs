@@ -49,6 +49,7 @@ pub struct Receiver {
     edge: Offset,
     advertised: Offset,
     promised: Offset,
+    largest_window: u64,
     scale: u8,
 }
 
@@ -72,6 +73,7 @@ impl Receiver {
             edge,
             advertised: edge,
             promised: edge,
+            largest_window: setup.receive_window,
             scale: setup.receive_scale,
         }
     }
@@ -179,6 +181,10 @@ impl Receiver {
         self.promised
     }
 
+    pub(super) fn largest_window(&self) -> u64 {
+        self.largest_window
+    }
+
     /// The part of `data` that is worth storing.
     pub(super) fn wanted(&self, data: &Span) -> Span {
         let end = data.end.min(self.fin.unwrap_or(self.promised));
@@ -262,6 +268,7 @@ impl Receiver {
         self.acked = self.ackable();
         self.advertised = self.acked + window;
         self.promised = self.promised.max(self.advertised);
+        self.largest_window = self.largest_window.max(window);
         self.due = Due::Never;
         Acknowledgement {
             ack: self.acked,

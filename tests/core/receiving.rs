@@ -37,6 +37,18 @@ fn data_needs_a_plausible_ack() {
 }
 
 #[test]
+fn a_new_ack_is_taken_from_a_peer_that_lags_by_less_than_a_window() {
+    let mut t = Exchange::new(|_| ());
+    t.write(2).sends(0..2).feed(". 0:3000 ack 0").poll();
+    assert_eq!(t.admit(". -60000 ack 1000"), Admission::Refused);
+    assert_eq!(t.admit(". 1000 ack 0"), Admission::Refused);
+    assert!(matches!(
+        t.admit(". 1000 ack 1000"),
+        Admission::Acceptable(_)
+    ));
+}
+
+#[test]
 fn data_is_trimmed_to_the_window() {
     let mut t = Exchange::new(|setup| setup.receive_window = 1500);
     t.feed(". 5000:6000 ack 0").expect(&[". 0 ack 0 win 1500"]);
