@@ -1,7 +1,9 @@
 //! The commands, and what they print.
 
 mod demo;
+mod report;
 mod run;
+mod sim;
 
 use std::process::ExitCode;
 
@@ -20,6 +22,8 @@ enum Command {
     Run(run::Args),
     /// Compare real transfers over an emulated WAN, without and with the gateway
     Demo(demo::Args),
+    /// Compare the algorithms on your own path, or run the papers' experiments, in simulated time
+    Sim(Box<sim::Args>),
 }
 
 /// Runs the command that the process's arguments name.
@@ -27,6 +31,7 @@ pub fn main() -> ExitCode {
     let outcome = match Cli::parse().command {
         Command::Run(args) => run::run(args),
         Command::Demo(args) => demo::run(&args),
+        Command::Sim(args) => sim::run(&args),
     };
     match outcome {
         Ok(()) => ExitCode::SUCCESS,

@@ -10,5 +10,5 @@ pub mod values;
 pub use gateway::{Config, Overrides, PortSettings};
 pub use problem::Problems;
 pub use reader::{Document, Section};
-pub use suggest::closest;
+pub use suggest::{closest, fold};
 pub use values::{Choice, Mark};

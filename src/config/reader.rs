@@ -11,7 +11,7 @@ use super::problem::Problems;
 use super::suggest::{advice, fold};
 
 /// A TOML file whose syntax is sound.
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub struct Document {
     origin: String,
     root: Map<String, Value>,
@@ -84,9 +84,65 @@ impl Section<'_> {
 
     /// Reports `key` if it is absent.
     pub fn require(&mut self, key: &str, cure: &str) {
-        if !self.entries.contains_key(&fold(key)) {
+        if !self.has(key) {
             self.report(key, format_args!("is missing; {cure}"));
         }
+    }
+
+    /// Whether `key` is there, and has not been read yet.
+    pub fn has(&self, key: &str) -> bool {
+        self.entries.contains_key(&fold(key))
+    }
+
+    /// Passes over `keys`, which another reading of the document sees to.
+    pub fn skip(&mut self, keys: &[&'static str]) {
+        for key in keys {
+            self.take(key);
+        }
+    }
+
+    /// What `parse` makes of each of the `most` or fewer values under `key`.
+    pub fn list<T, E: Display>(
+        &mut self,
+        key: &'static str,
+        most: usize,
+        mut parse: impl FnMut(&str) -> Result<T, E>,
+    ) -> Vec<T> {
+        let items = self.items(key, most).into_iter();
+        items
+            .filter_map(|(name, item)| self.convert(&name, item, &mut parse))
+            .collect()
+    }
+
+    /// What `read` makes of each of the `most` or fewer tables under `[[key]]`.
+    pub fn tables<T>(
+        &mut self,
+        key: &'static str,
+        most: usize,
+        mut read: impl FnMut(&mut Section<'_>) -> T,
+    ) -> Vec<T> {
+        let mut values = Vec::new();
+        for (name, item) in self.items(key, most) {
+            if let ValueKind::Table(table) = item {
+                let prefix = format!("{}{name}.", self.prefix);
+                values.push(Section::walk(prefix, table, self.problems, &mut read));
+            } else {
+                let cure = format!("write [[{key}]] on a line, and its settings below it");
+                let found = describe(&item);
+                self.report(&name, format_args!("{found} is not a table; {cure}"));
+            }
+        }
+        values
+    }
+
+    /// What stands before this table's keys in a report.
+    pub fn prefix(&self) -> &str {
+        &self.prefix
+    }
+
+    pub fn report(&mut self, key: &str, problem: impl Display) {
+        self.problems
+            .push(format!("{}{key}: {problem}", self.prefix));
     }
 
     /// What `read` makes of the table under `key`. An absent table reads as an empty one.
@@ -139,6 +195,25 @@ impl Section<'_> {
         value
     }
 
+    /// Each item of a list, after its name, which counts from 1. A single value is a list of one.
+    fn items(&mut self, key: &'static str, most: usize) -> Vec<(String, ValueKind)> {
+        let (typed, items) = match self.take(key) {
+            None => return Vec::new(),
+            Some((typed, ValueKind::Array(items))) => (typed, items),
+            Some(single) => return vec![single],
+        };
+        if !(1..=most).contains(&items.len()) {
+            let count = items.len();
+            self.report(
+                &typed,
+                format_args!("has {count} entries; give 1 to {most}"),
+            );
+            return Vec::new();
+        }
+        let name = |(item, number): (Value, usize)| (format!("{typed}[{number}]"), item.kind);
+        items.into_iter().zip(1..).map(name).collect()
+    }
+
     fn take(&mut self, key: &'static str) -> Option<(String, ValueKind)> {
         self.asked.push(key);
         self.entries.remove(&fold(key))
@@ -158,11 +233,6 @@ impl Section<'_> {
             single => parse(single.to_string().trim()).map_err(|error| error.to_string()),
         };
         parsed.map_err(|problem| self.report(key, problem)).ok()
-    }
-
-    fn report(&mut self, key: &str, problem: impl Display) {
-        self.problems
-            .push(format!("{}{key}: {problem}", self.prefix));
     }
 }
 

@@ -1,0 +1,188 @@
+//! Rows of results, as a table for people or as JSON or CSV for programs.
+
+use std::io::{self, ErrorKind, Write};
+
+use anyhow::{Context, Result};
+use serde::ser::{Serialize, Serializer};
+
+/// Between two columns of a table.
+const GUTTER: &str = "  ";
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, clap::ValueEnum)]
+pub enum Format {
+    #[default]
+    Table,
+    Json,
+    Csv,
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub enum Cell {
+    Text(String),
+    Count(u64),
+    /// A table shows this many decimals. JSON and CSV have them all.
+    Number(f64, usize),
+    Empty,
+}
+
+/// A cell, after its column's key in JSON and CSV and its heading in a table. A column without a
+/// heading is left out of tables.
+pub type Field = (&'static str, &'static str, Cell);
+
+/// Every row has the same columns, in the same order.
+#[derive(Debug, Clone, Default)]
+pub struct Report(Vec<Vec<Field>>);
+
+impl FromIterator<Vec<Field>> for Report {
+    fn from_iter<I: IntoIterator<Item = Vec<Field>>>(rows: I) -> Self {
+        Self(rows.into_iter().collect())
+    }
+}
+
+impl Report {
+    pub fn render(&self, format: Format) -> Result<String> {
+        match format {
+            Format::Table => Ok(self.table()),
+            Format::Json => {
+                let rows: Vec<_> = self.0.iter().map(|row| Object(row)).collect();
+                Ok(serde_json::to_string_pretty(&rows)? + "\n")
+            }
+            Format::Csv => self.csv(),
+        }
+    }
+
+    /// Text stands on the left and numbers on the right. Columns with nothing in them are left out.
+    fn table(&self) -> String {
+        let mut lines = vec![String::new(); self.0.len() + 1];
+        for (index, (_, heading, _)) in self.0.first().into_iter().flatten().enumerate() {
+            let cells = || self.0.iter().filter_map(|row| Some(&row.get(index)?.2));
+            if heading.is_empty() || cells().all(|cell| *cell == Cell::Empty) {
+                continue;
+            }
+            let mut texts = vec![heading.to_string()];
+            texts.extend(cells().map(Cell::shown));
+            let widths = texts.iter().map(|text| text.chars().count());
+            let width = widths.max().unwrap_or(0);
+            let is_text = cells().any(|cell| matches!(cell, Cell::Text(_)));
+            for (line, text) in lines.iter_mut().zip(texts) {
+                *line += &match is_text {
+                    true => format!("{text:<width$}{GUTTER}"),
+                    false => format!("{text:>width$}{GUTTER}"),
+                };
+            }
+        }
+        let finish = |line: &String| format!("{}\n", line.trim_end());
+        lines.iter().map(finish).collect()
+    }
+
+    fn csv(&self) -> Result<String> {
+        let mut writer = csv::Writer::from_writer(Vec::new());
+        if let Some(first) = self.0.first() {
+            writer.write_record(first.iter().map(|(key, ..)| key))?;
+        }
+        for row in &self.0 {
+            writer.write_record(row.iter().map(|(.., cell)| cell.for_spreadsheet()))?;
+        }
+        Ok(String::from_utf8(writer.into_inner()?)?)
+    }
+}
+
+/// Writes to standard output. A reader that has had enough, such as `head`, is no error.
+pub fn print(text: &str) -> Result<()> {
+    match io::stdout().lock().write_all(text.as_bytes()) {
+        Err(error) if error.kind() == ErrorKind::BrokenPipe => Ok(()),
+        result => result.context("cannot write the results"),
+    }
+}
+
+impl Cell {
+    pub fn text(text: impl ToString) -> Self {
+        Self::Text(text.to_string())
+    }
+
+    /// Empty unless there is a finite value.
+    pub fn number(value: impl Into<Option<f64>>, decimals: usize) -> Self {
+        let finite = value.into().filter(|value| value.is_finite());
+        finite.map_or(Self::Empty, |value| Self::Number(value, decimals))
+    }
+
+    fn shown(&self) -> String {
+        match self {
+            // A control character could break the table, or drive the terminal.
+            Self::Text(text) => text.replace(char::is_control, " "),
+            Self::Count(count) => count.to_string(),
+            Self::Number(value, decimals) => format!("{value:.decimals$}"),
+            Self::Empty => "-".into(),
+        }
+    }
+
+    fn for_spreadsheet(&self) -> String {
+        match self {
+            // The apostrophe keeps a spreadsheet from running the text as a formula.
+            Self::Text(text) if text.trim_start().starts_with(['=', '+', '-', '@']) => {
+                format!("'{text}")
+            }
+            Self::Text(text) => text.clone(),
+            Self::Count(count) => count.to_string(),
+            Self::Number(value, _) => value.to_string(),
+            Self::Empty => String::new(),
+        }
+    }
+}
+
+impl Serialize for Cell {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        match self {
+            Self::Text(text) => serializer.serialize_str(text),
+            Self::Count(count) => serializer.serialize_u64(*count),
+            Self::Number(value, _) => serializer.serialize_f64(*value),
+            Self::Empty => serializer.serialize_none(),
+        }
+    }
+}
+
+/// A row as a JSON object whose keys keep their order.
+struct Object<'a>(&'a [Field]);
+
+impl Serialize for Object<'_> {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_map(self.0.iter().map(|(key, _, cell)| (key, cell)))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn render(format: Format) -> String {
+        let rows = [("=1+1", -1.26), ("a,\"b\"\n", f64::NAN)].map(|(name, value)| {
+            vec![
+                ("name", "Name", Cell::text(name)),
+                ("mbit", "Mbit/s", Cell::number(value, 1)),
+                ("seed", "", Cell::Count(7)),
+                ("share", "Share", Cell::Empty),
+            ]
+        });
+        Report::from_iter(rows).render(format).unwrap()
+    }
+
+    #[test]
+    fn a_table_is_aligned_and_leaves_out_idle_columns() {
+        let expected = "Name    Mbit/s\n=1+1      -1.3\na,\"b\"        -\n";
+        assert_eq!(render(Format::Table), expected);
+    }
+
+    #[test]
+    fn text_in_csv_is_never_a_formula() {
+        let expected = "name,mbit,seed,share\n'=1+1,-1.26,7,\n\"a,\"\"b\"\"\n\",,7,\n";
+        assert_eq!(render(Format::Csv), expected);
+    }
+
+    #[test]
+    fn json_keeps_text_and_numbers_as_they_are() {
+        let rows: serde_json::Value = serde_json::from_str(&render(Format::Json)).unwrap();
+        let first = serde_json::json!({"name": "=1+1", "mbit": -1.26, "seed": 7, "share": null});
+        assert_eq!(rows[0], first);
+        assert!(rows[1]["mbit"].is_null());
+    }
+}

@@ -1,0 +1,223 @@
+//! `longhaul sim`: the papers' experiments, or a user's own path, in simulated time.
+
+mod progress;
+mod rows;
+
+use std::path::PathBuf;
+use std::time::Instant;
+
+use anyhow::{Context, Result, bail};
+use smoltcp::time::Duration;
+
+use super::report::{Cell, Format, Report, print};
+use crate::config::{Document, closest, fold};
+use crate::lab::path::{FULL_FRAME, Path};
+use crate::lab::plot;
+use crate::lab::sim::{Comparison, Experiment, Finding, NAMED, Overrides, values};
+use crate::units::{Fraction, Rate};
+use progress::Progress;
+
+#[derive(Debug, clap::Args)]
+#[command(
+    arg_required_else_help = true,
+    after_help = "Examples:
+  longhaul sim --rate 50Mbit --rtt 600ms --loss 0.1%
+  longhaul sim areno-loss --plots plots
+  longhaul sim aira-rtt --show > mine.toml; longhaul sim mine.toml --format csv"
+)]
+pub struct Args {
+    /// A scenario: one of the names that --list prints, or a TOML file
+    #[arg(conflicts_with = "OwnPath")]
+    scenario: Option<PathBuf>,
+    /// List the named scenarios
+    #[arg(long, conflicts_with_all = ["scenario", "OwnPath"])]
+    list: bool,
+    /// Print a named scenario's file, as a start for your own
+    #[arg(long, requires = "scenario")]
+    show: bool,
+    /// Other values for the scenario's sweep
+    #[arg(long, value_name = "A,B", value_delimiter = ',', requires = "scenario")]
+    sweep: Vec<String>,
+    /// Simulated time for each run
+    #[arg(long, value_parser = values::duration, allow_hyphen_values = true)]
+    duration: Option<Duration>,
+    /// How many seeds each case is run with
+    #[arg(long, value_parser = values::seeds, allow_hyphen_values = true)]
+    seeds: Option<u64>,
+    /// The first of the seeds [default: 1]
+    #[arg(long)]
+    seed: Option<u32>,
+    /// How to print the results
+    #[arg(long, value_enum, default_value_t, ignore_case = true)]
+    format: Format,
+    /// Write SVG plots into this directory
+    #[arg(long, value_name = "DIR")]
+    plots: Option<PathBuf>,
+    #[command(flatten, next_help_heading = "Your own path")]
+    own: OwnPath,
+}
+
+#[derive(Debug, clap::Args)]
+struct OwnPath {
+    /// The path's capacity
+    #[arg(long, value_parser = values::rate, allow_hyphen_values = true)]
+    rate: Option<Rate>,
+    /// Its round-trip time with empty queues
+    #[arg(long, value_parser = values::rtt, allow_hyphen_values = true)]
+    rtt: Option<Duration>,
+    /// Random loss in the direction of the data [default: 0%]
+    #[arg(long, allow_hyphen_values = true)]
+    loss: Option<Fraction>,
+    /// The bottleneck's buffer, such as "100 packets" or 1MB [default: 1BDP]
+    #[arg(long, allow_hyphen_values = true)]
+    buffer: Option<String>,
+    /// drop-tail, red or mark-only [default: drop-tail]
+    #[arg(long)]
+    queue: Option<String>,
+    /// The most extra delay that a packet meets in each direction
+    #[arg(long, value_parser = values::delay, allow_hyphen_values = true)]
+    jitter: Option<Duration>,
+    /// Flows at once [default: 1]
+    #[arg(long, value_parser = values::flows, allow_hyphen_values = true)]
+    flows: Option<usize>,
+    /// Start from a reference path, such as lossy or satellite
+    #[arg(long, value_name = "NAME", value_parser = values::reference_path)]
+    path: Option<Path>,
+}
+
+pub fn run(args: &Args) -> Result<()> {
+    match &args.scenario {
+        _ if args.list => list(args.format),
+        Some(name) if args.show => {
+            let text = named(name).context("--show takes one of the names that --list prints")?;
+            print(text)
+        }
+        Some(scenario) => run_scenario(args, scenario),
+        None => compare(args),
+    }
+}
+
+fn list(format: Format) -> Result<()> {
+    let row = |&(name, text): &(&str, &str)| {
+        let experiment = Experiment::read(&Document::parse(name, text)?, &Overrides::default())?;
+        Ok(vec![
+            ("name", "Name", Cell::text(name)),
+            ("title", "Experiment", Cell::text(experiment.title)),
+        ])
+    };
+    let report: Report = NAMED.iter().map(row).collect::<Result<_>>()?;
+    print(&report.render(format)?)
+}
+
+fn run_scenario(args: &Args, scenario: &std::path::Path) -> Result<()> {
+    let experiment = Experiment::read(&open(scenario)?, &args.overrides())?;
+    let findings = simulate(args, &experiment)?;
+    print(&rows::findings(&experiment, &findings).render(args.format)?)?;
+    let stem = scenario.file_stem().unwrap_or_default().to_string_lossy();
+    draw(args, &stem, &experiment, &findings)
+}
+
+fn compare(args: &Args) -> Result<()> {
+    let path = args.own.path()?;
+    let duration = args.duration.unwrap_or(Comparison::default_duration(&path));
+    let seeds = args.overrides().seed_range(None);
+    let experiment = Comparison::plan(path, args.own.flows.unwrap_or(1), duration, seeds);
+    let findings = simulate(args, &experiment)?;
+    let comparison = Comparison::new(&findings);
+    print(&rows::standings(&comparison).render(args.format)?)?;
+    if args.format == Format::Table {
+        print(&rows::advice(&comparison))?;
+    }
+    draw(args, "path", &experiment, &findings)
+}
+
+fn open(scenario: &std::path::Path) -> Result<Document> {
+    let typed = scenario.to_string_lossy();
+    if let Some(text) = named(scenario) {
+        return Ok(Document::parse(&typed, text)?);
+    }
+    if !scenario.exists() && !typed.contains(['/', '.']) {
+        let names: Vec<_> = NAMED.iter().map(|&(name, _)| name).collect();
+        let advice = match closest(&typed, &names) {
+            Some(name) => format!("did you mean {name:?}?"),
+            None if values::reference_path(&typed).is_ok() => format!("try --path {typed}"),
+            None => "--list prints the names".into(),
+        };
+        bail!("{typed:?} is neither a named scenario nor a file; {advice}");
+    }
+    Ok(Document::open(scenario)?)
+}
+
+fn named(typed: &std::path::Path) -> Option<&'static str> {
+    let typed = fold(typed.to_str()?);
+    let (_, text) = NAMED.iter().find(|(name, _)| fold(name) == typed)?;
+    Some(text)
+}
+
+fn simulate<'a>(args: &Args, experiment: &'a Experiment) -> Result<Vec<Finding<'a>>> {
+    experiment.check()?;
+    // Before the run, so that a bad directory does not waste it.
+    if let Some(directory) = &args.plots {
+        std::fs::create_dir_all(directory)
+            .with_context(|| format!("--plots: cannot make the directory {directory:?}"))?;
+    }
+    if args.format == Format::Table {
+        print(&rows::heading(experiment))?;
+    }
+    let (began, progress) = (Instant::now(), Progress::new());
+    let findings = experiment.run(|part| progress.advance(part))?;
+    progress.finish();
+    let millions = findings.iter().map(|each| each.packets).sum::<u64>() as f64 / 1e6;
+    let seconds = began.elapsed().as_secs_f64();
+    eprintln!("Simulated {millions:.1} million data packets in {seconds:.1} s");
+    Ok(findings)
+}
+
+fn draw(args: &Args, stem: &str, experiment: &Experiment, findings: &[Finding<'_>]) -> Result<()> {
+    let Some(directory) = &args.plots else {
+        return Ok(());
+    };
+    let figures = plot::figures(experiment, findings);
+    if figures.is_empty() {
+        bail!("--plots: there are too many flows to draw; lower a count, or drop a variant");
+    }
+    for (name, figure) in figures {
+        let file = directory.join(format!("{stem}-{name}.svg"));
+        std::fs::write(&file, figure.to_svg()?)
+            .with_context(|| format!("cannot write {file:?}"))?;
+        eprintln!("Wrote {}", file.display());
+    }
+    Ok(())
+}
+
+impl Args {
+    fn overrides(&self) -> Overrides {
+        Overrides {
+            duration: self.duration,
+            seeds: self.seeds,
+            first_seed: self.seed.map(u64::from),
+            points: self.sweep.iter().map(|text| text.trim().into()).collect(),
+        }
+    }
+}
+
+impl OwnPath {
+    fn path(&self) -> Result<Path> {
+        let described = self.rate.zip(self.rtt);
+        let mut path = self
+            .path
+            .or(described.map(|(rate, rtt)| Path::clean(rate, rtt)))
+            .context("give both --rate and --rtt, or name a scenario; --list prints the names")?;
+        path.rate = self.rate.unwrap_or(path.rate);
+        path.rtt = self.rtt.unwrap_or(path.rtt);
+        path.outbound_loss = self.loss.unwrap_or(path.outbound_loss);
+        path.faults.jitter = self.jitter.unwrap_or_default();
+        if let Some(text) = &self.buffer {
+            path.buffer = Some(values::room(text, &path, FULL_FRAME).context("--buffer")?);
+        }
+        if let Some(text) = &self.queue {
+            path.queue = values::queue(text, &path).context("--queue")?;
+        }
+        Ok(path)
+    }
+}

@@ -1,0 +1,103 @@
+//! Every algorithm on one path, alone and beside Reno, and which of them suits it.
+
+use std::ops::Range;
+
+use smoltcp::time::Duration;
+
+use super::experiment::{Case, Experiment, Finding};
+use super::figures::Figures;
+use super::scenario::{Group, Scenario};
+use crate::congestion::Algorithm;
+use crate::lab::path::Path;
+
+/// An algorithm is friendly if Reno beside it keeps this share of what it gets beside Reno.
+const FRIENDLY: f64 = 0.8;
+/// Goodputs within this share of the best are as good as it, and retransmissions decide.
+const AS_FAST: f64 = 0.97;
+
+#[derive(Debug, Clone, PartialEq)]
+pub struct Comparison {
+    pub standings: Vec<Standing>,
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub struct Standing {
+    pub algorithm: &'static str,
+    pub alone: Figures,
+    pub shared: Figures,
+    pub rival: Figures,
+    /// The rival's goodput, as a share of what it gets beside Reno.
+    pub rival_keeps: f64,
+}
+
+impl Comparison {
+    /// Long enough for a few hundred round trips, so that slow start does not decide.
+    pub fn default_duration(path: &Path) -> Duration {
+        (path.rtt * 750).clamp(Duration::from_secs(20), Duration::from_secs(300))
+    }
+
+    /// Two cases for each algorithm: its `flows` alone, then beside as many of Reno.
+    pub fn plan(path: Path, flows: usize, duration: Duration, seeds: Range<u64>) -> Experiment {
+        let rival = Group {
+            name: "rival".into(),
+            ..Group::new(Algorithm::reno(), flows)
+        };
+        let mut cases = Vec::new();
+        for algorithm in Algorithm::all() {
+            let own = Group::new(algorithm, flows);
+            let case = |variant, groups| Case {
+                variant,
+                point: None,
+                scenario: Scenario::dumbbell(path, groups, duration),
+            };
+            cases.push(case(own.name.clone(), vec![own.clone()]));
+            let variant = format!("{} beside reno", own.name);
+            cases.push(case(variant, vec![own, rival.clone()]));
+        }
+        Experiment {
+            title: path.to_string(),
+            sweep: None,
+            cases,
+            seeds,
+        }
+    }
+
+    /// Reads the findings of a [`plan`](Self::plan).
+    pub fn new(findings: &[Finding<'_>]) -> Self {
+        let algorithm = |finding: &Finding<'_>| finding.case.scenario.groups[0].algorithm.name();
+        let pairs = findings.as_chunks().0;
+        let is_reno = |[alone, _]: &&[Finding<'_>; 2]| algorithm(alone) == Algorithm::reno().name();
+        let beside_reno = pairs.iter().find(is_reno);
+        let fair = beside_reno.map_or(0.0, |[_, both]| both.total.goodput_mbit / 2.0);
+        let standing = |[alone, both]: &[Finding<'_>; 2]| Standing {
+            algorithm: algorithm(alone),
+            alone: alone.total,
+            shared: both.groups[0],
+            rival: both.groups[1],
+            rival_keeps: both.groups[1].goodput_mbit / fair.max(f64::MIN_POSITIVE),
+        };
+        Self {
+            standings: pairs.iter().map(standing).collect(),
+        }
+    }
+
+    /// The best where others' traffic shares the path. `None` if nothing gets through.
+    pub fn best_shared(&self) -> Option<&Standing> {
+        self.best(|each| each.rival_keeps >= FRIENDLY || each.algorithm == Algorithm::reno().name())
+    }
+
+    /// The best where all the traffic goes through the gateway.
+    pub fn best_alone(&self) -> Option<&Standing> {
+        self.best(|_| true)
+    }
+
+    fn best(&self, eligible: impl Fn(&&Standing) -> bool) -> Option<&Standing> {
+        let field = || self.standings.iter().filter(&eligible);
+        let goodputs = field().map(|each| each.alone.goodput_mbit);
+        let top = goodputs.reduce(f64::max).filter(|&top| top > 0.0)?;
+        let waste = |each: &Standing| each.alone.retransmissions / each.alone.goodput_mbit;
+        field()
+            .filter(|each| each.alone.goodput_mbit >= AS_FAST * top)
+            .min_by(|one, other| waste(one).total_cmp(&waste(other)))
+    }
+}

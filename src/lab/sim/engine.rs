@@ -1,0 +1,215 @@
+//! Moves packets between flows and links, one event after another.
+
+use smoltcp::time::{Duration, Instant};
+
+use super::agenda::Agenda;
+use super::flow::Flow;
+use super::hop::{Hop, Packet};
+use super::outcome::Outcome;
+use super::scenario::Scenario;
+use crate::lab::path::Path;
+
+/// How many times a run looks at its flows, after the look at time zero.
+pub(super) const SAMPLES: u32 = 1000;
+
+/// What happens at a time that is known from the start.
+#[derive(Debug, Clone, Copy)]
+enum Milestone {
+    Change { link: usize, path: Path },
+    WarmedUp,
+    Sample,
+}
+
+/// The parts of a flow that keep a time in the agenda, after those of the hops.
+#[derive(Debug, Clone, Copy)]
+enum Part {
+    Access,
+    Sender,
+    Receiver,
+}
+
+const PARTS: [Part; 3] = [Part::Access, Part::Sender, Part::Receiver];
+
+struct Engine {
+    now: Instant,
+    agenda: Agenda,
+    /// Link `n` is hop `2n` outbound and hop `2n + 1` inbound.
+    hops: Vec<Hop>,
+    flows: Vec<Flow>,
+    packets: u64,
+}
+
+impl Scenario {
+    /// The same seed gives the same outcome.
+    pub fn run(&self, seed: u64) -> Outcome {
+        self.run_watched(seed, || {})
+    }
+
+    /// Calls `on_sample` at each of the [`SAMPLES`] and at the start.
+    pub(super) fn run_watched(&self, seed: u64, mut on_sample: impl FnMut()) -> Outcome {
+        let interval = (self.duration / SAMPLES).max(Duration::from_micros(1));
+        let mut engine = Engine::new(self, seed);
+        for (time, milestone) in self.milestones(interval) {
+            engine.run_until(Instant::ZERO + time);
+            match milestone {
+                Milestone::Change { link, path } => {
+                    engine.hops[2 * link].link.change(path.outbound());
+                    engine.hops[2 * link + 1].link.change(path.inbound());
+                }
+                Milestone::WarmedUp => {
+                    let now = engine.now;
+                    engine.flows.iter_mut().for_each(|flow| flow.forget(now));
+                }
+                Milestone::Sample => {
+                    engine.flows.iter_mut().for_each(Flow::sample);
+                    on_sample();
+                }
+            }
+        }
+        let end = Instant::ZERO + self.duration;
+        engine.run_until(end);
+        let flows = engine.flows.into_iter();
+        Outcome {
+            flows: flows.map(|flow| flow.finish(end)).collect(),
+            interval,
+            packets: engine.packets,
+        }
+    }
+
+    fn milestones(&self, interval: Duration) -> Vec<(Duration, Milestone)> {
+        let mut all = vec![(self.warmup, Milestone::WarmedUp)];
+        all.extend((0..=SAMPLES).map(|index| (interval * index, Milestone::Sample)));
+        for (link, bottleneck) in self.links.iter().enumerate() {
+            let changes = bottleneck.changes.iter();
+            all.extend(changes.map(|&(at, path)| (at, Milestone::Change { link, path })));
+        }
+        all.retain(|&(at, _)| at <= self.duration);
+        all.sort_by_key(|&(at, _)| at);
+        all
+    }
+}
+
+impl Engine {
+    fn new(scenario: &Scenario, seed: u64) -> Self {
+        let mut seeds = fastrand::Rng::with_seed(seed);
+        let mut hops = Vec::new();
+        for link in &scenario.links {
+            hops.push(Hop::new(link.path.outbound(), link.policer, seeds.u64(..)));
+            hops.push(Hop::new(link.path.inbound(), None, seeds.u64(..)));
+        }
+        let mut flows = Vec::new();
+        for (group, plan) in scenario.groups.iter().enumerate() {
+            let flow = |index| Flow::new(scenario, group, index, seeds.u64(..));
+            flows.extend((0..plan.count).map(flow));
+        }
+        let mut engine = Self {
+            now: Instant::ZERO,
+            agenda: Agenda::new(hops.len() + PARTS.len() * flows.len()),
+            hops,
+            flows,
+            packets: 0,
+        };
+        for flow in 0..engine.flows.len() {
+            engine.schedule(flow, Part::Sender);
+        }
+        engine
+    }
+
+    fn run_until(&mut self, end: Instant) {
+        while let Some((at, slot)) = self.agenda.first().filter(|&(at, _)| at < end) {
+            self.now = self.now.max(at);
+            let Some(slot) = slot.checked_sub(self.hops.len()) else {
+                self.leave_hop(slot);
+                continue;
+            };
+            let flow = slot / PARTS.len();
+            match PARTS[slot % PARTS.len()] {
+                Part::Access => self.leave_access(flow),
+                Part::Sender => self.transmit(flow),
+                Part::Receiver => self.acknowledge(flow),
+            }
+        }
+        self.now = end;
+    }
+
+    fn leave_hop(&mut self, hop: usize) {
+        let link = &mut self.hops[hop].link;
+        let packet = link.receive(self.now);
+        self.agenda.set(hop, link.next_arrival());
+        if let Some(packet) = packet {
+            let is_outbound = hop.is_multiple_of(2);
+            self.forward(hop / 2 + usize::from(is_outbound), packet);
+        }
+    }
+
+    fn leave_access(&mut self, flow: usize) {
+        while let Some(segment) = self.flows[flow].leave_access(self.now) {
+            self.packets += 1;
+            let packet = Packet {
+                segment,
+                flow: flow as u32,
+                is_ack: false,
+            };
+            self.forward(self.flows[flow].route.from, packet);
+        }
+        self.schedule(flow, Part::Access);
+    }
+
+    fn transmit(&mut self, flow: usize) {
+        self.flows[flow].transmit(self.now);
+        self.schedule(flow, Part::Access);
+        self.schedule(flow, Part::Sender);
+    }
+
+    fn acknowledge(&mut self, flow: usize) {
+        if let Some(segment) = self.flows[flow].acknowledge(self.now) {
+            let packet = Packet {
+                segment,
+                flow: flow as u32,
+                is_ack: true,
+            };
+            self.forward(self.flows[flow].route.to, packet);
+        }
+        self.schedule(flow, Part::Receiver);
+    }
+
+    /// Passes on a packet that has reached `router`.
+    fn forward(&mut self, router: usize, packet: Packet) {
+        let flow = &mut self.flows[packet.flow as usize];
+        let goal = if packet.is_ack {
+            flow.route.from
+        } else {
+            flow.route.to
+        };
+        if goal == router {
+            return self.deliver(&packet);
+        }
+        let hop = 2 * router - usize::from(goal < router);
+        let fate = self.hops[hop].send(self.now, packet);
+        if !packet.is_ack {
+            flow.record(fate);
+        }
+        self.agenda.set(hop, self.hops[hop].link.next_arrival());
+    }
+
+    fn deliver(&mut self, packet: &Packet) {
+        let flow = packet.flow as usize;
+        if packet.is_ack {
+            self.flows[flow].on_ack(self.now, &packet.segment);
+            self.transmit(flow);
+        } else {
+            self.flows[flow].on_data(self.now, &packet.segment);
+            self.acknowledge(flow);
+        }
+    }
+
+    fn schedule(&mut self, flow: usize, part: Part) {
+        let at = match part {
+            Part::Access => self.flows[flow].access_deadline(),
+            Part::Sender => self.flows[flow].sender_deadline(),
+            Part::Receiver => self.flows[flow].receiver_deadline(),
+        };
+        let slot = self.hops.len() + PARTS.len() * flow + part as usize;
+        self.agenda.set(slot, at);
+    }
+}

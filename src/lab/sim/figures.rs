@@ -1,0 +1,200 @@
+//! What a set of flows achieved, in the measures that the papers use.
+
+use smoltcp::time::Duration;
+
+use super::outcome::{FlowOutcome, Outcome, Tally};
+use super::scenario::Scenario;
+use crate::units::seconds;
+
+/// Flows have converged once their Jain index over `FAIR_ROUNDS` round trips reaches `FAIR_INDEX`.
+const FAIR_INDEX: f64 = 0.95;
+const FAIR_ROUNDS: u32 = 50;
+/// Freed bandwidth is taken up once this share of the earlier rate arrives in `REFILL_ROUNDS`.
+const REFILLED: f64 = 0.9;
+const REFILL_ROUNDS: u32 = 2;
+
+/// A measure that does not apply is `None`. A time that the run did not last for is infinite.
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
+pub struct Figures {
+    pub flows: usize,
+    /// Of all the flows together, over the whole run after the warm-up.
+    pub goodput_mbit: f64,
+    pub retransmissions: f64,
+    pub timeouts: f64,
+    /// The share of data segments that the network lost.
+    pub loss: f64,
+    pub queueing_ms: f64,
+    pub max_queueing_ms: f64,
+    pub jain: Option<f64>,
+    /// The mean of the flows' coefficients of variation.
+    pub variation: Option<f64>,
+    /// From the last of several starts until the flows share fairly.
+    pub convergence_s: Option<f64>,
+    /// From the last departure until the flows that stay have the rate that all had before.
+    pub refill_s: Option<f64>,
+    /// The median over the flows that have a size.
+    pub completion_s: Option<f64>,
+}
+
+impl Figures {
+    /// The figures of one group, or with `None` of all flows.
+    pub fn of(scenario: &Scenario, outcome: &Outcome, group: Option<usize>) -> Self {
+        let all = outcome.flows.iter();
+        let set = Set {
+            scenario,
+            outcome,
+            flows: all
+                .filter(|flow| group.is_none_or(|group| flow.group == group))
+                .collect(),
+        };
+        let each = |count: fn(&Tally) -> u64| set.flows.iter().map(move |flow| count(&flow.tally));
+        let sum = |count| each(count).sum::<u64>() as f64;
+        let (sent, lost) = (sum(|tally| tally.sent), sum(|tally| tally.lost));
+        let longest = each(|tally| tally.max_queueing.total_micros()).max();
+        let measured = seconds(scenario.duration) - seconds(scenario.warmup);
+        Self {
+            flows: set.flows.len(),
+            goodput_mbit: sum(|tally| tally.delivered_bytes) * 8e-6 / measured,
+            retransmissions: sum(|tally| tally.retransmissions),
+            timeouts: sum(|tally| tally.timeouts),
+            loss: lost / sent.max(1.0),
+            queueing_ms: sum(|tally| tally.queueing.total_micros()) / (sent - lost).max(1.0) / 1e3,
+            max_queueing_ms: longest.unwrap_or(0) as f64 / 1e3,
+            jain: jain(each(|tally| tally.delivered_bytes).map(|bytes| bytes as f64)),
+            variation: mean(set.flows.iter().filter_map(|flow| flow.variation)),
+            convergence_s: set.convergence(),
+            refill_s: set.refill(),
+            completion_s: set.completion(),
+        }
+    }
+
+    /// Over several seeds: the median of each time, which may be infinite, and the mean of the rest.
+    pub fn typical(runs: &[Self]) -> Self {
+        let average = |field: fn(&Self) -> f64| mean(runs.iter().map(field)).unwrap_or(0.0);
+        let present = |field: fn(&Self) -> Option<f64>| runs.iter().filter_map(field);
+        Self {
+            flows: runs.first().map_or(0, |run| run.flows),
+            goodput_mbit: average(|run| run.goodput_mbit),
+            retransmissions: average(|run| run.retransmissions),
+            timeouts: average(|run| run.timeouts),
+            loss: average(|run| run.loss),
+            queueing_ms: average(|run| run.queueing_ms),
+            max_queueing_ms: average(|run| run.max_queueing_ms),
+            jain: mean(present(|run| run.jain)),
+            variation: mean(present(|run| run.variation)),
+            convergence_s: median(present(|run| run.convergence_s)),
+            refill_s: median(present(|run| run.refill_s)),
+            completion_s: median(present(|run| run.completion_s)),
+        }
+    }
+}
+
+struct Set<'a> {
+    scenario: &'a Scenario,
+    outcome: &'a Outcome,
+    flows: Vec<&'a FlowOutcome>,
+}
+
+impl Set<'_> {
+    fn convergence(&self) -> Option<f64> {
+        let stayers: Vec<_> = self.stayers().collect();
+        let starts = || stayers.iter().map(|flow| flow.start);
+        let (first, last) = (starts().min()?, starts().max()?);
+        // Every start is moved by up to a round trip, which makes no flow a latecomer.
+        if last - first <= self.rtt() {
+            return None;
+        }
+        Some(self.time_until(last, FAIR_ROUNDS, |from, to| {
+            let arrived = stayers.iter().filter_map(|flow| flow.arrived(from, to));
+            jain(arrived).is_some_and(|index| index >= FAIR_INDEX)
+        }))
+    }
+
+    fn refill(&self) -> Option<f64> {
+        self.stayers().next()?;
+        let left = self.flows.iter().filter_map(|flow| flow.end).max()?;
+        let rate = |flows: &mut dyn Iterator<Item = &FlowOutcome>, from, to| {
+            let arrived = flows.filter_map(|flow| flow.arrived(from, to));
+            arrived.sum::<f64>() / (to - from).max(1) as f64
+        };
+        let end = self.outcome.sample_at(left);
+        let begin = end.saturating_sub(self.outcome.sample_at(self.rtt() * FAIR_ROUNDS));
+        let before = rate(&mut self.flows.iter().copied(), begin, end);
+        Some(self.time_until(left, REFILL_ROUNDS, |from, to| {
+            rate(&mut self.stayers(), from, to) >= REFILLED * before
+        }))
+    }
+
+    fn completion(&self) -> Option<f64> {
+        let groups = &self.scenario.groups;
+        let flows = self.flows.iter();
+        let sized = flows.filter(|flow| groups[flow.group].size.is_some());
+        median(sized.map(|flow| flow.completion.map_or(f64::INFINITY, seconds)))
+    }
+
+    /// From `since` to the beginning of the first span of `rounds` for whose samples `holds` does.
+    fn time_until(
+        &self,
+        since: Duration,
+        rounds: u32,
+        holds: impl Fn(usize, usize) -> bool,
+    ) -> f64 {
+        let span = self.outcome.sample_at(self.rtt() * rounds).max(1);
+        let samples = self.flows.first().map_or(0, |flow| flow.samples.len());
+        (self.outcome.sample_at(since)..samples.saturating_sub(span))
+            .find(|&from| holds(from, from + span))
+            .map_or(f64::INFINITY, |from| {
+                seconds(self.outcome.interval * from as u32 - since)
+            })
+    }
+
+    /// The flows that want all that they can get until the run ends.
+    fn stayers(&self) -> impl Iterator<Item = &FlowOutcome> {
+        self.flows.iter().copied().filter(|flow| {
+            let group = &self.scenario.groups[flow.group];
+            flow.end.is_none() && group.size.is_none() && group.max_rate.is_none()
+        })
+    }
+
+    fn rtt(&self) -> Duration {
+        let rtt = |flow: &&FlowOutcome| self.scenario.rtt(&self.scenario.groups[flow.group]);
+        self.flows.iter().map(rtt).max().unwrap_or_default()
+    }
+}
+
+/// Jain's index, of two shares or more.
+fn jain(shares: impl Iterator<Item = f64>) -> Option<f64> {
+    let (count, sum, squares) = shares.fold((0.0, 0.0, 0.0), |(count, sum, squares), share| {
+        (count + 1.0, sum + share, squares + share * share)
+    });
+    (count > 1.0 && sum > 0.0).then(|| sum * sum / (count * squares))
+}
+
+fn mean(values: impl Iterator<Item = f64>) -> Option<f64> {
+    let (count, sum) = values.fold((0.0, 0.0), |(count, sum), value| (count + 1.0, sum + value));
+    (count > 0.0).then(|| sum / count)
+}
+
+fn median(values: impl Iterator<Item = f64>) -> Option<f64> {
+    let mut sorted: Vec<_> = values.collect();
+    sorted.sort_by(f64::total_cmp);
+    let upper = sorted.get(sorted.len() / 2)?;
+    Some(upper.midpoint(sorted[(sorted.len() - 1) / 2]))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn jains_index_is_the_share_of_flows_that_get_anything() {
+        assert_eq!(jain([3.0, 3.0, 0.0, 0.0].into_iter()), Some(0.5));
+        assert_eq!(jain([3.0].into_iter()), None);
+    }
+
+    #[test]
+    fn one_endless_wait_does_not_move_the_median() {
+        assert_eq!(median([f64::INFINITY, 1.0, 2.0].into_iter()), Some(2.0));
+        assert_eq!(median([4.0, 1.0].into_iter()), Some(2.5));
+    }
+}

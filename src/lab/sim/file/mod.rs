@@ -1,0 +1,134 @@
+//! Scenario files. One is read once for its variants and its sweep, and then once for each case,
+//! with that case's values in place of the `$variables`.
+
+mod network;
+pub mod values;
+mod variables;
+
+use smoltcp::time::Duration;
+
+use super::experiment::{Case, Experiment};
+use crate::config::{Document, Problems, Section};
+use variables::Variables;
+
+const DEFAULT_SEEDS: u64 = 3;
+const MOST_VARIANTS: usize = 32;
+const MOST_POINTS: usize = 64;
+const PLAN_KEYS: [&str; 4] = ["title", "seeds", "variant", "sweep"];
+
+/// What the command line says. It wins over the file.
+#[derive(Debug, Clone, Default)]
+pub struct Overrides {
+    /// The warm-up is scaled with it.
+    pub duration: Option<Duration>,
+    pub seeds: Option<u64>,
+    pub first_seed: Option<u64>,
+    /// Other values for the sweep, unless empty.
+    pub points: Vec<String>,
+}
+
+impl Overrides {
+    pub fn seed_range(&self, written: Option<u64>) -> std::ops::Range<u64> {
+        let first = self.first_seed.unwrap_or(1);
+        first..first + self.seeds.or(written).unwrap_or(DEFAULT_SEEDS)
+    }
+}
+
+struct Plan {
+    title: Option<String>,
+    seeds: Option<u64>,
+    variants: Vec<(String, Variables)>,
+    sweep: Option<(String, Vec<String>)>,
+}
+
+impl Experiment {
+    pub fn read(document: &Document, overrides: &Overrides) -> Result<Self, Problems> {
+        let plan = document.clone().read(|top| read_plan(top, overrides))?;
+        let points = match &plan.sweep {
+            Some((name, points)) => points.iter().map(|point| Some((name, point))).collect(),
+            None => vec![None],
+        };
+        let mut cases = Vec::new();
+        for point in points {
+            for (variant, variables) in &plan.variants {
+                let mut variables = variables.clone();
+                if let Some((name, value)) = point {
+                    variables.define(name, value, "sweep.name".into());
+                }
+                let scenario = document.clone().read(|top| {
+                    top.skip(&PLAN_KEYS);
+                    let scenario = network::read(top, &variables, overrides.duration);
+                    variables.report_unused(top);
+                    scenario
+                })?;
+                cases.push(Case {
+                    variant: variant.clone(),
+                    point: point.map(|(_, value)| value.clone()),
+                    scenario,
+                });
+            }
+        }
+        Ok(Self {
+            title: plan.title.unwrap_or_else(|| "Scenario".into()),
+            sweep: plan.sweep.map(|(name, _)| name),
+            cases,
+            seeds: overrides.seed_range(plan.seeds),
+        })
+    }
+}
+
+fn read_plan(top: &mut Section<'_>, overrides: &Overrides) -> Plan {
+    top.skip(&network::KEYS);
+    let mut variants = top.tables("variant", MOST_VARIANTS, read_variant);
+    if let Some(name) = repeated(variants.iter().map(|(name, _)| name)) {
+        top.report(
+            "variant",
+            format_args!("two are named {name:?}; rename one"),
+        );
+    }
+    if variants.is_empty() {
+        variants.push(Default::default());
+    }
+    let is_swept = top.has("sweep") || !overrides.points.is_empty();
+    let sweep = top.section("sweep", |sweep| {
+        is_swept.then(|| read_sweep(sweep, &overrides.points))
+    });
+    Plan {
+        title: top.get("title", values::label),
+        seeds: top.get("seeds", values::seeds),
+        variants,
+        sweep,
+    }
+}
+
+fn read_variant(section: &mut Section<'_>) -> (String, Variables) {
+    let name = section.get("name", values::label);
+    let prefix = section.prefix().to_owned();
+    let (mut variables, mut texts) = (Variables::default(), Vec::new());
+    section.each(|key, text| {
+        variables.define(key, text, format!("{prefix}{key}"));
+        values::label(text).map(|text| texts.push(text))
+    });
+    (name.unwrap_or_else(|| texts.join(" ")), variables)
+}
+
+fn read_sweep(section: &mut Section<'_>, forced: &[String]) -> (String, Vec<String>) {
+    section.require("name", "name the variable to sweep, as in name = \"loss\"");
+    section.require("values", "list them, as in values = [\"0.1%\", \"1%\"]");
+    let name = section.get("name", values::label).unwrap_or_default();
+    let written = section.list("values", MOST_POINTS, values::label);
+    let points = if forced.is_empty() {
+        written
+    } else {
+        forced.to_vec()
+    };
+    if let Some(point) = repeated(points.iter()) {
+        section.report("values", format_args!("{point:?} comes twice; keep one"));
+    }
+    (name, points)
+}
+
+fn repeated<'a>(mut names: impl Iterator<Item = &'a String>) -> Option<&'a String> {
+    let mut seen = std::collections::BTreeSet::new();
+    names.find(|&name| !seen.insert(name))
+}

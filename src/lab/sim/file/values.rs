@@ -1,0 +1,118 @@
+//! The values that scenario files and flags take, within bounds that keep a run finite.
+
+use std::fmt::Display;
+use std::ops::RangeInclusive;
+use std::str::FromStr;
+
+use smoltcp::time::Duration;
+
+use crate::config::values::BadValue;
+use crate::lab::link::{Queue, Red};
+use crate::lab::path::{Path, reference_paths};
+use crate::units::{Rate, Size, parse_duration};
+
+pub(super) const MOST_FLOWS: usize = 2000;
+const DAY: Duration = Duration::from_secs(86_400);
+/// Where CoDel begins to act.
+const MARK_THRESHOLD: Duration = Duration::from_millis(5);
+
+pub fn rate(text: &str) -> Result<Rate, BadValue> {
+    let range = Rate::from_bits_per_second(10_000)..=Rate::from_mbit(100_000);
+    let rate = text.parse().ok().filter(|rate| range.contains(rate));
+    rate.ok_or_else(|| BadValue::new(text, "a rate from 10kbit to 100Gbit, such as 50Mbit"))
+}
+
+pub fn rtt(text: &str) -> Result<Duration, BadValue> {
+    let range = Duration::from_micros(100)..=Duration::from_secs(10);
+    span(text, range, "a time from 0.1ms to 10s, such as 80ms")
+}
+
+pub fn delay(text: &str) -> Result<Duration, BadValue> {
+    let range = Duration::ZERO..=Duration::from_secs(10);
+    span(text, range, "a time of up to 10s, such as 5ms")
+}
+
+pub fn duration(text: &str) -> Result<Duration, BadValue> {
+    let range = Duration::from_millis(10)..=DAY;
+    span(text, range, "a time from 10ms to 24h, such as 60s")
+}
+
+pub(super) fn moment(text: &str) -> Result<Duration, BadValue> {
+    let range = Duration::ZERO..=DAY;
+    span(text, range, "a time of up to 24h, such as 50s")
+}
+
+pub fn seeds(text: &str) -> Result<u64, BadValue> {
+    number(text, 1..=1000)
+}
+
+pub fn flows(text: &str) -> Result<usize, BadValue> {
+    number(text, 1..=MOST_FLOWS)
+}
+
+pub(super) fn number<T>(text: &str, range: RangeInclusive<T>) -> Result<T, BadValue>
+where
+    T: FromStr + PartialOrd + Display,
+{
+    let expected = format!("a number from {} to {}", range.start(), range.end());
+    let number = text.trim().parse().ok().filter(|n| range.contains(n));
+    number.ok_or_else(|| BadValue::new(text, expected))
+}
+
+pub(super) fn size(text: &str) -> Result<Size, BadValue> {
+    let size = text.parse().ok().filter(|size: &Size| size.bytes() > 0);
+    size.ok_or_else(|| BadValue::new(text, "a size above zero, such as 100kB"))
+}
+
+pub(super) fn label(text: &str) -> Result<String, BadValue> {
+    let fits = (1..=120).contains(&text.chars().count()) && !text.contains(char::is_control);
+    fits.then(|| text.to_owned())
+        .ok_or_else(|| BadValue::new(text, "one line of 1 to 120 characters"))
+}
+
+/// Room in a queue: in bytes, in packets of `frame` bytes, or in bandwidth-delay products of `path`.
+pub fn room(text: &str, path: &Path, frame: u64) -> Result<Size, BadValue> {
+    let lowered = text.trim().to_lowercase();
+    let product = path.rate.bytes_in(path.rtt);
+    let counted = [("packets", frame), ("packet", frame), ("bdp", product)]
+        .into_iter()
+        .find_map(|(unit, bytes)| {
+            let count = number(lowered.strip_suffix(unit)?, 0.001..=1e9).ok()?;
+            Some(Size::from_bytes(((count * bytes as f64) as u64).max(1)))
+        });
+    let expected = "an amount above zero, such as 100 packets, 0.5 BDP or 1MB";
+    counted
+        .or_else(|| size(text).ok())
+        .ok_or_else(|| BadValue::new(text, expected))
+}
+
+/// A kind of queue, with the usual thresholds for the buffer of `path`.
+pub fn queue(text: &str, path: &Path) -> Result<Queue, BadValue> {
+    let bare = text.trim().to_lowercase().replace(['-', '_', ' '], "");
+    match bare.as_str() {
+        "droptail" => Ok(Queue::DropTail),
+        "red" => Ok(Queue::Red(Red::for_buffer(path.outbound().buffer))),
+        "markonly" => Ok(Queue::MarkOnly(MARK_THRESHOLD)),
+        _ => Err(BadValue::new(text, "drop-tail, red or mark-only")),
+    }
+}
+
+pub fn reference_path(text: &str) -> Result<Path, BadValue> {
+    let paths = reference_paths();
+    let named = |(name, _): &&(&str, Path)| name.eq_ignore_ascii_case(text.trim());
+    paths
+        .iter()
+        .find(named)
+        .map(|&(_, path)| path)
+        .ok_or_else(|| {
+            let names = paths.map(|(name, _)| name).join(", ");
+            BadValue::new(text, format!("a reference path; choose from {names}"))
+        })
+}
+
+fn span(text: &str, range: RangeInclusive<Duration>, expected: &str) -> Result<Duration, BadValue> {
+    let span = parse_duration(text)
+        .ok()
+        .filter(|span| range.contains(span));
+    span.ok_or_else(|| BadValue::new(text, expected))
+}

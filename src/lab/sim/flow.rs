@@ -1,0 +1,243 @@
+//! One connection: a sending leg, a receiving leg, and the line from the sender to its first link.
+
+use std::collections::VecDeque;
+
+use smoltcp::time::{Duration, Instant};
+
+use super::hop::Fate;
+use super::outcome::{FlowOutcome, Sample, Tally, Variation};
+use super::scenario::{Group, Route, Scenario};
+use super::source::Source;
+use crate::congestion::Algorithm;
+use crate::tcp::{Admission, Leg, Offset, Segment, Setup, earliest};
+
+/// Where both directions' sequence numbers begin.
+const ORIGIN: Offset = 1 << 33;
+/// The largest window that TCP can express, so that the receiver is never the limit.
+const WINDOW_SCALE: u8 = 14;
+const WINDOW: u64 = (u16::MAX as u64) << WINDOW_SCALE;
+/// What the gateway hands to segmentation offload at once.
+const MAX_BURST: u32 = 65_400;
+/// Linux's least delay for an ACK.
+const ACK_DELAY: Duration = Duration::from_millis(40);
+const MAX_JITTER: Duration = Duration::from_millis(10);
+
+#[derive(Debug)]
+pub struct Flow {
+    pub route: Route,
+    group: usize,
+    source: Source,
+    source_wakes: Option<Instant>,
+    sending: Leg,
+    receiving: Leg,
+    access: Access,
+    tally: Tally,
+    variation: Variation,
+    /// Payload that has reached the receiver, in order or not.
+    arrived: u64,
+    completed: Option<Instant>,
+    samples: Vec<Sample>,
+}
+
+/// It adds the delay that makes up the flow's own RTT.
+#[derive(Debug)]
+struct Access {
+    delay: Duration,
+    /// Up to one packet's time at the bottleneck. Without it, the phase in which flows' packets
+    /// reach a full drop-tail queue decides who loses (Floyd and Jacobson, 1992).
+    jitter: Duration,
+    random: fastrand::Rng,
+    segments: VecDeque<(Instant, Segment)>,
+}
+
+impl Flow {
+    /// Flow number `index` of the scenario's group number `group`.
+    pub fn new(scenario: &Scenario, group: usize, index: usize, seed: u64) -> Self {
+        let plan = &scenario.groups[group];
+        let mut random = fastrand::Rng::with_seed(seed);
+        let rtt = scenario.rtt(plan);
+        // Flows that began in the same microsecond would stay in step.
+        let offset = Duration::from_micros(random.u64(..=rtt.total_micros()));
+        let start = Instant::ZERO + plan.start_of(index) + offset;
+        let setup = setup(plan, scenario.mss, rtt);
+        let packet_time = scenario.frame() * 8_000_000 / scenario.narrowest(plan).bits_per_second();
+        Self {
+            route: scenario.route(plan),
+            group,
+            source: Source::new(plan, start, scenario.mss),
+            source_wakes: Some(start),
+            sending: Leg::new(start, &setup, plan.algorithm.controller()),
+            receiving: Leg::new(start, &setup, Algorithm::reno().controller()),
+            access: Access {
+                delay: rtt - scenario.links_rtt(plan),
+                jitter: Duration::from_micros(packet_time).min(MAX_JITTER),
+                random,
+                segments: VecDeque::new(),
+            },
+            tally: Tally::default(),
+            variation: Variation::new(start, rtt * 2),
+            arrived: 0,
+            completed: None,
+            samples: Vec::new(),
+        }
+    }
+
+    pub fn on_ack(&mut self, now: Instant, segment: &Segment) {
+        take_in(&mut self.sending, now, segment);
+    }
+
+    /// Runs the sender's timers, and puts all that it may send on the access line.
+    pub fn transmit(&mut self, now: Instant) {
+        let sender = &mut self.sending.sender;
+        let supplied;
+        (supplied, self.source_wakes) = self.source.supply(now, sender.next() - ORIGIN);
+        sender.offer(ORIGIN + supplied, false);
+        let mss = sender.mss();
+        while let Some(emission) = self.sending.poll_data(now) {
+            let burst = emission.segment;
+            for offset in (0..burst.len.max(1)).step_by(mss as usize) {
+                let segment = Segment {
+                    seq: burst.seq + offset as usize,
+                    len: mss.min(burst.len - offset),
+                    ..burst
+                };
+                self.access.push(now, segment);
+            }
+        }
+        // Sending has made room in the backlog, so the source has more to come.
+        let sent = self.sending.sender.next() - ORIGIN;
+        if sent == supplied {
+            self.source_wakes = self.source.supply(now, sent).1;
+        }
+    }
+
+    pub fn sender_deadline(&self) -> Option<Instant> {
+        earliest([self.sending.deadline(), self.source_wakes])
+    }
+
+    /// When the access line next has a segment for the first link.
+    pub fn access_deadline(&self) -> Option<Instant> {
+        self.access.segments.front().map(|&(at, _)| at)
+    }
+
+    pub fn leave_access(&mut self, now: Instant) -> Option<Segment> {
+        let (_, segment) = self.access.segments.pop_front_if(|(at, _)| *at <= now)?;
+        self.tally.sent += 1;
+        Some(segment)
+    }
+
+    /// Notes what a link did with a data segment.
+    pub fn record(&mut self, fate: Fate) {
+        match fate {
+            Fate::Lost => self.tally.lost += 1,
+            Fate::Carried(waited) => {
+                self.tally.queueing += waited;
+                self.tally.max_queueing = self.tally.max_queueing.max(waited);
+            }
+        }
+    }
+
+    pub fn on_data(&mut self, now: Instant, segment: &Segment) {
+        let before = self.receiving.receiver.next();
+        let fresh = take_in(&mut self.receiving, now, segment);
+        let receiver = &mut self.receiving.receiver;
+        let next = receiver.next();
+        receiver.set_edge(now, next + WINDOW);
+        self.arrived += fresh;
+        self.tally.delivered_bytes += next - before;
+        if self.ended().is_none_or(|end| now < end) {
+            self.variation.add(now, fresh);
+        }
+        if next - ORIGIN == self.source.size() {
+            self.completed.get_or_insert(now);
+        }
+    }
+
+    pub fn acknowledge(&mut self, now: Instant) -> Option<Segment> {
+        Some(self.receiving.poll_ack(now)?.segment)
+    }
+
+    pub fn receiver_deadline(&self) -> Option<Instant> {
+        self.receiving.deadline()
+    }
+
+    /// The warm-up is over.
+    pub fn forget(&mut self, now: Instant) {
+        self.sending.sender.take_counters();
+        self.tally = Tally::default();
+        self.variation.restart(now);
+    }
+
+    pub fn sample(&mut self) {
+        let controller = self.sending.sender.controller();
+        self.samples.push(Sample {
+            arrived_bytes: self.arrived,
+            window: controller.window().size() as f32,
+            increase: controller.internals().increase.map(|value| value as f32),
+        });
+    }
+
+    pub fn finish(mut self, now: Instant) -> FlowOutcome {
+        let counters = self.sending.sender.take_counters();
+        let ended = self.ended().filter(|&end| end < now);
+        let since_zero = |at: Instant| at - Instant::ZERO;
+        self.variation.add(ended.unwrap_or(now), 0);
+        FlowOutcome {
+            group: self.group,
+            start: since_zero(self.source.start()),
+            end: ended.map(since_zero),
+            completion: self.completed.map(|at| at - self.source.start()),
+            tally: Tally {
+                retransmissions: counters.retransmitted_segments,
+                timeouts: counters.timeouts,
+                ..self.tally
+            },
+            variation: self.variation.coefficient(),
+            samples: self.samples,
+        }
+    }
+
+    fn ended(&self) -> Option<Instant> {
+        earliest([self.source.stop(), self.completed])
+    }
+}
+
+impl Access {
+    fn push(&mut self, now: Instant, segment: Segment) {
+        let jitter = Duration::from_micros(self.random.u64(..=self.jitter.total_micros()));
+        self.segments
+            .push_back((now + self.delay + jitter, segment));
+    }
+}
+
+fn setup(plan: &Group, mss: u32, rtt: Duration) -> Setup {
+    Setup {
+        send_start: ORIGIN,
+        send_window: WINDOW,
+        send_scale: WINDOW_SCALE,
+        receive_start: ORIGIN,
+        receive_window: WINDOW,
+        receive_scale: WINDOW_SCALE,
+        mss,
+        max_burst: MAX_BURST,
+        sack: plan.sack,
+        ecn: plan.ecn.unwrap_or(plan.algorithm.needs_ecn()),
+        // A leg borrows its clock from a LAN host, and here there is none.
+        timestamp: None,
+        rtt: Some(rtt),
+        ack_delay: ACK_DELAY * u32::from(plan.delayed_acks),
+    }
+}
+
+/// Returns the payload bytes that the leg wanted.
+fn take_in(leg: &mut Leg, now: Instant, segment: &Segment) -> u64 {
+    match leg.admit(now, segment) {
+        Admission::Acceptable(arrival) => {
+            leg.accept(now, segment, &arrival, segment.len);
+            return arrival.wanted.end - arrival.wanted.start;
+        }
+        Admission::Probe => leg.receiver.ack_by(now),
+        Admission::Reset | Admission::AcksUnsent { .. } | Admission::Refused => {}
+    }
+    0
+}

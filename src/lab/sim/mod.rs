@@ -1,0 +1,25 @@
+//! The product's own TCP over model links, in simulated time.
+//!
+//! Describe a [`Scenario`], [`run`](Scenario::run) it with a seed, and read the [`Outcome`]. An
+//! [`Experiment`] holds several scenarios to compare, and runs each over several seeds.
+
+mod agenda;
+mod comparison;
+mod engine;
+mod experiment;
+mod figures;
+mod file;
+mod flow;
+mod hop;
+mod named;
+mod outcome;
+mod scenario;
+mod source;
+
+pub use comparison::{Comparison, Standing};
+pub use experiment::{Case, Experiment, Finding, TooMuchWork};
+pub use figures::Figures;
+pub use file::{Overrides, values};
+pub use named::NAMED;
+pub use outcome::{FlowOutcome, Outcome, Sample, Tally};
+pub use scenario::{Bottleneck, Group, Policer, Route, Scenario};

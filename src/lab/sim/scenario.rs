@@ -1,0 +1,191 @@
+//! What is to be simulated: links in a row, and the flows that cross them.
+
+use std::ops::Range;
+
+use smoltcp::time::Duration;
+
+use crate::congestion::Algorithm;
+use crate::lab::path::{FULL_FRAME, Path};
+use crate::units::{Rate, Size};
+
+/// Ethernet, IPv4, and TCP with timestamps.
+pub(super) const HEADERS: u32 = 66;
+
+#[derive(Debug, Clone, PartialEq)]
+pub struct Scenario {
+    pub duration: Duration,
+    /// The figures leave out this first part of the run.
+    pub warmup: Duration,
+    /// Payload bytes in a full segment.
+    pub mss: u32,
+    pub links: Vec<Bottleneck>,
+    pub groups: Vec<Group>,
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub struct Bottleneck {
+    pub path: Path,
+    /// What the path becomes, and when.
+    pub changes: Vec<(Duration, Path)>,
+    pub policer: Option<Policer>,
+}
+
+/// A token bucket before the outbound queue. It drops what exceeds it, and delays nothing.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Policer {
+    pub rate: Rate,
+    pub burst: Size,
+}
+
+/// Flows that are alike, and are reported together.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Group {
+    pub name: String,
+    pub algorithm: Algorithm,
+    pub count: usize,
+    /// Outbound over every link, unless given.
+    pub route: Option<Route>,
+    /// The round trip with empty queues, if it is longer than that of the links alone.
+    pub rtt: Option<Duration>,
+    pub start: Duration,
+    /// Each flow starts this long after the one before.
+    pub stagger: Duration,
+    pub stop: Option<Duration>,
+    /// Each flow stops this long after its own start.
+    pub lifetime: Option<Duration>,
+    pub size: Option<Size>,
+    /// The rate at which each flow's application supplies data.
+    pub max_rate: Option<Rate>,
+    /// With `None` the algorithm decides.
+    pub ecn: Option<bool>,
+    pub sack: bool,
+    pub delayed_acks: bool,
+}
+
+/// Routers are numbered from 0, and link `n` joins router `n` to router `n + 1`.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Route {
+    pub from: usize,
+    pub to: usize,
+}
+
+impl Scenario {
+    pub const DEFAULT_MSS: u32 = FULL_FRAME as u32 - HEADERS;
+
+    /// All of `groups` over one path.
+    pub fn dumbbell(path: Path, groups: Vec<Group>, duration: Duration) -> Self {
+        Self {
+            duration,
+            warmup: Duration::ZERO,
+            mss: Self::DEFAULT_MSS,
+            links: vec![Bottleneck::new(path)],
+            groups,
+        }
+    }
+
+    pub fn route(&self, group: &Group) -> Route {
+        group.route.unwrap_or(Route {
+            from: 0,
+            to: self.links.len(),
+        })
+    }
+
+    /// The round trip of a group's flows with empty queues.
+    pub fn rtt(&self, group: &Group) -> Duration {
+        group.rtt.unwrap_or_default().max(self.links_rtt(group))
+    }
+
+    /// The part of that which the links account for.
+    pub(super) fn links_rtt(&self, group: &Group) -> Duration {
+        self.paths(group)
+            .fold(Duration::ZERO, |sum, path| sum + path.rtt)
+    }
+
+    pub(super) fn narrowest(&self, group: &Group) -> Rate {
+        let rates = self.paths(group).map(|path| path.rate);
+        rates.min().unwrap_or_default()
+    }
+
+    /// Bytes on the wire in a full segment.
+    pub(super) fn frame(&self) -> u64 {
+        u64::from(self.mss + HEADERS)
+    }
+
+    /// The packets that fill every link for the whole run: a measure of the work.
+    pub fn packets(&self) -> u64 {
+        let bytes = |link: &Bottleneck| link.top_rate().bytes_in(self.duration);
+        self.links.iter().map(bytes).fold(0, u64::saturating_add) / self.frame()
+    }
+
+    /// The packets that fill every queue and the longest round trip: a measure of the memory.
+    pub(super) fn packets_held(&self) -> u64 {
+        let rtts = self.groups.iter().map(|group| self.rtt(group));
+        let longest = rtts.max().unwrap_or_default();
+        let bytes = |link: &Bottleneck| {
+            let held = |path: &Path| {
+                let wire = longest.max(path.rtt) + path.faults.jitter + path.faults.reorder_delay;
+                let buffer = path.outbound().buffer.bytes();
+                path.rate.bytes_in(wire).saturating_add(buffer)
+            };
+            link.paths().map(held).max().unwrap_or(0)
+        };
+        self.links.iter().map(bytes).fold(0, u64::saturating_add) / self.frame()
+    }
+
+    fn paths(&self, group: &Group) -> impl Iterator<Item = &Path> {
+        self.links[self.route(group).links()]
+            .iter()
+            .map(|link| &link.path)
+    }
+}
+
+impl Bottleneck {
+    pub fn new(path: Path) -> Self {
+        Self {
+            path,
+            changes: Vec::new(),
+            policer: None,
+        }
+    }
+
+    fn top_rate(&self) -> Rate {
+        self.paths().map(|path| path.rate).max().unwrap_or_default()
+    }
+
+    fn paths(&self) -> impl Iterator<Item = &Path> {
+        std::iter::once(&self.path).chain(self.changes.iter().map(|(_, path)| path))
+    }
+}
+
+impl Group {
+    /// Flows that always have data, from the first moment to the last.
+    pub fn new(algorithm: Algorithm, count: usize) -> Self {
+        Self {
+            name: algorithm.name().to_owned(),
+            algorithm,
+            count,
+            route: None,
+            rtt: None,
+            start: Duration::ZERO,
+            stagger: Duration::ZERO,
+            stop: None,
+            lifetime: None,
+            size: None,
+            max_rate: None,
+            ecn: None,
+            sack: true,
+            delayed_acks: true,
+        }
+    }
+
+    /// When the group's flow number `index` is due to start.
+    pub(super) fn start_of(&self, index: usize) -> Duration {
+        self.start + self.stagger * index as u32
+    }
+}
+
+impl Route {
+    pub(super) fn links(self) -> Range<usize> {
+        self.from.min(self.to)..self.from.max(self.to)
+    }
+}

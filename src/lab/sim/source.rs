@@ -1,0 +1,70 @@
+//! The application that gives a flow its data.
+
+use smoltcp::time::{Duration, Instant};
+
+use super::scenario::Group;
+use crate::tcp::earliest;
+use crate::units::{Rate, Size};
+
+/// More than any run can send.
+const ENDLESS: u64 = 1 << 60;
+/// A source with a rate forgets what it could not send beyond this many segments, as a live stream
+/// does. It would otherwise exceed its rate to catch up.
+const BACKLOG: u64 = 16;
+
+#[derive(Debug)]
+pub struct Source {
+    start: Instant,
+    stop: Option<Instant>,
+    size: u64,
+    rate: Option<Rate>,
+    mss: u64,
+    forgotten: u64,
+}
+
+impl Source {
+    pub fn new(group: &Group, start: Instant, mss: u32) -> Self {
+        Self {
+            start,
+            stop: earliest([
+                group.stop.map(|stop| Instant::ZERO + stop),
+                group.lifetime.map(|lifetime| start + lifetime),
+            ]),
+            size: group.size.map_or(ENDLESS, Size::bytes),
+            rate: group.max_rate,
+            mss: mss.into(),
+            forgotten: 0,
+        }
+    }
+
+    pub fn start(&self) -> Instant {
+        self.start
+    }
+
+    pub fn stop(&self) -> Option<Instant> {
+        self.stop
+    }
+
+    pub fn size(&self) -> u64 {
+        self.size
+    }
+
+    /// All the bytes supplied by `now`, of which `sent` have gone, and when that may next change.
+    pub fn supply(&mut self, now: Instant, sent: u64) -> (u64, Option<Instant>) {
+        if sent == self.size || self.stop.is_some_and(|stop| stop <= now) {
+            return (sent, None);
+        }
+        let Some(rate) = self.rate else {
+            return (self.size, self.stop);
+        };
+        let made = (rate.bytes_in(now - self.start) / self.mss + 1) * self.mss;
+        let kept = (made - self.forgotten).min(sent + BACKLOG * self.mss);
+        self.forgotten = made - kept;
+        // With a full backlog it is an ACK or the pacer that the flow waits for.
+        let more = (kept < sent + BACKLOG * self.mss).then(|| {
+            let micros = (made as f64 * 8e6 / rate.bits_per_second() as f64) as u64;
+            (self.start + Duration::from_micros(micros)).max(now) + Duration::from_micros(1)
+        });
+        (kept.min(self.size), earliest([more, self.stop]))
+    }
+}
