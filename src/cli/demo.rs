@@ -6,6 +6,8 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use indicatif::{ProgressBar, ProgressStyle};
 
+use super::flags;
+use super::report::{self, Cell, Field, Format, Report};
 use crate::congestion::Algorithm;
 use crate::lab::gateway::Gateway;
 use crate::lab::host::{Family, Host};
@@ -14,7 +16,7 @@ use crate::lab::path::Path;
 use crate::lab::privilege;
 use crate::lab::testbed::{Role, Testbed, Wan};
 use crate::lab::traffic::{Delivery, Load, Transfer};
-use crate::units::{Fraction, Rate, Size, parse_duration};
+use crate::units::{Fraction, Rate, Size};
 
 const DIRECT: &str = "direct";
 /// How often a line of progress is printed where a bar cannot be drawn.
@@ -23,19 +25,19 @@ const PLAIN_PROGRESS: Duration = Duration::from_secs(5);
 #[derive(Debug, clap::Args)]
 pub struct Args {
     /// The path's capacity
-    #[arg(long, default_value = "100Mbit", value_parser = rate, allow_hyphen_values = true)]
+    #[arg(long, default_value = "100Mbit", value_parser = flags::rate, allow_hyphen_values = true)]
     rate: Rate,
     /// The path's round-trip time
-    #[arg(long, default_value = "80ms", value_parser = rtt, allow_hyphen_values = true)]
+    #[arg(long, default_value = "80ms", value_parser = flags::rtt, allow_hyphen_values = true)]
     rtt: Duration,
     /// Random loss in the direction of the data
-    #[arg(long, default_value = "0.1%", value_parser = loss, allow_hyphen_values = true)]
+    #[arg(long, default_value = "0.1%", value_parser = flags::loss, allow_hyphen_values = true)]
     loss: Fraction,
     /// The gateway's congestion control
     #[arg(long, default_value = Algorithm::default().name())]
     algorithm: Algorithm,
     /// How long each transfer runs
-    #[arg(long, default_value = "20s", value_parser = duration, allow_hyphen_values = true)]
+    #[arg(long, default_value = "20s", value_parser = flags::duration, allow_hyphen_values = true)]
     duration: Duration,
     /// Run both transfers at once, so that they compete for the path
     #[arg(long)]
@@ -72,8 +74,7 @@ pub fn run(args: &Args) -> Result<()> {
     } else {
         in_turn(args)?
     };
-    print!("{}", comparison(&direct, &accelerated, args.rival));
-    Ok(())
+    report::print(&comparison(&direct, &accelerated, args.rival)?)
 }
 
 fn in_turn(args: &Args) -> Result<(Row, Row)> {
@@ -191,22 +192,10 @@ fn ensure_spliced(mut gateway: Gateway) -> Result<()> {
     Ok(())
 }
 
-fn comparison(direct: &Row, accelerated: &Row, shared: bool) -> String {
+fn comparison(direct: &Row, accelerated: &Row, shared: bool) -> Result<String> {
     let [slow, fast] = [direct, accelerated].map(|row| row.delivery.goodput().mbit());
-    let mut lines = vec![heading(shared, direct.path.is_some())];
-    for row in [direct, accelerated] {
-        let (Delivery { size, .. }, goodput) = (row.delivery, row.delivery.goodput());
-        let mut line = format!("{:<18}{goodput:>15}{size:>13}", row.label);
-        if shared {
-            let share = 100.0 * goodput.mbit() / (slow + fast).max(f64::MIN_POSITIVE);
-            line += &format!("{share:>8.1}%");
-        } else if let Some(path) = row.path {
-            let (lost, overflowed) = (path.random_drops, path.overflow_drops);
-            line += &format!("{lost:>8}{overflowed:>12}{:>12}", queueing(&path));
-        }
-        lines.push(line);
-    }
-    lines.push(String::new());
+    let rows = [direct, accelerated].map(|row| row.fields(shared.then_some(slow + fast)));
+    let mut lines = vec![Report::from_iter(rows).render(Format::Table)?];
     if let (true, Some(path)) = (shared, direct.path) {
         lines.push(format!(
             "Together {}; {} packets lost, {} overflowed, {} mean queueing.",
@@ -221,49 +210,32 @@ fn comparison(direct: &Row, accelerated: &Row, shared: bool) -> String {
     } else {
         format!("Through the gateway: {:.2}x the goodput.", fast / slow)
     });
-    lines.join("\n") + "\n"
+    Ok(lines.join("\n") + "\n")
 }
 
-fn heading(shared: bool, emulated: bool) -> String {
-    let rest = match (shared, emulated) {
-        (true, _) => format!("{:>9}", "Share"),
-        (false, true) => format!("{:>8}{:>12}{:>12}", "Lost", "Overflowed", "Queueing"),
-        (false, false) => String::new(),
-    };
-    format!(
-        "{:<18}{:>15}{:>13}{rest}",
-        "Transfer", "Goodput", "Verified"
-    )
+impl Row {
+    /// `together` is the Mbit/s of both transfers, if they shared the path.
+    fn fields(&self, together: Option<f64>) -> Vec<Field> {
+        let goodput = self.delivery.goodput();
+        let mut fields = vec![
+            ("transfer", "Transfer", Cell::text(&self.label)),
+            ("goodput", "Goodput", Cell::text(goodput)),
+            ("verified", "Verified", Cell::text(self.delivery.size)),
+        ];
+        if let Some(together) = together {
+            let share = 100.0 * goodput.mbit() / together;
+            fields.push(("share", "Share %", Cell::number(share, 1)));
+        } else if let Some(path) = &self.path {
+            fields.extend([
+                ("lost", "Lost", Cell::Count(path.random_drops)),
+                ("overflowed", "Overflowed", Cell::Count(path.overflow_drops)),
+                ("queueing", "Queueing", Cell::text(queueing(path))),
+            ]);
+        }
+        fields
+    }
 }
 
 fn queueing(path: &Counters) -> String {
     format!("{:.1} ms", path.mean_queueing().total_micros() as f64 / 1e3)
-}
-
-fn rate(text: &str) -> Result<Rate> {
-    let rate = text.parse()?;
-    let range = Rate::from_bits_per_second(64_000)..=Rate::from_mbit(1000);
-    let advice = "the emulator runs at 64kbit to 1Gbit; for more, use --no-emulator";
-    ensure!(range.contains(&rate), advice);
-    Ok(rate)
-}
-
-fn rtt(text: &str) -> Result<Duration> {
-    let rtt = parse_duration(text)?.into();
-    ensure!(rtt <= Duration::from_secs(5), "it must be 5s or less");
-    Ok(rtt)
-}
-
-fn loss(text: &str) -> Result<Fraction> {
-    let loss = text.parse()?;
-    let advice = "it must be 30% or less, or TCP can hardly connect";
-    ensure!(loss <= Fraction::new(0.3), advice);
-    Ok(loss)
-}
-
-fn duration(text: &str) -> Result<Duration> {
-    let duration = parse_duration(text)?.into();
-    let range = Duration::from_secs(1)..=Duration::from_secs(3600);
-    ensure!(range.contains(&duration), "it must be from 1s to 1h");
-    Ok(duration)
 }

@@ -1,6 +1,7 @@
 //! The commands, and what they print.
 
 mod demo;
+mod flags;
 mod report;
 mod run;
 mod sim;

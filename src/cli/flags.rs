@@ -1,0 +1,35 @@
+//! Readers for the flags of the commands that run on the emulator.
+
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+
+use crate::units::{Fraction, Rate, parse_duration};
+
+pub fn rate(text: &str) -> Result<Rate> {
+    let rate = text.parse()?;
+    let range = Rate::from_bits_per_second(64_000)..=Rate::from_mbit(1000);
+    let advice = "the emulator runs at 64kbit to 1Gbit; for more, use --no-emulator with the demo";
+    ensure!(range.contains(&rate), advice);
+    Ok(rate)
+}
+
+pub fn rtt(text: &str) -> Result<Duration> {
+    let rtt = parse_duration(text)?.into();
+    ensure!(rtt <= Duration::from_secs(5), "it must be 5s or less");
+    Ok(rtt)
+}
+
+pub fn loss(text: &str) -> Result<Fraction> {
+    let loss = text.parse()?;
+    let advice = "it must be 30% or less, or TCP can hardly connect";
+    ensure!(loss <= Fraction::new(0.3), advice);
+    Ok(loss)
+}
+
+pub fn duration(text: &str) -> Result<Duration> {
+    let duration = parse_duration(text)?.into();
+    let range = Duration::from_secs(1)..=Duration::from_secs(3600);
+    ensure!(range.contains(&duration), "it must be from 1s to 1h");
+    Ok(duration)
+}
