@@ -1,6 +1,7 @@
 //! A machine of the testbed, and its kernel's TCP sockets.
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, TcpListener, TcpStream};
+use std::{fs, io};
 
 use anyhow::{Context, Result};
 use socket2::{Domain, Socket, Type};
@@ -73,6 +74,34 @@ impl Host {
             congestion_control,
             ..self.clone()
         }
+    }
+
+    /// By default a host agrees to ECN, but does not ask for it.
+    pub fn ask_for_ecn(&self) -> Result<()> {
+        self.namespace.set("ipv4/tcp_ecn", "1")
+    }
+
+    /// One of the kernel's counters, named as `nstat` names it, such as `TcpRetransSegs`.
+    pub fn counter(&self, name: &str) -> Result<u64> {
+        let read = |file| fs::read_to_string(format!("/proc/thread-self/net/{file}"));
+        let text = self
+            .namespace
+            .run(|| io::Result::Ok(read("snmp")? + &read("netstat")?))?;
+        // A line of names and a line of values take turns, each behind the name of its group.
+        let lines: Vec<_> = text
+            .lines()
+            .filter_map(|line| line.split_once(": "))
+            .collect();
+        let value = lines
+            .as_chunks()
+            .0
+            .iter()
+            .find_map(|[(group, names), (_, values)]| {
+                let wanted = name.strip_prefix(group)?;
+                let mut counters = names.split(' ').zip(values.split(' '));
+                counters.find(|(name, _)| *name == wanted)?.1.parse().ok()
+            });
+        value.with_context(|| format!("the kernel has no counter {name}"))
     }
 
     pub fn address(&self, family: Family) -> IpAddr {

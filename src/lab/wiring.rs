@@ -12,7 +12,7 @@ use netlink_bindings::{rt_addr, rt_route};
 use super::namespace::Namespace;
 use super::wait_until;
 use crate::port::netlink::{Netlink, link_header};
-use crate::port::tap::{CLONE_DEVICE, Prefix, Tap};
+use crate::port::tap::{CLONE_DEVICE, Tap};
 
 /// Long enough that a pause of the reader delays frames and does not lose them.
 const TAP_QUEUE_FRAMES: u32 = 20_000;
@@ -96,9 +96,9 @@ impl Wiring {
         self.start(name)
     }
 
-    /// A TAP without offloads, so that its reader sees packets as a wire would carry them.
+    /// A TAP whose offloads are off until its reader turns them on.
     pub fn tap(&mut self, name: &'static str) -> Result<Tap> {
-        let created = self.namespace.run(|| Tap::create(name, Prefix::None));
+        let created = self.namespace.run(|| Tap::create(name));
         let tap = created.map_err(|cause| {
             anyhow!(
                 "cannot create a TAP through {CLONE_DEVICE} ({cause}): load the tun module, and \

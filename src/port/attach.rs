@@ -8,7 +8,7 @@ use netlink_socket2::ReplyError;
 use super::capture::{Capture, Plan};
 use super::error::{Error, failed_to};
 use super::netlink::{Device, Netlink};
-use super::tap::{CLONE_DEVICE, Prefix, Tap};
+use super::tap::{CLONE_DEVICE, Tap};
 use super::{interface, tc};
 use crate::config::Config;
 use crate::relay::{Framing, Link, Sides};
@@ -110,8 +110,7 @@ fn add_tap(
 ) -> Result<(Tap, Place), Error> {
     // The index always fits a device name's 15 bytes, and the interface's own name may not.
     let name = format!("lh{}{suffix}", interface.index);
-    let tap =
-        Tap::create(&name, Prefix::Vnet).map_err(|cause| diagnose(cause, interface, &name))?;
+    let tap = Tap::create(&name).map_err(|cause| diagnose(cause, interface, &name))?;
     let index = configure(netlink, &name, device).map_err(failed_to("configure a TAP"))?;
     Ok((tap, Place { name, index }))
 }

@@ -19,7 +19,7 @@ mod nft;
 mod packet_loop;
 pub mod tap;
 mod tc;
-mod vnet;
+pub mod vnet;
 pub mod wait;
 mod watch;
 mod wire;

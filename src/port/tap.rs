@@ -12,16 +12,8 @@ use nix::errno::Errno;
 /// The file through which every TAP is made.
 pub const CLONE_DEVICE: &str = "/dev/net/tun";
 
-/// What comes before each frame that is read or written.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Prefix {
-    /// Nothing: frames fit the MTU and their checksums are finished.
-    None,
-    /// A `virtio_net_hdr`.
-    Vnet,
-}
-
 /// A non-blocking TAP. The kernel removes the device when this is dropped or the process dies.
+/// Each frame that is read or written follows a `virtio_net_hdr`.
 #[derive(Debug)]
 pub struct Tap(File);
 
@@ -29,8 +21,8 @@ impl Tap {
     /// Makes the device, down, in the calling thread's network namespace.
     ///
     /// Fails with `EBUSY` if a device of that name exists.
-    pub fn create(name: &str, prefix: Prefix) -> io::Result<Self> {
-        let mut request = creation_request(name, prefix)?;
+    pub fn create(name: &str) -> io::Result<Self> {
+        let mut request = creation_request(name)?;
         let file = OpenOptions::new()
             .read(true)
             .write(true)
@@ -42,7 +34,6 @@ impl Tap {
     }
 
     /// Lets the kernel hand over TCP segments of up to 64 KiB with unfinished checksums.
-    /// The TAP must have [`Prefix::Vnet`].
     pub fn enable_offloads(&self) -> io::Result<()> {
         let features = libc::TUN_F_CSUM | libc::TUN_F_TSO4 | libc::TUN_F_TSO6;
         let features = libc::c_ulong::from(features);
@@ -73,7 +64,7 @@ impl AsFd for Tap {
     }
 }
 
-fn creation_request(name: &str, prefix: Prefix) -> io::Result<libc::ifreq> {
+fn creation_request(name: &str) -> io::Result<libc::ifreq> {
     // SAFETY: an `ifreq` holds only integers and a raw pointer, for which zero is valid.
     let mut request: libc::ifreq = unsafe { std::mem::zeroed() };
     if name.len() >= request.ifr_name.len() {
@@ -82,12 +73,8 @@ fn creation_request(name: &str, prefix: Prefix) -> io::Result<libc::ifreq> {
     for (slot, byte) in request.ifr_name.iter_mut().zip(name.bytes()) {
         *slot = byte as libc::c_char;
     }
-    let prefix = match prefix {
-        Prefix::None => 0,
-        Prefix::Vnet => libc::IFF_VNET_HDR,
-    };
     // Without IFF_TUN_EXCL the call would take over somebody's persistent TAP of the same name.
-    let flags = libc::IFF_TAP | libc::IFF_NO_PI | libc::IFF_TUN_EXCL | prefix;
+    let flags = libc::IFF_TAP | libc::IFF_NO_PI | libc::IFF_TUN_EXCL | libc::IFF_VNET_HDR;
     request.ifr_ifru.ifru_flags = flags as libc::c_short;
     Ok(request)
 }

@@ -5,10 +5,11 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use longhaul::lab::host::{Connection, Family};
-use longhaul::lab::path::Path;
+use longhaul::lab::link::Queue;
+use longhaul::lab::path::{FULL_FRAME, Path};
 use longhaul::lab::testbed::{Role, WAN};
 use longhaul::lab::traffic::{Load, Transfer};
-use longhaul::units::{Fraction, Size};
+use longhaul::units::{Fraction, Rate, Size};
 
 use crate::support::{SHORT_PATH, cabled, emulated, exchange, run};
 
@@ -41,6 +42,29 @@ fn the_path_limits_the_rate_and_loses_only_outbound_packets() -> Result<()> {
     assert!(traffic.outbound.transmitted > size.bytes() / 1500);
     assert!(traffic.outbound.random_drops > 0, "{traffic:?}");
     assert_eq!(traffic.inbound.random_drops, 0);
+    Ok(())
+}
+
+#[test]
+fn each_packet_of_an_offloaded_frame_has_its_own_fate() -> Result<()> {
+    let size = Size::from_mib(4);
+    for family in Family::BOTH {
+        let (bed, wan) = emulated(&Path {
+            rate: Rate::from_mbit(200),
+            rtt: Duration::from_millis(2).into(),
+            outbound_loss: Fraction::new(0.005),
+            queue: Queue::MarkOnly(Duration::from_micros(100).into()),
+            ..SHORT_PATH
+        })?;
+        bed.client.ask_for_ecn()?;
+        exchange(&bed.client.connect_to(&bed.server, family)?, size)?;
+
+        let path = wan.emulator.report()?.outbound;
+        assert!(path.transmitted_bytes <= path.transmitted * FULL_FRAME);
+        assert!(path.random_drops > 0 && path.marks > 0, "{path:?}");
+        assert!(bed.client.counter("TcpExtTCPDeliveredCE")? > 0);
+        assert_eq!(bed.server.counter("TcpInErrs")?, 0);
+    }
     Ok(())
 }
 
