@@ -3,7 +3,7 @@
 use std::io::IsTerminal;
 use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use indicatif::{ProgressBar, ProgressStyle};
 
 use super::flags;
@@ -80,20 +80,20 @@ pub fn run(args: &Args) -> Result<()> {
 fn in_turn(args: &Args) -> Result<(Row, Row)> {
     // Both networks come first, so that a gateway that cannot start fails without delay.
     let ((plain, plain_wan), (bed, wan)) = (args.network()?, args.network()?);
-    let gateway = args.start_gateway(&bed)?;
+    let mut gateway = args.start_gateway(&bed)?;
     let [direct] = measure(args, [(DIRECT.into(), &plain.client)], &plain, plain_wan)?;
     let [accelerated] = measure(args, [(args.label(), &bed.client)], &bed, wan)?;
-    ensure_spliced(gateway)?;
+    gateway.ensure_spliced(1)?;
     Ok((direct, accelerated))
 }
 
 fn side_by_side(args: &Args) -> Result<(Row, Row)> {
     let (bed, wan) = args.network()?;
-    let gateway = args.start_gateway(&bed)?;
+    let mut gateway = args.start_gateway(&bed)?;
     let rival = wan.as_ref().context("a rival needs a path")?.rival.clone();
     let senders = [(DIRECT.into(), &rival), (args.label(), &bed.client)];
     let [direct, accelerated] = measure(args, senders, &bed, wan)?;
-    ensure_spliced(gateway)?;
+    gateway.ensure_spliced(1)?;
     Ok((direct, accelerated))
 }
 
@@ -178,17 +178,6 @@ fn show_progress(transfers: &[(String, Transfer)], duration: Duration) -> Result
     if next_line > PLAIN_PROGRESS {
         eprintln!();
     }
-    Ok(())
-}
-
-/// A gateway that died or stood by would make the comparison one of Reno with itself.
-fn ensure_spliced(mut gateway: Gateway) -> Result<()> {
-    gateway.process.ensure_running()?;
-    ensure!(
-        gateway.metrics()?.flows() == 1,
-        "the gateway did not splice the transfer. Its log:\n{}",
-        gateway.process.log()
-    );
     Ok(())
 }
 

@@ -2,9 +2,10 @@
 
 use std::time::Duration;
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 
-use crate::units::{Fraction, Rate, parse_duration};
+use crate::lab::path::FULL_FRAME;
+use crate::units::{Fraction, Rate, Size, parse_duration};
 
 pub fn rate(text: &str) -> Result<Rate> {
     let rate = text.parse()?;
@@ -32,4 +33,18 @@ pub fn duration(text: &str) -> Result<Duration> {
     let range = Duration::from_secs(1)..=Duration::from_secs(3600);
     ensure!(range.contains(&duration), "it must be from 1s to 1h");
     Ok(duration)
+}
+
+pub fn buffer(text: &str) -> Result<Size> {
+    let size = match text.trim().to_lowercase().strip_suffix("packets") {
+        Some(count) => count
+            .trim()
+            .parse::<u32>()
+            .ok()
+            .map(|n| Size::from_bytes(u64::from(n) * FULL_FRAME)),
+        None => text.parse().ok(),
+    };
+    let range = Size::from_bytes(FULL_FRAME)..=Size::from_mib(1024);
+    let advice = "it must be from one packet to 1GiB, such as 15packets or 1MB";
+    size.filter(|size| range.contains(size)).context(advice)
 }

@@ -1,5 +1,6 @@
 //! The commands, and what they print.
 
+mod bench;
 mod demo;
 mod flags;
 mod report;
@@ -25,6 +26,8 @@ enum Command {
     Demo(demo::Args),
     /// Compare the algorithms on your own path, or run the papers' experiments, in simulated time
     Sim(Box<sim::Args>),
+    /// Compare the algorithms with Linux's own, on real transfers over emulated paths
+    Bench(bench::Args),
 }
 
 /// Runs the command that the process's arguments name.
@@ -33,6 +36,7 @@ pub fn main() -> ExitCode {
         Command::Run(args) => run::run(args),
         Command::Demo(args) => demo::run(&args),
         Command::Sim(args) => sim::run(&args),
+        Command::Bench(args) => bench::run(&args),
     };
     match outcome {
         Ok(()) => ExitCode::SUCCESS,

@@ -1,5 +1,6 @@
 //! Places to try the gateway out: a model of a link, and throwaway networks of real kernel hosts.
 
+pub mod bench;
 pub mod emulator;
 pub mod gateway;
 pub mod host;

@@ -19,6 +19,7 @@ mod nft;
 mod packet_loop;
 pub mod tap;
 mod tc;
+pub mod tcp_info;
 pub mod vnet;
 pub mod wait;
 mod watch;

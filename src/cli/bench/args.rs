@@ -1,0 +1,179 @@
+//! The flags of `longhaul bench`, and the cases that they ask for.
+
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use clap::value_parser;
+
+use crate::cli::flags;
+use crate::cli::report::Format;
+use crate::lab::bench::{Case, Linux, Sender, Workload};
+use crate::lab::link::{Queue, Red};
+use crate::lab::path::{Path, reference_paths};
+use crate::units::{Fraction, Rate, Size, parse_duration};
+
+/// CoDel's target (RFC 8289).
+const MARK_THRESHOLD: Duration = Duration::from_millis(5);
+
+#[derive(Debug, clap::Args)]
+pub struct Args {
+    /// Reference paths: clean, shallow, lossy, long, fast, radio, satellite [default: all]
+    #[arg(long, value_delimiter = ',', value_parser = reference, conflicts_with_all = ["rate", "rtt"])]
+    path: Vec<(&'static str, Path)>,
+    /// The capacity of a path of your own
+    #[arg(long, value_parser = flags::rate, allow_hyphen_values = true, requires = "rtt")]
+    rate: Option<Rate>,
+    /// Its round-trip time
+    #[arg(long, value_parser = flags::rtt, allow_hyphen_values = true, requires = "rate")]
+    rtt: Option<Duration>,
+    /// Random loss in the direction of the data [default: the reference path's, or none]
+    #[arg(long, value_parser = flags::loss, allow_hyphen_values = true)]
+    loss: Option<Fraction>,
+    /// The bottleneck's buffer, such as 1MB or 15packets [default: the reference path's, or one
+    /// bandwidth-delay product]
+    #[arg(long, value_parser = flags::buffer, allow_hyphen_values = true)]
+    buffer: Option<Size>,
+    /// What the bottleneck does before its buffer is full
+    #[arg(long, value_enum, default_value = "drop-tail", ignore_case = true)]
+    queue: QueueKind,
+    /// Let the sending hosts ask for ECN. The gateway asks by itself for mr-aimd
+    #[arg(long)]
+    ecn: bool,
+    /// The gateway's algorithms, and linux-reno, linux-cubic or linux-bbr without it [default: all]
+    #[arg(long, value_delimiter = ',')]
+    algorithm: Vec<Sender>,
+    /// The Linux senders to share the path with, one after another
+    #[arg(
+        long,
+        value_enum,
+        value_delimiter = ',',
+        default_value = "none,reno",
+        ignore_case = true
+    )]
+    rival: Vec<Rival>,
+    /// The sender's flows. A rival has as many
+    #[arg(long, default_value_t = 1, value_parser = value_parser!(u32).range(1..=100))]
+    flows: u32,
+    /// The time from one flow's start to the next one's
+    #[arg(long, default_value = "0s", value_parser = pause, allow_hyphen_values = true)]
+    stagger: Duration,
+    /// How long each run lasts
+    #[arg(long, default_value = "30s", value_parser = flags::duration, allow_hyphen_values = true)]
+    pub duration: Duration,
+    /// How much of each run's beginning to leave out of the figures
+    #[arg(long, default_value = "0s", value_parser = pause, allow_hyphen_values = true)]
+    warm_up: Duration,
+    /// Runs of each case, whose medians are shown
+    #[arg(long, default_value_t = 1, value_parser = value_parser!(u64).range(1..=100))]
+    pub repeats: u64,
+    /// Chooses the packets that the path loses
+    #[arg(long, default_value_t = 1)]
+    pub seed: u64,
+    /// The most runs at one time. Fast paths get fewer [default: one for each core]
+    #[arg(long, value_parser = value_parser!(u16).range(1..=64))]
+    pub jobs: Option<u16>,
+    /// How to print the results
+    #[arg(long, value_enum, default_value = "table", ignore_case = true)]
+    pub format: Format,
+}
+
+#[derive(Debug, Clone, Copy, clap::ValueEnum)]
+enum QueueKind {
+    /// Nothing
+    DropTail,
+    /// Random Early Detection, which marks where it can and otherwise drops
+    Red,
+    /// Marks packets that would wait for over 5 ms, and drops none
+    Mark,
+}
+
+#[derive(Debug, Clone, Copy, clap::ValueEnum)]
+enum Rival {
+    None,
+    Reno,
+    Cubic,
+    Bbr,
+}
+
+impl Args {
+    pub fn cases(&self) -> Result<Vec<Case>> {
+        let workload = self.workload()?;
+        let senders = match self.algorithm.as_slice() {
+            [] => Sender::all(),
+            chosen => chosen.to_vec(),
+        };
+        let mut cases = Vec::new();
+        for (path_name, path) in self.paths() {
+            for rival in &self.rival {
+                cases.extend(senders.iter().map(|sender| Case {
+                    path_name,
+                    path,
+                    sender: sender.clone(),
+                    rival: rival.linux(),
+                    ecn: self.ecn,
+                    workload,
+                }));
+            }
+        }
+        Ok(cases)
+    }
+
+    pub fn paths(&self) -> Vec<(&'static str, Path)> {
+        let mut paths = match self.rate.zip(self.rtt) {
+            Some((rate, rtt)) => vec![("custom", Path::clean(rate, rtt.into()))],
+            None if self.path.is_empty() => reference_paths().to_vec(),
+            None => self.path.clone(),
+        };
+        for (_, path) in &mut paths {
+            path.outbound_loss = self.loss.unwrap_or(path.outbound_loss);
+            path.buffer = self.buffer.or(path.buffer);
+            path.queue = match self.queue {
+                QueueKind::DropTail => Queue::DropTail,
+                QueueKind::Red => Queue::Red(Red::for_buffer(path.outbound().buffer)),
+                QueueKind::Mark => Queue::MarkOnly(MARK_THRESHOLD.into()),
+            };
+        }
+        paths
+    }
+
+    fn workload(&self) -> Result<Workload> {
+        ensure!(
+            self.warm_up < self.duration,
+            "--warm-up leaves nothing to measure: make it shorter than --duration"
+        );
+        ensure!(
+            self.stagger * (self.flows - 1) < self.duration,
+            "the last flow would never start: shorten --stagger or lengthen --duration"
+        );
+        Ok(Workload {
+            flows: self.flows,
+            stagger: self.stagger,
+            warm_up: self.warm_up,
+            duration: self.duration,
+        })
+    }
+}
+
+impl Rival {
+    fn linux(self) -> Option<Linux> {
+        match self {
+            Self::None => None,
+            Self::Reno => Some(Linux::Reno),
+            Self::Cubic => Some(Linux::Cubic),
+            Self::Bbr => Some(Linux::Bbr),
+        }
+    }
+}
+
+fn reference(text: &str) -> Result<(&'static str, Path)> {
+    let paths = reference_paths();
+    let found = paths
+        .iter()
+        .find(|(name, _)| name.eq_ignore_ascii_case(text));
+    let advice = || format!("choose from {}", paths.map(|(name, _)| name).join(", "));
+    found.copied().with_context(advice)
+}
+
+fn pause(text: &str) -> Result<Duration> {
+    Ok(parse_duration(text)?.into())
+}

@@ -1,0 +1,93 @@
+//! `longhaul bench`: the algorithms beside Linux's own, on real kernel TCP.
+
+mod args;
+mod results;
+
+use std::io::IsTerminal;
+use std::num::NonZero;
+use std::thread;
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use indicatif::{ProgressBar, ProgressStyle};
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
+
+use super::report::{self, Format};
+use crate::lab::bench::{self, Case, Figures, Summary, Trial};
+use crate::lab::privilege;
+
+pub use args::Args;
+
+pub fn run(args: &Args) -> Result<()> {
+    let cases = args.cases()?;
+    privilege::acquire()?;
+    // Each flow takes four descriptors, and the usual soft limit is 1,024.
+    let (_, most) = getrlimit(Resource::RLIMIT_NOFILE)?;
+    setrlimit(Resource::RLIMIT_NOFILE, most, most)?;
+
+    let outcomes = run_all(args, &cases)?;
+    let mut rows = Vec::new();
+    for (case, runs) in cases.iter().zip(outcomes.chunks(args.repeats as usize)) {
+        let finished: Vec<_> = runs.iter().flatten().copied().collect();
+        rows.extend(Summary::of(&finished).map(|summary| (case, summary)));
+    }
+    if args.format == Format::Table {
+        report::print(&results::legend(&args.paths()))?;
+    }
+    report::print(&results::report(&rows).render(args.format)?)?;
+
+    let finished = outcomes.iter().flatten();
+    let late = finished.clone().filter(|run| run.is_late()).count();
+    if late > 0 {
+        eprintln!("\n{}", results::lateness(late, outcomes.len()));
+    }
+    let failed = outcomes.len() - finished.count();
+    ensure!(failed == 0, "{failed} of {} runs failed", outcomes.len());
+    Ok(())
+}
+
+/// Each case's runs in turn. One that fails is reported at once, and does not cost the others.
+fn run_all(args: &Args, cases: &[Case]) -> Result<Vec<Option<Figures>>> {
+    let binary = std::env::current_exe().context("cannot find this program's own file")?;
+    let mut trials = Vec::new();
+    for case in cases {
+        let seeds = (0..args.repeats).map(|repeat| args.seed.wrapping_add(repeat));
+        trials.extend(seeds.map(|seed| Trial { case, seed }));
+    }
+    let cores = thread::available_parallelism().map_or(1, NonZero::get);
+    let batches = bench::batches(&trials, args.jobs.map_or(cores, usize::from), cores);
+    let time_for = |batches: usize| {
+        let seconds = (args.duration * batches as u32).as_secs();
+        humantime::format_duration(Duration::from_secs(seconds))
+    };
+    let total = trials.len();
+    eprintln!("This will take about {}.", time_for(batches.len()));
+
+    let style = ProgressStyle::with_template("{bar:24} {elapsed:>3}  {wide_msg}")?;
+    let bar = ProgressBar::new(total as u64).with_style(style);
+    bar.enable_steady_tick(Duration::from_secs(1));
+    let mut outcomes = Vec::new();
+    for (index, batch) in batches.iter().enumerate() {
+        let mut names: Vec<_> = batch.iter().map(|run| results::name(run.case)).collect();
+        names.dedup();
+        let (done, left) = (outcomes.len(), time_for(batches.len() - index));
+        let state = format!(
+            "{done}/{total} runs done, {left} left: {}",
+            names.join("; ")
+        );
+        if bar.is_hidden() || !std::io::stderr().is_terminal() {
+            eprintln!("{state}");
+        }
+        bar.set_message(state);
+        for (trial, outcome) in batch.iter().zip(bench::run(batch, &binary)) {
+            if let Err(error) = &outcome {
+                bar.suspend(|| eprintln!("{} failed: {error:#}", results::name(trial.case)));
+            }
+            outcomes.push(outcome.ok());
+            bar.inc(1);
+        }
+    }
+    bar.finish_and_clear();
+    eprintln!();
+    Ok(outcomes)
+}

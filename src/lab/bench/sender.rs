@@ -1,0 +1,69 @@
+//! Whose congestion control a transfer runs under.
+
+use std::fmt;
+use std::str::FromStr;
+
+use crate::congestion::Algorithm;
+
+/// One of the kernel's algorithms.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Linux {
+    Reno,
+    Cubic,
+    Bbr,
+}
+
+impl Linux {
+    pub const ALL: [Self; 3] = [Self::Reno, Self::Cubic, Self::Bbr];
+
+    /// As the kernel knows it.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Reno => "reno",
+            Self::Cubic => "cubic",
+            Self::Bbr => "bbr",
+        }
+    }
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub enum Sender {
+    /// A host with no gateway.
+    Direct(Linux),
+    /// A Linux Reno host behind the gateway.
+    Gateway(Algorithm),
+}
+
+impl Sender {
+    pub fn all() -> Vec<Self> {
+        let ours = Algorithm::all().into_iter().map(Self::Gateway);
+        Linux::ALL
+            .map(Self::Direct)
+            .into_iter()
+            .chain(ours)
+            .collect()
+    }
+}
+
+impl fmt::Display for Sender {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Direct(linux) => write!(f, "linux-{}", linux.name()),
+            Self::Gateway(algorithm) => f.write_str(algorithm.name()),
+        }
+    }
+}
+
+impl FromStr for Sender {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let is_named = |sender: &Self| sender.to_string().eq_ignore_ascii_case(text);
+        let found = Self::all().into_iter().find(is_named);
+        let found = found.or_else(|| text.parse().ok().map(Self::Gateway));
+        found.ok_or_else(|| {
+            let names: Vec<_> = Self::all().iter().map(Self::to_string).collect();
+            format!("choose from {}", names.join(", "))
+        })
+    }
+}
