@@ -3,8 +3,11 @@
 //! These tests need root, or else unprivileged user namespaces and access to `/dev/net/tun`.
 
 mod admin;
+mod algorithms;
+mod bench;
 mod capture;
 mod demo;
+mod ecn;
 mod paths;
 mod programs;
 mod shutdown;

@@ -42,7 +42,12 @@ impl Site {
     }
 
     pub fn on(bed: Testbed) -> Result<Self> {
-        let longhaul = bed.start_gateway(BINARY.as_ref(), "")?;
+        Self::configured(bed, "")
+    }
+
+    /// `tables` is more configuration, such as `[default]`.
+    pub fn configured(bed: Testbed, tables: &str) -> Result<Self> {
+        let longhaul = bed.start_gateway(BINARY.as_ref(), tables)?;
         Ok(Self { bed, longhaul })
     }
 

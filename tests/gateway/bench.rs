@@ -1,0 +1,77 @@
+//! `longhaul bench`, in runs too short to say anything about speed.
+
+use std::process::Command;
+
+use anyhow::Result;
+use longhaul::lab::namespace::Namespace;
+use longhaul::lab::process::Process;
+use serde_json::Value;
+
+use crate::support::{BINARY, ensure_privileges};
+
+#[test]
+fn compares_senders_alone_and_beside_a_rival() -> Result<()> {
+    let json = bench(
+        "--rate 5Mbit --rtt 20ms --loss 3% --algorithm linux-reno,aira --flows 2 \
+         --stagger 200ms --duration 2s --jobs 2 --format json",
+    )?;
+    let rows: Vec<Value> = serde_json::from_str(&json)?;
+    let senders: Vec<_> = rows.iter().map(|row| row["sender"].as_str()).collect();
+    assert_eq!(
+        senders,
+        ["linux-reno", "aira", "linux-reno", "aira"].map(Some)
+    );
+    for (row, shared) in rows.iter().zip([false, false, true, true]) {
+        let figure = |key: &str| row[key].as_f64().unwrap_or(0.0);
+        assert!(figure("goodput_mbit") > 0.0, "{row}");
+        assert!(figure("goodput_mbit") + figure("rival_mbit") < 5.5, "{row}");
+        assert_eq!(figure("rival_percent") > 0.0, shared, "{row}");
+        assert!(figure("retransmissions") > 0.0, "{row}");
+        assert!((0.25..=1.0).contains(&figure("jain_index")), "{row}");
+        assert!(figure("goodput_cov") > 0.0 && figure("arrival_cov") > 0.0);
+    }
+    Ok(())
+}
+
+#[test]
+fn a_table_describes_its_path() -> Result<()> {
+    let table = bench(
+        "--path radio --queue red --buffer 64KiB --algorithm mr-aimd --rival none --duration 1s",
+    )?;
+    let legend = "radio: 50 Mbit/s, 60 ms round trip, 1% loss, 64.00 KiB buffer, red";
+    assert!(table.starts_with(legend), "{table}");
+    assert!(table.contains("\nradio  mr-aimd "), "{table}");
+    Ok(())
+}
+
+#[test]
+fn bad_flags_are_explained() -> Result<()> {
+    for (flags, advice) in [
+        ("--path moon", "clean, shallow"),
+        ("--path clean --rate 1Mbit --rtt 1ms", "cannot be used with"),
+        ("--rate 50Mbit", "--rtt"),
+        ("--algorithm bbr", "linux-bbr"),
+        ("--buffer 15", "15packets"),
+        ("--flows 0", "1..=100"),
+        ("--flows 4 --stagger 10s", "would never start"),
+        ("--warm-up 1min", "shorter than --duration"),
+    ] {
+        let output = command(flags).output()?;
+        let complaint = String::from_utf8(output.stderr)?;
+        assert!(!output.status.success(), "{flags}");
+        assert!(complaint.contains(advice), "{flags}: {complaint}");
+    }
+    Ok(())
+}
+
+fn bench(flags: &str) -> Result<String> {
+    ensure_privileges();
+    let output = Process::spawn(&Namespace::new()?, command(flags), b"")?.output()?;
+    Ok(String::from_utf8(output)?)
+}
+
+fn command(flags: &str) -> Command {
+    let mut command = Command::new(BINARY);
+    command.arg("bench").args(flags.split_whitespace());
+    command
+}
