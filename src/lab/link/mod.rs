@@ -140,11 +140,13 @@ impl<P: Packet> Link<P> {
     /// The next packet that has arrived by `now`.
     pub fn receive(&mut self, now: Instant) -> Option<P> {
         let first = self.next_arrival().filter(|&arrival| arrival <= now)?;
-        let due = self
-            .under_way
-            .pop_front_if(|(arrival, _)| *arrival == first)
-            .or_else(|| self.late.pop_front());
-        due.map(|(_, packet)| packet)
+        let is_late = self.under_way.front().is_none_or(|(at, _)| *at != first);
+        let packets = if is_late {
+            &mut self.late
+        } else {
+            &mut self.under_way
+        };
+        packets.pop_front().map(|(_, packet)| packet)
     }
 
     pub fn counters(&self) -> Counters {
