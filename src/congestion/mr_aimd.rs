@@ -18,6 +18,9 @@ pub struct Tuning {
     acceleration: f64,
     /// a′ while marks are being echoed.
     marked_acceleration: f64,
+    /// Marks have ceased after a round trip without an echo, and this many segments. RED marks a
+    /// tenth of the packets at most, so a small window often goes unmarked by mere chance.
+    quiet_segments: f64,
     /// Halve the window on a mark, as RFC 3168 requires and the paper does not.
     shrink_on_ecn: bool,
     /// This many marked windows in a row count as a loss, if the RTT has meanwhile risen by
@@ -31,6 +34,7 @@ impl Default for Tuning {
         Self {
             acceleration: 0.5,
             marked_acceleration: 0.005,
+            quiet_segments: 50.0,
             shrink_on_ecn: false,
             persistent_marks: 3.0,
             delay_rise: Fraction::new(0.25),
@@ -61,6 +65,10 @@ impl Constants for Tuning {
                 "marked_acceleration",
                 Field::Number(&mut self.marked_acceleration, 0.0..=10.0),
             ),
+            (
+                "quiet_segments",
+                Field::Number(&mut self.quiet_segments, 0.0..=100_000.0),
+            ),
             ("shrink_on_ecn", Field::Flag(&mut self.shrink_on_ecn)),
             (
                 "persistent_marks",
@@ -77,8 +85,14 @@ struct MrAimd {
     window: Window,
     /// a.
     increase: f64,
-    last_echo: Option<Instant>,
+    last_echo: Option<Echo>,
     streak: Option<Streak>,
+}
+
+#[derive(Debug, Clone, Copy)]
+struct Echo {
+    at: Instant,
+    segments_since: f64,
 }
 
 /// Marked windows that have followed one another with no reduction.
@@ -99,14 +113,7 @@ impl Controller for MrAimd {
     }
 
     fn on_ack(&mut self, ack: &Ack) {
-        let Path {
-            now, smoothed_rtt, ..
-        } = ack.path;
-        if ack.marked {
-            self.last_echo = Some(now);
-        }
-        let marked = self.last_echo.is_some_and(|at| now < at + smoothed_rtt);
-        let acceleration = if marked {
+        let acceleration = if self.marks_go_on(ack) {
             self.tuning.marked_acceleration
         } else {
             self.tuning.acceleration
@@ -155,6 +162,20 @@ impl Controller for MrAimd {
 }
 
 impl MrAimd {
+    fn marks_go_on(&mut self, ack: &Ack) -> bool {
+        if ack.marked {
+            self.last_echo = Some(Echo {
+                at: ack.path.now,
+                segments_since: 0.0,
+            });
+        }
+        self.last_echo.as_mut().is_some_and(|echo| {
+            echo.segments_since += ack.segments;
+            ack.path.now < echo.at + ack.path.smoothed_rtt
+                || echo.segments_since < self.tuning.quiet_segments
+        })
+    }
+
     fn queue_keeps_growing(&mut self, path: &Path) -> bool {
         let rtt = path.smoothed_rtt;
         let running = self

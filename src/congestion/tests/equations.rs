@@ -130,6 +130,17 @@ fn mr_aimd_slows_its_factor_on_marks_and_keeps_its_window() {
 }
 
 #[test]
+fn mr_aimd_waits_for_fifty_unmarked_segments_in_a_small_window() {
+    let mut mr = Driver::new("mr-aimd", &[]).at(5.0);
+    mr.rounds_with(1, |ack| ack.marked = true);
+    // Windows of about 6 to 10 make 40 segments.
+    mr.rounds(5);
+    assert!(mr.increase() < 1.05);
+    mr.rounds(3);
+    assert!(mr.increase() > 1.5);
+}
+
+#[test]
 fn mr_aimd_takes_lasting_marks_for_a_loss_only_while_delay_rises() {
     for (rise_ms, expected) in [(0, 200.0), (10, 100.0)] {
         let mut mr = Driver::new("mr-aimd", &[]).at(200.0);
