@@ -147,7 +147,7 @@ fn over_time(
             let one_by_one = !brief && group.count > 1 && seconds(group.stagger) > 0.0;
             for (flow, number) in flows.iter().take(most).zip(1..) {
                 let label = match one_by_one {
-                    true => format!("{} {number}", group.name),
+                    true => format!("{} #{number}", group.name),
                     false => group.name.clone(),
                 };
                 let colour = entry(&mut legend, label);

@@ -30,7 +30,7 @@ pub struct Figures {
     pub variation: Option<f64>,
     /// From the last of several starts until the flows share fairly.
     pub convergence_s: Option<f64>,
-    /// From the last departure until the flows that stay have the rate that all had before.
+    /// From the last `stop` until the flows that stay have the rate that all had before.
     pub refill_s: Option<f64>,
     /// The median over the flows that have a size.
     pub completion_s: Option<f64>,
@@ -112,16 +112,19 @@ impl Set<'_> {
 
     fn refill(&self) -> Option<f64> {
         self.stayers().next()?;
-        let left = self.flows.iter().filter_map(|flow| flow.end).max()?;
+        let all = || self.flows.iter().copied();
+        let stopped = all().filter(|flow| self.scenario.groups[flow.group].stop.is_some());
+        let left = stopped.filter_map(|flow| flow.end).max()?;
         let rate = |flows: &mut dyn Iterator<Item = &FlowOutcome>, from, to| {
             let arrived = flows.filter_map(|flow| flow.arrived(from, to));
             arrived.sum::<f64>() / (to - from).max(1) as f64
         };
         let end = self.outcome.sample_at(left);
         let begin = end.saturating_sub(self.outcome.sample_at(self.rtt() * FAIR_ROUNDS));
-        let before = rate(&mut self.flows.iter().copied(), begin, end);
+        let before = rate(&mut all(), begin, end);
         Some(self.time_until(left, REFILL_ROUNDS, |from, to| {
-            rate(&mut self.stayers(), from, to) >= REFILLED * before
+            let mut others = all().filter(|flow| flow.end.is_none_or(|end| end > left));
+            rate(&mut others, from, to) >= REFILLED * before
         }))
     }
 

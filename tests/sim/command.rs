@@ -1,0 +1,82 @@
+//! `longhaul sim`, as a user runs it.
+
+use std::process::{Command, Output};
+
+const SMALL: &str = "--rate 5Mbit --rtt 80ms --loss 1% --duration 20s --seeds 2";
+
+fn sim(args: &str) -> Output {
+    let mut command = Command::new(env!("CARGO_BIN_EXE_longhaul"));
+    command.current_dir(env!("CARGO_TARGET_TMPDIR"));
+    command.arg("sim").args(args.split(' ')).output().unwrap()
+}
+
+fn printed(args: &str) -> String {
+    let output = sim(args);
+    assert!(output.status.success(), "{output:?}");
+    String::from_utf8(output.stdout).unwrap()
+}
+
+#[test]
+fn a_lossy_path_gets_a_recommendation_that_beats_reno() {
+    let json = printed(&format!("{SMALL} --format json"));
+    let rows: Vec<serde_json::Value> = serde_json::from_str(&json).unwrap();
+    let row = |key: &str, word| {
+        let has_word = |row: &&serde_json::Value| row[key].as_str().unwrap().starts_with(word);
+        rows.iter().find(has_word).unwrap()
+    };
+    let (best, reno) = (row("best_for", "alone"), row("algorithm", "reno"));
+    assert!(best["goodput_mbit"].as_f64() > reno["goodput_mbit"].as_f64());
+    let advice = format!("hoose {}:", best["algorithm"].as_str().unwrap());
+    assert!(printed(SMALL).contains(&advice));
+}
+
+#[test]
+fn a_shown_scenario_runs_from_a_file_as_it_does_by_name() {
+    let file = concat!(env!("CARGO_TARGET_TMPDIR"), "/shown.toml");
+    std::fs::write(file, printed("aira-rtt --show")).unwrap();
+    let by_name = printed("AIRA_RTT --duration 10s --format csv");
+    assert_eq!(printed("shown.toml --duration 10s --format csv"), by_name);
+    assert_eq!(by_name.lines().count(), 7);
+    assert!(printed("--list").contains("aira-rtt"));
+}
+
+#[test]
+fn a_name_stays_text_in_a_plot() {
+    let directory = env!("CARGO_TARGET_TMPDIR");
+    let text = "title = '<script>&'
+        duration = '2s'
+        link = { rate = '1Mbit', rtt = '20ms' }
+        flow = { algorithm = 'aira' }";
+    std::fs::write(format!("{directory}/marked.toml"), text).unwrap();
+    printed("marked.toml --plots drawn");
+    for plot in ["window", "increase", "goodput"] {
+        let svg = std::fs::read_to_string(format!("{directory}/drawn/marked-{plot}.svg")).unwrap();
+        assert!(svg.contains("&lt;script&gt;&amp;") && !svg.contains("<script"));
+    }
+}
+
+#[test]
+fn a_mistake_gets_the_way_out() {
+    for (args, expected) in [
+        ("aira-rt", "did you mean \"aira-rtt\"?"),
+        ("absent.toml", "absent.toml: cannot be read"),
+        ("--rate 50Mbit", "give both --rate and --rtt"),
+        ("--rate 50 --rtt 1s", "such as 50Mbit"),
+        (
+            "--path lossy --buffer 7",
+            "--buffer: \"7\" is not an amount",
+        ),
+        ("--rate 100Gbit --rtt 10s", "lower the rate"),
+        (
+            "areno-loss --sweep 5",
+            "link[1].loss: \"5\" is not a percentage",
+        ),
+    ] {
+        let output = sim(args);
+        let said = String::from_utf8_lossy(&output.stderr);
+        assert!(
+            !output.status.success() && said.contains(expected),
+            "{args}: {said}"
+        );
+    }
+}

@@ -1,0 +1,15 @@
+//! The simulator: that it is right, what it shows of the algorithms, and its command.
+
+mod claims;
+mod command;
+mod engine;
+mod files;
+
+use longhaul::config::Document;
+use longhaul::lab::sim::{Experiment, Overrides};
+
+fn read(text: &str, overrides: &Overrides) -> Result<Experiment, String> {
+    Document::parse("test.toml", text)
+        .and_then(|document| Experiment::read(&document, overrides))
+        .map_err(|problems| problems.to_string())
+}
