@@ -33,6 +33,11 @@ impl Window {
         self.size
     }
 
+    /// ssthresh.
+    pub fn threshold(&self) -> f64 {
+        self.threshold
+    }
+
     pub fn in_slow_start(&self) -> bool {
         self.size < self.threshold
     }

@@ -129,12 +129,12 @@ impl Relay {
     /// Splices no more connections, and lets each flow step aside as soon as it owes nothing.
     pub fn drain(&mut self) {
         self.draining = true;
-        self.leave_all(End::Shutdown);
+        self.release_all(|flow| flow.leave(End::Shutdown));
     }
 
     /// To be called before anything else when frames may have gone around the relay for a while.
     pub fn missed_frames(&mut self) {
-        self.leave_all(End::Rerouted);
+        self.release_all(Flow::stand_by);
     }
 
     /// Lets go of every flow now. Those that still owe bytes are reset at both ends.
@@ -280,10 +280,10 @@ impl Relay {
             .insert(Flow::new(now, packet.key, terms, algorithm), destination))
     }
 
-    fn leave_all(&mut self, reason: End) {
+    fn release_all(&mut self, begin: impl Fn(&mut Flow)) {
         self.handshakes = Handshakes::default();
         for id in self.table.ids() {
-            self.table.get(id).flow.leave(reason);
+            begin(&mut self.table.get(id).flow);
             self.table.wake(id);
         }
     }

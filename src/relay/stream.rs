@@ -76,11 +76,14 @@ impl Stream {
             }
         }
         let (ceiling, edge) = match self.mode {
-            Mode::Early => (
+            Mode::Early if !to.sender.is_unheard() => (
                 self.fin_ceiling(now, from, to),
                 self.early_edge(now, from, to, memory),
             ),
-            Mode::Closing { .. } => (self.fin_ceiling(now, from, to), from.receiver.highest()),
+            // No more debt is taken on while it might never be seen to be paid.
+            Mode::Early | Mode::Closing { .. } => {
+                (self.fin_ceiling(now, from, to), from.receiver.highest())
+            }
             Mode::EndToEnd => (delivered, self.handover_edge(to)),
         };
         from.receiver.set_ceiling(now, ceiling);

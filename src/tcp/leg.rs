@@ -7,7 +7,7 @@ use super::receiver::Receiver;
 use super::segment::{Ecn, Flags, Segment, Timestamp};
 use super::sender::{Feedback, Sender, Transmit};
 use super::timers::earliest;
-use super::timestamps::Timestamps;
+use super::timestamps::{Timestamps, is_older};
 use super::{Offset, Span, to_offset, to_wire};
 use crate::congestion::Controller;
 
@@ -46,7 +46,7 @@ pub enum Admission {
     /// A keepalive or a window probe. The owner sees to the answer.
     Probe,
     /// It acknowledges data that we never sent. Nothing has changed.
-    AcksUnsent { ack: Offset, in_window: bool },
+    AcksUnsent { in_window: bool },
     /// Unacceptable. Any ACK that it calls for has been scheduled.
     Refused,
 }
@@ -65,6 +65,8 @@ pub struct Arrival {
 pub struct Emission {
     pub segment: Segment,
     pub payload: Span,
+    /// The size of the segments that the payload is to be cut into.
+    pub mss: u32,
 }
 
 /// For each segment call [`admit`](Self::admit) and, if it is acceptable, [`accept`](Self::accept).
@@ -109,7 +111,7 @@ impl Leg {
         let ack = to_offset(segment.ack, self.sender.acked());
         if ack > self.sender.next() {
             let in_window = (self.receiver.acked()..=self.receiver.promised()).contains(&start);
-            return Admission::AcksUnsent { ack, in_window };
+            return Admission::AcksUnsent { in_window };
         }
         if ack + self.sender.largest_window() < self.sender.acked() {
             return self.challenge(now);
@@ -254,6 +256,12 @@ impl Leg {
         }
     }
 
+    /// The segment echoes a TSval that we have not sent, so its host has heard the other directly.
+    pub fn echoes_unsent(&self, segment: &Segment) -> bool {
+        let option = self.timestamps.as_ref().zip(segment.timestamp);
+        option.is_some_and(|(state, option)| is_older(state.clock(), option.echo))
+    }
+
     /// How long the peer takes to use a window that we have opened.
     pub fn receive_rtt(&self) -> Duration {
         self.receive_rtt
@@ -295,6 +303,7 @@ impl Leg {
     fn emission(&mut self, now: Instant, transmit: Transmit) -> Emission {
         let Transmit {
             data,
+            mss,
             fin,
             push,
             cwr,
@@ -325,6 +334,7 @@ impl Leg {
         Emission {
             segment,
             payload: data,
+            mss,
         }
     }
 }

@@ -4,6 +4,7 @@
 //! be one leg's receive queue and the other's send queue, and the simulator needs none at all.
 
 mod leg;
+mod mtu;
 mod pacer;
 mod rack;
 mod rate;

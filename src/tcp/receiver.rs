@@ -177,7 +177,8 @@ impl Receiver {
         self.advertised > self.highest() + 2 * u64::from(self.segment_size)
     }
 
-    pub(super) fn promised(&self) -> Offset {
+    /// The furthest right edge that the peer has been told of.
+    pub fn promised(&self) -> Offset {
         self.promised
     }
 

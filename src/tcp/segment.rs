@@ -16,6 +16,20 @@ pub struct Segment {
     pub ecn: Ecn,
 }
 
+impl Segment {
+    /// Its acknowledgement alone.
+    pub fn without_data(self) -> Self {
+        Self {
+            len: 0,
+            flags: Flags {
+                fin: false,
+                ..self.flags
+            },
+            ..self
+        }
+    }
+}
+
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub struct Flags {
     pub syn: bool,

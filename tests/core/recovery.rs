@@ -107,11 +107,22 @@ fn prr_sends_for_every_second_ack_and_ends_at_half() {
 #[test]
 fn the_timeout_doubles_up_to_a_minute_and_leaves_one_segment() {
     // RFC 6298, 5.5, and RFC 5681, 3.1.
-    let mut t = flight(0, |setup| setup.sack = false);
-    t.wait(200).sends([0]);
+    let mut silent = flight(0, |setup| setup.sack = false);
+    silent.wait(200).sends([0]);
     for doublings in 1..12 {
-        t.wait((300 << doublings).min(60_000)).sends([0]);
+        // From the fourth on, the path might be a black hole for large segments (RFC 4821, 7.7).
+        let segment = if doublings < 3 {
+            ". 0:1000 ack 0"
+        } else {
+            ". 0:524 ack 0"
+        };
+        silent
+            .wait((300 << doublings).min(60_000))
+            .expect(&[segment]);
     }
+
+    let mut t = flight(0, |setup| setup.sack = false);
+    t.wait(200).sends([0]).wait(600).sends([0]);
     t.wait(100).ack(1, &[]).sends(1..3);
     assert_eq!(t.last_ack().rtt, None, "Karn's rule");
     t.wait(100).ack(3, &[]).sends(3..7).wait(100).ack(7, &[]);

@@ -6,8 +6,7 @@ use crate::relay::icmp::TooBig;
 use crate::relay::memory::Claim;
 use crate::relay::packet::Packet;
 use crate::relay::stats::{Discard, End};
-use crate::relay::stream::Mode;
-use crate::tcp::{Admission, Arrival, Flags, Offset, Segment, to_offset};
+use crate::tcp::{Admission, Arrival, Offset, to_offset};
 use smoltcp::wire::IpAddress;
 
 impl Flow {
@@ -22,6 +21,12 @@ impl Flow {
         if matches!(self.state, State::Resetting(reset) if reset.by == from) {
             return Verdict::Consumed;
         }
+        if self.hears_far_host(packet) {
+            self.stand_by();
+        }
+        if self.state == State::Bystander {
+            return self.watch(cx, packet);
+        }
         if packet.segment.flags.syn && !packet.segment.flags.ack && self.is_settled() {
             // Only the far host knows whether this connection is still alive. If it is, its
             // challenge ACK goes back; if not, its SYN-ACK begins a new flow.
@@ -33,9 +38,7 @@ impl Flow {
             }
             Admission::Reset => self.on_reset(cx, packet),
             Admission::Probe => self.on_probe(cx, packet),
-            Admission::AcksUnsent { ack, in_window } => {
-                self.on_ack_of_unsent(packet, ack, in_window)
-            }
+            Admission::AcksUnsent { in_window } => self.on_ack_of_unsent(packet, in_window),
             Admission::Refused => self.on_refused(cx, packet),
         };
         if self.legs[from].receiver.is_urgent() {
@@ -82,14 +85,7 @@ impl Flow {
             reset.urgent |= segment.len > 0;
         }
         if refusal.is_some() || matches!(self.state, State::Resetting(_)) {
-            segment = Segment {
-                len: 0,
-                flags: Flags {
-                    fin: false,
-                    ..segment.flags
-                },
-                ..segment
-            };
+            segment = segment.without_data();
         }
         let size = segment_size.map_or(segment.len, |size| segment.len.min(size.into()));
         let delivered_before = self.legs[from].sender.acked();
@@ -99,7 +95,7 @@ impl Flow {
                 .detour
                 .on_repeat_above_hole(cx.now, from, arrival.start)
         {
-            self.leave(End::Rerouted);
+            self.stand_by();
         }
         self.relay_answer(cx, from, delivered_before);
 
@@ -199,22 +195,35 @@ impl Flow {
     }
 
     /// Either forged, which the far host will see as well as we can, or the data went another way.
-    fn on_ack_of_unsent(&mut self, packet: &Packet<'_>, ack: Offset, in_window: bool) -> Verdict {
-        let from = packet.from;
+    fn on_ack_of_unsent(&mut self, packet: &Packet<'_>, in_window: bool) -> Verdict {
         if self
             .detour
-            .on_ack_of_unsent(from, &packet.segment, in_window)
+            .on_ack_of_unsent(packet.from, &packet.segment, in_window)
         {
-            self.leave(End::Rerouted);
-        }
-        // The host cannot have bytes that only we ever held, so all that we owe must have been sent.
-        let owed = self.legs[from.other()].receiver.acked();
-        if self.state == State::Leaving(End::Rerouted)
-            && owed <= self.legs[from].sender.next().min(ack)
-        {
-            self.streams[from.other()].mode = Mode::EndToEnd;
+            self.stand_by();
         }
         Verdict::Pass
+    }
+
+    /// While the far host seems silent, this one shows that it hears from it.
+    fn hears_far_host(&self, packet: &Packet<'_>) -> bool {
+        let (leg, far, segment) = (
+            &self.legs[packet.from],
+            &self.legs[packet.from.other()],
+            &packet.segment,
+        );
+        let flags = segment.flags;
+        if !far.sender.is_unheard() || flags.syn || flags.rst || !flags.ack {
+            return false;
+        }
+        let (start, promised) = (
+            to_offset(segment.seq, leg.receiver.next()),
+            leg.receiver.promised(),
+        );
+        let plausible = (leg.receiver.acked() - 1..=promised).contains(&start);
+        let past_window = segment.len > 1 && start + u64::from(segment.len) > promised;
+        let acks_unsent = to_offset(segment.ack, leg.sender.acked()) > leg.sender.next();
+        plausible && (past_window || acks_unsent || leg.echoes_unsent(segment))
     }
 
     /// With nothing owed the far host judges by the same numbers as we do, unless we have missed
@@ -222,9 +231,9 @@ impl Flow {
     fn on_refused(&mut self, cx: &mut Context<'_>, packet: &Packet<'_>) -> Verdict {
         let settled = self.is_settled();
         if self.detour.on_unacceptable(packet.from) {
-            self.leave(End::Rerouted);
+            self.stand_by();
         }
-        if settled {
+        if settled || self.state == State::Bystander {
             return Verdict::Pass;
         }
         cx.discarded.count(Discard::Unacceptable);

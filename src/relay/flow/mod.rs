@@ -1,5 +1,6 @@
 //! A spliced connection: two legs, and a stream in each direction between them.
 
+mod bystander;
 mod input;
 mod output;
 
@@ -13,7 +14,7 @@ use super::packet::{Envelope, Key};
 use super::stats::{Discard, End, Tally};
 use super::stream::{Mode, Stream};
 use crate::congestion::Algorithm;
-use crate::tcp::{Counters, Leg, Offset, earliest};
+use crate::tcp::{Counters, Leg, Offset, Segment, earliest};
 
 /// A host that takes nothing for this long is gone. Linux gives up after about the same time.
 const GIVE_UP: Duration = Duration::from_secs(15 * 60);
@@ -34,6 +35,8 @@ enum State {
     Spliced,
     /// Paying its debts in order to step aside.
     Leaving(End),
+    /// Its hosts talk directly, and we only pay what we still owe.
+    Bystander,
     /// A host has reset it. The other is still owed what we acknowledged before that.
     Resetting(Reset),
     Ended(End),
@@ -61,6 +64,10 @@ struct Host {
     ident: u16,
     /// A segment of its has gone to the other host, whose answer we must pass back.
     awaits_answer: bool,
+    /// The other host's unanswered timeouts when this one was last prodded.
+    prodded_at: u32,
+    /// Its latest segment, once we are a bystander.
+    latest: Option<Box<Segment>>,
 }
 
 #[derive(Debug)]
@@ -83,6 +90,8 @@ impl Flow {
             lan: Leg::new(now, &terms.legs.lan, Algorithm::reno().controller()),
             wan: Leg::new(now, &terms.legs.wan, algorithm.controller()),
         };
+        legs.lan.sender.allow_sweeps();
+        legs.wan.sender.allow_sweeps();
         // The handshake's last ACK ends here, so the server needs one from us.
         legs[terms.server].receiver.ack_by(now);
         let host = |side: Side| {
@@ -95,6 +104,8 @@ impl Flow {
                 // As hard to guess as the sequence number, and different for each flow (RFC 7739).
                 ident: (setup.send_start >> 8) as u16,
                 awaits_answer: false,
+                prodded_at: 0,
+                latest: None,
             }
         };
         Self {
@@ -145,6 +156,9 @@ impl Flow {
             let patience = reset.urgent.then_some(reset.progress.1 + RESET_PATIENCE);
             return earliest([self.legs[reset.by.other()].deadline(), patience]);
         }
+        if self.state == State::Bystander {
+            return earliest(self.listening().map(|to| self.legs[to].sender.deadline()));
+        }
         let (legs, streams) = (&self.legs, &self.streams);
         earliest([
             legs.lan.deadline(),
@@ -169,6 +183,11 @@ impl Flow {
 
     /// Ends it now. Hosts that would wait for ever for bytes that we hold are reset.
     pub fn abort(&mut self, cx: &mut Context<'_>, reason: End) {
+        let sent_blind =
+            |source: Side| !self.may_owe(source) || self.legs[source.other()].sender.has_swept();
+        if self.state == State::Bystander && Side::BOTH.into_iter().all(sent_blind) {
+            return self.forget(End::Rerouted);
+        }
         if matches!(self.state, State::Resetting(_))
             || Side::BOTH.into_iter().any(|side| self.owes(side))
         {
@@ -242,6 +261,7 @@ impl Flow {
                 .into_iter()
                 .all(|side| self.streams[side].mode == Mode::EndToEnd)
                 .then_some(reason),
+            State::Bystander => self.listening().next().is_none().then_some(End::Rerouted),
             State::Resetting(reset) => self.pass_on_reset(cx, reset),
             State::Spliced | State::Ended(_) => None,
         }

@@ -2,11 +2,14 @@
 
 use super::{Context, Flow, State};
 use crate::relay::emit::Draft;
-use crate::relay::frame::{Outgoing, Side};
+use crate::relay::frame::{Outgoing, Side, Sides};
 use crate::tcp::Emission;
 
 /// Every IPv4 path takes a segment of this size with a timestamp (RFC 9293, 3.7.1).
 const SAFE_MSS: u32 = 524;
+
+/// The far host's unanswered timeouts at which the source is prodded.
+const PRODS: std::ops::RangeInclusive<u32> = 2..=10;
 
 impl Flow {
     pub(super) fn send_data(&mut self, cx: &mut Context<'_>) {
@@ -15,6 +18,9 @@ impl Flow {
             while let Some(emission) = self.legs[to].poll_data(cx.now) {
                 self.emit(cx, to, &emission);
             }
+        }
+        for source in self.listening() {
+            self.prod(cx, source);
         }
     }
 
@@ -32,11 +38,29 @@ impl Flow {
         }
     }
 
-    /// The sides whose host still has the connection.
-    fn listening(&self) -> impl Iterator<Item = Side> + use<> {
-        let state = self.state;
-        let has_reset = move |side| matches!(state, State::Resetting(reset) if reset.by == side);
-        Side::BOTH.into_iter().filter(move |&side| !has_reset(side))
+    /// The sides that we still talk to.
+    pub(super) fn listening(&self) -> impl Iterator<Item = Side> + use<> {
+        let listens = Sides::from_fn(|side| match self.state {
+            State::Resetting(reset) => reset.by != side,
+            State::Bystander => self.may_owe(side.other()),
+            _ => true,
+        });
+        Side::BOTH.into_iter().filter(move |&side| listens[side])
+    }
+
+    /// When the far host falls silent, the source is asked for a segment. Its frame shows where
+    /// the kernel now sends this flow, in case the next hop has changed, and its numbers show
+    /// whether it hears the far host by another way.
+    fn prod(&mut self, cx: &mut Context<'_>, source: Side) {
+        let unanswered = self.legs[source.other()].sender.unanswered();
+        let is_news =
+            std::mem::replace(&mut self.hosts[source].prodded_at, unanswered) != unanswered;
+        if is_news && PRODS.contains(&unanswered) {
+            self.legs[source].sender.prod();
+            while let Some(emission) = self.legs[source].poll_data(cx.now) {
+                self.emit(cx, source, &emission);
+            }
+        }
     }
 
     /// Segments are never larger than the source's own. It may know of a limit that the SYNs did
@@ -51,6 +75,12 @@ impl Flow {
     }
 
     fn emit(&mut self, cx: &mut Context<'_>, to: Side, emission: &Emission) {
+        let standing_by = self.state == State::Bystander;
+        let segment = &emission.segment;
+        if standing_by && segment.len == 0 && !segment.flags.fin && !segment.flags.rst {
+            return;
+        }
+        let segment = self.borrow_header(to.other(), *segment);
         let mut parts = [&[][..]; Outgoing::MAX_PARTS];
         let mut count = 0;
         for part in self.streams[to.other()].buffer.read(&emission.payload) {
@@ -62,13 +92,13 @@ impl Flow {
             to,
             key: &self.key,
             envelope: &source.envelope,
-            segment: &emission.segment,
+            segment: &segment,
             ident: host.ident,
-            mss: self.legs[to].sender.mss(),
+            mss: emission.mss,
         };
         draft.send(&parts[..count], cx.link.offload, cx.sink);
         host.ident = host
             .ident
-            .wrapping_add(emission.segment.len.div_ceil(draft.mss).max(1) as u16);
+            .wrapping_add(segment.len.div_ceil(emission.mss.max(1)).max(1) as u16);
     }
 }

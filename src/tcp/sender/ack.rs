@@ -68,6 +68,7 @@ impl Delivered {
 impl Sender {
     pub(in crate::tcp) fn on_ack(&mut self, now: Instant, feedback: &Feedback) {
         let advance = self.acked..feedback.ack.max(self.acked);
+        (self.unanswered, self.sweeping) = (0, false);
         let window_moved = self.update_window(feedback);
         if self.acked == self.next && feedback.blocks[0].is_none() {
             return;
@@ -115,9 +116,10 @@ impl Sender {
 
     fn update_scoreboard(&mut self, now: Instant, feedback: &Feedback) -> Delivered {
         let mut delivered = Delivered::default();
-        let (rack, min_rtt) = (&mut self.rack, self.rtt.min());
+        let (rack, size, min_rtt) = (&mut self.rack, &mut self.segment_size, self.rtt.min());
         let mut report = |delivery: Delivery| {
             rack.on_delivery(now, &delivery, min_rtt);
+            size.on_fate(now, &delivery.span, true);
             delivered.add(&delivery);
         };
         if feedback.ack > self.acked {
@@ -134,6 +136,7 @@ impl Sender {
                 }
             }
         }
+        self.mss = self.segment_size.get();
         delivered
     }
 
@@ -233,7 +236,7 @@ impl Sender {
     }
 
     fn on_advance(&mut self, now: Instant, advance: &Span) {
-        self.stalled_since = None;
+        (self.stalled_since, self.timeouts_in_a_row) = (None, 0);
         if advance.end >= self.recovery_point {
             self.end_reduction();
         }

@@ -24,7 +24,9 @@ impl Sender {
         let Some((low, high)) = findings.extent else {
             return false;
         };
-        if high > self.recovery_point {
+        if self.sack && self.segment_size.explains_loss(&(low..high)) {
+            self.forced = Some(Forced::Repair);
+        } else if high > self.recovery_point {
             self.begin_recovery(now, low, flight);
         } else if let Phase::Marked(prr) = self.phase {
             // RFC 3168, 6.1.2: one reduction answers all the marks and losses of a window.

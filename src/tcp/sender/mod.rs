@@ -3,11 +3,13 @@
 
 mod ack;
 mod loss;
+mod sweep;
 mod timeout;
 mod transmit;
 
 use smoltcp::time::{Duration, Instant};
 
+use super::mtu::SegmentSize;
 use super::pacer::Pacer;
 use super::rack::Rack;
 use super::rate::RateSampler;
@@ -16,7 +18,7 @@ use super::rtt::RttEstimator;
 use super::scoreboard::Scoreboard;
 use super::timers::Timers;
 use super::undo::Undo;
-use super::{Offset, Setup};
+use super::{Offset, Setup, Span};
 use crate::congestion::{Controller, Path, Totals};
 
 pub(super) use ack::Feedback;
@@ -84,6 +86,8 @@ pub struct Sender {
     edge: Offset,
     /// MAX.SND.WND.
     largest_window: u64,
+    segment_size: SegmentSize,
+    /// What `segment_size` last said.
     mss: u64,
     max_burst: u64,
     sack: bool,
@@ -119,6 +123,12 @@ pub struct Sender {
     last_send: Instant,
     /// When a timer first ran out with no answer since.
     stalled_since: Option<Instant>,
+    /// Timeouts since data was last acknowledged.
+    timeouts_in_a_row: u32,
+    unanswered: u32,
+    /// The owner has acknowledged our data to its source, so silence calls for sweeps.
+    sweeps: bool,
+    sweeping: bool,
     totals: Totals,
     counters: Counters,
 }
@@ -137,6 +147,7 @@ impl Sender {
             closed: false,
             edge: start + setup.send_window,
             largest_window: setup.send_window,
+            segment_size: SegmentSize::new(setup.mss.into()),
             mss: setup.mss.into(),
             max_burst: setup.max_burst.into(),
             sack: setup.sack,
@@ -163,6 +174,10 @@ impl Sender {
             backoff: 0,
             last_send: now,
             stalled_since: None,
+            timeouts_in_a_row: 0,
+            unanswered: 0,
+            sweeps: false,
+            sweeping: false,
             totals: Totals::default(),
             counters: Counters::default(),
         }
@@ -175,7 +190,18 @@ impl Sender {
     }
 
     pub fn set_mss(&mut self, mss: u32) {
-        self.mss = mss.into();
+        self.segment_size.set_limit(mss.into());
+        self.mss = self.segment_size.get();
+    }
+
+    /// For an owner that holds the only copy of the data.
+    pub fn allow_sweeps(&mut self) {
+        self.sweeps = true;
+    }
+
+    /// Draws a segment from the peer, as a keepalive does.
+    pub fn prod(&mut self) {
+        self.forced.get_or_insert(Forced::WindowProbe);
     }
 
     /// Sends all that is in flight again, without taking that as a sign of congestion.
@@ -223,17 +249,21 @@ impl Sender {
         std::mem::take(&mut self.counters)
     }
 
-    pub(super) fn deadline(&self) -> Option<Instant> {
+    pub fn deadline(&self) -> Option<Instant> {
         self.timers.next()
     }
 
-    pub(super) fn largest_window(&self) -> u64 {
+    pub fn largest_window(&self) -> u64 {
         self.largest_window
     }
 
     /// The number for a segment without data, which must lie within a window that has shrunk.
     pub(super) fn acceptable_seq(&self) -> Offset {
         self.next.min(self.edge).max(self.acked)
+    }
+
+    fn unsent(&self) -> Span {
+        self.next..self.data_end + u64::from(self.closed)
     }
 
     /// RFC 6675's "pipe".

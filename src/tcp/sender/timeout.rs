@@ -30,6 +30,7 @@ impl Sender {
         }
         if self.timers.fire(Timer::Persist, now) {
             self.forced = Some(Forced::WindowProbe);
+            self.on_unanswered();
             self.backoff += 1;
             self.stalled_since.get_or_insert(now);
             self.timers
@@ -88,7 +89,7 @@ impl Sender {
     /// RFC 6298, 5.4 to 5.6, and RFC 5681, 3.1.
     fn on_retransmit_timeout(&mut self, now: Instant) {
         // Data that a shrinking window has shut out says nothing about the path.
-        if self.edge > self.acked || self.acked == self.data_end {
+        if self.edge > self.acked || self.acked == self.data_end || self.is_unheard() {
             let answered = self.acked < self.recovery_point && !matches!(self.phase, Phase::Open);
             let progressed = matches!(self.phase, Phase::Timeout) && self.stalled_since.is_none();
             let timeout = if answered && !progressed {
@@ -101,9 +102,13 @@ impl Sender {
             }
             self.controller.on_timeout(timeout);
             self.counters.timeouts += 1;
+            self.timeouts_in_a_row += 1;
+            self.segment_size.on_timeout(now, self.timeouts_in_a_row);
+            self.mss = self.segment_size.get();
             self.stalled_since.get_or_insert(now);
             self.backoff += 1;
         }
+        self.on_unanswered();
         let unexplained = matches!(self.phase, Phase::Open) && self.board.sacked() == 0;
         self.frto = if self.sack && unexplained {
             Frto::AwaitsAck

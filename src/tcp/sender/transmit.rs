@@ -14,6 +14,8 @@ use crate::tcp::{Offset, Span};
 #[derive(Debug)]
 pub struct Transmit {
     pub data: Span,
+    /// The size of the segments that `data` is to be cut into.
+    pub mss: u32,
     pub fin: bool,
     pub push: bool,
     pub cwr: bool,
@@ -24,6 +26,7 @@ impl Transmit {
     pub fn empty(seq: Offset) -> Self {
         Self {
             data: seq..seq,
+            mss: 0,
             fin: false,
             push: false,
             cwr: false,
@@ -44,6 +47,9 @@ impl Sender {
         self.timers.set(Timer::Pace, None);
         self.run_timers(now);
         let forced = self.forced.take();
+        if self.sweeping {
+            return self.poll_sweep(now, tsval);
+        }
         if forced == Some(Forced::LossProbe) {
             return self.send_loss_probe(now, tsval);
         }
@@ -71,21 +77,37 @@ impl Sender {
         } else {
             self.budget(now, span.end - span.start)?
         };
-        let transmit = self.send(now, span, budget, tsval);
+        let transmit = match self.size_probe(now, &span) {
+            Some(size) => {
+                self.segment_size.on_probe(span.start..span.start + size);
+                Transmit {
+                    mss: size as u32,
+                    ..self.send(now, span, size, tsval)
+                }
+            }
+            None => self.send(now, span, budget, tsval),
+        };
         if transmit.data.end >= self.next - 1 {
             self.arm_loss_probe(now);
         }
         Some(transmit)
     }
 
+    /// RFC 4821, 7.4: a larger segment is tried when enough data follows it to reveal its loss.
+    fn size_probe(&self, now: Instant, span: &Span) -> Option<u64> {
+        let size = self.segment_size.next_probe(now)?;
+        let needed = size + 4 * self.mss;
+        let calm = matches!(self.phase, Phase::Open) && span.start == self.next && !self.send_cwr;
+        (calm && span.end - span.start >= needed && self.target_window() >= needed).then_some(size)
+    }
+
     /// The lowest lost data, or else new data, as far as the peer's window reaches.
     fn candidate(&self, however_small: bool) -> Result<Span, Lack> {
-        let unsent = self.next..self.data_end + u64::from(self.closed);
         let lost = self
             .board
             .first_lost()
             .filter(|_| self.frto != Frto::SendsNewData);
-        let span = lost.unwrap_or(unsent);
+        let span = lost.unwrap_or(self.unsent());
         if span.is_empty() {
             return Err(Lack::Data);
         }
@@ -183,7 +205,13 @@ impl Sender {
     }
 
     /// Sends the first `budget` bytes of `span`, or fewer.
-    fn send(&mut self, now: Instant, span: Span, budget: u64, tsval: Option<u32>) -> Transmit {
+    pub(super) fn send(
+        &mut self,
+        now: Instant,
+        span: Span,
+        budget: u64,
+        tsval: Option<u32>,
+    ) -> Transmit {
         let is_repeat = span.start < self.next;
         // RFC 3168, 6.1.2 and 6.1.5. Segmentation offload may not keep CWR to one segment.
         let cwr = self.send_cwr && !is_repeat && span.start < self.data_end;
@@ -204,6 +232,7 @@ impl Sender {
         Transmit {
             push: data.end == self.data_end && !data.is_empty(),
             data,
+            mss: self.mss(),
             fin,
             cwr,
             ecn,
@@ -223,6 +252,7 @@ impl Sender {
         let segments = bytes.div_ceil(self.mss);
         self.totals.sent += segments;
         if is_repeat {
+            self.segment_size.on_fate(now, &span, false);
             self.totals.lost += segments;
             self.counters.retransmitted_segments += segments;
             if let Some(undo) = &mut self.undo {
@@ -245,7 +275,7 @@ impl Sender {
         );
     }
 
-    fn whole_segments(&self, bytes: u64) -> u64 {
+    pub(super) fn whole_segments(&self, bytes: u64) -> u64 {
         (bytes / self.mss).max(1) * self.mss
     }
 }

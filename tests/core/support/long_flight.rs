@@ -33,7 +33,10 @@ impl LongFlight {
         let (mut path, mut acks) = (VecDeque::new(), Vec::new());
         let (mut now, mut busy, mut highest) = (Instant::ZERO, Instant::ZERO, START);
         loop {
-            while let Some(Emission { segment, payload }) = sender.poll(now) {
+            while let Some(Emission {
+                segment, payload, ..
+            }) = sender.poll(now)
+            {
                 busy = busy.max(now) + Duration::from_micros(SLOT_MICROS);
                 let lost = payload.start == highest && (highest - START) / MSS % LOSS_PERIOD == 1;
                 highest = highest.max(payload.end);
