@@ -102,6 +102,8 @@ fn readiness(phase: Phase) -> Reply {
     match phase {
         Phase::Capturing => text(StatusCode::OK, "ready"),
         Phase::Lapsed => text(StatusCode::SERVICE_UNAVAILABLE, "not capturing"),
+        Phase::Down => text(StatusCode::SERVICE_UNAVAILABLE, "the interface is down"),
+        Phase::Detached => text(StatusCode::SERVICE_UNAVAILABLE, "waiting for the interface"),
         Phase::Draining => text(StatusCode::SERVICE_UNAVAILABLE, "stepping aside"),
     }
 }

@@ -1,6 +1,7 @@
 //! The running gateway: start-up, signals and the admin server, around the packet loop.
 
 mod admin;
+mod faults;
 mod metrics;
 mod observer;
 
@@ -16,11 +17,13 @@ use tracing::{debug, info, warn};
 use crate::config::Config;
 use crate::port::{self, Control, Departure, Port, Watch};
 use crate::relay::Sides;
+use faults::Faults;
 use observer::Observer;
 
-const WATCH_INTERVAL: Duration = Duration::from_secs(1);
+const PACKET_THREAD: &str = "packets";
+const LAPSE_LOG_INTERVAL: Duration = Duration::from_secs(1);
 
-/// Runs the gateway until a signal stops it or its devices vanish.
+/// Runs the gateway until a signal stops it.
 pub fn run(config: Config) -> anyhow::Result<()> {
     tokio::runtime::Builder::new_current_thread()
         .enable_all()
@@ -50,13 +53,18 @@ async fn serve(config: Config) -> anyhow::Result<()> {
     );
 
     let (overflows, overflows_seen) = watch::channel(Sides::default());
-    let watch = Watch::new(&port, control.clone());
-    let trouble = spawn("watch", move || follow_interface(watch, &overflows))?;
+    let watch = Watch::new(&port, config.clone(), control.clone())?;
+    let report = move |counts| overflows.send_modify(|known| *known = counts);
+    spawn("watch", move || watch.run(report))?;
     let observer = Observer::new(control.clone(), overflows_seen, config.relay.limits);
-    let ended = spawn("packets", move || port::run(port, config.relay, inbox))?;
+    let faults = Faults::intercept(PACKET_THREAD);
+    let ended = spawn(PACKET_THREAD, move || port::run(port, config.relay, inbox))?;
     tokio::spawn(log_lapses(observer.clone()));
     tokio::spawn(admin::serve(listener, observer));
-    supervise(&control, signals, config.shutdown_deadline, trouble, ended).await
+    tokio::spawn(faults.clone().keep_logging());
+    let outcome = supervise(&control, signals, config.shutdown_deadline, ended).await;
+    faults.log();
+    outcome
 }
 
 /// Waits for the packet loop to end, and tells it when to.
@@ -64,18 +72,12 @@ async fn supervise(
     control: &Control,
     mut signals: Signals,
     deadline: Duration,
-    mut trouble: oneshot::Receiver<port::Error>,
     mut ended: oneshot::Receiver<Result<Departure, port::Error>>,
 ) -> anyhow::Result<()> {
     let mut patience = deadline;
-    let mut failure = None;
     let departure = loop {
         tokio::select! {
             departure = &mut ended => break departure.context("the packet loop panicked")??,
-            error = &mut trouble, if failure.is_none() => {
-                failure = Some(error.map_or_else(|_| anyhow!("the watch panicked"), Into::into));
-                control.stop(Duration::ZERO);
-            }
             () = signals.stop_requested() => {
                 control.stop(patience);
                 info!(deadline = ?patience, "stepping aside");
@@ -90,21 +92,15 @@ async fn supervise(
             "left before every flow had stepped aside; those that owed bytes were reset"
         );
     }
-    match failure {
-        // The watch also sees the TAPs go when the loop leaves as it was asked to.
-        Some(error) if !signals.stopped => Err(error),
-        _ => {
-            info!("detached");
-            Ok(())
-        }
-    }
+    info!("detached");
+    Ok(())
 }
 
 /// The packet loop does not log, since a full pipe would stop it.
 async fn log_lapses(observer: Observer) {
     let mut logged = 0;
     loop {
-        tokio::time::sleep(WATCH_INTERVAL).await;
+        tokio::time::sleep(LAPSE_LOG_INTERVAL).await;
         if let Some(lapses) = observer.lapses().await.filter(|&lapses| lapses > logged) {
             warn!(
                 lapses,
@@ -112,16 +108,6 @@ async fn log_lapses(observer: Observer) {
             );
             logged = lapses;
         }
-    }
-}
-
-fn follow_interface(mut watch: Watch, overflows: &watch::Sender<Sides<u64>>) -> port::Error {
-    loop {
-        match watch.check() {
-            Ok(counts) => overflows.send_modify(|known| *known = counts),
-            Err(error) => return error,
-        }
-        thread::sleep(WATCH_INTERVAL);
     }
 }
 
@@ -142,7 +128,6 @@ struct Signals {
     terminate: Signal,
     interrupt: Signal,
     hangup: Signal,
-    stopped: bool,
 }
 
 impl Signals {
@@ -151,7 +136,6 @@ impl Signals {
             terminate: signal(SignalKind::terminate())?,
             interrupt: signal(SignalKind::interrupt())?,
             hangup: signal(SignalKind::hangup())?,
-            stopped: false,
         })
     }
 
@@ -164,6 +148,5 @@ impl Signals {
                 _ = self.hangup.recv() => warn!("ignoring SIGHUP; restart to change the settings"),
             }
         }
-        self.stopped = true;
     }
 }

@@ -13,6 +13,7 @@ use super::namespace::Namespace;
 use super::wait_until;
 use crate::port::netlink::{Netlink, link_header};
 use crate::port::tap::{CLONE_DEVICE, Tap};
+use crate::relay::Framing;
 
 /// Long enough that a pause of the reader delays frames and does not lose them.
 const TAP_QUEUE_FRAMES: u32 = 20_000;
@@ -98,7 +99,7 @@ impl Wiring {
 
     /// A TAP whose offloads are off until its reader turns them on.
     pub fn tap(&mut self, name: &'static str) -> Result<Tap> {
-        let created = self.namespace.run(|| Tap::create(name));
+        let created = self.namespace.run(|| Tap::create(name, Framing::Ethernet));
         let tap = created.map_err(|cause| {
             anyhow!(
                 "cannot create a TAP through {CLONE_DEVICE} ({cause}): load the tun module, and \

@@ -24,6 +24,8 @@ pub struct Port {
     pub(super) taps: Sides<Tap>,
     pub(super) layout: Layout,
     pub(super) link: Link,
+    /// The interface is up and has a carrier.
+    pub(super) running: bool,
 }
 
 /// The devices of one attachment.
@@ -44,12 +46,12 @@ pub struct Place {
 impl Port {
     pub fn attach(config: &Config) -> Result<Self, Error> {
         let mut netlink = Netlink::new();
-        let device = interface::find(&config.interface, &mut netlink)?;
+        let (device, framing) = interface::find(&config.interface, &mut netlink)?;
         let interface = Place {
             name: config.interface.clone(),
             index: device.index,
         };
-        let mut add = |suffix| add_tap(&mut netlink, &interface, &device, suffix);
+        let mut add = |suffix| add_tap(&mut netlink, &interface, &device, framing, suffix);
         let ((inner, inner_place), (outer, outer_place)) = (add("in")?, add("out")?);
         let offload = config.port.offload && enable_offloads([&inner, &outer]);
         tc::redirect_to_ingress(
@@ -83,10 +85,11 @@ impl Port {
             },
             layout,
             link: Link {
-                framing: Framing::Ethernet,
+                framing,
                 mtu: device.link_mtu(),
                 offload,
             },
+            running: device.running,
         })
     }
 
@@ -106,11 +109,12 @@ fn add_tap(
     netlink: &mut Netlink,
     interface: &Place,
     device: &Device,
+    framing: Framing,
     suffix: &str,
 ) -> Result<(Tap, Place), Error> {
     // The index always fits a device name's 15 bytes, and the interface's own name may not.
     let name = format!("lh{}{suffix}", interface.index);
-    let tap = Tap::create(&name).map_err(|cause| diagnose(cause, interface, &name))?;
+    let tap = Tap::create(&name, framing).map_err(|cause| diagnose(cause, interface, &name))?;
     let index = configure(netlink, &name, device).map_err(failed_to("configure a TAP"))?;
     Ok((tap, Place { name, index }))
 }
@@ -132,7 +136,9 @@ fn configure(netlink: &mut Netlink, tap: &str, interface: &Device) -> Result<u32
     let index = netlink.device(tap)?.index;
     netlink.silence(index)?;
     // The kernel decides whether a frame is for this host when it arrives on the TAP.
-    netlink.set_address(index, &interface.address)?;
+    if interface.hardware_type == libc::ARPHRD_ETHER {
+        netlink.set_address(index, &interface.address)?;
+    }
     netlink.set_queue_length(index, QUEUE_FRAMES)?;
     tc::remove_queueing(netlink, index)?;
     Ok(index)

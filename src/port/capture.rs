@@ -92,7 +92,8 @@ impl Plan<'_> {
             hook,
             rules,
         };
-        let on = |signal: Signal, step| vec![ether_type_is(signal as u16), step, Discard];
+        let on =
+            |signal: Signal, step| vec![Is(Field::IP_PROTOCOL, vec![signal as u8]), step, Discard];
         let release = |to: &Place| vec![SetMark(self.released()), Forward(to.index)];
         let from_outer = vec![
             on(Signal::Alive, RaiseFlag),

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use nix::sys::eventfd::{EfdFlags, EventFd};
 
+use super::Port;
 use super::error::{Error, failed_to};
 use super::wire::Traffic;
 use crate::relay::{Relay, Sides};
@@ -17,6 +18,10 @@ pub enum Phase {
     /// The kernel is not getting the heartbeat, so frames go around the gateway.
     Lapsed,
     Draining,
+    /// The interface is down, or has no carrier.
+    Down,
+    /// The interface has gone, and no other has taken its name.
+    Detached,
 }
 
 /// The packet loop between two turns.
@@ -30,8 +35,17 @@ pub struct View<'a> {
 
 pub(super) enum Command {
     Inspect(Box<dyn FnOnce(View<'_>) + Send>),
-    SetMtu(u16),
-    Stop { within: Duration },
+    /// What the interface is like now.
+    Update {
+        mtu: u16,
+        running: bool,
+    },
+    /// Hands the port back, since closing it waits for the kernel.
+    Detach(mpsc::Sender<Option<Port>>),
+    Attach(Box<Port>),
+    Stop {
+        within: Duration,
+    },
 }
 
 /// The sending end. Once the loop has ended, what is sent is dropped.

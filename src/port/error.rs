@@ -8,8 +8,10 @@ use super::tap::CLONE_DEVICE;
 pub enum Error {
     #[error("there is no interface named {name:?}; {cure}")]
     NoInterface { name: String, cure: String },
-    #[error("{0:?} is not an Ethernet interface; name the Ethernet interface that faces the WAN")]
-    NotEthernet(String),
+    #[error(
+        "{0:?} carries neither Ethernet frames nor bare IP packets; name the Ethernet, PPP, TUN or WireGuard interface that faces the WAN"
+    )]
+    Unsuitable(String),
     #[error(
         "the CAP_NET_ADMIN capability is missing; run as root, or grant it (docker: --cap-add NET_ADMIN)"
     )]
@@ -23,15 +25,11 @@ pub enum Error {
     )]
     Taken { interface: String, device: String },
     #[error(
-        "the kernel refused {}: {cause}; use Linux 5.16 or later with {}",
+        "the kernel refused {}: {cause}; use Linux 5.19 or later with {}",
         feature.name,
         feature.options
     )]
     Kernel { feature: Feature, cause: String },
-    #[error("the interface {0:?} was removed or renamed; start again once it is back")]
-    Gone(String),
-    #[error("the device {0} was removed while in use; start again to make a new one")]
-    TapGone(String),
     #[error("cannot {action}: {cause}")]
     System { action: &'static str, cause: String },
 }

@@ -5,8 +5,12 @@
 use std::io::{self, IoSlice};
 use std::time::{Duration, Instant};
 
-use super::tap::Tap;
-use super::vnet;
+use smoltcp::wire::{
+    ETHERNET_HEADER_LEN, EthernetFrame, EthernetProtocol, IPV4_HEADER_LEN, Ipv4Packet,
+};
+
+use super::{Port, vnet};
+use crate::relay::Framing;
 
 /// How long the kernel goes on capturing after a beat.
 pub const TIMEOUT: Duration = Duration::from_secs(3);
@@ -14,20 +18,31 @@ const INTERVAL: Duration = Duration::from_millis(500);
 /// The kernel counts the timeout in ticks, so it may run out a little early.
 const TICK_MARGIN: Duration = Duration::from_millis(50);
 
-/// A message to the rules, as one of the EtherTypes that IEEE 802 sets aside for local use.
+/// A message to the rules, as one of the IP protocols that RFC 3692 sets aside for experiments.
+/// The rules capture neither, so no packet from a network can pose as one.
 #[derive(Debug, Clone, Copy)]
-#[repr(u16)]
+#[repr(u8)]
 pub enum Signal {
-    Alive = 0x88b5,
+    Alive = 253,
     /// Ends the capture at once.
-    Leaving = 0x88b6,
+    Leaving = 254,
 }
 
 impl Signal {
-    pub fn send(self, outer: &Tap) -> io::Result<()> {
-        let mut frame = [0; vnet::LENGTH + libc::ETH_ZLEN as usize];
-        frame[vnet::LENGTH + 12..][..2].copy_from_slice(&(self as u16).to_be_bytes());
-        outer.write(&[IoSlice::new(&frame)])
+    pub fn send(self, port: &Port) -> io::Result<()> {
+        let mut ethernet = [0; ETHERNET_HEADER_LEN];
+        EthernetFrame::new_unchecked(&mut ethernet).set_ethertype(EthernetProtocol::Ipv4);
+        let link: &[u8] = match port.link.framing {
+            Framing::Ethernet => &ethernet,
+            Framing::Ip => &[],
+        };
+        let mut ip = Ipv4Packet::new_unchecked([0; IPV4_HEADER_LEN]);
+        ip.set_version(4);
+        ip.set_header_len(IPV4_HEADER_LEN as u8);
+        ip.set_total_len(IPV4_HEADER_LEN as u16);
+        ip.set_next_header((self as u8).into());
+        let parts = [&[0; vnet::LENGTH], link, ip.as_ref()];
+        port.taps.wan.write(&parts.map(IoSlice::new))
     }
 }
 

@@ -5,11 +5,12 @@ use pnet_datalink::NetworkInterface;
 use super::error::{Error, failed_to};
 use super::netlink::{Device, Netlink};
 use crate::config::closest;
+use crate::relay::Framing;
 
 const MOST_LISTED: usize = 12;
 
-/// The Ethernet interface of this name, in the calling thread's network namespace.
-pub fn find(name: &str, netlink: &mut Netlink) -> Result<Device, Error> {
+/// The interface of this name, in the calling thread's network namespace.
+pub fn find(name: &str, netlink: &mut Netlink) -> Result<(Device, Framing), Error> {
     let all = pnet_datalink::interfaces();
     let Some(found) = all.iter().find(|interface| interface.name == name) else {
         return Err(Error::NoInterface {
@@ -20,9 +21,7 @@ pub fn find(name: &str, netlink: &mut Netlink) -> Result<Device, Error> {
     let device = netlink
         .device(name)
         .map_err(failed_to("look the interface up"))?;
-    if device.hardware_type != libc::ARPHRD_ETHER {
-        return Err(Error::NotEthernet(name.to_owned()));
-    }
+    let framing = framing(&device).ok_or_else(|| Error::Unsuitable(name.to_owned()))?;
     tracing::debug!(
         interface = name,
         up = found.is_up(),
@@ -30,7 +29,18 @@ pub fn find(name: &str, netlink: &mut Netlink) -> Result<Device, Error> {
         addresses = ?found.ips,
         "found the interface"
     );
-    Ok(device)
+    Ok((device, framing))
+}
+
+/// Other kinds, such as GRE, keep an outer header where the link's would be, and nftables would
+/// forward it along with the packet.
+fn framing(device: &Device) -> Option<Framing> {
+    const ARPHRD_RAWIP: u16 = 519;
+    match device.hardware_type {
+        libc::ARPHRD_ETHER => Some(Framing::Ethernet),
+        libc::ARPHRD_NONE | libc::ARPHRD_PPP | ARPHRD_RAWIP => Some(Framing::Ip),
+        _ => None,
+    }
 }
 
 fn alternatives(wanted: &str, all: &[NetworkInterface]) -> String {

@@ -17,6 +17,7 @@ pub struct Device {
     /// One of the `ARPHRD_*` values.
     pub hardware_type: u16,
     pub mtu: u32,
+    pub up: bool,
     /// It is up and has a carrier.
     pub running: bool,
     /// Empty for a device without a link layer.
@@ -60,6 +61,7 @@ impl Netlink {
             index: header.ifi_index as u32,
             hardware_type: header.ifi_type,
             mtu: attributes.get_mtu()?,
+            up: header.ifi_flags & libc::IFF_UP as u32 != 0,
             running: header.ifi_flags & libc::IFF_RUNNING as u32 != 0,
             address: attributes.get_address().unwrap_or_default().to_vec(),
             transmit_drops: attributes.get_stats64()?.tx_dropped,

@@ -1,7 +1,7 @@
 //! The thread that moves frames between the TAPs and the relay.
 
-use std::io::IoSlice;
 use std::os::fd::AsFd;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::time::{Duration, Instant};
 
 use super::control::{Command, Inbox, Phase, View};
@@ -9,13 +9,10 @@ use super::error::{Error, failed_to};
 use super::heartbeat::{Heartbeat, Signal};
 use super::wire::{BUFFER_BYTES, Wire};
 use super::{Port, vnet, wait};
-use crate::relay::{Relay, Settings, Side, Sides, Verdict};
+use crate::relay::{Link, Relay, Settings, Side, Sides, Verdict};
 
 /// Reading stops after this long, so that a flood cannot hold back timers, ACKs or pacing.
 const READ_BUDGET: Duration = Duration::from_micros(150);
-
-/// Bounds the last forwarding, in case the rules failed to stop capturing.
-const FLUSH_BUDGET: Duration = Duration::from_millis(500);
 
 /// How the loop left the path.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -28,15 +25,16 @@ pub struct Departure {
 pub fn run(port: Port, settings: Settings, inbox: Inbox) -> Result<Departure, Error> {
     wait::sharpen_timers().map_err(failed_to("set the timer slack"))?;
     let mut packet_loop = PacketLoop::new(port, settings, inbox);
-    let mut buffer = vec![0; BUFFER_BYTES];
-    let served = packet_loop.serve(&mut buffer);
-    let departure = packet_loop.leave(&mut buffer);
+    let served = packet_loop.serve(&mut vec![0; BUFFER_BYTES]);
+    let departure = packet_loop.leave();
     served.map(|()| departure)
 }
 
 struct PacketLoop {
     wire: Wire,
     relay: Relay,
+    /// That of the latest port, which the flows outlive.
+    link: Link,
     inbox: Inbox,
     heartbeat: Heartbeat,
     lapses: u64,
@@ -52,8 +50,9 @@ impl PacketLoop {
         let origin = Instant::now();
         Self {
             relay: Relay::new(settings, port.link),
+            link: port.link,
             wire: Wire {
-                port,
+                port: Some(port),
                 traffic: Sides::default(),
             },
             inbox,
@@ -67,7 +66,7 @@ impl PacketLoop {
 
     fn serve(&mut self, buffer: &mut [u8]) -> Result<(), Error> {
         loop {
-            self.read_batch(buffer)?;
+            self.read_batch(buffer);
             let now = self.tick();
             // One a turn, so that no number of admin clients can crowd out the frames.
             let command = self.inbox.take();
@@ -75,7 +74,10 @@ impl PacketLoop {
             if let Some(command) = command {
                 self.obey(command, now);
             }
-            self.relay.poll(self.relay_time(now), &mut self.wire);
+            // Timers that ran without a port would use up the flows' retries for nothing.
+            if self.wire.port.is_some() {
+                self.relay.poll(self.relay_time(now), &mut self.wire);
+            }
             if self
                 .stop_by
                 .is_some_and(|by| now >= by || self.relay.flows() == 0)
@@ -92,7 +94,7 @@ impl PacketLoop {
     }
 
     /// Takes frames from the sides in turn, until both are empty or the budget is spent.
-    fn read_batch(&mut self, buffer: &mut [u8]) -> Result<(), Error> {
+    fn read_batch(&mut self, buffer: &mut [u8]) {
         let mut end = None;
         while self.readable.lan || self.readable.wan {
             let mut spent = false;
@@ -100,19 +102,23 @@ impl PacketLoop {
                 if !self.readable[side] {
                     continue;
                 }
-                let Some(read) = self.wire.read(side, buffer)? else {
+                let Some(read) = self.wire.read(side, buffer) else {
                     self.readable[side] = false;
                     continue;
                 };
+                let lapses = self.lapses;
                 let now = self.tick();
-                self.deliver(now, side, read);
+                if self.lapses == lapses {
+                    self.deliver(now, side, read);
+                } else {
+                    self.wire.pass(side, read);
+                }
                 spent = now >= *end.get_or_insert(now + READ_BUDGET);
             }
             if spent {
                 break;
             }
         }
-        Ok(())
     }
 
     fn deliver(&mut self, now: Instant, from: Side, read: &[u8]) {
@@ -120,8 +126,10 @@ impl PacketLoop {
             return;
         };
         let now = self.relay_time(now);
-        if self.relay.receive(now, from, frame, &mut self.wire) == Verdict::Pass {
-            self.wire.write(from.other(), &[IoSlice::new(read)]);
+        // The relay contains a flow's faults. One outside any flow must not cost them all.
+        let receive = AssertUnwindSafe(|| self.relay.receive(now, from, frame, &mut self.wire));
+        if catch_unwind(receive).unwrap_or(Verdict::Pass) == Verdict::Pass {
+            self.wire.pass(from, read);
         }
     }
 
@@ -133,9 +141,10 @@ impl PacketLoop {
             if self.heartbeat.take_lapse(now) {
                 self.lapses += 1;
                 self.relay.missed_frames();
+                // The relay would take the time that they waited for the path's round trip.
+                self.wire.flush();
             }
-            let sent = Signal::Alive.send(&self.wire.port.taps.wan);
-            self.heartbeat.record(now, sent.is_ok());
+            self.heartbeat.record(now, self.wire.signal(Signal::Alive));
         }
         now
     }
@@ -148,10 +157,15 @@ impl PacketLoop {
                 traffic: self.wire.traffic,
                 lapses: self.lapses,
             }),
-            Command::SetMtu(mtu) => {
-                self.wire.port.link.mtu = mtu;
-                self.relay.set_link(self.wire.port.link);
+            Command::Update { mtu, running } => {
+                self.link.mtu = mtu;
+                self.relay.set_link(self.link);
+                if let Some(port) = &mut self.wire.port {
+                    port.running = running;
+                }
             }
+            Command::Detach(closer) => drop(closer.send(self.detach(now))),
+            Command::Attach(port) => self.attach(*port, now),
             Command::Stop { within } => {
                 if self.stop_by.is_none() {
                     self.relay.drain();
@@ -162,23 +176,49 @@ impl PacketLoop {
         }
     }
 
+    /// Only the flows that owe bytes stay, to deliver them through the next port.
+    fn detach(&mut self, now: Instant) -> Option<Port> {
+        self.wire.signal(Signal::Leaving);
+        self.heartbeat = Heartbeat::new(now);
+        self.relay.missed_frames();
+        self.relay.poll(self.relay_time(now), &mut self.wire);
+        self.wire.port.take()
+    }
+
+    fn attach(&mut self, port: Port, now: Instant) {
+        // The flows' link headers would be garbage on it.
+        if port.link.framing != self.link.framing {
+            self.relay.abort(self.relay_time(now), &mut self.wire);
+        }
+        self.link = port.link;
+        self.relay.set_link(self.link);
+        self.wire.port = Some(port);
+        self.heartbeat = Heartbeat::new(now);
+    }
+
     fn phase(&self) -> Phase {
-        match self.stop_by {
-            Some(_) => Phase::Draining,
-            None if self.heartbeat.is_capturing() => Phase::Capturing,
-            None => Phase::Lapsed,
+        match &self.wire.port {
+            _ if self.stop_by.is_some() => Phase::Draining,
+            None => Phase::Detached,
+            Some(port) if !port.running => Phase::Down,
+            Some(_) if self.heartbeat.is_capturing() => Phase::Capturing,
+            Some(_) => Phase::Lapsed,
         }
     }
 
     fn wait(&mut self) -> Result<(), Error> {
-        let relay = self.relay.deadline().map(|at| self.clock_time(at));
+        let (port, bell) = (self.wire.port.as_ref(), self.inbox.bell());
+        let relay = port
+            .and(self.relay.deadline())
+            .map(|at| self.clock_time(at));
         let deadlines = [relay, self.stop_by].into_iter().flatten();
         let until = deadlines.fold(self.heartbeat.due(), Instant::min);
-        let taps = &self.wire.port.taps;
-        let files = [taps.lan.as_fd(), taps.wan.as_fd(), self.inbox.bell()];
         let timeout = until.saturating_duration_since(Instant::now());
-        let [lan, wan, bell] =
-            wait::readable(files, timeout).map_err(failed_to("wait for frames"))?;
+        let ready = match port.map(|port| &port.taps) {
+            Some(taps) => wait::readable([taps.lan.as_fd(), taps.wan.as_fd(), bell], timeout),
+            None => wait::readable([bell], timeout).map(|[bell]| [false, false, bell]),
+        };
+        let [lan, wan, bell] = ready.map_err(failed_to("wait for frames"))?;
         self.readable = Sides { lan, wan };
         if bell {
             self.inbox.silence_bell();
@@ -187,22 +227,13 @@ impl PacketLoop {
     }
 
     /// Lets go of the flows, ends the capture, and forwards what was captured before it ended.
-    fn leave(mut self, buffer: &mut [u8]) -> Departure {
+    fn leave(mut self) -> Departure {
         let aborted_flows = self.relay.flows();
         let now = self.tick();
         self.relay.abort(self.relay_time(now), &mut self.wire);
         // If the TAP is broken, the capture ends a moment later with the table.
-        let _ = Signal::Leaving.send(&self.wire.port.taps.wan);
-        let mut forwarded = true;
-        while forwarded && now.elapsed() < FLUSH_BUDGET {
-            forwarded = false;
-            for side in Side::BOTH {
-                if let Ok(Some(read)) = self.wire.read(side, buffer) {
-                    self.wire.write(side.other(), &[IoSlice::new(read)]);
-                    forwarded = true;
-                }
-            }
-        }
+        self.wire.signal(Signal::Leaving);
+        self.wire.flush();
         Departure { aborted_flows }
     }
 

@@ -9,6 +9,8 @@ use std::os::unix::fs::OpenOptionsExt;
 
 use nix::errno::Errno;
 
+use crate::relay::Framing;
+
 /// The file through which every TAP is made.
 pub const CLONE_DEVICE: &str = "/dev/net/tun";
 
@@ -18,11 +20,12 @@ pub const CLONE_DEVICE: &str = "/dev/net/tun";
 pub struct Tap(File);
 
 impl Tap {
-    /// Makes the device, down, in the calling thread's network namespace.
+    /// Makes the device, down, in the calling thread's network namespace. For bare IP packets it
+    /// is what the kernel calls a TUN.
     ///
     /// Fails with `EBUSY` if a device of that name exists.
-    pub fn create(name: &str) -> io::Result<Self> {
-        let mut request = creation_request(name)?;
+    pub fn create(name: &str, framing: Framing) -> io::Result<Self> {
+        let mut request = creation_request(name, framing)?;
         let file = OpenOptions::new()
             .read(true)
             .write(true)
@@ -64,7 +67,7 @@ impl AsFd for Tap {
     }
 }
 
-fn creation_request(name: &str) -> io::Result<libc::ifreq> {
+fn creation_request(name: &str, framing: Framing) -> io::Result<libc::ifreq> {
     // SAFETY: an `ifreq` holds only integers and a raw pointer, for which zero is valid.
     let mut request: libc::ifreq = unsafe { std::mem::zeroed() };
     if name.len() >= request.ifr_name.len() {
@@ -73,8 +76,12 @@ fn creation_request(name: &str) -> io::Result<libc::ifreq> {
     for (slot, byte) in request.ifr_name.iter_mut().zip(name.bytes()) {
         *slot = byte as libc::c_char;
     }
+    let kind = match framing {
+        Framing::Ethernet => libc::IFF_TAP,
+        Framing::Ip => libc::IFF_TUN,
+    };
     // Without IFF_TUN_EXCL the call would take over somebody's persistent TAP of the same name.
-    let flags = libc::IFF_TAP | libc::IFF_NO_PI | libc::IFF_TUN_EXCL | libc::IFF_VNET_HDR;
+    let flags = kind | libc::IFF_NO_PI | libc::IFF_TUN_EXCL | libc::IFF_VNET_HDR;
     request.ifr_ifru.ifru_flags = flags as libc::c_short;
     Ok(request)
 }

@@ -1,14 +1,18 @@
 //! Reading and writing the two TAPs, and counting what crosses them.
 
 use std::io::IoSlice;
+use std::time::{Duration, Instant};
 
-use super::error::Error;
+use super::heartbeat::Signal;
 use super::{Port, vnet};
 use crate::relay::{Outgoing, Side, Sides, Sink};
 
 /// Room for the largest IP packet behind every header, with some left over: a read that fills the
 /// buffer has been cut short.
 pub const BUFFER_BYTES: usize = 65_536 + 256;
+
+/// Bounds a flush, in case the rules are still capturing.
+const FLUSH_BUDGET: Duration = Duration::from_millis(500);
 
 /// What has crossed the TAP of one side. A large segment counts as one frame.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
@@ -22,40 +26,65 @@ pub struct Traffic {
 }
 
 pub struct Wire {
-    pub port: Port,
+    /// Without one nothing arrives, and what is sent is lost.
+    pub port: Option<Port>,
     pub traffic: Sides<Traffic>,
 }
 
 impl Wire {
     /// The next whole frame from `side`, behind its vnet header.
-    pub fn read<'a>(
-        &mut self,
-        side: Side,
-        buffer: &'a mut [u8],
-    ) -> Result<Option<&'a [u8]>, Error> {
+    pub fn read<'a>(&mut self, side: Side, buffer: &'a mut [u8]) -> Option<&'a [u8]> {
         loop {
-            match self.port.taps[side].read(buffer) {
-                Ok(None) => return Ok(None),
+            match self.port.as_ref()?.taps[side].read(buffer) {
+                Ok(None) => return None,
                 Ok(Some(length)) if length < buffer.len() => {
                     self.traffic[side].received_frames += 1;
-                    return Ok(Some(&buffer[..length]));
+                    return Some(&buffer[..length]);
                 }
                 Ok(Some(_)) => self.traffic[side].unreadable += 1,
                 // The kernel has thrown away a frame whose offload state it could not describe.
                 Err(error) if error.raw_os_error() == Some(libc::EINVAL) => {
                     self.traffic[side].unreadable += 1;
                 }
-                Err(_) => return Err(Error::TapGone(self.port.layout.taps[side].name.clone())),
+                // The TAP was removed. The rules must go too, and the watch will make all anew.
+                Err(_) => self.port = None,
             }
         }
     }
 
-    /// Writes one frame that begins with its vnet header.
-    pub fn write(&mut self, to: Side, parts: &[IoSlice<'_>]) {
-        match self.port.taps[to].write(parts) {
-            Ok(()) => self.traffic[to].sent_frames += 1,
-            Err(_) => self.traffic[to].refused += 1,
+    /// Forwards all frames that are waiting, unseen.
+    pub fn flush(&mut self) {
+        let (mut buffer, began) = (vec![0; BUFFER_BYTES], Instant::now());
+        let mut forwarded = true;
+        while forwarded && began.elapsed() < FLUSH_BUDGET {
+            forwarded = false;
+            for side in Side::BOTH {
+                if let Some(read) = self.read(side, &mut buffer) {
+                    self.pass(side, read);
+                    forwarded = true;
+                }
+            }
         }
+    }
+
+    /// Forwards a frame as it was read.
+    pub fn pass(&mut self, from: Side, read: &[u8]) {
+        self.write(from.other(), &[IoSlice::new(read)]);
+    }
+
+    /// Writes one frame that begins with its vnet header.
+    fn write(&mut self, to: Side, parts: &[IoSlice<'_>]) {
+        match self.port.as_ref().map(|port| port.taps[to].write(parts)) {
+            Some(Ok(())) => self.traffic[to].sent_frames += 1,
+            Some(Err(_)) | None => self.traffic[to].refused += 1,
+        }
+    }
+
+    /// Says whether the kernel took it.
+    pub fn signal(&self, signal: Signal) -> bool {
+        self.port
+            .as_ref()
+            .is_some_and(|port| signal.send(port).is_ok())
     }
 }
 

@@ -4,7 +4,6 @@ use std::net::TcpListener;
 use std::process::Command;
 
 use anyhow::Result;
-use longhaul::lab::gateway::Gateway;
 use longhaul::lab::host::Family;
 use longhaul::lab::namespace::Namespace;
 use longhaul::lab::process::Process;
@@ -18,7 +17,7 @@ use seccompiler::{
     SeccompRule,
 };
 
-use crate::support::{BINARY, Site, devices, ensure_privileges, exchange, run, tool};
+use crate::support::{BINARY, Site, devices, ensure_privileges, run, tool};
 
 #[test]
 fn a_missing_interface() -> Result<()> {
@@ -34,9 +33,12 @@ fn a_missing_interface() -> Result<()> {
 }
 
 #[test]
-fn an_interface_that_is_not_ethernet() -> Result<()> {
+fn an_interface_of_the_wrong_kind() -> Result<()> {
     let line = refusal(&host()?, longhaul("--interface lo"))?;
-    assert_says(&line, &["\"lo\" is not an Ethernet interface"]);
+    assert_says(
+        &line,
+        &["\"lo\" carries neither Ethernet frames nor bare IP"],
+    );
     Ok(())
 }
 
@@ -100,6 +102,7 @@ fn a_second_gateway_may_take_another_interface_but_not_the_same() -> Result<()> 
     let host = &site.gateway.namespace;
     let line = refusal(host, longhaul("--interface wan0"))?;
     assert_says(&line, &["another longhaul is attached to \"wan0\""]);
+    assert_eq!(site.longhaul.get("/readyz")?, "ready\n");
 
     let flags = format!("--interface {LAN} --listen 9465");
     let mut second = Process::spawn(host, longhaul(&flags), b"")?;
@@ -112,30 +115,6 @@ fn a_second_gateway_may_take_another_interface_but_not_the_same() -> Result<()> 
     let spliced = |line: &str| line.starts_with("longhaul_flows_total") && line.ends_with(" 1");
     assert!(page("metrics")?.lines().any(spliced));
     Ok(())
-}
-
-#[test]
-fn a_removed_interface_ends_the_gateway() -> Result<()> {
-    let host = host()?;
-    let mut gateway = Gateway::start(BINARY.as_ref(), &host, "wan0", "")?;
-    run(&host, "ip link delete wan0", "")?;
-    assert_eq!(gateway.process.wait()?.code(), Some(1));
-    assert_says(&gateway.process.log(), &["\"wan0\" was removed"]);
-    assert_eq!(devices(&host)?, ["lo"]);
-    Ok(())
-}
-
-#[test]
-fn a_removed_tap_ends_the_gateway_and_traffic_flows_on() -> Result<()> {
-    let mut site = Site::cabled(Role::Router)?;
-    let host = site.gateway.namespace.clone();
-    let tap = devices(&host)?
-        .into_iter()
-        .find(|name| name.ends_with("in"));
-    run(&host, &format!("ip link delete {}", tap.unwrap()), "")?;
-    assert_eq!(site.longhaul.process.wait()?.code(), Some(1));
-    assert_says(&site.longhaul.process.log(), &["removed while in use"]);
-    exchange(&site.connect(Family::V4)?, Size::from_mib(1))
 }
 
 /// A machine with `lan0` and `wan0`, cabled to each other.

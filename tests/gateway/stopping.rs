@@ -1,0 +1,173 @@
+//! What becomes of connections when the gateway is stopped, restarted, killed or frozen.
+
+use std::io::{self, ErrorKind, Read, Write};
+use std::net::{Shutdown, TcpStream};
+use std::thread;
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+use longhaul::lab::host::{Connection, Family};
+use longhaul::lab::path::Path;
+use longhaul::lab::testbed::Role;
+use longhaul::lab::traffic::{Load, Transfer};
+use longhaul::lab::wait_until;
+use longhaul::units::{Rate, Size};
+use nix::sys::signal::Signal;
+
+use crate::debt::Debt;
+use crate::support::{BINARY, SHORT_PATH, Site, cabled, emulated, exchange, run};
+
+const PATH: Path = Path {
+    rate: Rate::from_mbit(20),
+    ..SHORT_PATH
+};
+const SOME: Size = Size::from_bytes(200_000);
+
+#[test]
+fn reno_transfers_outlive_a_restart() -> Result<()> {
+    transfers_outlive_a_restart("reno")
+}
+
+#[test]
+fn cubic_transfers_outlive_a_restart() -> Result<()> {
+    transfers_outlive_a_restart("cubic")
+}
+
+#[test]
+fn bbr_transfers_outlive_a_restart() -> Result<()> {
+    transfers_outlive_a_restart("bbr")
+}
+
+fn transfers_outlive_a_restart(congestion_control: &'static str) -> Result<()> {
+    let (bed, _wan) = emulated(&PATH)?;
+    let mut site = Site::configured(bed, "[shutdown]\ndeadline = '25s'")?;
+    let busy = Busy::start(&site, congestion_control)?;
+    busy.expect_progress()?;
+
+    site.longhaul.process.signal(Signal::SIGTERM)?;
+    assert!(site.longhaul.process.wait()?.success());
+    assert!(!site.longhaul.process.log().contains("WARN"));
+    site.longhaul = site.start_gateway(BINARY.as_ref(), "")?;
+
+    busy.expect_progress()?;
+    drop(busy);
+    site.splices(&site.client, &site.server, Family::V4, SOME)
+}
+
+#[test]
+fn a_stopping_gateway_waits_to_pay_and_lets_new_connections_by() -> Result<()> {
+    let mut site = Site::configured(cabled(Role::Router)?, "[shutdown]\ndeadline = '25s'")?;
+    let debt = Debt::incur(&site)?;
+    site.longhaul.process.signal(Signal::SIGTERM)?;
+    wait_until("it is not ready", || {
+        Ok(site.metric("longhaul_ready", &[])? == 0)
+    })?;
+    exchange(&site.connect(Family::V6)?, SOME)?;
+    assert_eq!(site.longhaul.metrics()?.flows(), 1);
+
+    debt.unblock(&site)?;
+    assert!(site.longhaul.process.wait()?.success());
+    debt.expect_paid()
+}
+
+#[test]
+fn the_deadline_resets_both_ends_of_a_flow_that_owes_and_no_other() -> Result<()> {
+    let mut site = Site::configured(cabled(Role::Router)?, "[shutdown]\ndeadline = '300ms'")?;
+    let (idle, debt) = (site.connect(Family::V4)?, Debt::incur(&site)?);
+    site.longhaul.process.signal(Signal::SIGTERM)?;
+    assert!(site.longhaul.process.wait()?.success());
+    assert!(site.longhaul.process.log().contains("flows=1"));
+    for mut end in [&debt.ends.opener, &debt.ends.acceptor] {
+        let error = end.read(&mut [0]).unwrap_err();
+        assert_eq!(error.kind(), ErrorKind::ConnectionReset);
+    }
+    exchange(&idle, SOME)
+}
+
+#[test]
+fn after_kill_9_a_flow_in_debt_hangs_and_shows_neither_later_bytes_nor_an_end() -> Result<()> {
+    let mut site = Site::cabled(Role::Router)?;
+    let debt = Debt::incur(&site)?;
+    site.longhaul.process.signal(Signal::SIGKILL)?;
+    site.longhaul.process.wait()?;
+    site.longhaul = site.start_gateway(BINARY.as_ref(), "")?;
+    debt.unblock(&site)?;
+
+    (&debt.ends.opener).write_all(b"later")?;
+    debt.ends.opener.shutdown(Shutdown::Write)?;
+    wait_until("the later bytes have reached the server", || {
+        Ok(site.server.counter("TcpExtTCPOFOQueue")? > 0)
+    })?;
+    debt.ends
+        .acceptor
+        .set_read_timeout(Some(Duration::from_secs(1)))?;
+    let error = (&debt.ends.acceptor).read(&mut [0]).unwrap_err();
+    assert_eq!(error.kind(), ErrorKind::WouldBlock);
+    site.splices(&site.client, &site.server, Family::V4, SOME)
+}
+
+#[test]
+fn a_frozen_gateway_pays_its_debts_when_it_wakes() -> Result<()> {
+    let (mut site, _wan) = Site::emulated(&PATH)?;
+    let (idle, debt) = (site.connect(Family::V4)?, Debt::incur(&site)?);
+    let busy = Busy::start(&site, "cubic")?;
+    busy.expect_progress()?;
+
+    site.longhaul.process.signal(Signal::SIGSTOP)?;
+    debt.unblock(&site)?;
+    let rules = || run(&site.gateway.namespace, "nft list ruleset", "");
+    assert!(rules()?.contains("timeout 3s"));
+    wait_until(
+        "it is out of the path",
+        || Ok(!rules()?.contains("expires")),
+    )?;
+    // This one moves on behind the gateway's back.
+    let moved_on = endless(&idle.opener, &idle.acceptor)?;
+    expect_progress(&[&moved_on])?;
+    site.longhaul.process.signal(Signal::SIGCONT)?;
+
+    debt.expect_paid()?;
+    busy.expect_progress()?;
+    expect_progress(&[&moved_on])
+}
+
+/// An upload, a download, a connection that does both, and one to an echo server.
+struct Busy([Transfer; 5]);
+
+impl Busy {
+    fn start(site: &Site, congestion_control: &'static str) -> Result<Self> {
+        let [client, server] = [&site.client, &site.server].map(|h| h.using(congestion_control));
+        let connect = |family| client.connect_to(&server, family);
+        let (up, down) = (connect(Family::V4)?, connect(Family::V6)?);
+        let both = connect(Family::V6)?;
+        let Connection { opener, acceptor } = connect(Family::V4)?;
+        thread::spawn(move || io::copy(&mut &acceptor, &mut &acceptor));
+        Ok(Self([
+            endless(&up.opener, &up.acceptor)?,
+            endless(&down.acceptor, &down.opener)?,
+            endless(&both.opener, &both.acceptor)?,
+            endless(&both.acceptor, &both.opener)?,
+            endless(&opener, &opener)?,
+        ]))
+    }
+
+    fn expect_progress(&self) -> Result<()> {
+        expect_progress(&self.0.each_ref())
+    }
+}
+
+fn endless(from: &TcpStream, to: &TcpStream) -> Result<Transfer> {
+    Transfer::start(from, to, Load::Time(Duration::from_secs(300)), 1)
+}
+
+fn expect_progress(transfers: &[&Transfer]) -> Result<()> {
+    let size = |transfer: &&Transfer| transfer.progress().size.bytes();
+    let before: Vec<_> = transfers.iter().map(size).collect();
+    for (n, transfer) in transfers.iter().enumerate() {
+        wait_until(&format!("transfer {n} has gone on"), || {
+            ensure!(!transfer.is_over(), "transfer {n} was reset or corrupted");
+            Ok(size(transfer) >= before[n] + SOME.bytes())
+        })?;
+    }
+    Ok(())
+}
