@@ -1,6 +1,7 @@
 //! The TCP and the relay in simulated time. Nothing here needs privileges or a clock.
 
 mod closing;
+mod faults;
 mod handshake;
 mod large_window;
 mod receiving;

@@ -7,7 +7,7 @@ use super::{Context, Flow, State};
 use crate::relay::frame::{Side, Verdict};
 use crate::relay::packet::Packet;
 use crate::relay::stats::End;
-use crate::tcp::{Admission, Segment, to_offset};
+use crate::tcp::{Admission, Segment, to_offset, to_wire};
 
 impl Flow {
     pub fn stand_by(&mut self) {
@@ -22,11 +22,19 @@ impl Flow {
             // Nothing shows whether the old connection lives, and a new one must not be held up.
             return Verdict::Pass;
         }
-        match self.legs[from].admit(cx.now, &segment) {
-            Admission::Reset => self.state = State::Ended(End::Rerouted),
-            Admission::Acceptable(arrival) => {
-                self.legs[from].accept(cx.now, &segment.without_data(), &arrival, 0)
+        // The host's own stream may have run far past our window, yet its ACKs still count.
+        let judged = if segment.flags.rst {
+            segment
+        } else {
+            Segment {
+                seq: to_wire(self.legs[from].receiver.next()),
+                timestamp: None,
+                ..segment.without_data()
             }
+        };
+        match self.legs[from].admit(cx.now, &judged) {
+            Admission::Reset => self.state = State::Ended(End::Rerouted),
+            Admission::Acceptable(arrival) => self.legs[from].accept(cx.now, &judged, &arrival, 0),
             Admission::AcksUnsent { .. } | Admission::Probe | Admission::Refused => {}
         }
         if segment.flags.ack && !segment.flags.rst {
