@@ -1,0 +1,281 @@
+//! Connections come and go over a bad path while the gateway is restarted under them.
+//!
+//! It fails on a wrong byte, a reset, a stall, an unclean exit, memory that grows, or anything
+//! that the gateway still holds once all connections are over.
+
+use std::path::PathBuf;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+use std::{fs, thread};
+
+use anyhow::{Context, Result, ensure};
+use clap::Parser;
+use fastrand::Rng;
+use longhaul::lab::gateway::Gateway;
+use longhaul::lab::host::Family;
+use longhaul::lab::link::Faults;
+use longhaul::lab::path::Path;
+use longhaul::lab::privilege;
+use longhaul::lab::testbed::{Role, Testbed, Wan};
+use longhaul::lab::traffic::{Load, Transfer};
+use longhaul::units::{Fraction, Rate, Size};
+use nix::sys::signal::Signal;
+use smoltcp::time::Duration as Span;
+
+/// Connections that are open at any time.
+const USERS: u64 = 12;
+const SECONDS_PER_PATH: u64 = 7;
+const SECONDS_PER_PROCESS: u64 = 10;
+const ALGORITHMS: [&str; 4] = ["aira", "mr-aimd", "taimd", "areno"];
+/// Long enough for the worst of the paths, so that every reset is a failure.
+const DEADLINE: &str = "25s";
+/// What the allocator may keep on top of the same load's earlier level.
+const MEMORY_SLACK_KIB: u64 = 1024;
+/// A host may back off for this long before it repeats a lost FIN.
+const SETTLING: Duration = Duration::from_secs(150);
+
+#[derive(Parser)]
+struct Args {
+    /// The gateway is restarted during the first half; one process serves the second
+    #[arg(long, default_value = "20m", value_parser = humantime::parse_duration)]
+    duration: Duration,
+    /// Chooses the paths and the connections
+    #[arg(long, default_value_t = 1)]
+    seed: u64,
+    /// The gateway to run
+    #[arg(long, default_value = env!("CARGO_BIN_EXE_longhaul"))]
+    binary: PathBuf,
+    /// Cargo passes this to every benchmark
+    #[arg(long = "bench", hide = true)]
+    _bench: bool,
+}
+
+#[derive(Default)]
+struct Users {
+    stop: AtomicBool,
+    finished: AtomicU64,
+    abandoned: AtomicU64,
+    verified_bytes: AtomicU64,
+}
+
+struct Operator<'a> {
+    args: &'a Args,
+    bed: &'a Testbed,
+    gateway: Gateway,
+    stops: Vec<Duration>,
+    spliced_earlier: u64,
+    /// One sample for each second of the last process.
+    resident_kib: Vec<u64>,
+}
+
+fn main() -> Result<()> {
+    let args = Args::parse();
+    ensure!(args.duration.as_secs() >= 10, "give it 10 s or more");
+    privilege::acquire()?;
+    let mut random = Rng::with_seed(args.seed);
+    let (bed, wan) = Testbed::emulated(Role::Router, &bad_path(&mut random), args.seed)?;
+    let mut operator = Operator {
+        args: &args,
+        bed: &bed,
+        gateway: bed.start_gateway(&args.binary, &settings("areno"))?,
+        stops: Vec::new(),
+        spliced_earlier: 0,
+        resident_kib: Vec::new(),
+    };
+    let users = Users::default();
+    let outcome = thread::scope(|scope| {
+        let start = |mut random| {
+            let (users, bed) = (&users, &bed);
+            scope.spawn(move || users.churn(bed, &mut random))
+        };
+        let threads: Vec<_> = (0..USERS).map(|_| random.fork()).map(start).collect();
+        let operated = operator.operate(&wan, &users, &mut random);
+        users.stop.store(true, Relaxed);
+        let mut ends = threads.into_iter().map(|thread| thread.join());
+        operated.and(ends.try_for_each(|end| end.ok().context("a user panicked")?))
+    });
+    println!("{}", users.summary());
+    let outcome = outcome.and_then(|()| operator.conclude());
+    outcome.with_context(|| operator.last_words())
+}
+
+impl Users {
+    fn churn(&self, bed: &Testbed, random: &mut Rng) -> Result<()> {
+        while !self.stop.load(Relaxed) {
+            self.converse(bed, random)
+                .inspect_err(|_| self.stop.store(true, Relaxed))?;
+        }
+        Ok(())
+    }
+
+    fn converse(&self, bed: &Testbed, random: &mut Rng) -> Result<()> {
+        let mut hosts = [&bed.client, &bed.server]
+            .map(|host| host.using(["reno", "cubic", "bbr"][random.usize(..3)]));
+        random.shuffle(&mut hosts);
+        let ends = hosts[0].connect_to(&hosts[1], Family::BOTH[random.usize(..2)])?;
+        let name = format!("{ends:?} between {hosts:?}");
+        if random.u8(..10) == 0 {
+            thread::sleep(Duration::from_millis(random.u64(..5000)));
+        }
+        let abandon = random.u8(..10) == 0;
+        let patience = Duration::from_millis(random.u64(..1000));
+        let mut start = |from, to| {
+            // As many of a few bytes as of a few kilobytes, and up to 1 MiB.
+            let size = Size::from_bytes((random.f64() * 20.0).exp2() as u64);
+            let load = if abandon {
+                Load::Time(patience)
+            } else {
+                Load::Bytes(size)
+            };
+            Transfer::start(from, to, load, random.u64(..))
+        };
+        let transfers = [
+            start(&ends.opener, &ends.acceptor)?,
+            start(&ends.acceptor, &ends.opener)?,
+        ];
+        for transfer in transfers {
+            let delivery = transfer.finish().with_context(|| name.clone())?;
+            self.verified_bytes
+                .fetch_add(delivery.size.bytes(), Relaxed);
+        }
+        let count = if abandon {
+            &self.abandoned
+        } else {
+            &self.finished
+        };
+        count.fetch_add(1, Relaxed);
+        Ok(())
+    }
+
+    fn summary(&self) -> String {
+        format!(
+            "{} connections finished, {} were abandoned on purpose, {} MB verified",
+            self.finished.load(Relaxed),
+            self.abandoned.load(Relaxed),
+            self.verified_bytes.load(Relaxed) / 1_000_000,
+        )
+    }
+}
+
+impl Operator<'_> {
+    fn operate(&mut self, wan: &Wan, users: &Users, random: &mut Rng) -> Result<()> {
+        let began = Instant::now();
+        let mut second = 0;
+        while began.elapsed() < self.args.duration && !users.stop.load(Relaxed) {
+            thread::sleep(Duration::from_secs(1));
+            second += 1;
+            self.gateway.process.ensure_running()?;
+            if second % SECONDS_PER_PATH == 0 {
+                wan.emulator.change(&bad_path(random));
+            }
+            if began.elapsed() > self.args.duration / 2 {
+                self.resident_kib.push(self.resident_now()?);
+            } else if second % SECONDS_PER_PROCESS == 0 {
+                self.restart()?;
+            }
+            if second % 60 == 0 {
+                let (at, kib) = (began.elapsed().as_secs(), self.resident_now()?);
+                println!("{at:5} s: {}, {kib} KiB resident", users.summary());
+            }
+        }
+        wan.emulator.report().map(drop)
+    }
+
+    fn restart(&mut self) -> Result<()> {
+        self.stop()?;
+        let algorithm = ALGORITHMS[self.stops.len() % ALGORITHMS.len()];
+        self.gateway = self
+            .bed
+            .start_gateway(&self.args.binary, &settings(algorithm))?;
+        Ok(())
+    }
+
+    fn stop(&mut self) -> Result<()> {
+        self.spliced_earlier += self.gateway.metrics()?.flows();
+        let (process, began) = (&mut self.gateway.process, Instant::now());
+        process.signal(Signal::SIGTERM)?;
+        let status = process.wait()?;
+        self.stops.push(began.elapsed());
+        ensure!(status.success(), "the gateway ended with {status}");
+        let log = process.log();
+        let routine = |line: &str| line.contains(" INFO ");
+        ensure!(log.lines().all(routine), "the gateway complained");
+        Ok(())
+    }
+
+    fn conclude(&mut self) -> Result<()> {
+        let began = Instant::now();
+        for gauge in ["flows_active", "pending_handshakes", "buffer_bytes"] {
+            let name = format!("longhaul_{gauge}");
+            while self.gateway.metrics()?.sum(&name, &[]) != Some(0.0) {
+                ensure!(began.elapsed() < SETTLING, "{name} is not back to 0");
+                thread::sleep(Duration::from_millis(200));
+            }
+        }
+        println!(
+            "flows, handshakes and buffers at 0 after {:.1?}",
+            began.elapsed()
+        );
+        self.stop()?;
+        self.stops.sort();
+        println!(
+            "{} connections spliced; {} stops took {:.1?} in the median and {:.1?} at most",
+            self.spliced_earlier,
+            self.stops.len(),
+            self.stops[self.stops.len() / 2],
+            self.stops[self.stops.len() - 1],
+        );
+        ensure!(self.spliced_earlier > 0, "nothing was spliced");
+        self.judge_memory()
+    }
+
+    /// The first quarter of the last process's life is its warming up.
+    fn judge_memory(&self) -> Result<()> {
+        let length = self.resident_kib.len() / 4;
+        ensure!(length > 0, "the run was too short to judge memory");
+        let medians = [0, 1, 2, 3].map(|quarter| {
+            let mut samples = self.resident_kib[quarter * length..][..length].to_vec();
+            samples.sort_unstable();
+            samples[length / 2]
+        });
+        println!("resident KiB in the last process's quarters (medians): {medians:?}");
+        ensure!(medians[3] <= medians[1] + MEMORY_SLACK_KIB, "memory grew");
+        Ok(())
+    }
+
+    fn resident_now(&self) -> Result<u64> {
+        let status = fs::read_to_string(format!("/proc/{}/status", self.gateway.process.id()))?;
+        let line = status.lines().find_map(|line| line.strip_prefix("VmRSS:"));
+        let kib = line.and_then(|line| line.split_whitespace().next()?.parse().ok());
+        kib.context("the gateway has no resident size")
+    }
+
+    fn last_words(&self) -> String {
+        let metrics = self.gateway.get("/metrics").unwrap_or_default();
+        let telling = |line: &&str| !line.starts_with('#') && !line.ends_with(" 0");
+        let metrics: Vec<_> = metrics.lines().filter(telling).collect();
+        let log = self.gateway.process.log();
+        format!("the soak failed\n{log}{}", metrics.join("\n"))
+    }
+}
+
+fn settings(algorithm: &str) -> String {
+    format!("[default]\nalgorithm = {algorithm:?}\n[shutdown]\ndeadline = {DEADLINE:?}")
+}
+
+fn bad_path(random: &mut Rng) -> Path {
+    let mut up_to = |most: f64| Fraction::new(random.f64() * most);
+    let (outbound_loss, inbound_loss, reorder) = (up_to(0.02), up_to(0.02), up_to(0.02));
+    let rate = Rate::from_mbit(random.u64(3..=10));
+    Path {
+        outbound_loss,
+        inbound_loss,
+        faults: Faults {
+            jitter: Span::from_micros(random.u64(..5000)),
+            loss_burst: 1.0 + random.f64() / 2.0,
+            reorder,
+            reorder_delay: Span::from_millis(random.u64(1..=20)),
+        },
+        ..Path::clean(rate, Span::from_millis(random.u64(10..=120)))
+    }
+}
