@@ -5,6 +5,7 @@
 
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::mpsc::{self, Receiver};
 use std::time::{Duration, Instant};
 use std::{fs, thread};
 
@@ -33,6 +34,9 @@ const DEADLINE: &str = "25s";
 const MEMORY_SLACK_KIB: u64 = 1024;
 /// A host may back off for this long before it repeats a lost FIN.
 const SETTLING: Duration = Duration::from_secs(150);
+
+/// A sleep that overruns by this much shows that the whole machine stood still.
+const STANDSTILL: Duration = Duration::from_secs(1);
 
 #[derive(Parser)]
 struct Args {
@@ -64,6 +68,8 @@ struct Operator<'a> {
     gateway: Gateway,
     stops: Vec<Duration>,
     spliced_earlier: u64,
+    /// How long each of the machine's standstills lasted.
+    standstills: Receiver<Duration>,
     /// One sample for each second of the last process.
     resident_kib: Vec<u64>,
 }
@@ -80,6 +86,7 @@ fn main() -> Result<()> {
         gateway: bed.start_gateway(&args.binary, &settings("areno"))?,
         stops: Vec::new(),
         spliced_earlier: 0,
+        standstills: watch_the_machine(),
         resident_kib: Vec::new(),
     };
     let users = Users::default();
@@ -198,7 +205,15 @@ impl Operator<'_> {
         self.stops.push(began.elapsed());
         ensure!(status.success(), "the gateway ended with {status}");
         let log = process.log();
-        let routine = |line: &str| line.contains(" INFO ");
+        let standstills: Vec<_> = self.standstills.try_iter().collect();
+        let excused = !standstills.is_empty();
+        if excused {
+            let lapses = log.matches("stalled").count();
+            println!(
+                "the machine stood still for {standstills:.1?}; the gateway logged {lapses} stalls"
+            );
+        }
+        let routine = |line: &str| line.contains(" INFO ") || excused && line.contains("stalled");
         ensure!(log.lines().all(routine), "the gateway complained");
         Ok(())
     }
@@ -257,6 +272,22 @@ impl Operator<'_> {
         let log = self.gateway.process.log();
         format!("the soak failed\n{log}{}", metrics.join("\n"))
     }
+}
+
+/// Tells a gateway that stalled by itself from one that was stopped along with everything else.
+fn watch_the_machine() -> Receiver<Duration> {
+    let (report, standstills) = mpsc::channel();
+    thread::spawn(move || {
+        let mut last = Instant::now();
+        loop {
+            thread::sleep(STANDSTILL / 10);
+            let gap = std::mem::replace(&mut last, Instant::now()).elapsed();
+            if gap > STANDSTILL && report.send(gap).is_err() {
+                return;
+            }
+        }
+    });
+    standstills
 }
 
 fn settings(algorithm: &str) -> String {
