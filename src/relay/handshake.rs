@@ -247,7 +247,7 @@ impl Handshake {
             return Progress::Failed(Bypass::FastOpen);
         }
         // RFC 9768, table 2: every answer that agrees to accurate ECN has AE or CWR set.
-        if packet.tcp.ns() || (packet.segment.flags.cwr && !packet.segment.flags.ece) {
+        if packet.tcp.ns() || packet.segment.flags.cwr {
             return Progress::Failed(Bypass::AccurateEcn);
         }
         let repeated = self.syn_ack.is_some();

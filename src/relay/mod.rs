@@ -185,6 +185,8 @@ impl Relay {
                 Step::Flow(flow) => id = flow,
             }
         }
+        // Its answer would replace a flow that lives, and may owe bytes by then.
+        let is_stale = opens && id.is_some_and(|id| self.table.get(id).flow.began_with(packet));
         let verdict = id.map_or(Verdict::Pass, |id| {
             let on_packet = |flow: &mut Flow, cx: &mut Context<'_>| {
                 flow.on_packet(cx, packet, frame.segment_size)
@@ -192,7 +194,7 @@ impl Relay {
             self.with_flow(now, id, sink, on_packet)
                 .unwrap_or(Verdict::Consumed)
         });
-        if opens && verdict == Verdict::Pass {
+        if opens && !is_stale && verdict == Verdict::Pass {
             match self.begin_handshake(now, packet) {
                 Ok(extras) => return forward(packet, extras, sink),
                 Err(reason) => self.stats.bypassed.count(reason),

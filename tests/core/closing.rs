@@ -62,11 +62,19 @@ fn a_reset_does_not_overtake_owed_data() {
 #[test]
 fn a_reset_does_not_wait_for_ever() {
     let mut g = in_debt();
-    let heard = g.takes(Lan, "R 1000").listen(Wan, 60_000);
+    let heard = g.takes(Lan, "R 1000").listen(Wan, 180_000);
     assert!(
         heard.iter().any(|(_, text)| text == "R. 0 ack 0"),
         "{heard:?}"
     );
+    g.has_ended(End::Reset);
+}
+
+#[test]
+fn a_reset_waits_less_for_a_host_that_wants_its_ports_again() {
+    let mut g = in_debt();
+    g.takes(Lan, "R 1000").takes(Lan, "S 5000");
+    g.listen(Wan, 11_000);
     g.has_ended(End::Reset);
 }
 
@@ -104,6 +112,14 @@ fn a_keepalive_reaches_the_far_host_only_when_nothing_is_owed() {
         .passes(Lan, ". 999:1000 ack 0")
         .wait(100);
     g.takes(Wan, ". 0 ack 1000").expect(&[". 0 ack 1000"], &[]);
+}
+
+#[test]
+fn a_keepalive_that_must_pass_a_debt_loses_its_garbage_byte() {
+    let mut g = in_debt();
+    g.relay.missed_frames();
+    g.takes(Lan, ". 999:1000 ack 0")
+        .expect(&[], &[". 999 ack 0"]);
 }
 
 #[test]

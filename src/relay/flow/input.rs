@@ -1,6 +1,6 @@
 //! What a flow does with each packet that belongs to it.
 
-use super::{Context, Flow, Reset, State};
+use super::{Context, Flow, RESET_PATIENCE, Reset, State};
 use crate::relay::frame::{Side, Verdict};
 use crate::relay::icmp::TooBig;
 use crate::relay::memory::Claim;
@@ -17,8 +17,28 @@ impl Flow {
         packet: &Packet<'_>,
         segment_size: Option<u16>,
     ) -> Verdict {
+        match self.dispatch(cx, packet, segment_size) {
+            Verdict::Pass if self.would_overwrite_debt(packet) => {
+                self.forward_without_data(cx, packet);
+                Verdict::Consumed
+            }
+            verdict => verdict,
+        }
+    }
+
+    fn dispatch(
+        &mut self,
+        cx: &mut Context<'_>,
+        packet: &Packet<'_>,
+        segment_size: Option<u16>,
+    ) -> Verdict {
         let from = packet.from;
-        if matches!(self.state, State::Resetting(reset) if reset.by == from) {
+        if let State::Resetting(reset) = &mut self.state
+            && reset.by == from
+        {
+            if packet.segment.flags.syn {
+                reset.mark_awaited();
+            }
             return Verdict::Consumed;
         }
         if self.hears_far_host(packet) {
@@ -47,6 +67,11 @@ impl Flow {
         verdict
     }
 
+    /// Whether `syn` is a copy of the one that opened this connection.
+    pub fn began_with(&self, syn: &Packet<'_>) -> bool {
+        syn.segment.seq == self.hosts[syn.from].initial_seq
+    }
+
     /// RFC 1191 and RFC 8201, with the check of RFC 5927, 4.1: the quote must be of data in flight.
     pub fn on_too_big(&mut self, side: Side, message: &TooBig) {
         let least_mtu = match self.key.hosts.lan.addr {
@@ -57,9 +82,11 @@ impl Flow {
         let in_flight =
             (sender.acked()..sender.next()).contains(&to_offset(message.seq, sender.acked()));
         let mss = message.mtu.max(least_mtu) - host.overhead;
-        if in_flight && mss < sender.mss() {
-            host.mss = mss;
-            sender.set_mss(mss);
+        let needs_fragments = message.mtu < least_mtu;
+        if in_flight && (mss < sender.mss() || (needs_fragments && !host.needs_fragments)) {
+            host.needs_fragments |= needs_fragments;
+            host.mss = host.mss.min(mss);
+            sender.set_mss(host.mss);
             sender.resend_all();
         }
     }
@@ -81,14 +108,18 @@ impl Flow {
             .map(|oddity| oddity.end())
             .or_else(|| self.store(cx, packet, arrival));
         let mut segment = packet.segment;
-        if let State::Resetting(reset) = &mut self.state {
-            reset.urgent |= segment.len > 0;
+        if let State::Resetting(reset) = &mut self.state
+            && segment.len > 0
+        {
+            reset.mark_awaited();
         }
         if refusal.is_some() || matches!(self.state, State::Resetting(_)) {
             segment = segment.without_data();
         }
         let size = segment_size.map_or(segment.len, |size| segment.len.min(size.into()));
         let delivered_before = self.legs[from].sender.acked();
+        let length = u64::from(segment.len) + u64::from(segment.flags.fin);
+        let is_repeat = length > 0 && arrival.start + length <= self.legs[from].receiver.acked();
         self.legs[from].accept(cx.now, &segment, arrival, size);
         if self.legs[from].receiver.is_repeat_above_hole()
             && self
@@ -103,6 +134,9 @@ impl Flow {
             // Room will come as the debt is paid. Without one, nothing would ever free a page.
             Some(End::Memory) if self.owes(from) => Verdict::Consumed,
             Some(reason) => self.step_aside_for(cx, reason),
+            // Our ACK was lost, perhaps to a next hop that has changed. Only a frame from the far
+            // host can show the new one.
+            None if is_repeat && self.is_settled() => self.consult_far_host(from),
             None => Verdict::Consumed,
         }
     }
@@ -168,12 +202,16 @@ impl Flow {
             _ => {
                 let unread =
                     self.legs[by.other()].receiver.data_end() > self.legs[by].sender.acked();
-                let urgent = unread || !self.legs[by].receiver.is_finished();
-                State::Resetting(Reset {
+                let aborted = !self.legs[by].receiver.is_finished();
+                let mut reset = Reset {
                     by,
                     progress: (self.legs[by.other()].sender.acked(), cx.now),
-                    urgent,
-                })
+                    patience: aborted.then_some(RESET_PATIENCE),
+                };
+                if unread {
+                    reset.mark_awaited();
+                }
+                State::Resetting(reset)
             }
         };
         // At once, since a new connection on the same ports may be next in the batch.
@@ -192,6 +230,16 @@ impl Flow {
         }
         self.legs[from].receiver.ack_by(cx.now);
         Verdict::Consumed
+    }
+
+    /// It may be a keepalive, whose garbage byte the far host would take for the last one we owe.
+    fn would_overwrite_debt(&self, packet: &Packet<'_>) -> bool {
+        let (segment, acked) = (&packet.segment, self.legs[packet.from].receiver.acked());
+        let plain = !segment.flags.syn && !segment.flags.fin;
+        segment.len == 1
+            && plain
+            && to_offset(segment.seq, acked) + 1 == acked
+            && self.owes(packet.from)
     }
 
     /// Either forged, which the far host will see as well as we can, or the data went another way.

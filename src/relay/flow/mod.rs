@@ -5,6 +5,7 @@ mod input;
 mod output;
 
 use smoltcp::time::{Duration, Instant};
+use smoltcp::wire::TcpSeqNumber;
 
 use super::detour::Detour;
 use super::frame::{Link, Side, Sides, Sink};
@@ -14,12 +15,15 @@ use super::packet::{Envelope, Key};
 use super::stats::{Discard, End, Tally};
 use super::stream::{Mode, Stream};
 use crate::congestion::Algorithm;
-use crate::tcp::{Counters, Leg, Offset, Segment, earliest};
+use crate::tcp::{Counters, Leg, Offset, Segment, earliest, to_wire};
 
 /// A host that takes nothing for this long is gone. Linux gives up after about the same time.
 const GIVE_UP: Duration = Duration::from_secs(15 * 60);
 /// A reset waits behind the data that we owe, unless that data stands still for this long.
-const RESET_PATIENCE: Duration = Duration::from_secs(10);
+const RESET_PATIENCE: Duration = Duration::from_secs(120);
+/// The same while somebody waits for the reset: a writer that will not read before its own data is
+/// taken, or a new connection on the same ports.
+const AWAITED_RESET_PATIENCE: Duration = Duration::from_secs(10);
 
 /// What a flow borrows from the relay for one call.
 pub struct Context<'a> {
@@ -47,8 +51,18 @@ struct Reset {
     by: Side,
     /// The other host's latest ACK, and when it came.
     progress: (Offset, Instant),
-    /// The host aborted, or data was on its way to it. Otherwise it had closed in good order.
-    urgent: bool,
+    /// There is no end to it for a host that had closed in good order.
+    patience: Option<Duration>,
+}
+
+impl Reset {
+    fn mark_awaited(&mut self) {
+        self.patience = Some(AWAITED_RESET_PATIENCE);
+    }
+
+    fn deadline(&self) -> Option<Instant> {
+        self.patience.map(|patience| self.progress.1 + patience)
+    }
 }
 
 /// What we know of the host on one side, apart from its TCP.
@@ -56,6 +70,10 @@ struct Reset {
 struct Host {
     /// What its latest frame came in.
     envelope: Envelope,
+    /// The sequence number of its SYN.
+    initial_seq: TcpSeqNumber,
+    /// The path to it is narrower than our smallest segments, so routers may fragment them.
+    needs_fragments: bool,
     /// The most payload that the path to it is known to take in a segment.
     mss: u32,
     /// The headers of a full segment.
@@ -98,6 +116,8 @@ impl Flow {
             let setup = &terms.legs[side];
             Host {
                 envelope: terms.envelopes[side],
+                initial_seq: to_wire(setup.receive_start - 1),
+                needs_fragments: false,
                 mss: setup.mss,
                 overhead: super::emit::header_len(&key)
                     + setup.timestamp.map_or(0, |_| super::emit::TIMESTAMP_LEN),
@@ -153,8 +173,7 @@ impl Flow {
 
     pub fn deadline(&self) -> Option<Instant> {
         if let State::Resetting(reset) = self.state {
-            let patience = reset.urgent.then_some(reset.progress.1 + RESET_PATIENCE);
-            return earliest([self.legs[reset.by.other()].deadline(), patience]);
+            return earliest([self.legs[reset.by.other()].deadline(), reset.deadline()]);
         }
         if self.state == State::Bystander {
             return earliest(self.listening().map(|to| self.legs[to].sender.deadline()));
@@ -275,7 +294,7 @@ impl Flow {
             self.state = State::Resetting(reset);
         }
         let delivered = acked >= self.legs[reset.by].receiver.next();
-        let stuck = reset.urgent && cx.now >= reset.progress.1 + RESET_PATIENCE;
+        let stuck = reset.deadline().is_some_and(|at| cx.now >= at);
         (delivered || stuck).then(|| {
             self.send_reset(cx, to);
             End::Reset

@@ -3,6 +3,7 @@
 use super::{Context, Flow, State};
 use crate::relay::emit::Draft;
 use crate::relay::frame::{Outgoing, Side, Sides};
+use crate::relay::packet::Packet;
 use crate::tcp::Emission;
 
 /// Every IPv4 path takes a segment of this size with a timestamp (RFC 9293, 3.7.1).
@@ -36,6 +37,19 @@ impl Flow {
         for emission in self.legs[to].resets(cx.now) {
             self.emit(cx, to, &emission);
         }
+    }
+
+    pub(super) fn forward_without_data(&self, cx: &mut Context<'_>, packet: &Packet<'_>) {
+        let to = packet.from.other();
+        let draft = Draft {
+            to,
+            key: &self.key,
+            envelope: &packet.envelope,
+            segment: &packet.segment.without_data(),
+            ident: self.hosts[to].ident,
+            mss: 0,
+        };
+        draft.send(&[], cx.link.offload, cx.sink);
     }
 
     /// The sides that we still talk to.
@@ -88,10 +102,12 @@ impl Flow {
             count += 1;
         }
         let (host, source) = self.hosts.split(to);
+        let mut envelope = source.envelope;
+        envelope.dont_fragment &= !host.needs_fragments;
         let draft = Draft {
             to,
             key: &self.key,
-            envelope: &source.envelope,
+            envelope: &envelope,
             segment: &segment,
             ident: host.ident,
             mss: emission.mss,
