@@ -4,6 +4,7 @@
 
 mod admin;
 mod algorithms;
+mod applications;
 mod bench;
 mod capture;
 mod debt;
