@@ -60,6 +60,7 @@ impl Config {
                 listen: overrides.listen.or(listen).unwrap_or(loopback),
                 relay: Settings {
                     default: top.section("default", |rule| read_rule(rule, overrides.algorithm)),
+                    destinations: Vec::new(),
                     limits: top.section("limits", read_limits),
                 },
                 port: top.section("port", read_port),
@@ -165,6 +166,7 @@ mod tests {
                     algorithm: None,
                     ..Rule::default()
                 },
+                destinations: Vec::new(),
                 limits: Limits {
                     memory: Size::from_mib(64),
                     max_flows: 1000,

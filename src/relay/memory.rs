@@ -38,6 +38,11 @@ impl Memory {
         }
     }
 
+    /// Buffers that are over a lowered limit shrink as they drain.
+    pub fn set_limit(&mut self, limit: Size) {
+        self.limit = limit.bytes();
+    }
+
     pub fn used(&self) -> u64 {
         self.used
     }

@@ -8,67 +8,80 @@ mod extras;
 mod flow;
 mod frame;
 mod handshake;
+mod histogram;
 mod icmp;
+mod ledger;
+mod listing;
 mod memory;
+mod opening;
 mod packet;
+mod policy;
 mod settings;
 mod stats;
 mod stream;
 mod table;
 
+use std::collections::BTreeSet;
 use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
 
-use smoltcp::time::{Duration, Instant};
+use smoltcp::time::Instant;
 use smoltcp::wire::IpProtocol;
 
 use crate::tcp::earliest;
-use extras::Extras;
 use flow::{Context, Flow};
-use handshake::{Handshakes, Progress, Terms};
+use handshake::Handshakes;
 use icmp::TooBig;
+use ledger::Ledger;
 use memory::Memory;
+use opening::{Step, forward};
 use packet::{Datagram, Packet};
 use table::{FlowId, Table};
 
 pub use crate::tcp::Counters as LegStats;
 pub use frame::{Frame, Framing, Link, Offload, Outgoing, Side, Sides, Sink, Verdict};
-pub use settings::{Limits, Rule, Settings};
+pub use histogram::{Histogram, Rounds};
+pub use listing::{Cursor, FlowInfo, LegInfo};
+pub use policy::{Policy, Ruling};
+pub use settings::{Destination, Limits, Rule, Settings};
 pub use stats::{Bypass, DestinationStats, Discard, End, Reason, Stats, Tally};
-
-/// When the table is full, a flow that has been silent this long makes way for a new one.
-const EVICTION_IDLE: Duration = Duration::from_secs(30);
 
 /// Drive it in a loop: [`receive`](Self::receive) each frame of a batch, [`poll`](Self::poll)
 /// once, then wait for more frames or for [`deadline`](Self::deadline). Time must not run backwards.
 pub struct Relay {
-    settings: Settings,
+    policy: Arc<Policy>,
+    limits: Limits,
     link: Link,
     handshakes: Handshakes,
     table: Table,
     memory: Memory,
+    ledger: Ledger,
     stats: Stats,
+    /// Flows that the policy has come to bypass, and that have not yet stepped aside.
+    unwanted: BTreeSet<FlowId>,
     draining: bool,
 }
 
 impl Relay {
     pub fn new(settings: Settings, link: Link) -> Self {
-        let rule = &settings.default;
-        let destination = rule.algorithm.as_ref().map(|algorithm| DestinationStats {
-            destination: rule.name.clone(),
-            algorithm: algorithm.name(),
-            ..DestinationStats::default()
-        });
+        Self::with_policy(Arc::new(Policy::new(settings)), link)
+    }
+
+    pub fn with_policy(policy: Arc<Policy>, link: Link) -> Self {
+        let limits = *policy.limits();
+        let mut ledger = Ledger::default();
+        ledger.follow(policy.settings());
         Self {
+            policy,
+            limits,
             link,
             handshakes: Handshakes::default(),
             table: Table::default(),
-            memory: Memory::new(settings.limits.memory),
-            stats: Stats {
-                destinations: destination.into_iter().collect(),
-                ..Stats::default()
-            },
+            memory: Memory::new(limits.memory),
+            ledger,
+            stats: Stats::default(),
+            unwanted: BTreeSet::new(),
             draining: false,
-            settings,
         }
     }
 
@@ -126,6 +139,27 @@ impl Relay {
         self.link = link;
     }
 
+    /// Takes up new settings. Flows keep their algorithm and get their rule's new rate cap. Those
+    /// that are now bypassed step aside.
+    pub fn reload(&mut self, policy: Arc<Policy>) {
+        self.limits = *policy.limits();
+        self.memory.set_limit(self.limits.memory);
+        self.ledger.follow(policy.settings());
+        self.unwanted.clear();
+        for id in self.table.ids() {
+            if self.table.get(id).flow.follow(&policy) {
+                self.unwanted.insert(id);
+                self.table.wake(id);
+            }
+        }
+        self.policy = policy;
+    }
+
+    /// Some flows that the policy bypasses still need their frames to be captured.
+    pub fn holds_bypassed_flows(&self) -> bool {
+        !self.unwanted.is_empty()
+    }
+
     /// Splices no more connections, and lets each flow step aside as soon as it owes nothing.
     pub fn drain(&mut self) {
         self.draining = true;
@@ -151,10 +185,19 @@ impl Relay {
 
     pub fn stats(&self) -> Stats {
         Stats {
+            destinations: self.ledger.all(),
             pending_handshakes: self.handshakes.len() as u64,
             buffer_bytes: self.memory.used(),
             ..self.stats.clone()
         }
+    }
+
+    /// Up to `most` flows, and where the listing goes on. A page at a time keeps the frames moving.
+    pub fn list(&self, now: Instant, from: Cursor, most: usize) -> (Vec<FlowInfo>, Option<Cursor>) {
+        let (entries, next) = self.table.page(from, most);
+        let describe =
+            |entry: &table::Entry| entry.flow.describe(now, self.ledger.get(entry.account));
+        (entries.map(describe).collect(), next)
     }
 
     fn on_packet(
@@ -201,85 +244,6 @@ impl Relay {
             }
         }
         verdict
-    }
-
-    fn begin_handshake(&mut self, now: Instant, syn: &Packet<'_>) -> Result<Extras, Bypass> {
-        if self.draining {
-            return Err(Bypass::Draining);
-        }
-        self.settings
-            .default
-            .algorithm
-            .as_ref()
-            .ok_or(Bypass::Policy)?;
-        let limits = &self.settings.limits;
-        // Extras must not be left on a connection that is then not spliced.
-        let has_room = self.table.len() + self.handshakes.len() < limits.max_flows;
-        let extras = if has_room {
-            self.settings.default.extras()
-        } else {
-            Extras::NONE
-        };
-        self.handshakes
-            .on_syn(now, syn, extras, limits.max_handshakes)
-    }
-
-    /// `old` is a flow with the same key, which an answered handshake replaces.
-    fn follow_handshake(
-        &mut self,
-        now: Instant,
-        packet: &Packet<'_>,
-        old: Option<FlowId>,
-        sink: &mut dyn Sink,
-    ) -> Step {
-        let outcome = match self.handshakes.on_segment(now, packet, &self.link) {
-            Progress::None => return Step::Flow(old),
-            Progress::Answered(extras) => Ok(Step::Forward(extras)),
-            Progress::Complete(terms) => self
-                .splice(now, packet, &terms, sink)
-                .map(|id| Step::Flow(Some(id))),
-            Progress::Failed(reason) => Err(reason),
-        };
-        if let Some(old) = old {
-            self.with_flow(now, old, sink, |flow, _| flow.forget(End::Reused));
-        }
-        outcome.unwrap_or_else(|reason| {
-            self.stats.bypassed.count(reason);
-            Step::Flow(None)
-        })
-    }
-
-    fn splice(
-        &mut self,
-        now: Instant,
-        packet: &Packet<'_>,
-        terms: &Terms,
-        sink: &mut dyn Sink,
-    ) -> Result<FlowId, Bypass> {
-        if self.draining {
-            return Err(Bypass::Draining);
-        }
-        if self.table.len() >= self.settings.limits.max_flows {
-            let idle = self
-                .table
-                .find_idle(now - EVICTION_IDLE)
-                .ok_or(Bypass::MaxFlows)?;
-            self.with_flow(now, idle, sink, |flow, _| flow.forget(End::Evicted));
-        }
-        let algorithm = self
-            .settings
-            .default
-            .algorithm
-            .as_ref()
-            .ok_or(Bypass::Policy)?;
-        let destination = 0;
-        let stats = &mut self.stats.destinations[destination];
-        stats.flows += 1;
-        stats.active += 1;
-        stats.ecn_refused += u64::from(self.settings.default.extras().ecn && !terms.legs.wan.ecn);
-        Ok(self
-            .table
-            .insert(Flow::new(now, packet.key, terms, algorithm), destination))
     }
 
     fn release_all(&mut self, begin: impl Fn(&mut Flow)) {
@@ -329,32 +293,15 @@ impl Relay {
             flow.forget(End::Fault);
         }
 
-        let stats = &mut self.stats.destinations[entry.destination];
-        for side in Side::BOTH {
-            stats.legs[side] += flow.take_counters(side);
-        }
+        let stats = self.ledger.get_mut(entry.account);
+        flow.report(stats);
         let ended = flow.ended();
         if let Some(end) = ended {
             stats.active -= 1;
             stats.ended.count(end);
+            self.unwanted.remove(&id);
             self.table.remove(id).flow.release(&mut self.memory);
         }
         result.map(|result| (result, ended.is_none()))
     }
-}
-
-/// Where a segment of a handshake goes next.
-enum Step {
-    Forward(Extras),
-    /// To this flow, or else on its way.
-    Flow(Option<FlowId>),
-}
-
-/// Sends a SYN or SYN-ACK on, as it came unless it is to offer something else.
-fn forward(packet: &Packet<'_>, extras: Extras, sink: &mut dyn Sink) -> Verdict {
-    if extras == Extras::of(packet) {
-        return Verdict::Pass;
-    }
-    extras.forward(packet, sink);
-    Verdict::Consumed
 }

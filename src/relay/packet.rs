@@ -6,6 +6,7 @@ use smoltcp::wire::{
 };
 
 use super::frame::{Framing, Side, Sides};
+use super::policy::{Policy, Ruling};
 use super::stats::{Bypass, End};
 use crate::tcp::{Ecn, Flags, Segment, Timestamp};
 
@@ -25,6 +26,10 @@ impl Key {
     pub fn new(vlans: [u16; 2], from: Side, source: IpEndpoint, destination: IpEndpoint) -> Self {
         let hosts = Sides::from_fn(|side| if side == from { source } else { destination });
         Self { vlans, hosts }
+    }
+
+    pub fn ruling<'a>(&self, policy: &'a Policy, server: Side) -> Ruling<'a> {
+        policy.lookup(self.hosts.wan.addr.into(), self.hosts[server].port)
     }
 }
 

@@ -1,15 +1,45 @@
 //! What the operator decides about the relay.
 
+use std::ops::RangeInclusive;
 use std::sync::Arc;
+
+use ipnet::IpNet;
+use smoltcp::time::Duration;
 
 use super::extras::Extras;
 use crate::congestion::Algorithm;
-use crate::units::Size;
+use crate::units::{Rate, Size};
 
 #[derive(Debug, Clone, Default, PartialEq)]
 pub struct Settings {
     pub default: Rule,
+    pub destinations: Vec<Destination>,
     pub limits: Limits,
+}
+
+impl Settings {
+    /// Each destination's, and then the default.
+    pub fn rules(&self) -> impl Iterator<Item = &Rule> {
+        self.destinations
+            .iter()
+            .map(|destination| &destination.rule)
+            .chain([&self.default])
+    }
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub struct Destination {
+    /// Of the host on the WAN side.
+    pub prefixes: Vec<IpNet>,
+    /// That the connection was opened to. With none, all ports fit.
+    pub ports: Vec<RangeInclusive<u16>>,
+    pub rule: Rule,
+}
+
+impl Destination {
+    pub(super) fn has_port(&self, port: u16) -> bool {
+        self.ports.is_empty() || self.ports.iter().any(|range| range.contains(&port))
+    }
 }
 
 /// How the flows to a destination are treated.
@@ -22,6 +52,10 @@ pub struct Rule {
     pub ecn: Option<bool>,
     /// Offer SACK on the WAN leg even if the LAN host does not.
     pub sack: bool,
+    /// For what all of the rule's flows together send to the WAN.
+    pub max_rate: Option<Rate>,
+    /// A connection whose handshake crosses the WAN faster than this is left alone.
+    pub min_rtt: Option<Duration>,
 }
 
 impl Rule {
@@ -41,6 +75,8 @@ impl Default for Rule {
             algorithm: Some(Algorithm::default()),
             ecn: None,
             sack: false,
+            max_rate: None,
+            min_rtt: None,
         }
     }
 }

@@ -3,7 +3,7 @@
 use std::marker::PhantomData;
 use std::sync::Arc;
 
-use super::{LegStats, Sides};
+use super::{LegStats, Rounds, Sides};
 
 /// A closed list of reasons.
 pub trait Reason: Copy + 'static {
@@ -37,6 +37,8 @@ reasons! {
     Bypass {
         /// Its destination's algorithm is `bypass`.
         Policy = "policy",
+        /// Its RTT is below its destination's `min_rtt`.
+        MinRtt = "min_rtt",
         /// The gateway is stepping aside.
         Draining = "draining",
         MaxFlows = "max_flows",
@@ -71,6 +73,8 @@ reasons! {
         Reused = "reused",
         /// It stepped aside because the gateway was stopping.
         Shutdown = "shutdown",
+        /// It stepped aside because new settings bypass it.
+        Policy = "policy",
         /// It stepped aside, being idle, to make room for a new flow.
         Evicted = "evicted",
         /// It stepped aside because no buffer could be had.
@@ -148,4 +152,5 @@ pub struct DestinationStats {
     pub ecn_refused: u64,
     pub ended: Tally<End>,
     pub legs: Sides<LegStats>,
+    pub rounds: Rounds,
 }

@@ -6,6 +6,8 @@ use slab::Slab;
 use smoltcp::time::Instant;
 
 use super::flow::Flow;
+use super::ledger::Account;
+use super::listing::Cursor;
 use super::packet::Key;
 
 /// Slots looked at in one search for an idle flow.
@@ -17,8 +19,7 @@ pub struct FlowId(usize);
 #[derive(Debug)]
 pub struct Entry {
     pub flow: Flow,
-    /// Its place in the destinations' statistics.
-    pub destination: usize,
+    pub account: Account,
     timer: Option<Instant>,
     ready: bool,
 }
@@ -47,6 +48,20 @@ impl Table {
             .collect()
     }
 
+    /// The flows in the next `slots` places, and where to go on if there are more.
+    pub fn page(
+        &self,
+        from: Cursor,
+        slots: usize,
+    ) -> (impl Iterator<Item = &Entry>, Option<Cursor>) {
+        let end = from.0 + slots;
+        let entries = (from.0..end).filter_map(|index| self.entries.get(index).map(Box::as_ref));
+        (
+            entries,
+            (end < self.entries.capacity()).then_some(Cursor(end)),
+        )
+    }
+
     pub fn find(&mut self, key: &Key) -> Option<FlowId> {
         if self
             .entries
@@ -62,11 +77,11 @@ impl Table {
         &mut self.entries[id.0]
     }
 
-    pub fn insert(&mut self, flow: Flow, destination: usize) -> FlowId {
+    pub fn insert(&mut self, flow: Flow, account: Account) -> FlowId {
         let key = *flow.key();
         let id = FlowId(self.entries.insert(Box::new(Entry {
             flow,
-            destination,
+            account,
             timer: None,
             ready: false,
         })));

@@ -3,6 +3,8 @@
 //! A [`Leg`] deals in headers and [`Offset`]s. Whoever owns it keeps the bytes, so one buffer can
 //! be one leg's receive queue and the other's send queue, and the simulator needs none at all.
 
+mod cap;
+mod counters;
 mod leg;
 mod mtu;
 mod pacer;
@@ -19,10 +21,12 @@ mod timers;
 mod timestamps;
 mod undo;
 
+pub use cap::RateCap;
+pub use counters::{Counters, Limit, Reading};
 pub use leg::{Admission, Arrival, Emission, Leg, Setup};
 pub use receiver::Receiver;
 pub use segment::{Ecn, Flags, Segment, Timestamp};
-pub use sender::{Counters, Sender};
+pub use sender::Sender;
 pub use timers::earliest;
 
 use smoltcp::wire::TcpSeqNumber;

@@ -6,7 +6,7 @@ use crate::units::{Rate, seconds};
 
 /// One burst lasts this long at the pacing rate. It bounds the queue that we ourselves cause,
 /// which a controller that watches delay would read as congestion.
-const BURST: Duration = Duration::from_micros(500);
+pub const BURST: Duration = Duration::from_micros(500);
 
 /// A token bucket that may run into debt by one burst.
 #[derive(Debug)]

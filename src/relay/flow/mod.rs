@@ -3,6 +3,9 @@
 mod bystander;
 mod input;
 mod output;
+mod report;
+
+use std::sync::Arc;
 
 use smoltcp::time::{Duration, Instant};
 use smoltcp::wire::TcpSeqNumber;
@@ -12,10 +15,11 @@ use super::frame::{Link, Side, Sides, Sink};
 use super::handshake::Terms;
 use super::memory::Memory;
 use super::packet::{Envelope, Key};
+use super::policy::Policy;
 use super::stats::{Discard, End, Tally};
 use super::stream::{Mode, Stream};
 use crate::congestion::Algorithm;
-use crate::tcp::{Counters, Leg, Offset, Segment, earliest, to_wire};
+use crate::tcp::{Leg, Offset, RateCap, Segment, earliest, to_wire};
 
 /// A host that takes nothing for this long is gone. Linux gives up after about the same time.
 const GIVE_UP: Duration = Duration::from_secs(15 * 60);
@@ -97,6 +101,8 @@ pub struct Flow {
     /// By the side that the data comes from.
     streams: Sides<Stream>,
     detour: Detour,
+    server: Side,
+    opened: Instant,
     last_heard: Instant,
     /// Without us the WAN host would use ECN or SACK with a peer that ignores them.
     extended: bool,
@@ -135,6 +141,8 @@ impl Flow {
             legs,
             streams: Sides::from_fn(|side| Stream::new(now, side, terms.legs[side].receive_start)),
             detour: Detour::default(),
+            server: terms.server,
+            opened: now,
             last_heard: now,
             extended: terms.extended,
         }
@@ -194,7 +202,7 @@ impl Flow {
         }
         self.state = State::Leaving(reason);
         // For any other reason, the hole below SACKed data may be one that we can never fill.
-        let keep_sacked = reason == End::Shutdown;
+        let keep_sacked = matches!(reason, End::Shutdown | End::Policy);
         for side in Side::BOTH {
             self.streams[side].mode = Mode::Closing { keep_sacked };
         }
@@ -233,8 +241,19 @@ impl Flow {
         }
     }
 
-    pub fn take_counters(&mut self, side: Side) -> Counters {
-        self.legs[side].sender.take_counters()
+    pub fn set_cap(&mut self, cap: Option<&Arc<RateCap>>) {
+        self.legs.wan.sender.set_cap(cap.cloned());
+    }
+
+    /// Takes up its rule's new cap, and keeps its algorithm. Returns whether it is now bypassed.
+    pub fn follow(&mut self, policy: &Policy) -> bool {
+        let ruling = self.key.ruling(policy, self.server);
+        self.set_cap(ruling.cap);
+        let bypassed = ruling.rule.algorithm.is_none();
+        if bypassed {
+            self.leave(End::Policy);
+        }
+        bypassed
     }
 
     /// We have acknowledged something from `source` that its destination has not.

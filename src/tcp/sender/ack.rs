@@ -232,6 +232,7 @@ impl Sender {
             recovering: self.phase.prr().is_some(),
             marked,
         };
+        self.new_round |= ack.starts_round;
         self.controller.on_ack(&ack);
     }
 

@@ -3,12 +3,17 @@
 
 mod ack;
 mod loss;
+mod report;
 mod sweep;
 mod timeout;
 mod transmit;
 
+use std::sync::Arc;
+
 use smoltcp::time::{Duration, Instant};
 
+use super::cap::{RateCap, Turn};
+use super::counters::{Counters, Limit};
 use super::mtu::SegmentSize;
 use super::pacer::Pacer;
 use super::rack::Rack;
@@ -23,29 +28,6 @@ use crate::congestion::{Controller, Path, Totals};
 
 pub(super) use ack::Feedback;
 pub(super) use transmit::Transmit;
-
-/// What a sender has done since its counters were last taken.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
-pub struct Counters {
-    /// Payload, retransmissions included.
-    pub sent_bytes: u64,
-    /// Payload that has been cumulatively acknowledged.
-    pub delivered_bytes: u64,
-    pub retransmitted_segments: u64,
-    pub timeouts: u64,
-    /// Windows of data in which the peer echoed an ECN mark.
-    pub ecn_echoes: u64,
-}
-
-impl std::ops::AddAssign for Counters {
-    fn add_assign(&mut self, more: Self) {
-        self.sent_bytes += more.sent_bytes;
-        self.delivered_bytes += more.delivered_bytes;
-        self.retransmitted_segments += more.retransmitted_segments;
-        self.timeouts += more.timeouts;
-        self.ecn_echoes += more.ecn_echoes;
-    }
-}
 
 /// A tail loss probe whose fate is not known yet (RFC 8985, 7.4).
 #[derive(Debug, Clone, Copy)]
@@ -118,6 +100,7 @@ pub struct Sender {
     rtt: RttEstimator,
     sampler: RateSampler,
     pacer: Pacer,
+    turn: Option<Turn>,
     timers: Timers,
     backoff: u32,
     last_send: Instant,
@@ -129,6 +112,10 @@ pub struct Sender {
     /// The owner has acknowledged our data to its source, so silence calls for sweeps.
     sweeps: bool,
     sweeping: bool,
+    start: Offset,
+    /// What has held us back, and since when it has been accounted for.
+    limit: Option<(Limit, Instant)>,
+    new_round: bool,
     totals: Totals,
     counters: Counters,
 }
@@ -170,6 +157,10 @@ impl Sender {
             rtt,
             sampler: RateSampler::new(now),
             pacer: Pacer::new(now),
+            turn: None,
+            start,
+            limit: None,
+            new_round: false,
             timers: Timers::default(),
             backoff: 0,
             last_send: now,
@@ -192,6 +183,10 @@ impl Sender {
     pub fn set_mss(&mut self, mss: u32) {
         self.segment_size.set_limit(mss.into());
         self.mss = self.segment_size.get();
+    }
+
+    pub fn set_cap(&mut self, cap: Option<Arc<RateCap>>) {
+        self.turn = cap.map(Turn::new);
     }
 
     /// For an owner that holds the only copy of the data.
@@ -243,10 +238,6 @@ impl Sender {
     /// Since when retransmissions or window probes have had no effect.
     pub fn stalled_since(&self) -> Option<Instant> {
         self.stalled_since
-    }
-
-    pub fn take_counters(&mut self) -> Counters {
-        std::mem::take(&mut self.counters)
     }
 
     pub fn deadline(&self) -> Option<Instant> {

@@ -8,7 +8,7 @@ use crate::tcp::recovery::Phase;
 use crate::tcp::scoreboard::Transmission;
 use crate::tcp::segment::Ecn;
 use crate::tcp::timers::Timer;
-use crate::tcp::{Offset, Span};
+use crate::tcp::{Limit, Offset, Span};
 
 /// The sender's part of an outgoing segment.
 #[derive(Debug)]
@@ -67,7 +67,7 @@ impl Sender {
                 return Some(Transmit::empty(self.acked - 1));
             }
             Err(lack) => {
-                self.on_lack(lack);
+                self.on_lack(now, lack);
                 return None;
             }
         };
@@ -145,15 +145,30 @@ impl Sender {
         let room = window.saturating_sub(in_flight);
         if room < wanted.min(self.mss) {
             self.window_limited_until = self.next;
+            self.note_limit(now, Some(Limit::Window));
             return None;
         }
         let rate = self.controller.pacing_rate(&self.path(now));
-        match self.pacer.allowance(now, rate) {
+        let paced = self
+            .pacer
+            .allowance(now, rate)
+            .map_err(|at| (Limit::Window, at));
+        let allowed = paced.and_then(|burst| match &mut self.turn {
+            Some(turn) => turn
+                .allowance(now, wanted, self.mss)
+                .map(|slot| slot.min(burst))
+                .map_err(|at| (Limit::RateCap, at)),
+            None => Ok(burst),
+        });
+        match allowed {
             Ok(burst) => Some(self.whole_segments(room.min(burst).min(self.max_burst))),
-            Err(at) => {
-                if 2 * in_flight >= window {
+            Err((limit, at)) => {
+                if limit == Limit::RateCap {
+                    self.sampler.on_app_limited(in_flight);
+                } else if 2 * in_flight >= window {
                     self.window_limited_until = self.next;
                 }
+                self.note_limit(now, Some(limit));
                 self.timers.set(Timer::Pace, Some(at));
                 None
             }
@@ -170,7 +185,12 @@ impl Sender {
         self.pacer.grant(Window::INITIAL as u64 * self.mss);
     }
 
-    fn on_lack(&mut self, lack: Lack) {
+    fn on_lack(&mut self, now: Instant, lack: Lack) {
+        let limit = match lack {
+            Lack::Data => (self.acked < self.next).then_some(Limit::Sender),
+            Lack::PeerWindow => Some(Limit::Receiver),
+        };
+        self.note_limit(now, limit);
         let (in_flight, window) = (self.in_flight(), self.target_window());
         if matches!(lack, Lack::Data) && in_flight + self.mss <= window {
             self.sampler.on_app_limited(in_flight);
@@ -246,6 +266,9 @@ impl Sender {
         self.next = self.next.max(span.end);
         self.last_send = now;
         self.pacer.on_send(bytes);
+        if let Some(turn) = &mut self.turn {
+            turn.on_send(bytes);
+        }
         if let Some(prr) = self.phase.prr() {
             prr.on_send(bytes);
         }

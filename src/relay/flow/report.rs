@@ -1,0 +1,54 @@
+//! What a flow tells of itself.
+
+use std::net::SocketAddr;
+
+use smoltcp::time::Instant;
+
+use super::{Flow, State};
+use crate::relay::frame::{Side, Sides};
+use crate::relay::listing::{FlowInfo, LegInfo};
+use crate::relay::stats::DestinationStats;
+
+impl Flow {
+    /// Adds what has happened since the last call.
+    pub fn report(&mut self, stats: &mut DestinationStats) {
+        for side in Side::BOTH {
+            stats.legs[side] += self.legs[side].sender.take_counters();
+        }
+        if self.legs.wan.sender.take_round() {
+            stats.rounds.observe(&self.legs.wan.sender.reading());
+        }
+    }
+
+    pub fn describe(&self, now: Instant, stats: &DestinationStats) -> FlowInfo {
+        let leg = |side: Side| {
+            let sender = &self.legs[side].sender;
+            LegInfo {
+                sender: sender.reading(),
+                delivered_bytes: sender.delivered_bytes(),
+                retransmitted_segments: sender.totals().lost,
+                owed_bytes: self.legs[side.other()]
+                    .receiver
+                    .acked()
+                    .saturating_sub(sender.acked()),
+            }
+        };
+        let hosts = &self.key.hosts;
+        FlowInfo {
+            hosts: Sides::from_fn(|side| {
+                SocketAddr::new(hosts[side].addr.into(), hosts[side].port)
+            }),
+            server: self.server,
+            destination: stats.destination.clone(),
+            algorithm: stats.algorithm,
+            state: match self.state {
+                State::Spliced => "spliced",
+                State::Resetting(_) => "resetting",
+                State::Leaving(_) | State::Bystander | State::Ended(_) => "leaving",
+            },
+            age: now - self.opened,
+            idle: now - self.last_heard,
+            legs: Sides::from_fn(leg),
+        }
+    }
+}

@@ -1,0 +1,83 @@
+//! What a sender reports of its work.
+
+use smoltcp::time::Duration;
+
+use crate::congestion::Internals;
+
+/// What a sender has done since its counters were last taken.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct Counters {
+    /// Payload, retransmissions included.
+    pub sent_bytes: u64,
+    /// Payload that has been cumulatively acknowledged.
+    pub delivered_bytes: u64,
+    pub retransmitted_segments: u64,
+    pub timeouts: u64,
+    /// Windows of data in which the peer echoed an ECN mark.
+    pub ecn_echoes: u64,
+    limited: [Duration; Limit::ALL.len()],
+}
+
+impl Counters {
+    /// The time that `limit` held the sender back. Idle time is in none of them.
+    pub fn limited_by(&self, limit: Limit) -> Duration {
+        self.limited[limit as usize]
+    }
+
+    pub(super) fn add_limited(&mut self, limit: Limit, time: Duration) {
+        self.limited[limit as usize] += time;
+    }
+}
+
+impl std::ops::AddAssign for Counters {
+    fn add_assign(&mut self, more: Self) {
+        self.sent_bytes += more.sent_bytes;
+        self.delivered_bytes += more.delivered_bytes;
+        self.retransmitted_segments += more.retransmitted_segments;
+        self.timeouts += more.timeouts;
+        self.ecn_echoes += more.ecn_echoes;
+        for limit in Limit::ALL {
+            self.add_limited(limit, more.limited_by(limit));
+        }
+    }
+}
+
+/// What keeps a busy sender from sending more.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Limit {
+    /// The congestion window, or the pace that follows from it.
+    Window,
+    /// The peer's receive window.
+    Receiver,
+    /// The source has given us no more.
+    Sender,
+    RateCap,
+}
+
+impl Limit {
+    pub const ALL: [Self; 4] = [Self::Window, Self::Receiver, Self::Sender, Self::RateCap];
+
+    pub fn label(self) -> &'static str {
+        match self {
+            Self::Window => "window",
+            Self::Receiver => "receiver",
+            Self::Sender => "sender",
+            Self::RateCap => "rate_cap",
+        }
+    }
+}
+
+/// A sender at one moment.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub struct Reading {
+    pub smoothed_rtt: Duration,
+    pub min_rtt: Duration,
+    /// The congestion window, in segments.
+    pub window: f64,
+    pub mss: u32,
+    pub in_flight: u64,
+    pub peer_window: u64,
+    /// `None` while it is idle.
+    pub limit: Option<Limit>,
+    pub internals: Internals,
+}
