@@ -10,6 +10,7 @@ use super::extras::Extras;
 use super::frame::{Link, Side, Sides};
 use super::packet::{Envelope, Key, Oddity, Packet, SynOptions};
 use super::stats::Bypass;
+use super::table::shrink_if_sparse;
 use crate::tcp::{Segment, Setup, Timestamp, first_offset};
 
 /// A handshake is forgotten this long after its latest segment. A later SYN begins it afresh.
@@ -88,7 +89,7 @@ pub struct Terms {
 
 #[derive(Debug, Default)]
 pub struct Handshakes {
-    pending: HashMap<Key, Handshake>,
+    pending: HashMap<Key, Box<Handshake>>,
     expiry: BTreeMap<(Instant, u64), Key>,
     serial: u64,
 }
@@ -139,7 +140,7 @@ impl Handshakes {
             syn_ack: earlier.and_then(|earlier| earlier.syn_ack),
             expires: (now, 0),
         };
-        self.insert(now, packet.key, handshake);
+        self.insert(now, packet.key, Box::new(handshake));
         Ok(Extras::of(packet).or(adding))
     }
 
@@ -172,17 +173,18 @@ impl Handshakes {
             return false;
         };
         self.pending.remove(&due.remove());
+        shrink_if_sparse(&mut self.pending);
         true
     }
 
-    fn insert(&mut self, now: Instant, key: Key, mut handshake: Handshake) {
+    fn insert(&mut self, now: Instant, key: Key, mut handshake: Box<Handshake>) {
         self.serial += 1;
         handshake.expires = (now + LIFETIME, self.serial);
         self.expiry.insert(handshake.expires, key);
         self.pending.insert(key, handshake);
     }
 
-    fn remove(&mut self, key: &Key) -> Option<Handshake> {
+    fn remove(&mut self, key: &Key) -> Option<Box<Handshake>> {
         let handshake = self.pending.remove(key)?;
         self.expiry.remove(&handshake.expires);
         Some(handshake)

@@ -167,7 +167,9 @@ impl Relay {
         let flags = packet.segment.flags;
         let opens = flags.syn && !flags.ack && !flags.rst;
         let mut id = self.table.find(&packet.key);
-        let in_handshake = (id.is_none() || flags.syn) && self.handshakes.contains(&packet.key);
+        // Anyone can begin a handshake on a flow's ports, so its reset must not touch that flow.
+        let may_shake = id.is_none() || (flags.syn && !flags.rst);
+        let in_handshake = may_shake && self.handshakes.contains(&packet.key);
         if id.is_none() && !opens && !in_handshake {
             return Verdict::Pass;
         }

@@ -77,6 +77,7 @@ impl Table {
     pub fn remove(&mut self, id: FlowId) -> Box<Entry> {
         let entry = self.entries.remove(id.0);
         self.ids.remove(entry.flow.key());
+        shrink_if_sparse(&mut self.ids);
         if let Some(at) = entry.timer {
             self.timers.remove(&(at, id));
         }
@@ -149,5 +150,13 @@ impl Table {
                 .is_idle_since(time);
             idle.then_some(FlowId(self.eviction_hand))
         })
+    }
+}
+
+/// Gives back the room that a flood of connections has left in a map.
+pub fn shrink_if_sparse<V>(map: &mut HashMap<Key, V>) {
+    let ample = 2 * map.len().max(512);
+    if map.capacity() > 4 * ample {
+        map.shrink_to(ample);
     }
 }

@@ -80,7 +80,7 @@ impl SegmentSize {
         }
     }
 
-    /// Whether all of `span` lies in the probe, whose loss is no sign of congestion (section 7.5).
+    /// Whether all of `span` lies in the probe, whose loss is no sign of congestion (section 7.6.2).
     pub fn explains_loss(&self, span: &Span) -> bool {
         let probe = self
             .search

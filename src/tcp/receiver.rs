@@ -43,6 +43,7 @@ pub struct Receiver {
     quick_acks: u8,
     /// The largest segment that the peer has sent.
     segment_size: u32,
+    ecn: bool,
     echo_mark: bool,
 
     /// The right edge of the window: as the owner wants it, as last sent, and the furthest ever sent.
@@ -69,6 +70,7 @@ impl Receiver {
             ack_delay: setup.ack_delay,
             quick_acks: QUICK_ACKS,
             segment_size: 0,
+            ecn: setup.ecn,
             echo_mark: false,
             edge,
             advertised: edge,
@@ -194,7 +196,7 @@ impl Receiver {
 
     /// RFC 3168, 6.1.3.
     pub(super) fn on_ecn(&mut self, now: Instant, marked: bool, cwr: bool) {
-        let echoing = self.echo_mark && !cwr;
+        let (marked, echoing) = (marked && self.ecn, self.echo_mark && !cwr);
         if marked && !echoing {
             self.ack_by(now);
         }
@@ -207,7 +209,10 @@ impl Receiver {
         self.note_duplicate(&(data.start..data.end + u64::from(fin)));
         let mut new = self.wanted(&data);
         let in_window = (self.next..=self.promised).contains(&data.end);
-        if fin && self.fin.is_none() && in_window && data.end >= self.highest() {
+        // A FIN that has come before may have been one island too many.
+        let is_last =
+            |fin: Option<Offset>| fin.map_or(data.end >= self.highest(), |at| at == data.end);
+        if fin && in_window && is_last(self.fin) {
             self.fin = Some(data.end);
             new.end += 1;
         }

@@ -30,13 +30,17 @@ impl RttEstimator {
     /// would forget their history within a fraction of a large window (RFC 7323, appendix G).
     pub fn sample(&mut self, now: Instant, rtt: Duration, per_round: f64) {
         let micros = rtt.total_micros() as f64;
-        let estimate = self.0.get_or_insert(Estimate {
-            smoothed: micros,
-            variation: micros / 2.0,
-            previous_min: rtt,
-            period_min: rtt,
-            period_start: now,
-        });
+        let Some(estimate) = &mut self.0 else {
+            // Section 2.2.
+            self.0 = Some(Estimate {
+                smoothed: micros,
+                variation: micros / 2.0,
+                previous_min: rtt,
+                period_min: rtt,
+                period_start: now,
+            });
+            return;
+        };
         let error = micros - estimate.smoothed;
         let rising = error.abs() > estimate.variation;
         let weight = if rising {

@@ -89,6 +89,12 @@ impl Scoreboard {
         Some(self.entries.get(&end)?.start..end)
     }
 
+    /// The first `most` bytes of the oldest entry.
+    pub fn head(&self, most: u64) -> Option<Span> {
+        let (&end, entry) = self.entries.first_key_value()?;
+        Some(entry.start..end.min(entry.start + most))
+    }
+
     /// The last `most` bytes of the latest new data sent.
     pub fn tail(&self, most: u64) -> Option<Span> {
         let (&end, entry) = self.entries.last_key_value()?;
@@ -110,6 +116,9 @@ impl Scoreboard {
         }
         self.entries.insert(span.end, entry);
         self.by_time.push_back((sent.serial, span));
+        if self.by_time.len() > SPARE_ENTRIES + 2 * self.entries.len() {
+            self.drop_stale();
+        }
     }
 
     /// Forgets all before `ack`, and reports what had not been SACKed.
@@ -159,8 +168,8 @@ impl Scoreboard {
                 .delivery(piece.end),
             );
             self.set_state(piece.end, State::Sacked);
-            self.merge_sacked(piece.start);
-            self.merge_sacked(piece.end);
+            self.merge(piece.start, State::Sacked);
+            self.merge(piece.end, State::Sacked);
         }
     }
 
@@ -203,6 +212,13 @@ impl Scoreboard {
         self.lost() - before
     }
 
+    /// Joins lost neighbours, so that cutting them to a new size leaves no sliver of each.
+    pub fn merge_lost(&mut self) {
+        for boundary in self.lost.clone() {
+            self.merge(boundary, State::Lost);
+        }
+    }
+
     /// After a timeout nothing counts as in flight.
     pub fn mark_all_lost(&mut self) {
         let reneged = self.shows_reneging();
@@ -235,6 +251,18 @@ impl Scoreboard {
         if self.entries.is_empty() {
             *self = Self::default();
         }
+    }
+
+    /// Without SACK, or without ACKs, nothing takes stale transmissions off the front.
+    fn drop_stale(&mut self) {
+        let live = self
+            .entries
+            .iter()
+            .filter(|(_, e)| e.state == State::InFlight);
+        self.by_time = live
+            .map(|(&end, e)| (e.sent.serial, e.start..end))
+            .collect();
+        self.by_time.make_contiguous().sort_by_key(|sent| sent.0);
     }
 
     /// The entry that holds `offset`, or else the next one, with its end.
@@ -272,16 +300,17 @@ impl Scoreboard {
         entry.state = state;
     }
 
-    /// Joins the entries on either side of `boundary` if both are SACKed.
-    fn merge_sacked(&mut self, boundary: Offset) {
+    /// Joins the entries on either side of `boundary` if both are in `state`.
+    fn merge(&mut self, boundary: Offset, state: State) {
         let mut pair = self.entries.range_mut(boundary..);
         if let (Some((&end, lower)), Some((_, upper))) = (pair.next(), pair.next())
             && end == boundary
-            && (lower.state, upper.state) == (State::Sacked, State::Sacked)
+            && (lower.state, upper.state) == (state, state)
         {
             upper.start = lower.start;
             upper.sent.is_repeat |= lower.sent.is_repeat;
             self.entries.remove(&boundary);
+            self.lost.remove(&boundary);
         }
     }
 }

@@ -1,9 +1,11 @@
 //! The TCP and the relay in simulated time. Nothing here needs privileges or a clock.
 
+mod bookkeeping;
 mod closing;
 mod faults;
 mod handshake;
 mod large_window;
+mod limits;
 mod receiving;
 mod recovery;
 mod sending;

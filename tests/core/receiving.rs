@@ -163,3 +163,9 @@ fn a_mark_is_echoed_until_the_sender_answers() {
     t.feed(". 1000:2000 ack 0").expect(&["E. 0 ack 2000"]);
     t.feed("W. 2000:3000 ack 0").expect(&[". 0 ack 3000"]);
 }
+
+#[test]
+fn a_mark_is_not_echoed_to_a_peer_without_ecn() {
+    let mut t = Exchange::new(|_| ());
+    t.feed(". 0:1000 ack 0 ce").expect(&[". 0 ack 1000"]);
+}

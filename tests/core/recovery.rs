@@ -84,6 +84,35 @@ fn a_probe_that_repairs_a_loss_reduces_the_window_and_a_needless_one_does_not() 
 }
 
 #[test]
+fn a_duplicate_ack_shows_a_probe_to_be_needless_too() {
+    // RFC 8985, 7.4.2, case 2.
+    let mut t = flight(0, |_| ());
+    t.ack(8, &[]).wait(200).sends([9]).ack(10, &[]);
+    t.wait(100).ack(10, &[]);
+    t.write(1).sends([10]).wait(100).ack(11, &[]);
+    assert!(t.window().in_slow_start());
+}
+
+#[test]
+fn probes_do_not_hide_a_longer_round_trip() {
+    // RFC 8985, 7.3: no second probe before an RTT sample.
+    let mut t = Exchange::new(|_| ());
+    t.write(1).sends([0]).wait(300).sends([0]).wait(100);
+    t.ack(1, &[]).ack(1, &[(0, 1)]);
+    t.write(1).sends([1]).wait(400).ack(2, &[]);
+    assert!(t.leg.sender.smoothed_rtt().total_millis() > 100);
+}
+
+#[test]
+fn the_first_timeout_is_three_round_trips() {
+    // RFC 6298, 2.2.
+    let rtt = Some(smoltcp::time::Duration::from_millis(600));
+    flight(0, |setup| (setup.rtt, setup.sack) = (rtt, false))
+        .wait(1700)
+        .sends([0]);
+}
+
+#[test]
 fn prr_sends_for_every_second_ack_and_ends_at_half() {
     // RFC 6937, 3.1, first example.
     let mut t = flight(100, |setup| setup.send_scale = 4);

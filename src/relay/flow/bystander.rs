@@ -72,7 +72,8 @@ impl Flow {
         Segment {
             ack: latest.ack,
             window: latest.window,
-            timestamp: latest.timestamp,
+            // Full segments have room for the option only if the handshake agreed on it.
+            timestamp: segment.timestamp.map(|own| latest.timestamp.unwrap_or(own)),
             ..segment
         }
     }

@@ -161,6 +161,9 @@ impl Flow {
         if self.ended().is_some() {
             return;
         }
+        if self.hole_expiry().is_some_and(|at| at <= cx.now) {
+            self.leave(End::Memory);
+        }
         self.pump(cx);
         self.send_data(cx);
         // What has just been sent on makes room, which the ACKs should tell of.
@@ -184,6 +187,7 @@ impl Flow {
             legs.wan.deadline(),
             streams.lan.deadline(),
             streams.wan.deadline(),
+            self.hole_expiry(),
         ])
     }
 
@@ -250,6 +254,13 @@ impl Flow {
     /// Both hosts see the connection exactly as we do.
     fn is_settled(&self) -> bool {
         self.state == State::Spliced && Side::BOTH.into_iter().all(|side| self.is_drained(side))
+    }
+
+    /// When to give up data above a hole. No other timer would free it if its source has vanished.
+    fn hole_expiry(&self) -> Option<Instant> {
+        let has_hole = |leg: &Leg| leg.receiver.highest() > leg.receiver.next();
+        let waits = has_hole(&self.legs.lan) || has_hole(&self.legs.wan);
+        (waits && self.state == State::Spliced).then(|| self.last_heard + GIVE_UP)
     }
 
     fn pump(&mut self, cx: &mut Context<'_>) {

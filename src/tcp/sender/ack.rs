@@ -70,7 +70,7 @@ impl Sender {
         let advance = self.acked..feedback.ack.max(self.acked);
         (self.unanswered, self.sweeping) = (0, false);
         let window_moved = self.update_window(feedback);
-        if self.acked == self.next && feedback.blocks[0].is_none() {
+        if self.acked == self.next && feedback.blocks[0].is_none() && self.loss_probe.is_none() {
             return;
         }
         let flight = self.in_flight() + self.board.lost();
@@ -214,7 +214,7 @@ impl Sender {
         if let Some(rtt) = rtt {
             let per_round = self.board.in_flight() as f64 / delivered.bytes as f64;
             self.rtt.sample(now, rtt, per_round);
-            self.backoff = 0;
+            (self.backoff, self.may_probe) = (0, true);
         }
         // RFC 5681, 3.2: the duplicates that lead up to a loss must not raise the window it halves.
         let suspect = advance.is_empty() && matches!(self.phase, Phase::Open);

@@ -159,10 +159,9 @@ impl Sender {
             Phase::Marked(_) => self.duplicate_acks >= DUP_THRESH,
             Phase::Open => self.duplicate_acks >= DUP_THRESH && self.acked > self.recovery_point,
         };
-        if !lost {
+        let Some(head) = self.board.head(self.mss).filter(|_| lost) else {
             return Findings::default();
-        }
-        let head = self.acked..self.next.min(self.acked + self.mss);
+        };
         let extent = Some((head.start, head.start + 1));
         self.board.mark_lost(head);
         Findings {

@@ -99,6 +99,9 @@ pub struct Sender {
     /// Without SACK, each stands for a segment that has left the network.
     duplicate_acks: u64,
     loss_probe: Option<LossProbe>,
+    /// The RTT has been sampled since the last probe. A probe that is a retransmission spoils a
+    /// sample, so one for each message would hide a longer RTT for ever (RFC 8985, 7.3).
+    may_probe: bool,
     forced: Option<Forced>,
 
     controller: Box<dyn Controller>,
@@ -157,6 +160,7 @@ impl Sender {
             rack: Rack::default(),
             duplicate_acks: 0,
             loss_probe: None,
+            may_probe: true,
             forced: None,
             controller,
             phase: Phase::Open,
@@ -207,6 +211,7 @@ impl Sender {
     /// Sends all that is in flight again, without taking that as a sign of congestion.
     pub fn resend_all(&mut self) {
         self.board.mark_lost(self.acked..self.next);
+        self.board.merge_lost();
         self.recovery_point = self.next;
     }
 

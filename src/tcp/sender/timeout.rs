@@ -22,7 +22,9 @@ impl Sender {
             }
         }
         if self.timers.fire(Timer::LossProbe, now) {
-            self.forced = Some(Forced::LossProbe);
+            if self.may_probe {
+                self.forced = Some(Forced::LossProbe);
+            }
             self.restart_retransmit_timer(now);
         }
         if self.timers.fire(Timer::Retransmit, now) {

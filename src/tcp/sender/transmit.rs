@@ -122,7 +122,8 @@ impl Sender {
         }
         // RFC 9293, 3.8.6.2.1: no slivers, unless the peer's window is never much larger.
         let room = self.edge.saturating_sub(span.start);
-        let worthwhile = room >= self.largest_window / 2 || however_small || span.start < self.next;
+        let repairs = span.start < self.next && !self.board.is_crowded();
+        let worthwhile = room >= self.largest_window / 2 || however_small || repairs;
         match room {
             0 => Err(Lack::PeerWindow),
             _ if room >= self.mss => Ok(span.start..span.start + self.whole_segments(room)),
@@ -197,6 +198,7 @@ impl Sender {
         })?;
         let is_repeat = span.start < self.next;
         let transmit = self.send(now, span, self.mss, tsval);
+        self.may_probe = false;
         self.loss_probe = Some(LossProbe {
             end: self.next,
             is_repeat,

@@ -19,6 +19,8 @@ pub struct Gateway {
     pub relay: Relay,
     pub version: IpVersion,
     pub offers: Sides<Offer>,
+    /// Which connection the next packets belong to.
+    pub connection: u16,
     outbox: Outbox,
 }
 
@@ -38,6 +40,7 @@ impl Gateway {
                 scale: None,
                 sack: true,
             }),
+            connection: 0,
             outbox: Outbox::default(),
         }
     }
@@ -59,6 +62,7 @@ impl Gateway {
     pub fn packet(&self, from: Side, text: &str) -> Packet {
         let segment = origins(from).read(text);
         let mut packet = Packet::new(self.version, from, segment, payload(from, &segment));
+        packet.move_port(from, self.connection);
         if segment.flags.syn {
             packet.offer = self.offers[from];
         }

@@ -49,6 +49,30 @@ impl Packet {
         }
     }
 
+    /// Makes it part of another connection, whose LAN port is higher by `distance`.
+    pub fn move_port(&mut self, from: Side, distance: u16) {
+        match from {
+            Side::Lan => self.source.port += distance,
+            Side::Wan => self.destination.port += distance,
+        }
+    }
+
+    /// The ICMP message with which a router would refuse it, without the ICMP checksum.
+    pub fn too_big(&self, mtu: u16) -> Vec<u8> {
+        let (protocol, kind, code) = match self.source.addr.version() {
+            IpVersion::Ipv4 => (IpProtocol::Icmp, 3, 4),
+            IpVersion::Ipv6 => (IpProtocol::Icmpv6, 2, 0),
+        };
+        let [high, low] = mtu.to_be_bytes();
+        let message = [&[kind, code, 0, 0, 0, 0, high, low], &self.to_bytes()[..]].concat();
+        let (router, source) = (self.destination.addr, self.source.addr);
+        let ip = IpRepr::new(router, source, protocol, message.len(), 64);
+        let mut bytes = vec![0; ip.buffer_len()];
+        ip.emit(&mut bytes[..], &ChecksumCapabilities::default());
+        bytes[ip.header_len()..].copy_from_slice(&message);
+        bytes
+    }
+
     pub fn to_bytes(&self) -> Vec<u8> {
         self.with_options(&[])
     }
@@ -119,7 +143,7 @@ impl Packet {
             payload: tcp.payload().to_vec(),
         };
         let mut options = tcp.options();
-        while !options.is_empty() {
+        while options.first().is_some_and(|&kind| kind != 0) {
             let (rest, option) = TcpOption::parse(options).ok()?;
             packet.take_option(option);
             options = rest;

@@ -1,0 +1,110 @@
+//! The relay's tables when they are full, and segments from someone who knows only the ports.
+
+use longhaul::relay::Side::{Lan, Wan};
+use longhaul::relay::{Bypass, End, Framing, Limits, Link, Relay, Settings};
+
+use crate::support::ended;
+use crate::support::gateway::Gateway;
+
+fn limited(adjust: impl FnOnce(&mut Limits)) -> Gateway {
+    let mut settings = Settings::default();
+    adjust(&mut settings.limits);
+    let link = Link {
+        framing: Framing::Ip,
+        mtu: 1500,
+        offload: false,
+    };
+    let mut g = Gateway::new(link.framing);
+    g.relay = Relay::new(settings, link);
+    g
+}
+
+/// A handshake on other ports. It says nothing of whether that is spliced.
+fn shake_hands(g: &mut Gateway, connection: u16) {
+    g.connection = connection;
+    g.passes(Lan, "S -1").passes(Wan, "S. -1 ack 0");
+    let _ = g.show(Lan, g.packet(Lan, ". 0 ack 0").to_bytes());
+    g.poll();
+}
+
+#[test]
+fn only_an_idle_flow_makes_way_for_a_new_one() {
+    let mut g = limited(|limits| limits.max_flows = 1);
+    g.open();
+    shake_hands(g.wait(29_000), 1);
+    g.passes(Lan, ". 0:1000 ack 0");
+    assert_eq!(g.relay.stats().bypassed.get(Bypass::MaxFlows), 1);
+
+    shake_hands(g.wait(2000), 2);
+    assert_eq!(ended(&g.relay, End::Evicted), 1);
+    g.takes(Lan, ". 0:1000 ack 0").listen(Wan, 60_000);
+
+    // The flow is as silent as the first was, but it owes.
+    shake_hands(&mut g, 3);
+    assert_eq!(g.relay.stats().bypassed.get(Bypass::MaxFlows), 2);
+    g.connection = 0;
+    g.passes(Lan, ". 0:1000 ack 0");
+}
+
+#[test]
+fn a_flood_of_syns_is_capped_and_its_memory_given_back() {
+    let mut g = Gateway::new(Framing::Ip);
+    let cap = Limits::default().max_handshakes as u64;
+    let heap = allocation_counter::measure(|| {
+        for connection in 0..20_000 {
+            g.connection = connection;
+            g.passes(Wan, "S -1");
+        }
+        let stats = g.relay.stats();
+        assert_eq!(stats.pending_handshakes, cap);
+        assert_eq!(stats.bypassed.get(Bypass::MaxHandshakes), 20_000 - cap);
+        g.wait(11_000);
+    });
+    println!("{heap:?}");
+    assert!(heap.bytes_max < 10 << 20 && heap.bytes_current < 1 << 20);
+    g.open();
+}
+
+#[test]
+fn flows_are_small_and_their_table_shrinks_when_they_go() {
+    const FLOWS: u16 = 5000;
+    let mut g = Gateway::new(Framing::Ip);
+    let heap = allocation_counter::measure(|| {
+        (0..FLOWS).for_each(|connection| shake_hands(&mut g, connection));
+        assert_eq!(g.relay.flows(), usize::from(FLOWS));
+        for connection in 0..FLOWS {
+            g.connection = connection;
+            g.takes(Lan, "R 0").poll();
+        }
+    });
+    println!("{heap:?}");
+    assert!(heap.bytes_max < u64::from(FLOWS) * 4096 && heap.bytes_current < 400 << 10);
+}
+
+#[test]
+fn a_tiny_mss_is_not_spliced() {
+    let mut g = Gateway::new(Framing::Ip);
+    g.offers.wan.mss = Some(48);
+    shake_hands(&mut g, 0);
+    assert_eq!(g.relay.stats().bypassed.get(Bypass::TinyMss), 1);
+    g.passes(Lan, ". 0:48 ack 0");
+}
+
+#[test]
+fn data_above_a_hole_is_not_kept_for_ever() {
+    let mut g = Gateway::spliced();
+    g.takes(Wan, ". 5000:6000 ack 0").poll();
+    g.wait(600_000).listen(Wan, 3_600_000);
+    g.has_ended(End::Memory);
+}
+
+#[test]
+fn a_forged_handshake_that_fails_does_not_end_the_real_connection() {
+    let mut g = Gateway::spliced();
+    g.passes(Wan, "S 123456");
+    g.takes(Lan, ". 0:1000 ack 0").poll();
+    for text in ["SR 123457", "R 123457"] {
+        g.takes(Wan, text).expect(&[], &[]);
+    }
+    g.wait(300).expect(&[], &[". 0:1000 ack 0"]);
+}
