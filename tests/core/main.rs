@@ -4,6 +4,7 @@ mod bookkeeping;
 mod closing;
 mod faults;
 mod handshake;
+mod hostile;
 mod large_window;
 mod limits;
 mod receiving;

@@ -3,6 +3,7 @@
 pub mod exchange;
 pub mod gateway;
 pub mod host;
+pub mod hostile;
 pub mod leg_host;
 pub mod long_flight;
 pub mod network;

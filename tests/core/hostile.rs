@@ -1,0 +1,39 @@
+//! The fuzz targets, on random input without a fuzzer's guidance, and what they have found.
+
+use fastrand::Rng;
+use longhaul::relay::Side::{Lan, Wan};
+
+use crate::support::gateway::Gateway;
+use crate::support::hostile;
+use crate::support::wire::Packet;
+
+#[test]
+fn arbitrary_frames_break_no_rule() {
+    inputs().for_each(|input| hostile::frames(&input));
+}
+
+#[test]
+fn arbitrary_events_break_no_rule() {
+    inputs().for_each(|input| hostile::flow(&input));
+}
+
+#[test]
+fn a_bystander_borrows_no_timestamp_that_was_not_agreed() {
+    let mut g = Gateway::spliced();
+    g.takes(Lan, ". 0:1000 ack 0").poll();
+    g.relay.missed_frames();
+    g.passes(Lan, ". 1000 ack 0 ts 1 2").wait(300);
+    let [(Wan, repeat)] = &g.poll()[..] else {
+        panic!("the debt was not sent again");
+    };
+    let segment = Packet::parse(&repeat.bytes).expect("a sound frame").segment;
+    assert_eq!((segment.len, segment.timestamp), (1000, None));
+}
+
+fn inputs() -> impl Iterator<Item = Vec<u8>> {
+    (0..200).map(|seed| {
+        let mut input = vec![0; 1000];
+        Rng::with_seed(seed).fill(&mut input);
+        input
+    })
+}
