@@ -11,6 +11,7 @@ mod debt;
 mod demo;
 mod ecn;
 mod interfaces;
+mod limits;
 mod paths;
 mod programs;
 mod shutdown;
