@@ -1,9 +1,12 @@
 //! The TCP and the relay in simulated time. Nothing here needs privileges or a clock.
 
+mod bookkeeping;
 mod closing;
 mod faults;
 mod handshake;
+mod hostile;
 mod large_window;
+mod limits;
 mod receiving;
 mod recovery;
 mod sending;
