@@ -59,6 +59,7 @@ fn a_name_stays_text_in_a_plot() {
 fn a_mistake_gets_the_way_out() {
     for (args, expected) in [
         ("aira-rt", "did you mean \"aira-rtt\"?"),
+        ("aira-rtt --sweep 1", "leave out --sweep"),
         ("absent.toml", "absent.toml: cannot be read"),
         ("--rate 50Mbit", "give both --rate and --rtt"),
         ("--rate 50 --rtt 1s", "such as 50Mbit"),

@@ -14,6 +14,9 @@ use crate::lab::path::Path;
 const FRIENDLY: f64 = 0.8;
 /// Goodputs within this share of the best are as good as it, and retransmissions decide.
 const AS_FAST: f64 = 0.97;
+/// They decide only if they fall below this share, since chance would otherwise choose. Among
+/// equals the first algorithm wins, which is the default.
+const AS_FRUGAL: f64 = 0.7;
 
 #[derive(Debug, Clone, PartialEq)]
 pub struct Comparison {
@@ -74,7 +77,10 @@ impl Comparison {
             alone: alone.total,
             shared: both.groups[0],
             rival: both.groups[1],
-            rival_keeps: both.groups[1].goodput_mbit / fair.max(f64::MIN_POSITIVE),
+            rival_keeps: match algorithm(alone) == Algorithm::reno().name() {
+                true => 1.0,
+                false => both.groups[1].goodput_mbit / fair.max(f64::MIN_POSITIVE),
+            },
         };
         Self {
             standings: pairs.iter().map(standing).collect(),
@@ -83,7 +89,7 @@ impl Comparison {
 
     /// The best where others' traffic shares the path. `None` if nothing gets through.
     pub fn best_shared(&self) -> Option<&Standing> {
-        self.best(|each| each.rival_keeps >= FRIENDLY || each.algorithm == Algorithm::reno().name())
+        self.best(|each| each.rival_keeps >= FRIENDLY)
     }
 
     /// The best where all the traffic goes through the gateway.
@@ -96,8 +102,8 @@ impl Comparison {
         let goodputs = field().map(|each| each.alone.goodput_mbit);
         let top = goodputs.reduce(f64::max).filter(|&top| top > 0.0)?;
         let waste = |each: &Standing| each.alone.retransmissions / each.alone.goodput_mbit;
-        field()
-            .filter(|each| each.alone.goodput_mbit >= AS_FAST * top)
-            .min_by(|one, other| waste(one).total_cmp(&waste(other)))
+        let fast = || field().filter(|each| each.alone.goodput_mbit >= AS_FAST * top);
+        let least = fast().map(waste).reduce(f64::min)?;
+        fast().find(|each| AS_FRUGAL * waste(each) <= least)
     }
 }

@@ -89,7 +89,10 @@ fn read_plan(top: &mut Section<'_>, overrides: &Overrides) -> Plan {
     if variants.is_empty() {
         variants.push(Default::default());
     }
-    let is_swept = top.has("sweep") || !overrides.points.is_empty();
+    if !overrides.points.is_empty() {
+        top.require("sweep", "leave out --sweep, which has nothing to set");
+    }
+    let is_swept = top.has("sweep");
     let sweep = top.section("sweep", |sweep| {
         is_swept.then(|| read_sweep(sweep, &overrides.points))
     });
