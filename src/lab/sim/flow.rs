@@ -92,9 +92,8 @@ impl Flow {
         let supplied;
         (supplied, self.source_wakes) = self.source.supply(now, sender.next() - ORIGIN);
         sender.offer(ORIGIN + supplied, false);
-        let mss = sender.mss();
         while let Some(emission) = self.sending.poll_data(now) {
-            let burst = emission.segment;
+            let (burst, mss) = (emission.segment, emission.mss);
             for offset in (0..burst.len.max(1)).step_by(mss as usize) {
                 let segment = Segment {
                     seq: burst.seq + offset as usize,
