@@ -3,6 +3,7 @@
 mod bench;
 mod demo;
 mod flags;
+mod flows;
 mod report;
 mod run;
 mod sim;
@@ -22,6 +23,8 @@ struct Cli {
 enum Command {
     /// Accelerate the TCP connections that cross one interface
     Run(run::Args),
+    /// List the connections that a running gateway has spliced
+    Flows(flows::Args),
     /// Compare real transfers over an emulated WAN, without and with the gateway
     Demo(demo::Args),
     /// Compare the algorithms on your own path, or run the papers' experiments, in simulated time
@@ -34,6 +37,7 @@ enum Command {
 pub fn main() -> ExitCode {
     let outcome = match Cli::parse().command {
         Command::Run(args) => run::run(args),
+        Command::Flows(args) => flows::run(&args),
         Command::Demo(args) => demo::run(&args),
         Command::Sim(args) => sim::run(&args),
         Command::Bench(args) => bench::run(&args),

@@ -1,6 +1,5 @@
 //! `longhaul run`.
 
-use std::io::IsTerminal;
 use std::net::SocketAddr;
 use std::path::PathBuf;
 
@@ -21,7 +20,7 @@ pub struct Args {
     /// The congestion control on the WAN side, or "bypass" [default: areno]
     #[arg(short, long, value_name = "NAME")]
     algorithm: Option<Choice>,
-    /// Where to serve /metrics, /healthz and /readyz [default: 127.0.0.1:9464]
+    /// Where to serve /metrics, /flows, /healthz and /readyz [default: 127.0.0.1:9464]
     #[arg(short, long, value_name = "ADDRESS:PORT", value_parser = values::listen_address)]
     listen: Option<SocketAddr>,
     /// Log in more detail
@@ -40,22 +39,10 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         listen: args.listen,
     };
     let config = Config::read(document, overrides)?;
-    start_logging(if args.verbose {
-        Level::DEBUG
-    } else {
-        Level::INFO
-    });
+    let mut log = config.log;
+    if args.verbose {
+        log.level = Level::DEBUG;
+    }
+    daemon::logging::start(log);
     daemon::run(config)
-}
-
-fn start_logging(level: Level) {
-    let colour = std::io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none();
-    tracing_subscriber::fmt()
-        .with_writer(std::io::stderr)
-        .with_max_level(level)
-        .with_target(false)
-        .with_ansi(colour)
-        // Complaining on stderr that stderr is closed would panic.
-        .log_internal_errors(false)
-        .init();
 }

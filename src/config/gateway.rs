@@ -3,8 +3,10 @@
 use std::net::{Ipv4Addr, SocketAddr};
 use std::time::Duration;
 
+use ipnet::IpNet;
+
 use super::values::{self, BadValue, Choice, Mark};
-use super::{Document, Problems, Section};
+use super::{Document, LogSettings, Problems, Section};
 use crate::congestion::Algorithm;
 use crate::relay::{Limits, Rule, Settings};
 use crate::units::{Size, parse_duration};
@@ -14,12 +16,17 @@ const DEFAULT_ADMIN_PORT: u16 = 9464;
 /// Inside the 10 s that Docker allows between SIGTERM and SIGKILL.
 const DEFAULT_SHUTDOWN_DEADLINE: Duration = Duration::from_secs(8);
 
+const MOST_FLOW_READERS: usize = 256;
+
 const LEAST_MEMORY: Size = Size::from_mib(1);
 
 #[derive(Debug, Clone, PartialEq)]
 pub struct Config {
     pub interface: String,
     pub listen: SocketAddr,
+    /// Who may read `/flows`, besides loopback.
+    pub flows_from: Vec<IpNet>,
+    pub log: LogSettings,
     pub relay: Settings,
     pub port: PortSettings,
     /// How long flows get to step aside when the gateway stops.
@@ -53,11 +60,18 @@ impl Config {
                 );
             }
             let interface = top.get("interface", values::interface_name);
-            let listen = top.section("admin", |admin| admin.get("listen", values::listen_address));
+            let (listen, flows_from) = top.section("admin", |admin| {
+                (
+                    admin.get("listen", values::listen_address),
+                    admin.list("flows_from", MOST_FLOW_READERS, values::prefix),
+                )
+            });
             let loopback = SocketAddr::from((Ipv4Addr::LOCALHOST, DEFAULT_ADMIN_PORT));
             Self {
                 interface: overrides.interface.or(interface).unwrap_or_default(),
                 listen: overrides.listen.or(listen).unwrap_or(loopback),
+                flows_from,
+                log: top.section("log", LogSettings::read),
                 relay: Settings {
                     default: top.section("default", |rule| read_rule(rule, overrides.algorithm)),
                     destinations: Vec::new(),
@@ -153,6 +167,8 @@ mod tests {
         let config = plain(
             "Interface = ' Wan0 '
             ADMIN.listen = 9000
+            ADMIN.flows-from = '10.0.0.1'
+            log = { format = 'JSON', level = 'Warn' }
             default.algorithm = 'Bypass'
             limits = { memory = '64 mib', max-flows = 1_000, max_handshakes = '10' }
             port = { offload = 'off', mark = 0x20, capture_marked = true }
@@ -161,6 +177,11 @@ mod tests {
         let expected = Config {
             interface: "Wan0".into(),
             listen: "127.0.0.1:9000".parse().unwrap(),
+            flows_from: vec!["10.0.0.1/32".parse().unwrap()],
+            log: LogSettings {
+                format: crate::config::LogFormat::Json,
+                level: tracing::Level::WARN,
+            },
             relay: Settings {
                 default: Rule {
                     algorithm: None,

@@ -1,7 +1,9 @@
 //! Single values, as a file or a flag spells them.
 
-use std::net::{Ipv4Addr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::str::FromStr;
+
+use ipnet::IpNet;
 
 use super::suggest::{advice, fold};
 use crate::congestion::Algorithm;
@@ -104,6 +106,13 @@ pub fn listen_address(text: &str) -> Result<SocketAddr, BadValue> {
                 "an address and port, such as 127.0.0.1:9464 or [::1]:9464",
             )
         })
+}
+
+/// An address alone stands for that one host.
+pub fn prefix(text: &str) -> Result<IpNet, BadValue> {
+    let host = text.parse::<IpAddr>().map(IpNet::from);
+    host.or_else(|_| text.parse())
+        .map_err(|_| BadValue::new(text, "an address or a prefix, such as 192.0.2.0/24"))
 }
 
 pub fn switch(text: &str) -> Result<bool, BadValue> {

@@ -2,8 +2,11 @@
 
 mod admin;
 mod faults;
+pub mod flows;
+pub mod logging;
 mod metrics;
 mod observer;
+mod outbox;
 
 use std::thread;
 use std::time::Duration;
@@ -18,7 +21,7 @@ use crate::config::Config;
 use crate::port::{self, Control, Departure, Port, Watch};
 use crate::relay::Sides;
 use faults::Faults;
-use observer::Observer;
+use observer::{Observer, Reloads};
 
 const PACKET_THREAD: &str = "packets";
 const LAPSE_LOG_INTERVAL: Duration = Duration::from_secs(1);
@@ -56,11 +59,13 @@ async fn serve(config: Config) -> anyhow::Result<()> {
     let watch = Watch::new(&port, config.clone(), control.clone())?;
     let report = move |counts| overflows.send_modify(|known| *known = counts);
     spawn("watch", move || watch.run(report))?;
-    let observer = Observer::new(control.clone(), overflows_seen, config.relay.limits);
+    let (_reloads, reloads_seen) = watch::channel(Reloads::default());
+    let observer = Observer::new(control.clone(), overflows_seen, reloads_seen);
     let faults = Faults::intercept(PACKET_THREAD);
     let ended = spawn(PACKET_THREAD, move || port::run(port, config.relay, inbox))?;
     tokio::spawn(log_lapses(observer.clone()));
-    tokio::spawn(admin::serve(listener, observer));
+    tokio::spawn(admin::serve(listener, observer, config.flows_from.clone()));
+    tokio::spawn(logging::keep_reporting_drops());
     tokio::spawn(faults.clone().keep_logging());
     let outcome = supervise(&control, signals, config.shutdown_deadline, ended).await;
     faults.log();

@@ -9,7 +9,7 @@ use nix::sys::eventfd::{EfdFlags, EventFd};
 use super::Port;
 use super::error::{Error, failed_to};
 use super::wire::Traffic;
-use crate::relay::{Relay, Sides};
+use crate::relay::{Histogram, Relay, Sides};
 
 /// What the packet loop is doing.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -28,6 +28,10 @@ pub enum Phase {
 pub struct View<'a> {
     pub phase: Phase,
     pub relay: &'a Relay,
+    /// On the relay's clock.
+    pub now: smoltcp::time::Instant,
+    /// The seconds that each turn took, less the sleep that it asked for.
+    pub lag: &'a Histogram,
     pub traffic: Sides<Traffic>,
     /// How often the capture has run out for want of a heartbeat.
     pub lapses: u64,

@@ -9,10 +9,14 @@ use super::error::{Error, failed_to};
 use super::heartbeat::{Heartbeat, Signal};
 use super::wire::{BUFFER_BYTES, Wire};
 use super::{Port, vnet, wait};
-use crate::relay::{Link, Relay, Settings, Side, Sides, Verdict};
+use crate::relay::{Histogram, Link, Relay, Settings, Side, Sides, Verdict};
 
 /// Reading stops after this long, so that a flood cannot hold back timers, ACKs or pacing.
 const READ_BUDGET: Duration = Duration::from_micros(150);
+
+const LAG_SECONDS: &[f64] = &[
+    5e-5, 1e-4, 2.5e-4, 5e-4, 1e-3, 2.5e-3, 5e-3, 0.01, 0.025, 0.1, 0.5, 2.5,
+];
 
 /// How the loop left the path.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -38,6 +42,9 @@ struct PacketLoop {
     inbox: Inbox,
     heartbeat: Heartbeat,
     lapses: u64,
+    lag: Histogram,
+    /// When this turn began, put off by the sleep that it asked for.
+    turn_began: Instant,
     /// The relay's time zero.
     origin: Instant,
     stop_by: Option<Instant>,
@@ -58,6 +65,8 @@ impl PacketLoop {
             inbox,
             heartbeat: Heartbeat::new(origin),
             lapses: 0,
+            lag: Histogram::new(LAG_SECONDS),
+            turn_began: origin,
             origin,
             stop_by: None,
             readable: Sides::default(),
@@ -68,6 +77,8 @@ impl PacketLoop {
         loop {
             self.read_batch(buffer);
             let now = self.tick();
+            let began = std::mem::replace(&mut self.turn_began, now);
+            self.lag.observe((now - began).as_secs_f64());
             // One a turn, so that no number of admin clients can crowd out the frames.
             let command = self.inbox.take();
             let more_commands = command.is_some();
@@ -154,6 +165,8 @@ impl PacketLoop {
             Command::Inspect(look) => look(View {
                 phase: self.phase(),
                 relay: &self.relay,
+                now: self.relay_time(now),
+                lag: &self.lag,
                 traffic: self.wire.traffic,
                 lapses: self.lapses,
             }),
@@ -213,12 +226,14 @@ impl PacketLoop {
             .map(|at| self.clock_time(at));
         let deadlines = [relay, self.stop_by].into_iter().flatten();
         let until = deadlines.fold(self.heartbeat.due(), Instant::min);
-        let timeout = until.saturating_duration_since(Instant::now());
+        let asleep = Instant::now();
+        let timeout = until.saturating_duration_since(asleep);
         let ready = match port.map(|port| &port.taps) {
             Some(taps) => wait::readable([taps.lan.as_fd(), taps.wan.as_fd(), bell], timeout),
             None => wait::readable([bell], timeout).map(|[bell]| [false, false, bell]),
         };
         let [lan, wan, bell] = ready.map_err(failed_to("wait for frames"))?;
+        self.turn_began += asleep.elapsed().min(timeout);
         self.readable = Sides { lan, wan };
         if bell {
             self.inbox.silence_bell();

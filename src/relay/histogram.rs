@@ -22,7 +22,7 @@ pub struct Histogram {
 }
 
 impl Histogram {
-    fn new(bounds: &'static [f64]) -> Self {
+    pub fn new(bounds: &'static [f64]) -> Self {
         Self {
             bounds,
             counts: vec![0; bounds.len() + 1],
@@ -30,8 +30,12 @@ impl Histogram {
         }
     }
 
-    fn observe(&mut self, value: Option<f64>) {
-        if let Some(value) = value {
+    pub fn count(&self) -> u64 {
+        self.counts.iter().sum()
+    }
+
+    pub fn observe(&mut self, value: impl Into<Option<f64>>) {
+        if let Some(value) = value.into() {
             self.counts[self.bounds.partition_point(|&bound| bound < value)] += 1;
             self.sum += value;
         }
@@ -64,8 +68,8 @@ impl Default for Rounds {
 
 impl Rounds {
     pub(super) fn observe(&mut self, reading: &Reading) {
-        self.rtt.observe(Some(seconds(reading.smoothed_rtt)));
-        self.window.observe(Some(reading.window));
+        self.rtt.observe(seconds(reading.smoothed_rtt));
+        self.window.observe(reading.window);
         self.level.observe(reading.internals.level);
         self.increase.observe(reading.internals.increase);
         self.fair_share.observe(reading.internals.fair_share);

@@ -8,6 +8,7 @@ use std::sync::Arc;
 
 use slab::Slab;
 
+use super::listing::Cursor;
 use super::settings::{Rule, Settings};
 use super::stats::DestinationStats;
 
@@ -61,8 +62,9 @@ impl Ledger {
         &mut self.stats[account.0]
     }
 
-    pub fn all(&self) -> Vec<DestinationStats> {
-        self.stats.iter().map(|(_, stats)| stats.clone()).collect()
+    pub fn page(&self, from: Cursor, slots: usize) -> (Vec<DestinationStats>, Option<Cursor>) {
+        let (stats, next) = from.page(&self.stats, slots);
+        (stats.cloned().collect(), next)
     }
 }
 

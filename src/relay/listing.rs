@@ -3,6 +3,7 @@
 use std::net::SocketAddr;
 use std::sync::Arc;
 
+use slab::Slab;
 use smoltcp::time::Duration;
 
 use super::frame::{Side, Sides};
@@ -31,6 +32,19 @@ pub struct LegInfo {
     pub owed_bytes: u64,
 }
 
-/// A place in the flow table. Flows that come or go during a listing may be missed.
+/// A place among the flows or the destinations. Those that come or go meanwhile may be missed.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
-pub struct Cursor(pub(super) usize);
+pub struct Cursor(usize);
+
+impl Cursor {
+    /// What the next `slots` places hold, and where to go on if there are more.
+    pub(super) fn page<T>(
+        self,
+        slab: &Slab<T>,
+        slots: usize,
+    ) -> (impl Iterator<Item = &T>, Option<Self>) {
+        let end = self.0.saturating_add(slots).min(slab.capacity());
+        let items = (self.0..end).filter_map(|index| slab.get(index));
+        (items, (end < slab.capacity()).then_some(Self(end)))
+    }
+}

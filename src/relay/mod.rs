@@ -183,9 +183,29 @@ impl Relay {
         self.table.len()
     }
 
+    pub fn limits(&self) -> Limits {
+        self.limits
+    }
+
     pub fn stats(&self) -> Stats {
         Stats {
-            destinations: self.ledger.all(),
+            destinations: self.destinations(Cursor::default(), usize::MAX).0,
+            ..self.totals()
+        }
+    }
+
+    /// The statistics of up to `most` destinations, and where they go on.
+    pub fn destinations(
+        &self,
+        from: Cursor,
+        most: usize,
+    ) -> (Vec<DestinationStats>, Option<Cursor>) {
+        self.ledger.page(from, most)
+    }
+
+    /// The statistics without the destinations, of which there may be thousands.
+    pub fn totals(&self) -> Stats {
+        Stats {
             pending_handshakes: self.handshakes.len() as u64,
             buffer_bytes: self.memory.used(),
             ..self.stats.clone()

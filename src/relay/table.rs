@@ -54,12 +54,8 @@ impl Table {
         from: Cursor,
         slots: usize,
     ) -> (impl Iterator<Item = &Entry>, Option<Cursor>) {
-        let end = from.0 + slots;
-        let entries = (from.0..end).filter_map(|index| self.entries.get(index).map(Box::as_ref));
-        (
-            entries,
-            (end < self.entries.capacity()).then_some(Cursor(end)),
-        )
+        let (entries, next) = from.page(&self.entries, slots);
+        (entries.map(Box::as_ref), next)
     }
 
     pub fn find(&mut self, key: &Key) -> Option<FlowId> {

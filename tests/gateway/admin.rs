@@ -14,12 +14,13 @@ use nix::sys::signal::Signal;
 use crate::support::{BINARY, Site, cabled};
 
 #[test]
-fn it_serves_three_pages_and_only_reads() -> Result<()> {
+fn it_serves_its_pages_and_only_reads() -> Result<()> {
     let site = Site::cabled(Role::Router)?;
     for (request, status) in [
         ("GET /healthz", "200"),
         ("HEAD /readyz", "200"),
         ("GET /metrics?format=text", "200"),
+        ("GET /flows", "200"),
         ("GET /", "404"),
         ("POST /metrics", "405"),
         ("nonsense", "400"),

@@ -21,3 +21,4 @@ mod support;
 mod testbed;
 mod topologies;
 mod transparency;
+mod watching;

@@ -1,0 +1,188 @@
+# promtool test rules alerts.test.yml
+#
+# In each case the instance `bad` must raise the alert, and `good` must not.
+rule_files: [alerts.yml]
+evaluation_interval: 1m
+
+tests:
+  - interval: 1m
+    input_series:
+      - series: 'up{job="longhaul", instance="bad"}'
+        values: 0x30
+      - series: 'up{job="longhaul", instance="good"}'
+        values: 1x18 0 1x10
+    alert_rule_test:
+      - alertname: LonghaulDown
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {job: longhaul, instance: bad, severity: critical}
+            exp_annotations:
+              summary: The gateway does not answer scrapes. Check its process and its log.
+
+  - interval: 1m
+    input_series:
+      - series: 'longhaul_ready{job="longhaul", instance="bad"}'
+        values: 0x30
+      - series: 'longhaul_ready{job="longhaul", instance="good"}'
+        values: 1x17 0x10
+    alert_rule_test:
+      - alertname: LonghaulNotCapturing
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {job: longhaul, instance: bad, severity: warning}
+            exp_annotations:
+              summary: Traffic is not being accelerated. /readyz says why.
+
+  - interval: 1m
+    input_series:
+      - series: 'longhaul_port_capture_lapses_total{job="longhaul", instance="bad"}'
+        values: 0x15 1x15
+      - series: 'longhaul_port_capture_lapses_total{job="longhaul", instance="good"}'
+        values: 3x30
+    alert_rule_test:
+      - alertname: LonghaulStalled
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {job: longhaul, instance: bad, severity: warning}
+            exp_annotations:
+              summary: The gateway stalled until traffic went around it. Look for CPU starvation or swapping.
+
+  - interval: 1m
+    input_series:
+      - series: 'longhaul_loop_lag_seconds_bucket{job="longhaul", instance="bad", le="0.01"}'
+        values: 0+900x30
+      - series: 'longhaul_loop_lag_seconds_bucket{job="longhaul", instance="bad", le="0.1"}'
+        values: 0+1000x30
+      - series: 'longhaul_loop_lag_seconds_bucket{job="longhaul", instance="bad", le="+Inf"}'
+        values: 0+1000x30
+      - series: 'longhaul_loop_lag_seconds_bucket{job="longhaul", instance="good", le="0.01"}'
+        values: 0+999x30
+      - series: 'longhaul_loop_lag_seconds_bucket{job="longhaul", instance="good", le="0.1"}'
+        values: 0+1000x30
+      - series: 'longhaul_loop_lag_seconds_bucket{job="longhaul", instance="good", le="+Inf"}'
+        values: 0+1000x30
+    alert_rule_test:
+      - alertname: LonghaulLagging
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {job: longhaul, instance: bad, severity: warning}
+            exp_annotations:
+              summary: The packet loop runs over 10 ms late. Give it more CPU.
+
+  - interval: 1m
+    input_series:
+      - series: 'longhaul_port_dropped_frames_total{job="longhaul", instance="bad", leg="lan", reason="queue_full"}'
+        values: 0+100x30
+      - series: 'longhaul_port_received_frames_total{job="longhaul", instance="bad", leg="lan"}'
+        values: 0+10000x30
+      - series: 'longhaul_port_dropped_frames_total{job="longhaul", instance="good", leg="lan", reason="queue_full"}'
+        values: 0+1x30
+      - series: 'longhaul_port_received_frames_total{job="longhaul", instance="good", leg="lan"}'
+        values: 0+10000x30
+    alert_rule_test:
+      - alertname: LonghaulDroppingFrames
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {job: longhaul, instance: bad, severity: warning}
+            exp_annotations:
+              summary: Over 0.1% of frames are lost between the kernel and the gateway.
+
+  - interval: 1m
+    input_series:
+      - series: 'longhaul_buffer_bytes{job="longhaul", instance="bad"}'
+        values: 95x30
+      - series: 'longhaul_buffer_limit_bytes{job="longhaul", instance="bad"}'
+        values: 100x30
+      - series: 'longhaul_buffer_bytes{job="longhaul", instance="good"}'
+        values: 80x30
+      - series: 'longhaul_buffer_limit_bytes{job="longhaul", instance="good"}'
+        values: 100x30
+    alert_rule_test:
+      - alertname: LonghaulBuffersFull
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {job: longhaul, instance: bad, severity: warning}
+            exp_annotations:
+              summary: The buffers are over 90% full. Raise limits.memory.
+
+  - interval: 1m
+    input_series:
+      - series: 'longhaul_flows_bypassed_total{job="longhaul", instance="bad", reason="max_flows"}'
+        values: 0+5x30
+      - series: 'longhaul_flows_bypassed_total{job="longhaul", instance="good", reason="policy"}'
+        values: 0+5x30
+    alert_rule_test:
+      - alertname: LonghaulAtLimit
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {job: longhaul, instance: bad, severity: warning, reason: max_flows}
+            exp_annotations:
+              summary: New connections pass unaccelerated. Raise limits.max_flows.
+
+  - interval: 1m
+    input_series:
+      - series: 'longhaul_flows_ended_total{job="longhaul", instance="bad", destination="x", reason="fault"}'
+        values: 0x15 1x15
+      - series: 'longhaul_flows_ended_total{job="longhaul", instance="good", destination="x", reason="closed"}'
+        values: 0+9x30
+    alert_rule_test:
+      - alertname: LonghaulFault
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {job: longhaul, instance: bad, severity: critical}
+            exp_annotations:
+              summary: A bug in the gateway ended a connection. Its log has the place.
+
+  - interval: 1m
+    input_series:
+      - series: 'longhaul_flows_ended_total{job="longhaul", instance="bad", destination="x", reason="timed_out"}'
+        values: 0+2x30
+      - series: 'longhaul_flows_ended_total{job="longhaul", instance="bad", destination="x", reason="closed"}'
+        values: 0+10x30
+      - series: 'longhaul_flows_ended_total{job="longhaul", instance="good", destination="x", reason="timed_out"}'
+        values: 0+2x30
+      - series: 'longhaul_flows_ended_total{job="longhaul", instance="good", destination="x", reason="closed"}'
+        values: 0+1000x30
+    alert_rule_test:
+      - alertname: LonghaulDestinationTimingOut
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {job: longhaul, instance: bad, severity: warning, destination: x}
+            exp_annotations:
+              summary: Over 5% of this destination's flows end because a host stopped answering.
+
+  - interval: 1m
+    input_series:
+      - series: 'longhaul_delivered_bytes_total{job="longhaul", instance="bad", destination="x", leg="wan"}'
+        values: 0+8000000x30
+      - series: 'longhaul_sent_bytes_total{job="longhaul", instance="bad", destination="x", leg="wan"}'
+        values: 0+10000000x30
+      - series: 'longhaul_delivered_bytes_total{job="longhaul", instance="good", destination="x", leg="wan"}'
+        values: 0+9800000x30
+      - series: 'longhaul_sent_bytes_total{job="longhaul", instance="good", destination="x", leg="wan"}'
+        values: 0+10000000x30
+      - series: 'longhaul_delivered_bytes_total{job="longhaul", instance="good", destination="quiet", leg="wan"}'
+        values: 0+10x30
+      - series: 'longhaul_sent_bytes_total{job="longhaul", instance="good", destination="quiet", leg="wan"}'
+        values: 0+100x30
+    alert_rule_test:
+      - alertname: LonghaulDestinationLossy
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {job: longhaul, instance: bad, severity: warning, destination: x}
+            exp_annotations:
+              summary: Over 10% of what is sent to this destination is sent in vain. Check the path, or set max_rate.
+
+  - interval: 1m
+    input_series:
+      - series: 'longhaul_config_rejected{job="longhaul", instance="bad"}'
+        values: 0x5 1x25
+      - series: 'longhaul_config_rejected{job="longhaul", instance="good"}'
+        values: 1x10 0x20
+    alert_rule_test:
+      - alertname: LonghaulReloadRejected
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {job: longhaul, instance: bad, severity: warning}
+            exp_annotations:
+              summary: The gateway refused its new settings, and would not start with them. Run longhaul check.

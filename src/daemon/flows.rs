@@ -1,0 +1,297 @@
+//! `/flows`: the question that a client asks, and the answer that it gets.
+
+use std::cmp::Reverse;
+use std::net::SocketAddr;
+
+use ipnet::IpNet;
+use serde::{Deserialize, Serialize};
+
+use crate::config::{fold, values};
+use crate::relay::{FlowInfo, LegInfo, Side};
+use crate::units::{Rate, seconds};
+
+pub const DEFAULT_LIMIT: usize = 100;
+const MOST_FLOWS: usize = 10_000;
+
+/// The parameters in the URL. A flow has to pass every filter that is given.
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Query {
+    /// An address or a prefix, for either host.
+    pub host: Option<String>,
+    pub port: Option<u16>,
+    pub destination: Option<String>,
+    pub algorithm: Option<String>,
+    pub sort: Sort,
+    pub limit: Option<usize>,
+}
+
+/// The largest comes first.
+#[derive(Debug, Clone, Copy, Default, Serialize, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "lowercase")]
+pub enum Sort {
+    #[default]
+    Bytes,
+    Rate,
+    Rtt,
+    Window,
+    Retransmitted,
+    Owed,
+    Age,
+    Idle,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Listing {
+    pub total: u64,
+    /// Those that passed the filters, of which `flows` has the first.
+    pub matched: u64,
+    pub flows: Vec<Flow>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Flow {
+    pub destination: String,
+    pub algorithm: String,
+    pub state: String,
+    /// The side whose host accepted the connection.
+    pub server: String,
+    pub age_seconds: f64,
+    pub idle_seconds: f64,
+    pub lan: Leg,
+    pub wan: Leg,
+}
+
+/// What the gateway sends to one host.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Leg {
+    pub host: SocketAddr,
+    pub delivered_bytes: u64,
+    pub owed_bytes: u64,
+    pub in_flight_bytes: u64,
+    /// What is in flight, over the RTT.
+    pub bits_per_second: u64,
+    pub rtt_seconds: f64,
+    pub min_rtt_seconds: f64,
+    pub window_segments: f64,
+    pub mss: u32,
+    pub receive_window_bytes: u64,
+    pub retransmitted_segments: u64,
+    pub limited_by: Option<String>,
+    pub congestion_level: Option<f64>,
+    pub increase_segments: Option<f64>,
+    pub fair_share_segments: Option<f64>,
+}
+
+/// The best flows so far. It holds at most twice the limit, however many it is offered.
+pub struct Selection {
+    query: Query,
+    hosts: Option<IpNet>,
+    limit: usize,
+    total: u64,
+    matched: u64,
+    best: Vec<FlowInfo>,
+}
+
+impl Selection {
+    /// The error tells the client what is wrong with its parameters.
+    pub fn new(parameters: &str) -> anyhow::Result<Self> {
+        let query: Query = serde_urlencoded::from_str(parameters)?;
+        let limit = query.limit.unwrap_or(DEFAULT_LIMIT);
+        anyhow::ensure!(
+            limit <= MOST_FLOWS,
+            "the limit must be {MOST_FLOWS} or less; use a filter to see other flows"
+        );
+        Ok(Self {
+            hosts: query.host.as_deref().map(values::prefix).transpose()?,
+            query,
+            limit,
+            total: 0,
+            matched: 0,
+            best: Vec::new(),
+        })
+    }
+
+    pub fn offer(&mut self, flow: FlowInfo) {
+        self.total += 1;
+        if self.admits(&flow) {
+            self.matched += 1;
+            self.best.push(flow);
+            if self.best.len() >= 2 * self.limit {
+                self.trim();
+            }
+        }
+    }
+
+    /// The number of flows in the answer, and the JSON of a [`Listing`] with a flow on each line.
+    pub fn finish(mut self) -> (usize, impl Iterator<Item = String> + Send) {
+        self.trim();
+        let (total, matched, count) = (self.total, self.matched, self.best.len());
+        let head = format!("{{\"total\":{total},\"matched\":{matched},\"flows\":[");
+        let lines = self.best.into_iter().enumerate().map(|(index, flow)| {
+            let comma = if index == 0 { "" } else { "," };
+            format!("{comma}\n{}", serde_json::json!(Flow::from(&flow)))
+        });
+        (
+            count,
+            [head].into_iter().chain(lines).chain(["\n]}\n".into()]),
+        )
+    }
+
+    fn admits(&self, flow: &FlowInfo) -> bool {
+        let hosts = [flow.hosts.lan, flow.hosts.wan];
+        let is = |wanted: &Option<String>, name| {
+            wanted
+                .as_ref()
+                .is_none_or(|wanted| fold(wanted) == fold(name))
+        };
+        self.hosts
+            .is_none_or(|net| hosts.iter().any(|host| net.contains(&host.ip())))
+            && self
+                .query
+                .port
+                .is_none_or(|port| hosts.iter().any(|host| host.port() == port))
+            && is(&self.query.destination, &flow.destination)
+            && is(&self.query.algorithm, flow.algorithm)
+    }
+
+    fn trim(&mut self) {
+        let sort = self.query.sort;
+        self.best.sort_by_cached_key(|flow| Reverse(sort.key(flow)));
+        self.best.truncate(self.limit);
+    }
+}
+
+impl Sort {
+    fn key(self, flow: &FlowInfo) -> u64 {
+        let (lan, wan) = (&flow.legs.lan, &flow.legs.wan);
+        match self {
+            Self::Bytes => lan.delivered_bytes + wan.delivered_bytes,
+            Self::Rate => rate(wan),
+            Self::Rtt => wan.sender.smoothed_rtt.total_micros(),
+            Self::Window => wan.sender.window as u64,
+            Self::Retransmitted => wan.retransmitted_segments,
+            Self::Owed => lan.owed_bytes + wan.owed_bytes,
+            Self::Age => flow.age.total_micros(),
+            Self::Idle => flow.idle.total_micros(),
+        }
+    }
+}
+
+impl From<&FlowInfo> for Flow {
+    fn from(flow: &FlowInfo) -> Self {
+        let leg = |side: Side| Leg::new(flow.hosts[side], &flow.legs[side]);
+        Self {
+            destination: flow.destination.to_string(),
+            algorithm: flow.algorithm.into(),
+            state: flow.state.into(),
+            server: flow.server.label().into(),
+            age_seconds: seconds(flow.age),
+            idle_seconds: seconds(flow.idle),
+            lan: leg(Side::Lan),
+            wan: leg(Side::Wan),
+        }
+    }
+}
+
+impl Leg {
+    fn new(host: SocketAddr, leg: &LegInfo) -> Self {
+        let sender = &leg.sender;
+        Self {
+            host,
+            delivered_bytes: leg.delivered_bytes,
+            owed_bytes: leg.owed_bytes,
+            in_flight_bytes: sender.in_flight,
+            bits_per_second: rate(leg),
+            rtt_seconds: seconds(sender.smoothed_rtt),
+            min_rtt_seconds: seconds(sender.min_rtt),
+            window_segments: sender.window,
+            mss: sender.mss,
+            receive_window_bytes: sender.peer_window,
+            retransmitted_segments: leg.retransmitted_segments,
+            limited_by: sender.limit.map(|limit| limit.label().into()),
+            congestion_level: sender.internals.level,
+            increase_segments: sender.internals.increase,
+            fair_share_segments: sender.internals.fair_share,
+        }
+    }
+}
+
+fn rate(leg: &LegInfo) -> u64 {
+    Rate::of(leg.sender.in_flight as f64, leg.sender.smoothed_rtt).bits_per_second()
+}
+
+#[cfg(test)]
+mod tests {
+    use smoltcp::time::Duration;
+
+    use super::*;
+    use crate::relay::Sides;
+    use crate::tcp::Reading;
+
+    fn flow(number: u32) -> FlowInfo {
+        let leg = LegInfo {
+            sender: Reading {
+                smoothed_rtt: Duration::ZERO,
+                min_rtt: Duration::ZERO,
+                window: 10.0,
+                mss: 1460,
+                in_flight: 0,
+                peer_window: 0,
+                limit: None,
+                internals: Default::default(),
+            },
+            delivered_bytes: number.into(),
+            retransmitted_segments: 0,
+            owed_bytes: 0,
+        };
+        FlowInfo {
+            hosts: Sides {
+                lan: SocketAddr::from((number.to_be_bytes(), 1)),
+                wan: "[2001:db8::1]:443".parse().unwrap(),
+            },
+            server: Side::Wan,
+            destination: "a\"\n&b".into(),
+            algorithm: "mr-aimd",
+            state: "spliced",
+            age: Duration::ZERO,
+            idle: Duration::ZERO,
+            legs: Sides::from_fn(|_| leg),
+        }
+    }
+
+    fn list(parameters: &str, flows: u32) -> Listing {
+        let mut selection = Selection::new(parameters).unwrap();
+        for number in 0..flows {
+            selection.offer(flow(number * 7 % flows));
+            assert!(selection.best.len() <= 2 * selection.limit);
+        }
+        serde_json::from_str(&selection.finish().1.collect::<String>()).unwrap()
+    }
+
+    #[test]
+    fn the_largest_of_a_full_table_are_found_in_little_memory() {
+        let listing = list("limit=3", 200_000);
+        let bytes = listing.flows.iter().map(|flow| flow.wan.delivered_bytes);
+        assert_eq!(Vec::from_iter(bytes), [199_999, 199_998, 199_997]);
+        assert_eq!(listing.flows[0].destination, "a\"\n&b");
+    }
+
+    #[test]
+    fn a_flow_has_to_pass_every_filter() {
+        for (parameters, matched) in [
+            ("host=0.0.1.0/24&port=443", 256),
+            ("host=0.0.0.9&algorithm=MR_AIMD", 1),
+            ("host=2001:db8::/32&destination=A%22%0A%26b&limit=0", 1000),
+            ("host=0.0.0.9&port=80", 0),
+            ("destination=a", 0),
+        ] {
+            let listing = list(parameters, 1000);
+            assert_eq!(
+                (listing.total, listing.matched),
+                (1000, matched),
+                "{parameters}"
+            );
+        }
+    }
+}

@@ -1,0 +1,192 @@
+//! The metrics that each pair of a destination and an algorithm has.
+
+use std::sync::Arc;
+
+use super::family::{Family, Labels};
+use crate::relay::{DestinationStats, Histogram, LegStats, Reason, Rounds, Side};
+use crate::tcp::Limit;
+use crate::units::seconds;
+
+/// Destinations in one piece of text.
+const PIECE: usize = 16;
+
+/// Where a metric's values come from, and so which labels it has.
+#[derive(Clone, Copy)]
+enum Source {
+    Total(fn(&DestinationStats) -> u64),
+    Active,
+    Ended,
+    Leg(fn(&LegStats) -> u64),
+    Limited,
+    Rounds(fn(&Rounds) -> &Histogram),
+}
+
+const METRICS: &[(&str, &str, Source)] = &[
+    (
+        "longhaul_flows_total",
+        "Connections that were spliced.",
+        Source::Total(|stats| stats.flows),
+    ),
+    (
+        "longhaul_flows_active",
+        "Connections that are spliced now.",
+        Source::Active,
+    ),
+    (
+        "longhaul_flows_ended_total",
+        "Spliced connections that the gateway let go of.",
+        Source::Ended,
+    ),
+    (
+        "longhaul_flows_without_ecn_total",
+        "Connections for which ECN was wanted on the WAN leg and not agreed.",
+        Source::Total(|stats| stats.ecn_refused),
+    ),
+    (
+        "longhaul_sent_bytes_total",
+        "Payload sent on a leg, retransmissions included.",
+        Source::Leg(|leg| leg.sent_bytes),
+    ),
+    (
+        "longhaul_delivered_bytes_total",
+        "Payload that the host on a leg has acknowledged.",
+        Source::Leg(|leg| leg.delivered_bytes),
+    ),
+    (
+        "longhaul_retransmitted_segments_total",
+        "Segments sent again on a leg.",
+        Source::Leg(|leg| leg.retransmitted_segments),
+    ),
+    (
+        "longhaul_retransmission_timeouts_total",
+        "Retransmission timeouts on a leg.",
+        Source::Leg(|leg| leg.timeouts),
+    ),
+    (
+        "longhaul_ecn_echoes_total",
+        "Windows of data in which the host on a leg echoed an ECN mark.",
+        Source::Leg(|leg| leg.ecn_echoes),
+    ),
+    (
+        "longhaul_limited_seconds_total",
+        "Time that busy flows spent held back on a leg, by what held them.",
+        Source::Limited,
+    ),
+    (
+        "longhaul_rtt_seconds",
+        "The WAN leg's smoothed RTT, once in each round trip of each flow.",
+        Source::Rounds(|rounds| &rounds.rtt),
+    ),
+    (
+        "longhaul_window_segments",
+        "The WAN leg's congestion window, once in each round trip of each flow.",
+        Source::Rounds(|rounds| &rounds.window),
+    ),
+    (
+        "longhaul_congestion_level",
+        "AReno's congestion level from 0 to 1, once in each round trip of each flow.",
+        Source::Rounds(|rounds| &rounds.level),
+    ),
+    (
+        "longhaul_increase_segments",
+        "What the window gains in a round trip, once in each round trip of each flow.",
+        Source::Rounds(|rounds| &rounds.increase),
+    ),
+    (
+        "longhaul_fair_share_segments",
+        "TAIMD's estimate of its fair window, once in each round trip of each flow.",
+        Source::Rounds(|rounds| &rounds.fair_share),
+    ),
+];
+
+pub fn render(destinations: Vec<DestinationStats>) -> impl Iterator<Item = String> + Send {
+    let destinations = Arc::new(destinations);
+    METRICS.iter().flat_map(move |&(name, help, source)| {
+        let (all, mut family) = (Arc::clone(&destinations), Family::new(name, help));
+        (0..all.len()).step_by(PIECE).map(move |first| {
+            for stats in all[first..].iter().take(PIECE) {
+                source.add(&mut family, stats);
+            }
+            family.encode()
+        })
+    })
+}
+
+impl Source {
+    fn add(self, family: &mut Family, stats: &DestinationStats) {
+        let pair = [
+            ("algorithm", stats.algorithm),
+            ("destination", &*stats.destination),
+        ];
+        let mut count = |more: &Labels<'_>, value: f64| {
+            family.counter(&[&pair[..], more].concat(), value);
+        };
+        match self {
+            Self::Total(value) => count(&[], value(stats) as f64),
+            Self::Active => _ = family.gauge(&pair, stats.active as f64),
+            Self::Ended => {
+                for (reason, flows) in stats.ended.iter() {
+                    count(&[("reason", reason.label())], flows as f64);
+                }
+            }
+            Self::Leg(value) => {
+                for side in Side::BOTH {
+                    count(&[("leg", side.label())], value(&stats.legs[side]) as f64);
+                }
+            }
+            Self::Limited => {
+                for side in Side::BOTH {
+                    for limit in Limit::ALL {
+                        let time = seconds(stats.legs[side].limited_by(limit));
+                        count(&[("leg", side.label()), ("limit", limit.label())], time);
+                    }
+                }
+            }
+            Self::Rounds(pick) => {
+                // Most algorithms lack most kinds of state, and empty buckets cost as much as any.
+                let histogram = pick(&stats.rounds);
+                if histogram.count() > 0 {
+                    family.histogram(&pair, histogram);
+                }
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn named(name: &str) -> DestinationStats {
+        DestinationStats {
+            destination: name.into(),
+            algorithm: "areno",
+            ..DestinationStats::default()
+        }
+    }
+
+    #[test]
+    fn many_destinations_come_in_small_pieces_under_one_heading() {
+        let mut all: Vec<_> = (0..1000).map(|n| named(&n.to_string())).collect();
+        for rtt in [0.001, 0.03, 9.0] {
+            all[999].rounds.rtt.observe(rtt);
+        }
+        let pieces: Vec<_> = render(all).collect();
+        assert!(pieces.iter().all(|piece| piece.len() < 32 * 1024));
+        let text = pieces.concat();
+        assert_eq!(text.matches("# TYPE longhaul_flows_total ").count(), 1);
+        assert_eq!(text.matches("\nlonghaul_flows_total{").count(), 1000);
+        assert!(text.contains("# TYPE longhaul_rtt_seconds histogram\n"));
+        for (bound, count) in [("0.001", 1), ("0.04", 2), ("2", 2), ("+Inf", 3)] {
+            assert!(text.contains(&format!("\"999\",le=\"{bound}\"}} {count}\n")));
+        }
+        assert!(!text.contains("longhaul_fair_share"));
+    }
+
+    #[test]
+    fn a_name_cannot_leave_its_label() {
+        let text: String = render(vec![named("a\"} 1\nup{b=\"\\")]).collect();
+        assert!(text.contains(r#"destination="a\"} 1\nup{b=\"\\"} 0"#));
+        assert!(!text.contains("\nup"));
+    }
+}

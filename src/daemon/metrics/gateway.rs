@@ -1,0 +1,194 @@
+//! The metrics of the gateway as a whole.
+
+use std::fs;
+use std::time::UNIX_EPOCH;
+
+use nix::time::{ClockId, clock_gettime};
+
+use super::family::Family;
+use crate::daemon::logging;
+use crate::daemon::observer::Snapshot;
+use crate::port::Phase;
+use crate::relay::{Reason, Side, Tally};
+
+pub fn render(snapshot: &Snapshot) -> Vec<String> {
+    [relay, port, daemon, process]
+        .iter()
+        .flat_map(|part| part(snapshot))
+        .collect()
+}
+
+fn relay(snapshot: &Snapshot) -> Vec<String> {
+    let Snapshot { relay, limits, .. } = snapshot;
+    vec![
+        by_reason(
+            "longhaul_flows_bypassed_total",
+            "Connections that passed without being spliced.",
+            &relay.bypassed,
+        ),
+        by_reason(
+            "longhaul_discarded_segments_total",
+            "Segments of spliced connections that were thrown away.",
+            &relay.discarded,
+        ),
+        by_leg(
+            "longhaul_unspliced_bytes_total",
+            "TCP payload that was captured and passed on to a leg unchanged.",
+            |side| relay.unspliced_bytes[side],
+        ),
+        gauge(
+            "longhaul_flows_limit",
+            "The most connections that may be spliced at one time.",
+            limits.max_flows as f64,
+        ),
+        gauge(
+            "longhaul_pending_handshakes",
+            "Handshakes that have begun and not finished.",
+            relay.pending_handshakes as f64,
+        ),
+        gauge(
+            "longhaul_buffer_bytes",
+            "Memory that the flows' buffers hold.",
+            relay.buffer_bytes as f64,
+        ),
+        gauge(
+            "longhaul_buffer_limit_bytes",
+            "The most memory that the flows' buffers may hold.",
+            limits.memory.bytes() as f64,
+        ),
+    ]
+}
+
+fn port(snapshot: &Snapshot) -> Vec<String> {
+    let traffic = &snapshot.traffic;
+    let mut dropped = Family::new(
+        "longhaul_port_dropped_frames_total",
+        "Frames lost between the kernel and the gateway.",
+    );
+    for side in Side::BOTH {
+        for (reason, count) in [
+            ("queue_full", snapshot.overflows[side]),
+            ("read_failed", traffic[side].unreadable),
+            ("write_failed", traffic[side].refused),
+        ] {
+            dropped.counter(&[("leg", side.label()), ("reason", reason)], count as f64);
+        }
+    }
+    vec![
+        dropped.encode(),
+        gauge(
+            "longhaul_ready",
+            "1 while /readyz answers 200.",
+            (snapshot.phase == Phase::Capturing).into(),
+        ),
+        by_leg(
+            "longhaul_port_received_frames_total",
+            "Frames captured from a leg.",
+            |side| traffic[side].received_frames,
+        ),
+        by_leg(
+            "longhaul_port_sent_frames_total",
+            "Frames sent to a leg.",
+            |side| traffic[side].sent_frames,
+        ),
+        counter(
+            "longhaul_port_capture_lapses_total",
+            "Times that the capture ran out because the gateway stalled.",
+            snapshot.lapses as f64,
+        ),
+        Family::new(
+            "longhaul_loop_lag_seconds",
+            "The time of each turn of the packet loop, less the sleep that it asked for.",
+        )
+        .histogram(&[], &snapshot.lag)
+        .encode(),
+    ]
+}
+
+fn daemon(snapshot: &Snapshot) -> Vec<String> {
+    let reloads = snapshot.reloads;
+    vec![
+        Family::new(
+            "longhaul_build_info",
+            "Always 1; the label has the version.",
+        )
+        .gauge(&[("version", env!("CARGO_PKG_VERSION"))], 1.0)
+        .encode(),
+        Family::new(
+            "longhaul_config_reloads_total",
+            "Times that the settings were read again.",
+        )
+        .counter(&[("result", "applied")], reloads.applied as f64)
+        .counter(&[("result", "rejected")], reloads.rejected as f64)
+        .encode(),
+        gauge(
+            "longhaul_config_rejected",
+            "1 from a rejected reload until the next one that is applied.",
+            reloads.last_was_rejected.into(),
+        ),
+        counter(
+            "longhaul_log_lines_dropped_total",
+            "Log lines that came too often, or found no reader.",
+            logging::dropped_lines() as f64,
+        ),
+    ]
+}
+
+/// Under the names that Prometheus's own clients use. What cannot be read is left out.
+fn process(snapshot: &Snapshot) -> Vec<String> {
+    let cpu = clock_gettime(ClockId::CLOCK_PROCESS_CPUTIME_ID).ok();
+    let cpu = cpu.map(|time| std::time::Duration::from(time).as_secs_f64());
+    let started = snapshot.started.duration_since(UNIX_EPOCH).ok();
+    let known = [
+        cpu.map(|time| {
+            counter(
+                "process_cpu_seconds_total",
+                "User and system CPU time.",
+                time,
+            )
+        }),
+        resident_bytes()
+            .map(|bytes| gauge("process_resident_memory_bytes", "Resident memory.", bytes)),
+        started.map(|time| {
+            gauge(
+                "process_start_time_seconds",
+                "When the gateway started, in Unix time.",
+                time.as_secs_f64(),
+            )
+        }),
+    ];
+    known.into_iter().flatten().collect()
+}
+
+fn resident_bytes() -> Option<f64> {
+    let status = fs::read_to_string("/proc/self/status").ok()?;
+    let line = status
+        .lines()
+        .find_map(|line| line.strip_prefix("VmRSS:"))?;
+    let kib: f64 = line.split_whitespace().next()?.parse().ok()?;
+    Some(kib * 1024.0)
+}
+
+fn by_reason<R: Reason>(name: &'static str, help: &'static str, tally: &Tally<R>) -> String {
+    let mut family = Family::new(name, help);
+    for (reason, count) in tally.iter() {
+        family.counter(&[("reason", reason.label())], count as f64);
+    }
+    family.encode()
+}
+
+fn by_leg(name: &'static str, help: &'static str, value: impl Fn(Side) -> u64) -> String {
+    let mut family = Family::new(name, help);
+    for side in Side::BOTH {
+        family.counter(&[("leg", side.label())], value(side) as f64);
+    }
+    family.encode()
+}
+
+fn counter(name: &'static str, help: &'static str, value: f64) -> String {
+    Family::new(name, help).counter(&[], value).encode()
+}
+
+fn gauge(name: &'static str, help: &'static str, value: f64) -> String {
+    Family::new(name, help).gauge(&[], value).encode()
+}
