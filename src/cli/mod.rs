@@ -1,11 +1,13 @@
 //! The commands, and what they print.
 
 mod bench;
+mod check;
 mod demo;
 mod flags;
 mod flows;
 mod report;
 mod run;
+mod settings;
 mod sim;
 
 use std::process::ExitCode;
@@ -23,6 +25,8 @@ struct Cli {
 enum Command {
     /// Accelerate the TCP connections that cross one interface
     Run(run::Args),
+    /// Validate the settings, and report what this host lacks
+    Check(check::Args),
     /// List the connections that a running gateway has spliced
     Flows(flows::Args),
     /// Compare real transfers over an emulated WAN, without and with the gateway
@@ -37,6 +41,7 @@ enum Command {
 pub fn main() -> ExitCode {
     let outcome = match Cli::parse().command {
         Command::Run(args) => run::run(args),
+        Command::Check(args) => check::run(args),
         Command::Flows(args) => flows::run(&args),
         Command::Demo(args) => demo::run(&args),
         Command::Sim(args) => sim::run(&args),

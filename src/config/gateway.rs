@@ -6,9 +6,8 @@ use std::time::Duration;
 use ipnet::IpNet;
 
 use super::values::{self, BadValue, Choice, Mark};
-use super::{Document, LogSettings, Problems, Section};
-use crate::congestion::Algorithm;
-use crate::relay::{Limits, Rule, Settings};
+use super::{Document, LogSettings, Problems, Section, rules};
+use crate::relay::{Limits, Settings};
 use crate::units::{Size, parse_duration};
 
 const DEFAULT_ADMIN_PORT: u16 = 9464;
@@ -42,7 +41,7 @@ pub struct PortSettings {
     pub capture_marked: bool,
 }
 
-/// What the command line says. It wins over the file.
+/// What the command line says. It wins over the variables and the file.
 #[derive(Debug, Clone, Default)]
 pub struct Overrides {
     pub interface: Option<String>,
@@ -56,16 +55,18 @@ impl Config {
             if overrides.interface.is_none() {
                 top.require(
                     "interface",
-                    "name the one that faces the WAN, as in interface = \"eth0\"",
+                    "name the one that faces the WAN, with this key, --interface or LONGHAUL_INTERFACE",
                 );
             }
             let interface = top.get("interface", values::interface_name);
             let (listen, flows_from) = top.section("admin", |admin| {
+                admin.allow_empty("flows_from");
                 (
                     admin.get("listen", values::listen_address),
                     admin.list("flows_from", MOST_FLOW_READERS, values::prefix),
                 )
             });
+            let (default, destinations) = rules::read(top, overrides.algorithm);
             let loopback = SocketAddr::from((Ipv4Addr::LOCALHOST, DEFAULT_ADMIN_PORT));
             Self {
                 interface: overrides.interface.or(interface).unwrap_or_default(),
@@ -73,8 +74,8 @@ impl Config {
                 flows_from,
                 log: top.section("log", LogSettings::read),
                 relay: Settings {
-                    default: top.section("default", |rule| read_rule(rule, overrides.algorithm)),
-                    destinations: Vec::new(),
+                    default,
+destinations,
                     limits: top.section("limits", read_limits),
                 },
                 port: top.section("port", read_port),
@@ -86,30 +87,24 @@ impl Config {
             }
         })
     }
-}
 
-/// Every algorithm's constants are checked, so that choosing another one later holds no surprise.
-fn read_rule(section: &mut Section<'_>, forced: Option<Choice>) -> Rule {
-    let written = section.get("algorithm", str::parse);
-    let mut algorithms = Algorithm::all();
-    for algorithm in &mut algorithms {
-        section.section(algorithm.name(), |constants| {
-            constants.each(|key, text| algorithm.set(key, text));
-        });
-    }
-    let default = Rule::default();
-    let name = match forced.or(written) {
-        Some(Choice::Accelerate(name)) => Some(name),
-        Some(Choice::Bypass) => None,
-        None => default.algorithm.as_ref().map(Algorithm::name),
-    };
-    Rule {
-        algorithm: algorithms
-            .into_iter()
-            .find(|each| Some(each.name()) == name),
-        ecn: section.get("ecn", values::switch),
-        sack: section.get("sack", values::switch).unwrap_or(default.sack),
-        ..default
+    /// The keys in which `new` differs, among those that a running gateway cannot change.
+    pub fn needs_restart_for(&self, new: &Self) -> Vec<&'static str> {
+        let keys = [
+            ("interface", self.interface == new.interface),
+            ("admin.listen", self.listen == new.listen),
+            ("admin.flows_from", self.flows_from == new.flows_from),
+            ("log.format", self.log.format == new.log.format),
+            ("log.level", self.log.level == new.log.level),
+            ("port.offload", self.port.offload == new.port.offload),
+            ("port.mark", self.port.mark == new.port.mark),
+            (
+                "port.capture_marked",
+                self.port.capture_marked == new.port.capture_marked,
+            ),
+        ];
+        let changed = keys.into_iter().filter(|(_, same)| !same);
+        changed.map(|(key, _)| key).collect()
     }
 }
 
@@ -144,6 +139,7 @@ fn read_port(section: &mut Section<'_>) -> PortSettings {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::relay::Rule;
 
     fn read(text: &str, overrides: Overrides) -> Result<Config, String> {
         Document::parse("test.toml", text)

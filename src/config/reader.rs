@@ -4,17 +4,20 @@ use std::collections::BTreeMap;
 use std::fmt::Display;
 use std::path::Path;
 
-use config::{FileFormat, Format, Map, Value, ValueKind};
+use config::{Map, Value, ValueKind};
 
 use super::file::read_text;
 use super::problem::Problems;
 use super::suggest::{advice, fold};
+use super::syntax::Syntax;
+use super::variables::{self, Variable, Variables};
 
-/// A TOML file whose syntax is sound.
+/// A TOML or YAML file whose syntax is sound.
 #[derive(Debug, Clone)]
 pub struct Document {
     origin: String,
     root: Map<String, Value>,
+    variables: Variables,
 }
 
 /// One table of a [`Document`]. Keys that nobody asks for are reported as unknown.
@@ -24,38 +27,66 @@ pub struct Section<'a> {
     /// By folded name: the key as it was typed, and its value.
     entries: BTreeMap<String, (String, ValueKind)>,
     asked: Vec<&'static str>,
-    problems: &'a mut Vec<String>,
+    reading: &'a mut Reading,
+}
+
+/// What the sections of one document share.
+struct Reading {
+    variables: Variables,
+    in_file: Vec<String>,
+    in_variables: Vec<String>,
+}
+
+/// What a value is called in a report.
+enum Label {
+    Key(String),
+    Variable(String),
 }
 
 impl Document {
     pub fn open(path: &Path) -> Result<Self, Problems> {
         let origin = path.display().to_string();
         let text = read_text(path).map_err(|error| Problems::one(&origin, error.to_string()))?;
-        Self::parse(&origin, &text)
+        Self::parse_as(Syntax::of(path), &origin, &text)
     }
 
-    /// `origin` names the text in error messages.
+    /// Takes TOML. `origin` names the text in error messages.
     pub fn parse(origin: &str, text: &str) -> Result<Self, Problems> {
-        match FileFormat::Toml.parse(None, text) {
-            Ok(root) => Ok(Self {
-                origin: origin.to_owned(),
-                root,
-            }),
-            Err(error) => Err(Problems::one(origin, on_one_line(&error.to_string()))),
-        }
+        Self::parse_as(Syntax::Toml, origin, text)
+    }
+
+    pub(super) fn parse_as(syntax: Syntax, origin: &str, text: &str) -> Result<Self, Problems> {
+        Ok(Self {
+            origin: origin.to_owned(),
+            root: syntax
+                .parse(text)
+                .map_err(|line| Problems::one(origin, line))?,
+            variables: Variables::default(),
+        })
+    }
+
+    /// Lets `variables` take the place of the file's values.
+    pub(super) fn under(self, variables: Variables) -> Self {
+        Self { variables, ..self }
     }
 
     /// Returns what `read` makes of the top table, unless anything in the file is wrong.
     pub fn read<T>(self, read: impl FnOnce(&mut Section<'_>) -> T) -> Result<T, Problems> {
-        let mut lines = Vec::new();
-        let value = Section::walk(String::new(), self.root, &mut lines, read);
-        if lines.is_empty() {
-            return Ok(value);
-        }
-        Err(Problems {
-            origin: self.origin,
-            lines,
-        })
+        let mut reading = Reading {
+            variables: self.variables,
+            in_file: Vec::new(),
+            in_variables: Vec::new(),
+        };
+        let value = Section::walk(String::new(), self.root, &mut reading, read);
+        reading.in_variables.extend(reading.variables.unknown());
+        let origin = match (reading.in_file.len(), reading.in_variables.len()) {
+            (0, 0) => return Ok(value),
+            (_, 0) => self.origin,
+            (0, _) => variables::ORIGIN.into(),
+            _ => format!("{} with {}", self.origin, variables::ORIGIN),
+        };
+        let lines = [reading.in_file, reading.in_variables].concat();
+        Err(Problems { origin, lines })
     }
 }
 
@@ -66,8 +97,12 @@ impl Section<'_> {
         key: &'static str,
         parse: impl FnOnce(&str) -> Result<T, E>,
     ) -> Option<T> {
-        let (typed, value) = self.take(key)?;
-        self.convert(&typed, value, parse)
+        let written = self.take(key);
+        let (label, value) = match self.take_variable(key) {
+            Some(Variable { name, text }) => (Label::Variable(name), text.into()),
+            None => written.map(|(typed, value)| (Label::Key(typed), value))?,
+        };
+        self.convert(label, value, parse)
     }
 
     /// Like [`get`](Self::get), and leaves `setting` alone unless the key has a good value.
@@ -92,6 +127,17 @@ impl Section<'_> {
     /// Whether `key` is there, and has not been read yet.
     pub fn has(&self, key: &str) -> bool {
         self.entries.contains_key(&fold(key))
+            || self.reading.variables.has(&format!("{}{key}", self.prefix))
+    }
+
+    /// Takes an empty list under `key` for an absent one.
+    pub fn allow_empty(&mut self, key: &str) {
+        let key = fold(key);
+        self.entries.retain(|name, (_, value)| match value {
+            ValueKind::Nil => *name != key,
+            ValueKind::Array(items) if items.is_empty() => *name != key,
+            _ => true,
+        });
     }
 
     /// Passes over `keys`, which another reading of the document sees to.
@@ -101,16 +147,23 @@ impl Section<'_> {
         }
     }
 
-    /// What `parse` makes of each of the `most` or fewer values under `key`.
+    /// What `parse` makes of each of the `most` or fewer values under `key`. A variable puts
+    /// commas between them.
     pub fn list<T, E: Display>(
         &mut self,
         key: &'static str,
         most: usize,
         mut parse: impl FnMut(&str) -> Result<T, E>,
     ) -> Vec<T> {
+        if let Some(Variable { name, text }) = self.take_variable(key) {
+            self.take(key);
+            let convert =
+                |item: &str| self.convert(Label::Variable(name.clone()), item.into(), &mut parse);
+            return text.splitn(most, ',').filter_map(convert).collect();
+        }
         let items = self.items(key, most).into_iter();
         items
-            .filter_map(|(name, item)| self.convert(&name, item, &mut parse))
+            .filter_map(|(name, item)| self.convert(Label::Key(name), item, &mut parse))
             .collect()
     }
 
@@ -125,7 +178,7 @@ impl Section<'_> {
         for (name, item) in self.items(key, most) {
             if let ValueKind::Table(table) = item {
                 let prefix = format!("{}{name}.", self.prefix);
-                values.push(Section::walk(prefix, table, self.problems, &mut read));
+                values.push(Section::walk(prefix, table, self.reading, &mut read));
             } else {
                 let cure = format!("write [[{key}]] on a line, and its settings below it");
                 let found = describe(&item);
@@ -141,7 +194,8 @@ impl Section<'_> {
     }
 
     pub fn report(&mut self, key: &str, problem: impl Display) {
-        self.problems
+        self.reading
+            .in_file
             .push(format!("{}{key}: {problem}", self.prefix));
     }
 
@@ -149,7 +203,7 @@ impl Section<'_> {
     pub fn section<T>(&mut self, key: &'static str, read: impl FnOnce(&mut Section<'_>) -> T) -> T {
         let path = format!("{}{key}", self.prefix);
         let table = match self.take(key) {
-            None => Map::new(),
+            None | Some((_, ValueKind::Nil)) => Map::new(),
             Some((_, ValueKind::Table(table))) => table,
             Some((typed, other)) => {
                 let found = describe(&other);
@@ -158,27 +212,30 @@ impl Section<'_> {
                 Map::new()
             }
         };
-        Section::walk(path + ".", table, self.problems, read)
+        Section::walk(path + ".", table, self.reading, read)
     }
 
     /// Hands over each remaining key with its text, for a table whose keys only `take` knows.
     pub fn each<E: Display>(&mut self, mut take: impl FnMut(&str, &str) -> Result<(), E>) {
         for (key, (typed, value)) in std::mem::take(&mut self.entries) {
-            self.convert(&typed, value, |text| take(&key, text));
+            self.convert(Label::Key(typed), value, |text| take(&key, text));
+        }
+        for (key, Variable { name, text }) in self.reading.variables.take_below(&self.prefix) {
+            self.convert(Label::Variable(name), text.into(), |text| take(&key, text));
         }
     }
 
     fn walk<T>(
         prefix: String,
         table: Map<String, Value>,
-        problems: &mut Vec<String>,
+        reading: &mut Reading,
         read: impl FnOnce(&mut Section<'_>) -> T,
     ) -> T {
         let mut section = Section {
             prefix,
             entries: BTreeMap::new(),
             asked: Vec::new(),
-            problems,
+            reading,
         };
         // Sorted, so that the report is the same on every run.
         for (typed, value) in BTreeMap::from_iter(table) {
@@ -219,9 +276,15 @@ impl Section<'_> {
         self.entries.remove(&fold(key))
     }
 
+    fn take_variable(&mut self, key: &str) -> Option<Variable> {
+        self.reading
+            .variables
+            .take(&format!("{}{key}", self.prefix))
+    }
+
     fn convert<T, E: Display>(
         &mut self,
-        key: &str,
+        label: Label,
         value: ValueKind,
         parse: impl FnOnce(&str) -> Result<T, E>,
     ) -> Option<T> {
@@ -230,9 +293,14 @@ impl Section<'_> {
                 "{} cannot go here; give a single value",
                 describe(&value)
             )),
+            ValueKind::Nil => Err("has no value; give one, or remove the key".into()),
             single => parse(single.to_string().trim()).map_err(|error| error.to_string()),
         };
-        parsed.map_err(|problem| self.report(key, problem)).ok()
+        let report = |problem| match label {
+            Label::Key(key) => self.report(&key, problem),
+            Label::Variable(name) => self.reading.in_variables.push(format!("{name}: {problem}")),
+        };
+        parsed.map_err(report).ok()
     }
 }
 
@@ -241,17 +309,5 @@ fn describe(value: &ValueKind) -> String {
         ValueKind::Table(_) => "a table".into(),
         ValueKind::Array(_) => "a list".into(),
         single => format!("{:?}", single.to_string()),
-    }
-}
-
-/// The parser draws a position, the offending line under a ruler, and the cause.
-fn on_one_line(report: &str) -> String {
-    let lines: Vec<&str> = report.lines().collect();
-    match lines[..] {
-        [position, _, source, _, ref cause @ ..] => {
-            let source = source.split_once('|').map_or(source, |(_, text)| text);
-            format!("{position}, in `{}`: {}", source.trim(), cause.join("; "))
-        }
-        _ => lines.join("; "),
     }
 }

@@ -1,6 +1,7 @@
 //! Single values, as a file or a flag spells them.
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::ops::RangeInclusive;
 use std::str::FromStr;
 
 use ipnet::IpNet;
@@ -110,9 +111,36 @@ pub fn listen_address(text: &str) -> Result<SocketAddr, BadValue> {
 
 /// An address alone stands for that one host.
 pub fn prefix(text: &str) -> Result<IpNet, BadValue> {
-    let host = text.parse::<IpAddr>().map(IpNet::from);
-    host.or_else(|_| text.parse())
-        .map_err(|_| BadValue::new(text, "an address or a prefix, such as 192.0.2.0/24"))
+    let parsed = match text.split_once('/') {
+        None => text.parse::<IpAddr>().ok().map(IpNet::from),
+        Some((address, length)) => {
+            let parts = address.trim().parse().ok().zip(length.trim().parse().ok());
+            parts.and_then(|(address, length)| IpNet::new(address, length).ok())
+        }
+    };
+    let expected = "an address or a prefix, such as 192.0.2.0/24";
+    let prefix = parsed.ok_or_else(|| BadValue::new(text, expected))?;
+    let (network, host) = (prefix.trunc(), prefix.addr());
+    if prefix != network {
+        let cure = format!("write {network} for the network, or {host} for the host");
+        return Err(BadValue::new(
+            text,
+            format!("the start of a prefix; {cure}"),
+        ));
+    }
+    Ok(prefix)
+}
+
+/// `5000-5100`, or as iptables has it, `5000:5100`.
+pub fn port_range(text: &str) -> Result<RangeInclusive<u16>, BadValue> {
+    let (first, last) = text.split_once(['-', '–', ':']).unwrap_or((text, text));
+    match (first.trim().parse(), last.trim().parse()) {
+        (Ok(first @ 1..), Ok(last)) if first <= last => Ok(first..=last),
+        _ => Err(BadValue::new(
+            text,
+            "a port from 1 to 65535, or a rising range such as \"5000-5100\"",
+        )),
+    }
 }
 
 pub fn switch(text: &str) -> Result<bool, BadValue> {

@@ -7,7 +7,9 @@ pub mod logging;
 mod metrics;
 mod observer;
 mod outbox;
+mod reload;
 
+use std::sync::{Arc, mpsc};
 use std::thread;
 use std::time::Duration;
 
@@ -17,29 +19,34 @@ use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::sync::{oneshot, watch};
 use tracing::{debug, info, warn};
 
-use crate::config::Config;
-use crate::port::{self, Control, Departure, Port, Watch};
-use crate::relay::Sides;
+use crate::config::{Config, Source};
+use crate::port::{self, Control, Departure, Port, Steering, Watch};
+use crate::relay::{Policy, Sides};
 use faults::Faults;
 use observer::{Observer, Reloads};
+use reload::Reloader;
 
 const PACKET_THREAD: &str = "packets";
 const LAPSE_LOG_INTERVAL: Duration = Duration::from_secs(1);
 
-/// Runs the gateway until a signal stops it.
-pub fn run(config: Config) -> anyhow::Result<()> {
+/// Runs the gateway until a signal stops it. `config` is what `source` gave.
+pub fn run(source: Source, config: Config) -> anyhow::Result<()> {
     tokio::runtime::Builder::new_current_thread()
         .enable_all()
         .build()
         .context("cannot start the runtime")?
-        .block_on(serve(config))
+        .block_on(serve(source, config))
 }
 
-async fn serve(config: Config) -> anyhow::Result<()> {
+async fn serve(source: Source, config: Config) -> anyhow::Result<()> {
     debug!(?config, "starting");
-    let signals = Signals::catch().context("cannot catch signals")?;
+    // A request that waits covers all later ones, since the file is read after them.
+    let (reload, reload_requests) = mpsc::sync_channel(1);
+    let signals = Signals::catch(reload).context("cannot catch signals")?;
     let (control, inbox) = port::control()?;
-    let port = Port::attach(&config)?;
+    let port = Port::attach(&config.interface, &config.port)?;
+    let policy = Arc::new(Policy::new(config.relay.clone()));
+    let steering = Steering::new(&port, Arc::clone(&policy), control.clone())?;
     let listener = TcpListener::bind(config.listen).await.map_err(|cause| {
         let address = config.listen;
         anyhow!("cannot listen on {address}: {cause}; choose another address with --listen or admin.listen")
@@ -49,6 +56,7 @@ async fn serve(config: Config) -> anyhow::Result<()> {
         version = env!("CARGO_PKG_VERSION"),
         interface = config.interface,
         algorithm = algorithm.map_or("bypass", |algorithm| algorithm.name()),
+        destinations = config.relay.destinations.len(),
         mtu = port.link().mtu,
         offload = port.link().offload,
         admin = %listener.local_addr()?,
@@ -56,18 +64,27 @@ async fn serve(config: Config) -> anyhow::Result<()> {
     );
 
     let (overflows, overflows_seen) = watch::channel(Sides::default());
-    let watch = Watch::new(&port, config.clone(), control.clone())?;
+    let watch = Watch::new(&port, &config, control.clone(), steering.clone())?;
     let report = move |counts| overflows.send_modify(|known| *known = counts);
     spawn("watch", move || watch.run(report))?;
-    let (_reloads, reloads_seen) = watch::channel(Reloads::default());
+    let (reloads, reloads_seen) = watch::channel(Reloads::default());
     let observer = Observer::new(control.clone(), overflows_seen, reloads_seen);
     let faults = Faults::intercept(PACKET_THREAD);
-    let ended = spawn(PACKET_THREAD, move || port::run(port, config.relay, inbox))?;
+    let ended = spawn(PACKET_THREAD, move || port::run(port, policy, inbox))?;
     tokio::spawn(log_lapses(observer.clone()));
     tokio::spawn(admin::serve(listener, observer, config.flows_from.clone()));
     tokio::spawn(logging::keep_reporting_drops());
     tokio::spawn(faults.clone().keep_logging());
-    let outcome = supervise(&control, signals, config.shutdown_deadline, ended).await;
+    let (shutdown_deadline, deadline) = watch::channel(config.shutdown_deadline);
+    let reloader = Reloader {
+        source,
+        started: config,
+        steering,
+        shutdown_deadline,
+        counts: reloads,
+    };
+    spawn("reload", move || reloader.run(reload_requests))?;
+    let outcome = supervise(&control, signals, deadline, ended).await;
     faults.log();
     outcome
 }
@@ -76,18 +93,19 @@ async fn serve(config: Config) -> anyhow::Result<()> {
 async fn supervise(
     control: &Control,
     mut signals: Signals,
-    deadline: Duration,
+    deadline: watch::Receiver<Duration>,
     mut ended: oneshot::Receiver<Result<Departure, port::Error>>,
 ) -> anyhow::Result<()> {
-    let mut patience = deadline;
+    let mut asked_before = false;
     let departure = loop {
         tokio::select! {
             departure = &mut ended => break departure.context("the packet loop panicked")??,
             () = signals.stop_requested() => {
+                // Whoever asks twice does not want to wait.
+                let patience = if asked_before { Duration::ZERO } else { *deadline.borrow() };
+                asked_before = true;
                 control.stop(patience);
                 info!(deadline = ?patience, "stepping aside");
-                // Whoever asks twice does not want to wait.
-                patience = Duration::ZERO;
             }
         }
     };
@@ -133,24 +151,26 @@ struct Signals {
     terminate: Signal,
     interrupt: Signal,
     hangup: Signal,
+    reload: mpsc::SyncSender<()>,
 }
 
 impl Signals {
-    fn catch() -> std::io::Result<Self> {
+    fn catch(reload: mpsc::SyncSender<()>) -> std::io::Result<Self> {
         Ok(Self {
             terminate: signal(SignalKind::terminate())?,
             interrupt: signal(SignalKind::interrupt())?,
             hangup: signal(SignalKind::hangup())?,
+            reload,
         })
     }
 
+    /// Passes on the requests to reload that come meanwhile.
     async fn stop_requested(&mut self) {
         loop {
             tokio::select! {
                 _ = self.terminate.recv() => break,
                 _ = self.interrupt.recv() => break,
-                // Left uncaught, it would end the process and lose the bytes that flows owe.
-                _ = self.hangup.recv() => warn!("ignoring SIGHUP; restart to change the settings"),
+                _ = self.hangup.recv() => self.reload.try_send(()).unwrap_or_default(),
             }
         }
     }

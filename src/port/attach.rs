@@ -2,6 +2,7 @@
 
 use std::fs::OpenOptions;
 use std::io;
+use std::sync::{Arc, Mutex};
 
 use netlink_socket2::ReplyError;
 
@@ -10,7 +11,7 @@ use super::error::{Error, failed_to};
 use super::netlink::{Device, Netlink};
 use super::tap::{CLONE_DEVICE, Tap};
 use super::{interface, tc};
-use crate::config::Config;
+use crate::config::PortSettings;
 use crate::relay::{Framing, Link, Sides};
 
 /// About 100 ms of full-sized frames at 1 Gbit/s, to ride out the scheduler.
@@ -20,7 +21,7 @@ const QUEUE_FRAMES: u32 = 8192;
 /// leaves nothing behind when it is dropped.
 pub struct Port {
     // Dropped first, so that no rule ever forwards to a TAP that has gone.
-    _capture: Capture,
+    pub(super) capture: Arc<Mutex<Capture>>,
     pub(super) taps: Sides<Tap>,
     pub(super) layout: Layout,
     pub(super) link: Link,
@@ -44,22 +45,17 @@ pub struct Place {
 }
 
 impl Port {
-    pub fn attach(config: &Config) -> Result<Self, Error> {
+    pub fn attach(name: &str, settings: &PortSettings) -> Result<Self, Error> {
         let mut netlink = Netlink::new();
-        let (device, framing) = interface::find(&config.interface, &mut netlink)?;
+        let (device, framing) = interface::find(name, &mut netlink)?;
         let interface = Place {
-            name: config.interface.clone(),
+            name: name.to_owned(),
             index: device.index,
         };
         let mut add = |suffix| add_tap(&mut netlink, &interface, &device, framing, suffix);
         let ((inner, inner_place), (outer, outer_place)) = (add("in")?, add("out")?);
-        let offload = config.port.offload && enable_offloads([&inner, &outer]);
-        tc::redirect_to_ingress(
-            &mut netlink,
-            outer_place.index,
-            config.port.mark,
-            device.index,
-        )?;
+        let offload = settings.offload && enable_offloads([&inner, &outer]);
+        tc::redirect_to_ingress(&mut netlink, outer_place.index, settings.mark, device.index)?;
         let layout = Layout {
             interface,
             taps: Sides {
@@ -69,8 +65,7 @@ impl Port {
         };
         let capture = Capture::install(&Plan {
             layout: &layout,
-            settings: &config.port,
-            accelerates: config.relay.default.algorithm.is_some(),
+            settings,
         })?;
         for tap in [&layout.taps.lan, &layout.taps.wan] {
             netlink
@@ -78,7 +73,7 @@ impl Port {
                 .map_err(failed_to("bring a TAP up"))?;
         }
         Ok(Self {
-            _capture: capture,
+            capture: Arc::new(Mutex::new(capture)),
             taps: Sides {
                 lan: inner,
                 wan: outer,
@@ -112,20 +107,25 @@ fn add_tap(
     framing: Framing,
     suffix: &str,
 ) -> Result<(Tap, Place), Error> {
-    // The index always fits a device name's 15 bytes, and the interface's own name may not.
-    let name = format!("lh{}{suffix}", interface.index);
-    let tap = Tap::create(&name, framing).map_err(|cause| diagnose(cause, interface, &name))?;
+    let name = tap_name(interface.index, suffix);
+    let tap =
+        Tap::create(&name, framing).map_err(|cause| diagnose(cause, &interface.name, &name))?;
     let index = configure(netlink, &name, device).map_err(failed_to("configure a TAP"))?;
     Ok((tap, Place { name, index }))
 }
 
-fn diagnose(cause: io::Error, interface: &Place, tap: &str) -> Error {
+/// The index always fits a device name's 15 bytes, and the interface's own name may not.
+pub(super) fn tap_name(interface: u32, suffix: &str) -> String {
+    format!("lh{interface}{suffix}")
+}
+
+pub(super) fn diagnose(cause: io::Error, interface: &str, tap: &str) -> Error {
     // A container's device filter also answers EPERM, but it does so when the file is opened.
     let opens = || OpenOptions::new().write(true).open(CLONE_DEVICE).is_ok();
     match cause.raw_os_error() {
         Some(libc::EPERM) if opens() => Error::NoCapability,
         Some(libc::EBUSY) => Error::Taken {
-            interface: interface.name.clone(),
+            interface: interface.to_owned(),
             device: tap.to_owned(),
         },
         _ => Error::NoTun(cause),

@@ -9,7 +9,7 @@ use nix::sys::eventfd::{EfdFlags, EventFd};
 use super::Port;
 use super::error::{Error, failed_to};
 use super::wire::Traffic;
-use crate::relay::{Histogram, Relay, Sides};
+use crate::relay::{Histogram, Policy, Relay, Sides};
 
 /// What the packet loop is doing.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -47,6 +47,7 @@ pub(super) enum Command {
     /// Hands the port back, since closing it waits for the kernel.
     Detach(mpsc::Sender<Option<Port>>),
     Attach(Box<Port>),
+    Reload(Arc<Policy>),
     Stop {
         within: Duration,
     },

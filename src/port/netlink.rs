@@ -1,5 +1,7 @@
 //! Requests to the kernel's network configuration.
 
+use std::ffi::CStr;
+
 use netlink_bindings::nftables;
 use netlink_bindings::rt_link::{self, Ifinfomsg};
 use netlink_bindings::traits::NetlinkRequest;
@@ -36,6 +38,19 @@ impl Netlink {
         self.0.request(request)?.recv_ack()
     }
 
+    /// Sends a request that has many answers, and shows each to `visit`.
+    pub fn dump<R: NetlinkRequest>(
+        &mut self,
+        request: &R,
+        mut visit: impl FnMut(R::ReplyType<'_>),
+    ) -> Result<(), ReplyError> {
+        let mut replies = self.0.request(request)?;
+        while let Some(reply) = replies.recv() {
+            visit(reply?);
+        }
+        Ok(())
+    }
+
     /// Applies the nftables requests that `fill` adds: all of them, or none.
     pub fn transact(
         &mut self,
@@ -66,6 +81,16 @@ impl Netlink {
             address: attributes.get_address().unwrap_or_default().to_vec(),
             transmit_drops: attributes.get_stats64()?.tx_dropped,
         })
+    }
+
+    /// A device's name and, if it is a virtual one, its kind.
+    pub fn identify(&mut self, index: u32) -> Result<(String, Option<String>), ReplyError> {
+        let request = rt_link::Request::new().op_getlink_do(&link_header(index));
+        let mut reply = self.0.request(&request)?;
+        let (_, attributes) = reply.recv_one()?;
+        let kind = attributes.get_linkinfo().and_then(|info| info.get_kind());
+        let text = |name: &CStr| name.to_string_lossy().into_owned();
+        Ok((text(attributes.get_ifname()?), kind.ok().map(text)))
     }
 
     pub fn set_up(&mut self, index: u32) -> Result<(), ReplyError> {

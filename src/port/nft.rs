@@ -1,10 +1,13 @@
 //! The little of nftables that the port needs, and its encoding in netlink.
 
+use std::ffi::CStr;
 use std::time::Duration;
 
 use netlink_bindings::nftables::{Chained, Nfgenmsg, PushExprListAttrs};
 use netlink_bindings::traits::Pusher;
 use netlink_bindings::utils::{finalize_nested_header, push_header, push_nested_header};
+
+use super::nft_set::{self, AddressSet};
 
 // From linux/netfilter/nf_tables.h, where libc lacks them.
 const NFT_TABLE_F_OWNER: u32 = 2;
@@ -15,6 +18,7 @@ const NFTA_EXPR_DATA: u16 = 2;
 const NFTA_FWD_SREG_DEV: u16 = 1;
 const NFTA_LOOKUP_SET: u16 = 1;
 const NFTA_LOOKUP_SREG: u16 = 2;
+const NFTA_LOOKUP_FLAGS: u16 = 5;
 const NFTA_DYNSET_SET_NAME: u16 = 1;
 const NFTA_DYNSET_OP: u16 = 3;
 const NFTA_DYNSET_SREG_KEY: u16 = 4;
@@ -22,9 +26,9 @@ const NFTA_DYNSET_SREG_KEY: u16 = 4;
 /// No step needs more than one value at a time.
 const REGISTER: u32 = libc::NFT_REG_1 as u32;
 
-/// The table has one set, which serves as a flag that clears itself. Its key is the hook's
+/// This set serves as a flag that clears itself. Its key is the hook's
 /// family, which is the same for every frame.
-const FLAG_SET: &std::ffi::CStr = c"alive";
+const FLAG_SET: &CStr = c"alive";
 const FLAG_KEY: Field = Field::Meta(libc::NFT_META_NFPROTO);
 
 /// A `netdev` table, which the kernel removes when the socket that made it closes.
@@ -58,6 +62,8 @@ pub enum Step {
     IsNot(Field, Vec<u8>),
     /// The field, a 32-bit number in host order, has one of these bits.
     HasAny(Field, u32),
+    /// The field is an address that is not in the set.
+    NotIn(Field, AddressSet),
     FlagRaised,
     RaiseFlag,
     LowerFlag,
@@ -73,6 +79,8 @@ pub enum Field {
     Meta(i32),
     /// Bytes at an offset from the start of the frame, as it is on the wire.
     Frame(u32),
+    /// Bytes at an offset from the start of the IP header.
+    Network(u32),
     /// Bytes at an offset from the end of the IP headers.
     Transport(u32),
 }
@@ -89,10 +97,7 @@ impl Field {
 
 impl Table {
     pub fn encode(&self, batch: &mut Chained<'static>) {
-        let header = Nfgenmsg {
-            nfgen_family: libc::NFPROTO_NETDEV as u8,
-            ..Nfgenmsg::new()
-        };
+        let header = nft_set::header();
         let request = batch.request().set_create().set_excl();
         request
             .op_newtable_do(&header)
@@ -100,6 +105,9 @@ impl Table {
             .push_name_bytes(self.name.as_bytes())
             .push_flags(NFT_TABLE_F_OWNER);
         self.encode_flag(batch, &header);
+        for set in AddressSet::BOTH {
+            set.declare(batch, &self.name);
+        }
         for chain in &self.chains {
             chain.encode(batch, &header, &self.name);
         }
@@ -168,7 +176,10 @@ impl<P: Pusher> Expressions<P> {
                 .load(*field, 4)
                 .mask(*bits)
                 .compare(libc::NFT_CMP_NEQ, &[0; 4]),
-            Step::FlagRaised => self.load(FLAG_KEY, 1).look_up_flag(),
+            Step::NotIn(field, set) => self
+                .load(*field, set.key_length() as usize)
+                .look_up(set.name(), libc::NFT_LOOKUP_F_INV),
+            Step::FlagRaised => self.load(FLAG_KEY, 1).look_up(FLAG_SET, 0),
             Step::RaiseFlag => self.change_flag(libc::NFT_DYNSET_OP_UPDATE as u32),
             Step::LowerFlag => self.change_flag(NFT_DYNSET_OP_DELETE),
             Step::SetMark(mark) => self.constant(*mark).store_mark(),
@@ -190,6 +201,7 @@ impl<P: Pusher> Expressions<P> {
                 return Self(meta.push_dreg(REGISTER).end_nested().end_nested());
             }
             Field::Frame(offset) => (libc::NFT_PAYLOAD_LL_HEADER, offset),
+            Field::Network(offset) => (libc::NFT_PAYLOAD_NETWORK_HEADER, offset),
             Field::Transport(offset) => (libc::NFT_PAYLOAD_TRANSPORT_HEADER, offset),
         };
         let payload = element.nested_data_payload().push_base(base as u32);
@@ -215,9 +227,10 @@ impl<P: Pusher> Expressions<P> {
         Self(bitwise.end_nested().end_nested())
     }
 
-    fn look_up_flag(self) -> Self {
+    fn look_up(self, set: &CStr, flags: i32) -> Self {
         let attributes = [
-            (NFTA_LOOKUP_SET, FLAG_SET.to_bytes_with_nul()),
+            (NFTA_LOOKUP_SET, set.to_bytes_with_nul()),
+            (NFTA_LOOKUP_FLAGS, &flags.to_be_bytes()),
             (NFTA_LOOKUP_SREG, &REGISTER.to_be_bytes()),
         ];
         self.untyped("lookup", &attributes)

@@ -2,6 +2,7 @@
 
 use std::os::fd::AsFd;
 use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::control::{Command, Inbox, Phase, View};
@@ -9,7 +10,7 @@ use super::error::{Error, failed_to};
 use super::heartbeat::{Heartbeat, Signal};
 use super::wire::{BUFFER_BYTES, Wire};
 use super::{Port, vnet, wait};
-use crate::relay::{Histogram, Link, Relay, Settings, Side, Sides, Verdict};
+use crate::relay::{Histogram, Link, Policy, Relay, Side, Sides, Verdict};
 
 /// Reading stops after this long, so that a flood cannot hold back timers, ACKs or pacing.
 const READ_BUDGET: Duration = Duration::from_micros(150);
@@ -26,9 +27,9 @@ pub struct Departure {
 }
 
 /// Captures and relays on the calling thread until told to stop, then detaches.
-pub fn run(port: Port, settings: Settings, inbox: Inbox) -> Result<Departure, Error> {
+pub fn run(port: Port, policy: Arc<Policy>, inbox: Inbox) -> Result<Departure, Error> {
     wait::sharpen_timers().map_err(failed_to("set the timer slack"))?;
-    let mut packet_loop = PacketLoop::new(port, settings, inbox);
+    let mut packet_loop = PacketLoop::new(port, policy, inbox);
     let served = packet_loop.serve(&mut vec![0; BUFFER_BYTES]);
     let departure = packet_loop.leave();
     served.map(|()| departure)
@@ -53,10 +54,10 @@ struct PacketLoop {
 }
 
 impl PacketLoop {
-    fn new(port: Port, settings: Settings, inbox: Inbox) -> Self {
+    fn new(port: Port, policy: Arc<Policy>, inbox: Inbox) -> Self {
         let origin = Instant::now();
         Self {
-            relay: Relay::new(settings, port.link),
+            relay: Relay::with_policy(policy, port.link),
             link: port.link,
             wire: Wire {
                 port: Some(port),
@@ -179,6 +180,7 @@ impl PacketLoop {
             }
             Command::Detach(closer) => drop(closer.send(self.detach(now))),
             Command::Attach(port) => self.attach(*port, now),
+            Command::Reload(policy) => self.relay.reload(policy),
             Command::Stop { within } => {
                 if self.stop_by.is_none() {
                     self.relay.drain();

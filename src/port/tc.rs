@@ -1,8 +1,10 @@
-//! Traffic control on the TAPs. It goes away with them.
+//! Traffic control on the TAPs, which goes away with them, and a look at the interface's own.
+
+use std::collections::BTreeMap;
 
 use netlink_bindings::tc::{self, PushActAttrs, TcGact, Tcmsg};
 use netlink_bindings::traits::Pusher;
-use netlink_bindings::utils::{finalize_nested_header, push_nested_header};
+use netlink_bindings::utils::{chop_header, finalize_nested_header, find_attr, push_nested_header};
 use netlink_socket2::ReplyError;
 
 use super::error::{Error, Feature};
@@ -13,9 +15,14 @@ use crate::config::Mark;
 const ROOT: u32 = 0xffff_ffff;
 const CLSACT_PARENT: u32 = 0xffff_fff1;
 const CLSACT_HANDLE: u32 = 0xffff_0000;
+const CLSACT_INGRESS: u32 = 0xffff_fff2;
 const CLSACT_EGRESS: u32 = 0xffff_fff3;
 const TC_ACT_STOLEN: i32 = 4;
+const TCA_EGRESS_REDIR: u32 = 1;
 const TCA_INGRESS_REDIR: u32 = 3;
+const TCA_ACT_KIND: u16 = 1;
+const TCA_ACT_OPTIONS: u16 = 2;
+const TCA_MIRRED_PARMS: u16 = 2;
 
 const CREATE: u16 = (libc::NLM_F_CREATE | libc::NLM_F_EXCL) as u16;
 
@@ -27,6 +34,22 @@ const REDIRECT: Feature = Feature {
     name: "a tc filter that redirects",
     options: "CONFIG_NET_CLS_BPF and CONFIG_NET_ACT_MIRRED (modules cls_bpf and act_mirred)",
 };
+
+/// One of the operator's filters.
+#[derive(Debug)]
+pub struct Filter {
+    pub ingress: bool,
+    pub priority: u32,
+    /// The classifier, such as `u32`.
+    pub kind: String,
+    pub redirect: Option<Target>,
+}
+
+#[derive(Debug)]
+pub struct Target {
+    pub name: String,
+    pub is_ifb: bool,
+}
 
 /// A TAP has a queue of its own, so a qdisc before it would add only a lock.
 pub fn remove_queueing(netlink: &mut Netlink, tap: u32) -> Result<(), ReplyError> {
@@ -62,6 +85,64 @@ pub fn redirect_to_ingress(
     netlink
         .ack(&request)
         .map_err(|cause| REDIRECT.refused(cause))
+}
+
+/// The filters on a device's ingress and egress hooks.
+pub fn filters(netlink: &mut Netlink, device: u32) -> Result<Vec<Filter>, ReplyError> {
+    // The older `ingress` qdisc would answer for the egress too, with its ingress filters.
+    let mut parents = vec![CLSACT_INGRESS];
+    let qdiscs = tc::Request::new().op_getqdisc_dump(&header(device, 0, 0));
+    netlink.dump(&qdiscs, |(qdisc, attributes)| {
+        if qdisc.ifindex == device as i32
+            && attributes.get_kind().is_ok_and(|kind| kind == c"clsact")
+        {
+            parents.push(CLSACT_EGRESS);
+        }
+    })?;
+    // A filter comes in several parts.
+    let mut found = BTreeMap::new();
+    for parent in parents {
+        let request = tc::Request::new().op_gettfilter_dump(&header(device, parent, 0));
+        netlink.dump(&request, |(part, attributes)| {
+            let kind = attributes.get_kind().unwrap_or_default().to_string_lossy();
+            let target = found
+                .entry((parent, part.info >> 16, kind.into_owned()))
+                .or_insert(None);
+            *target = target.or(redirect_in(attributes.get_buf()));
+        })?;
+    }
+    let describe = |((parent, priority, kind), target): (_, Option<u32>)| {
+        // The device may have gone since the filter was made.
+        let target = target.and_then(|index| netlink.identify(index).ok());
+        Filter {
+            ingress: parent == CLSACT_INGRESS,
+            priority,
+            kind,
+            redirect: target.map(|(name, kind)| Target {
+                name,
+                is_ifb: kind.as_deref() == Some("ifb"),
+            }),
+        }
+    };
+    Ok(found.into_iter().map(describe).collect())
+}
+
+/// The device that a filter redirects to. Each classifier keeps its actions under another option,
+/// so all are tried.
+fn redirect_in(filter: &[u8]) -> Option<u32> {
+    let options = members(find_attr(filter, libc::TCA_OPTIONS)?);
+    options.flat_map(members).find_map(|action| {
+        find_attr(action, TCA_ACT_KIND).filter(|&kind| kind == b"mirred\0")?;
+        let parameters = find_attr(find_attr(action, TCA_ACT_OPTIONS)?, TCA_MIRRED_PARMS)?;
+        let (words, _) = parameters.get(TcGact::len()..)?.as_chunks();
+        let [action, device] = words.first_chunk()?.map(u32::from_ne_bytes);
+        matches!(action, TCA_EGRESS_REDIR | TCA_INGRESS_REDIR).then_some(device)
+    })
+}
+
+fn members(nest: &[u8]) -> impl Iterator<Item = &[u8]> {
+    let mut position = 0;
+    std::iter::from_fn(move || chop_header(nest, &mut position).map(|(_, member)| member))
 }
 
 fn add_qdisc(netlink: &mut Netlink, header: Tcmsg, kind: &str) -> Result<(), ReplyError> {

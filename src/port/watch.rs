@@ -16,8 +16,8 @@ use super::attach::{Layout, Place};
 use super::control::{Command, Control};
 use super::error::{Error, failed_to};
 use super::netlink::{Device, Netlink, errno};
-use super::{Port, wait};
-use crate::config::Config;
+use super::{Port, Steering, wait};
+use crate::config::{Config, PortSettings};
 use crate::relay::{Framing, Side, Sides};
 
 /// The kernel announces changes of devices, but not of their counters.
@@ -26,8 +26,10 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(1);
 const SHORTEST_PAUSE: Duration = Duration::from_millis(20);
 
 pub struct Watch {
-    config: Config,
+    interface: String,
+    settings: PortSettings,
     control: Control,
+    steering: Steering,
     netlink: Netlink,
     announcements: OwnedFd,
     attached: Option<Attachment>,
@@ -47,10 +49,17 @@ struct Attachment {
 }
 
 impl Watch {
-    pub fn new(port: &Port, config: Config, control: Control) -> Result<Self, Error> {
+    pub fn new(
+        port: &Port,
+        config: &Config,
+        control: Control,
+        steering: Steering,
+    ) -> Result<Self, Error> {
         Ok(Self {
-            config,
+            interface: config.interface.clone(),
+            settings: config.port.clone(),
             control,
+            steering,
             netlink: Netlink::new(),
             announcements: subscribe().map_err(failed_to("follow the network devices"))?,
             attached: Some(Attachment::of(port)),
@@ -102,6 +111,7 @@ impl Watch {
             let before = std::mem::replace(&mut known.overflows[side], tap.transmit_drops);
             self.overflows[side] += tap.transmit_drops.saturating_sub(before);
         }
+        self.steering.settle()?;
         Ok(Health::Sound)
     }
 
@@ -114,14 +124,16 @@ impl Watch {
     }
 
     fn attach(&mut self) -> Result<(), Error> {
-        let port = match Port::attach(&self.config) {
+        let port = match Port::attach(&self.interface, &self.settings) {
             Err(Error::NoInterface { .. }) => return Ok(()),
             outcome => outcome?,
         };
+        self.steering.adopt(&port);
+        self.steering.settle()?;
         self.attached = Some(Attachment::of(&port));
         let mtu = port.link.mtu;
         self.control.send(Command::Attach(Box::new(port)));
-        info!(interface = self.config.interface, mtu, "attached again");
+        info!(interface = self.interface, mtu, "attached again");
         Ok(())
     }
 

@@ -45,7 +45,8 @@ impl RateCap {
 #[derive(Debug)]
 pub struct Turn {
     cap: Arc<RateCap>,
-    /// Payload that has been booked and not sent. A probe or a first repair may overdraw it.
+    /// Payload that has been booked and not sent. The last segment of a turn, a probe or a
+    /// first repair may overdraw it, and the next booking pays for that.
     credit: i64,
     begins: Instant,
 }
@@ -61,14 +62,15 @@ impl Turn {
 
     /// How much of `wanted` may be sent now, or the time to ask again.
     pub fn allowance(&mut self, now: Instant, wanted: u64, mss: u64) -> Result<u64, Instant> {
-        if self.credit < wanted.min(mss) as i64 {
+        // To book again while a slot is waited for would send a flow to the back with every write.
+        if self.credit <= 0 {
             // Slots are all of one size, or a sender with a larger window would get more of each round.
             let slot = if wanted < mss {
                 wanted
             } else {
                 (self.cap.rate.bytes_in(BURST) / mss).max(1) * mss
             };
-            let payload = (slot as i64 - self.credit.min(0)) as u64;
+            let payload = (slot as i64 - self.credit) as u64;
             self.begins = self
                 .cap
                 .book(now, payload + payload.div_ceil(mss) * HEADERS);

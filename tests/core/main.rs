@@ -7,6 +7,7 @@ mod handshake;
 mod hostile;
 mod large_window;
 mod limits;
+mod rate_cap;
 mod receiving;
 mod recovery;
 mod sending;

@@ -20,6 +20,17 @@ const SOME: Size = Size::from_mib(1);
 
 #[test]
 fn tcp_and_too_big_are_captured_behind_any_tags_and_nothing_else_is() -> Result<()> {
+    expect_captured("", true)
+}
+
+#[test]
+fn of_a_bypassed_prefix_only_too_big_is_captured() -> Result<()> {
+    let tables = "[[destination]]\nname = 'far'\nalgorithm = 'bypass'\n\
+                  prefixes = ['203.0.113.1', '2001:db8:9::1']";
+    expect_captured(tables, false)
+}
+
+fn expect_captured(tables: &str, tcp: bool) -> Result<()> {
     use IpProtocol::{Icmp, Icmpv6, Tcp, Udp};
     const TAGS: [&[u8]; 4] = [
         &[],
@@ -27,11 +38,11 @@ fn tcp_and_too_big_are_captured_behind_any_tags_and_nothing_else_is() -> Result<
         &[0x81, 0, 0, 7, 0x81, 0, 0, 8],
         &[0x88, 0xa8, 0, 7, 0x81, 0, 0, 8],
     ];
-    let site = Site::cabled(Role::Bridge)?;
+    let site = Site::configured(cabled(Role::Bridge)?, tables)?;
     let (mut client, mut server) = (Raw::open(&site.client)?, Raw::open(&site.server)?);
     for (family, protocol, start, wanted) in [
-        (Family::V4, Tcp, [0, 1], true),
-        (Family::V6, Tcp, [0, 1], true),
+        (Family::V4, Tcp, [0, 1], tcp),
+        (Family::V6, Tcp, [0, 1], tcp),
         (Family::V4, Icmp, [3, 4], true),
         (Family::V6, Icmpv6, [2, 0], true),
         (Family::V4, Icmp, [3, 3], false),

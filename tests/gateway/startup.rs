@@ -143,7 +143,7 @@ fn refusal(host: &Namespace, command: Command) -> Result<String> {
     Ok(log)
 }
 
-fn assert_says(text: &str, parts: &[&str]) {
+pub fn assert_says(text: &str, parts: &[&str]) {
     for part in parts {
         assert!(text.contains(part), "{part:?} is not in {text:?}");
     }

@@ -72,6 +72,14 @@ impl Site {
         })
     }
 
+    /// Whether a new connection gets through without the gateway seeing any of its frames.
+    pub fn stays_in_kernel(&self, family: Family) -> Result<bool> {
+        let captured = || self.metric("longhaul_port_received_frames_total", &[]);
+        let before = captured()?;
+        self.connect(family)?;
+        Ok(captured()? == before)
+    }
+
     /// Waits for exactly this many flows, and at least this many bytes.
     pub fn expect(&self, least: Spliced) -> Result<()> {
         wait_until(&format!("the metrics show {least:?}"), || {

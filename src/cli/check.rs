@@ -1,0 +1,93 @@
+//! `longhaul check`.
+
+use std::io::{self, Write};
+use std::net::SocketAddr;
+
+use anyhow::{Context, Result, ensure};
+
+use super::settings::Flags;
+use crate::port::{self, Finding};
+use crate::relay::{Policy, Rule, Settings};
+
+#[derive(Debug, clap::Args)]
+pub struct Args {
+    #[command(flatten)]
+    settings: Flags,
+    /// Say which rule a connection gets, from its WAN host's address and the port that it is opened to
+    #[arg(short, long, value_name = "ADDRESS:PORT", value_parser = endpoint)]
+    to: Vec<SocketAddr>,
+    /// Check the settings alone, as for another machine; this needs no privileges
+    #[arg(long)]
+    no_host: bool,
+}
+
+pub fn run(args: Args) -> Result<()> {
+    let config = args.settings.source()?.load()?;
+    let mut findings = review(&config.relay);
+    if !args.no_host {
+        findings.extend(port::survey(&config));
+    }
+    let mut lines: Vec<_> = findings.iter().map(line).collect();
+    let policy = Policy::new(config.relay);
+    for to in args.to {
+        let rule = policy.lookup(to.ip().to_canonical(), to.port()).rule;
+        lines.push(format!("{to} gets {:?}: {}", rule.name, describe(rule)));
+    }
+    match writeln!(io::stdout(), "{}", lines.join("\n")) {
+        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => {}
+        outcome => outcome.context("cannot write the report")?,
+    }
+    let is_problem = |finding: &Finding| matches!(finding, Finding::Problem(_));
+    ensure!(
+        !findings.iter().any(is_problem),
+        "this host is not ready; mend the problems above, or pass --no-host to check the settings alone"
+    );
+    Ok(())
+}
+
+fn review(settings: &Settings) -> Vec<Finding> {
+    let destinations = &settings.destinations;
+    let prefixes: usize = destinations.iter().map(|each| each.prefixes.len()).sum();
+    let mut findings = vec![Finding::Good(format!(
+        "the settings are valid (destinations: {}, prefixes: {prefixes}, default: {})",
+        destinations.len(),
+        describe(&settings.default)
+    ))];
+    let uncapped = |rule: &&Rule| rule.algorithm.is_none() && rule.max_rate.is_some();
+    findings.extend(settings.rules().filter(uncapped).map(|rule| {
+        let name = &rule.name;
+        Finding::Warning(format!(
+            "{name:?} is bypassed, so its max_rate does nothing"
+        ))
+    }));
+    findings
+}
+
+fn describe(rule: &Rule) -> String {
+    let Some(algorithm) = &rule.algorithm else {
+        return "bypass".into();
+    };
+    let asks_for_ecn = rule.ecn.unwrap_or(algorithm.needs_ecn());
+    let least_rtt = rule.min_rtt.map(std::time::Duration::from);
+    let parts = [
+        Some(algorithm.name().to_owned()),
+        asks_for_ecn.then(|| "ecn".into()),
+        rule.sack.then(|| "sack".into()),
+        rule.max_rate.map(|rate| format!("max_rate {rate}")),
+        least_rtt.map(|rtt| format!("min_rtt {rtt:?}")),
+    ];
+    Vec::from_iter(parts.into_iter().flatten()).join(", ")
+}
+
+fn line(finding: &Finding) -> String {
+    match finding {
+        Finding::Good(text) => format!("ok       {text}"),
+        Finding::Warning(text) => format!("warning  {text}"),
+        Finding::Problem(text) => format!("problem  {text}"),
+    }
+}
+
+fn endpoint(text: &str) -> Result<SocketAddr, &'static str> {
+    let advice = "give an address and a port, such as 198.51.100.9:443 or [2001:db8::1]:443";
+    text.trim().parse().map_err(|_| advice)
+}

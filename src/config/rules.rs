@@ -1,0 +1,158 @@
+//! The `[default]` and `[[destination]]` tables.
+
+use std::collections::HashMap;
+use std::ops::RangeInclusive;
+use std::sync::Arc;
+
+use ipnet::IpNet;
+
+use super::values::{self, BadValue, Choice};
+use super::{Section, fold};
+use crate::congestion::Algorithm;
+use crate::relay::{Destination, Rule};
+use crate::units::parse_duration;
+
+const MOST_DESTINATIONS: usize = 20_000;
+const MOST_PREFIXES: usize = 200_000;
+const MOST_PORTS: usize = 256;
+const LONGEST_NAME: usize = 64;
+
+/// `forced` takes the place of the default's algorithm.
+pub fn read(top: &mut Section<'_>, forced: Option<Choice>) -> (Rule, Vec<Destination>) {
+    let mut default = Draft {
+        rule: Rule::default(),
+        algorithms: Algorithm::all(),
+    };
+    top.section("default", |section| default.amend(section, forced));
+    let mut list = List::default();
+    top.allow_empty("destination");
+    top.tables("destination", MOST_DESTINATIONS, |section| {
+        list.read(section, &default);
+    });
+    (default.rule, list.destinations)
+}
+
+/// A rule, with the constants of every algorithm, since one that inherits from it may choose another.
+#[derive(Clone)]
+struct Draft {
+    rule: Rule,
+    algorithms: Vec<Algorithm>,
+}
+
+impl Draft {
+    fn amend(&mut self, section: &mut Section<'_>, forced: Option<Choice>) {
+        let rule = &mut self.rule;
+        let written = section.get("algorithm", str::parse);
+        let name = match forced.or(written) {
+            Some(Choice::Accelerate(name)) => Some(name),
+            Some(Choice::Bypass) => None,
+            None => rule.algorithm.as_ref().map(Algorithm::name),
+        };
+        section.update("ecn", &mut rule.ecn, |text| values::switch(text).map(Some));
+        section.update("sack", &mut rule.sack, values::switch);
+        section.update("max_rate", &mut rule.max_rate, unless_off(str::parse));
+        section.update("min_rtt", &mut rule.min_rtt, unless_off(parse_duration));
+        for algorithm in &mut self.algorithms {
+            section.section(algorithm.name(), |constants| {
+                constants.each(|key, text| algorithm.set(key, text));
+            });
+        }
+        let chosen = |each: &&Algorithm| Some(each.name()) == name;
+        rule.algorithm = self.algorithms.iter().find(chosen).cloned();
+    }
+}
+
+/// The destinations so far, and which of them has each name and each prefix.
+#[derive(Default)]
+struct List {
+    destinations: Vec<Destination>,
+    names: HashMap<String, usize>,
+    prefixes: HashMap<IpNet, Vec<usize>>,
+}
+
+impl List {
+    fn read(&mut self, section: &mut Section<'_>, default: &Draft) {
+        section.require("name", "give one for the metrics, such as \"tokyo\"");
+        section.require("prefixes", "list them, such as [\"198.51.100.0/24\"]");
+        let name = section.get("name", |text| self.claim_name(text));
+        let mut prefixes = section.list("prefixes", MOST_PREFIXES, values::prefix);
+        prefixes.sort_unstable();
+        prefixes.dedup();
+        let has_ports = section.has("ports");
+        let ports = section.list("ports", MOST_PORTS, values::port_range);
+        // If all of its ports were bad, it would seem to clash with the rule for all ports.
+        if has_ports != ports.is_empty() {
+            for &prefix in &prefixes {
+                if let Err(clash) = self.claim_prefix(prefix, &ports) {
+                    section.report("prefixes", clash);
+                }
+            }
+        }
+        let mut draft = default.clone();
+        draft.rule.name = name.unwrap_or_default();
+        draft.rule.max_rate = None;
+        draft.amend(section, None);
+        self.destinations.push(Destination {
+            prefixes,
+            ports,
+            rule: draft.rule,
+        });
+    }
+
+    fn claim_name(&mut self, text: &str) -> Result<Arc<str>, String> {
+        if !(1..=LONGEST_NAME).contains(&text.chars().count()) || text.contains(char::is_control) {
+            let expected = format!("one line of 1 to {LONGEST_NAME} characters");
+            return Err(BadValue::new(text, expected).to_string());
+        }
+        let next = self.destinations.len();
+        let owner = *self.names.entry(fold(text)).or_insert(next);
+        if fold(text) == *Rule::default().name {
+            Err(format!("{text:?} is the name of [default]; choose another"))
+        } else if owner != next {
+            let owner = self.describe(owner);
+            Err(format!("{text:?} is taken by {owner}; choose another"))
+        } else {
+            Ok(text.into())
+        }
+    }
+
+    fn claim_prefix(&mut self, prefix: IpNet, ports: &[RangeInclusive<u16>]) -> Result<(), String> {
+        let owners = self.prefixes.entry(prefix).or_default();
+        let clash = owners.iter().find_map(|&owner| {
+            Some((owner, common_ports(ports, &self.destinations[owner].ports)?))
+        });
+        let Some((owner, common)) = clash else {
+            owners.push(self.destinations.len());
+            return Ok(());
+        };
+        Err(format!(
+            "{prefix} already has a rule for {common}, in {}; keep one, or give them different ports",
+            self.describe(owner)
+        ))
+    }
+
+    fn describe(&self, index: usize) -> String {
+        let name = &self.destinations[index].rule.name;
+        format!("destination[{}] {name:?}", index + 1)
+    }
+}
+
+/// What two rules for one prefix would both claim. One with ports wins over one without.
+fn common_ports(ours: &[RangeInclusive<u16>], theirs: &[RangeInclusive<u16>]) -> Option<String> {
+    if ours.is_empty() && theirs.is_empty() {
+        return Some("all ports".into());
+    }
+    let mut pairs = ours.iter().flat_map(|a| theirs.iter().map(move |b| (a, b)));
+    pairs.find_map(|(a, b)| {
+        let first = a.start().max(b.start());
+        (first <= a.end().min(b.end())).then(|| format!("port {first}"))
+    })
+}
+
+/// Lets a destination or a variable take back what it would inherit.
+fn unless_off<T, E>(parse: impl Fn(&str) -> Result<T, E>) -> impl Fn(&str) -> Result<Option<T>, E> {
+    move |text| match fold(text).as_str() {
+        "off" | "none" | "false" => Ok(None),
+        _ => parse(text).map(Some),
+    }
+}

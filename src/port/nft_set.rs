@@ -1,0 +1,139 @@
+//! A table's two sets of addresses, one for each IP version.
+
+use std::ffi::CStr;
+use std::net::IpAddr;
+use std::ops::RangeInclusive;
+
+use netlink_bindings::nftables::{Chained, Nfgenmsg, PushSetelemListAttrs};
+use netlink_bindings::traits::Pusher;
+
+/// A netlink attribute holds 64 KiB, and an interval takes up to 64 bytes.
+pub const MOST_IN_A_BATCH: usize = 512;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum AddressSet {
+    V4,
+    V6,
+}
+
+/// Addresses of one version. Those in a set must neither overlap nor touch.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Interval {
+    first: IpAddr,
+    last: IpAddr,
+}
+
+#[derive(Debug, Clone, Copy)]
+pub enum Change {
+    Add,
+    Remove,
+}
+
+impl AddressSet {
+    pub const BOTH: [Self; 2] = [Self::V4, Self::V6];
+
+    pub fn name(self) -> &'static CStr {
+        match self {
+            Self::V4 => c"bypassed4",
+            Self::V6 => c"bypassed6",
+        }
+    }
+
+    pub fn key_length(self) -> u32 {
+        match self {
+            Self::V4 => 4,
+            Self::V6 => 16,
+        }
+    }
+
+    pub fn declare(self, batch: &mut Chained<'static>, table: &str) {
+        // `ipv4_addr` and `ipv6_addr`, for `nft list ruleset`.
+        let key_type = match self {
+            Self::V4 => 7,
+            Self::V6 => 8,
+        };
+        let mut request = batch.request().set_create().op_newset_do(&header());
+        request
+            .encode()
+            .push_table_bytes(table.as_bytes())
+            .push_name(self.name())
+            .push_id(key_type)
+            .push_flags(libc::NFT_SET_INTERVAL as u32)
+            .push_key_type(key_type)
+            .push_key_len(self.key_length());
+    }
+}
+
+impl Change {
+    /// `intervals` are in order.
+    pub fn encode(self, batch: &mut Chained<'static>, table: &str, intervals: &[Interval]) {
+        for run in intervals.chunk_by(|a, b| a.set() == b.set()) {
+            match self {
+                Self::Add => {
+                    let mut request = batch.request().set_create().op_newsetelem_do(&header());
+                    push_elements(request.encode(), table, run);
+                }
+                Self::Remove => {
+                    let mut request = batch.request().op_delsetelem_do(&header());
+                    push_elements(request.encode(), table, run);
+                }
+            }
+        }
+    }
+}
+
+/// The kernel keeps an interval as its first address, and the one after its last if there is one.
+fn push_elements(request: PushSetelemListAttrs<impl Pusher>, table: &str, run: &[Interval]) {
+    let request = request.push_table_bytes(table.as_bytes());
+    let mut list = request.push_set(run[0].set().name()).nested_elements();
+    for interval in run {
+        let start = Some((octets(interval.first), 0));
+        let end = successor(interval.last).map(|key| (key, libc::NFT_SET_ELEM_INTERVAL_END));
+        for (key, flags) in start.into_iter().chain(end) {
+            let element = list.nested_elem().push_flags(&flags.to_be_bytes());
+            list = element
+                .nested_key()
+                .push_value(&key)
+                .end_nested()
+                .end_nested();
+        }
+    }
+}
+
+impl Interval {
+    fn set(self) -> AddressSet {
+        match self.first {
+            IpAddr::V4(_) => AddressSet::V4,
+            IpAddr::V6(_) => AddressSet::V6,
+        }
+    }
+}
+
+impl From<RangeInclusive<IpAddr>> for Interval {
+    fn from(range: RangeInclusive<IpAddr>) -> Self {
+        let (first, last) = range.into_inner();
+        Self { first, last }
+    }
+}
+
+fn octets(address: IpAddr) -> Vec<u8> {
+    match address {
+        IpAddr::V4(address) => address.octets().into(),
+        IpAddr::V6(address) => address.octets().into(),
+    }
+}
+
+fn successor(address: IpAddr) -> Option<Vec<u8>> {
+    Some(match address {
+        IpAddr::V4(address) => address.to_bits().checked_add(1)?.to_be_bytes().into(),
+        IpAddr::V6(address) => address.to_bits().checked_add(1)?.to_be_bytes().into(),
+    })
+}
+
+/// Of every request about a `netdev` table.
+pub fn header() -> Nfgenmsg {
+    Nfgenmsg {
+        nfgen_family: libc::NFPROTO_NETDEV as u8,
+        ..Nfgenmsg::new()
+    }
+}

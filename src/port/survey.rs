@@ -1,0 +1,135 @@
+//! What would keep a gateway from working on this host, found without touching its interface.
+
+use std::fs;
+use std::io::ErrorKind;
+use std::net::{SocketAddr, TcpListener};
+
+use super::attach::{diagnose, tap_name};
+use super::error::Error;
+use super::netlink::Netlink;
+use super::tap::Tap;
+use super::tc::{self, Filter};
+use super::{Port, interface};
+use crate::config::{Config, PortSettings};
+use crate::relay::Framing;
+
+const OLDEST_KERNEL: (u32, u32) = (5, 19);
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Finding {
+    Good(String),
+    Warning(String),
+    Problem(String),
+}
+
+pub fn survey(config: &Config) -> Vec<Finding> {
+    let mut netlink = Netlink::new();
+    let mut findings = Vec::from_iter(kernel_age());
+    findings.extend(abilities(&config.port));
+    let mut is_taken = false;
+    match interface::find(&config.interface, &mut netlink) {
+        Err(error) => findings.push(Finding::Problem(error.to_string())),
+        Ok((device, _)) => {
+            let name = &config.interface;
+            findings.push(match device.running {
+                true => Finding::Good(format!("{name} is up, with an MTU of {}", device.mtu)),
+                false => Finding::Warning(format!("{name} is down; the gateway will wait for it")),
+            });
+            is_taken = netlink.device(&tap_name(device.index, "in")).is_ok();
+            if is_taken {
+                findings.push(Finding::Good(format!("a gateway is attached to {name}")));
+            }
+            findings.extend(filters(&mut netlink, name, device.index));
+        }
+    }
+    findings.extend(admin_address(config.listen, is_taken));
+    findings
+}
+
+/// Only a warning, since vendors carry fixes back to older kernels.
+fn kernel_age() -> Option<Finding> {
+    let release = fs::read_to_string("/proc/sys/kernel/osrelease").ok()?;
+    let mut numbers = release.split(|c: char| !c.is_ascii_digit());
+    let mut number = || numbers.next()?.parse::<u32>().ok();
+    let (major, minor) = OLDEST_KERNEL;
+    ((number()?, number()?) < OLDEST_KERNEL).then(|| {
+        let release = release.trim();
+        Finding::Warning(format!(
+            "Linux {release} may garble frames; use {major}.{minor} or later"
+        ))
+    })
+}
+
+fn abilities(settings: &PortSettings) -> Vec<Finding> {
+    let problem = |error: Error| Finding::Problem(error.to_string());
+    match rehearse(settings) {
+        Ok(()) => {
+            let found = "CAP_NET_ADMIN, /dev/net/tun, nftables and tc all work";
+            vec![Finding::Good(found.into())]
+        }
+        // The capability is not put to the test until the file has been opened.
+        Err(error @ Error::NoTun(_)) if has_capability() == Some(false) => {
+            vec![problem(error), problem(Error::NoCapability)]
+        }
+        Err(error) => vec![problem(error)],
+    }
+}
+
+/// Attaches to a TAP of our own, which stays down. That asks of the kernel all that a start does.
+fn rehearse(settings: &PortSettings) -> Result<(), Error> {
+    let name = format!("lhcheck{:08x}", fastrand::u32(..));
+    let _dummy =
+        Tap::create(&name, Framing::Ethernet).map_err(|cause| diagnose(cause, &name, &name))?;
+    Port::attach(&name, settings).map(drop)
+}
+
+fn has_capability() -> Option<bool> {
+    const CAP_NET_ADMIN: u32 = 12;
+    let status = fs::read_to_string("/proc/self/status").ok()?;
+    let bits = status
+        .lines()
+        .find_map(|line| line.strip_prefix("CapEff:"))?;
+    Some(u64::from_str_radix(bits.trim(), 16).ok()? >> CAP_NET_ADMIN & 1 == 1)
+}
+
+fn filters(netlink: &mut Netlink, name: &str, index: u32) -> Vec<Finding> {
+    match tc::filters(netlink, index) {
+        Ok(filters) => filters.iter().map(|filter| judge(filter, name)).collect(),
+        Err(error) => vec![Finding::Warning(format!(
+            "cannot list the tc filters: {error}"
+        ))],
+    }
+}
+
+fn judge(filter: &Filter, interface: &str) -> Finding {
+    let Filter { kind, priority, .. } = filter;
+    let hook = if filter.ingress { "ingress" } else { "egress" };
+    let it = format!("the tc filter on {interface}'s {hook} ({kind}, priority {priority})");
+    match (&filter.redirect, filter.ingress) {
+        (_, false) => Finding::Good(format!("{it} sees each frame once, after the gateway")),
+        (None, true) => Finding::Warning(format!(
+            "{it} will see each captured frame twice; it must not change the frame's mark"
+        )),
+        (Some(to), true) if to.is_ifb => Finding::Problem(format!(
+            "{it} redirects to the IFB device {}, whose frames skip the gateway, so their \
+             connections are not accelerated; shape downloads on the LAN interface's egress instead",
+            to.name
+        )),
+        (Some(to), true) => Finding::Warning(format!(
+            "{it} redirects to {}; the gateway will not see the frames that it matches",
+            to.name
+        )),
+    }
+}
+
+fn admin_address(address: SocketAddr, gateway_runs: bool) -> Option<Finding> {
+    match TcpListener::bind(address) {
+        Ok(_) => Some(Finding::Good(format!(
+            "{address} is free for the admin server"
+        ))),
+        Err(cause) if cause.kind() == ErrorKind::AddrInUse && gateway_runs => None,
+        Err(cause) => Some(Finding::Problem(format!(
+            "cannot listen on {address}: {cause}; choose another admin.listen"
+        ))),
+    }
+}

@@ -1,0 +1,106 @@
+//! `longhaul check` says what is wrong, and changes nothing.
+
+use std::process::Command;
+
+use anyhow::Result;
+use longhaul::lab::host::Family;
+use longhaul::lab::namespace::Namespace;
+use longhaul::lab::process::Process;
+use longhaul::lab::testbed::Role;
+use longhaul::units::Size;
+
+use crate::startup::assert_says;
+use crate::support::{BINARY, Site, cabled, devices, exchange, run, tool};
+
+#[test]
+fn it_names_the_rule_and_leaves_a_running_gateway_alone() -> Result<()> {
+    let site = Site::cabled(Role::Router)?;
+    let (host, ends) = (&site.gateway.namespace, site.connect(Family::V4)?);
+    let mut command = check("--to 198.51.100.9:873 --to [2001:db8::1]:443");
+    let file = concat!(env!("CARGO_MANIFEST_DIR"), "/config/sites.yaml");
+    command
+        .env("LONGHAUL_CONFIG", file)
+        .env("LONGHAUL_DEFAULT_MIN_RTT", "7ms");
+    assert_says(
+        &report(host, command, 0)?,
+        &[
+            "the settings are valid (destinations: 4, prefixes: 6, default: bypass)",
+            "nftables and tc all work",
+            "a gateway is attached to wan0",
+            "198.51.100.9:873 gets \"tokyo-backup\": aira, max_rate 50 Mbit/s, min_rtt 7ms",
+            "[2001:db8::1]:443 gets \"default\": bypass",
+        ],
+    );
+    exchange(&ends, Size::from_mib(1))?;
+    site.expect_ended("closed", 1)
+}
+
+#[test]
+fn it_reports_all_that_the_host_lacks_unless_told_not_to_look() -> Result<()> {
+    let bed = cabled(Role::Router)?;
+    let unprivileged = |flags: &str| -> Result<Command> {
+        let mut command = tool("setpriv --inh-caps -net_admin --bounding-set -net_admin")?;
+        command.args([BINARY, "check"]).args(flags.split(' '));
+        Ok(command)
+    };
+    let (host, flags) = (&bed.gateway.namespace, "-i wna0 --listen 203.0.113.1:1");
+    assert_says(
+        &report(host, unprivileged(flags)?, 1)?,
+        &[
+            "problem  the CAP_NET_ADMIN capability is missing",
+            "problem  there is no interface named \"wna0\"",
+            "problem  cannot listen on 203.0.113.1:1",
+        ],
+    );
+    report(host, unprivileged(&format!("{flags} --no-host"))?, 0).map(drop)
+}
+
+#[test]
+fn it_reports_tc_filters_and_refuses_a_redirect_to_an_ifb() -> Result<()> {
+    let bed = cabled(Role::Router)?;
+    let host = &bed.gateway.namespace;
+    let filter = |place: &str, action: &str| {
+        run(
+            host,
+            &format!("tc filter add dev wan0 {place} u32 match u32 0 0 {action}"),
+            "",
+        )
+    };
+    run(host, "tc qdisc add dev wan0 clsact", "")?;
+    filter("egress prio 1", "classid 1:1")?;
+    filter("ingress prio 2", "classid 1:1")?;
+    filter("ingress prio 3", "action mirred egress redirect dev lan0")?;
+    assert_says(
+        &report(host, check("-i wan0"), 0)?,
+        &[
+            "egress (u32, priority 1) sees each frame once",
+            "ingress (u32, priority 2) will see each captured frame twice",
+            "ingress (u32, priority 3) redirects to lan0",
+        ],
+    );
+
+    run(host, "ip link add shaper type ifb", "")?;
+    run(host, "tc qdisc del dev wan0 clsact", "")?;
+    run(host, "tc qdisc add dev wan0 ingress", "")?;
+    filter("parent ffff:", "action mirred egress redirect dev shaper")?;
+    let report = report(host, check("-i wan0"), 1)?;
+    assert_says(&report, &["redirects to the IFB device shaper"]);
+    assert_eq!(report.matches("the tc filter").count(), 1, "{report}");
+    Ok(())
+}
+
+fn check(flags: &str) -> Command {
+    let mut command = Command::new(BINARY);
+    command.env_clear().arg("check").args(flags.split(' '));
+    command
+}
+
+/// What `command` prints before it ends with `status`, having left nothing behind.
+fn report(host: &Namespace, command: Command, status: i32) -> Result<String> {
+    let state = || anyhow::Ok((devices(host)?, run(host, "nft list tables", "")?));
+    let before = state()?;
+    let mut process = Process::spawn(host, command, b"")?;
+    assert_eq!(process.wait()?.code(), Some(status), "{}", process.log());
+    assert_eq!(state()?, before);
+    Ok(process.log())
+}
