@@ -14,6 +14,7 @@ mod destinations;
 mod ecn;
 mod interfaces;
 mod limits;
+mod monitoring;
 mod paths;
 mod programs;
 mod reload;
