@@ -1,6 +1,7 @@
 //! `longhaul demo`: real transfers over an emulated WAN, without and with the gateway.
 
 use std::io::IsTerminal;
+use std::net::{SocketAddr, TcpListener};
 use std::time::Duration;
 
 use anyhow::{Context, Result};
@@ -8,7 +9,9 @@ use indicatif::{ProgressBar, ProgressStyle};
 
 use super::flags;
 use super::report::{self, Cell, Field, Format, Report};
+use crate::config::values;
 use crate::congestion::Algorithm;
+use crate::lab::exhibit::Exhibit;
 use crate::lab::gateway::Gateway;
 use crate::lab::host::{Family, Host};
 use crate::lab::link::Counters;
@@ -45,6 +48,10 @@ pub struct Args {
     /// Use a plain virtual cable as the path, to see how fast the gateway itself is
     #[arg(long, conflicts_with_all = ["rate", "rtt", "loss", "rival"])]
     no_emulator: bool,
+    /// Compare nothing: keep mixed traffic going for --duration, and serve the gateway's metrics here
+    #[arg(long, value_name = "ADDRESS:PORT", value_parser = values::listen_address)]
+    #[arg(conflicts_with_all = ["algorithm", "rival", "no_emulator"])]
+    serve: Option<SocketAddr>,
 }
 
 /// One transfer's line in the comparison.
@@ -61,6 +68,9 @@ pub fn run(args: &Args) -> Result<()> {
         Some(path) => println!("Path: {path}"),
         None => println!("Path: a virtual cable, with offloads"),
     }
+    if let Some(address) = args.serve {
+        return serve(args, address);
+    }
     let order = if args.rival {
         "side by side"
     } else {
@@ -75,6 +85,25 @@ pub fn run(args: &Args) -> Result<()> {
         in_turn(args)?
     };
     report::print(&comparison(&direct, &accelerated, args.rival)?)
+}
+
+fn serve(args: &Args, address: SocketAddr) -> Result<()> {
+    let listener = TcpListener::bind(address)
+        .with_context(|| format!("cannot listen on {address}; give --serve another address"))?;
+    let path = args.path().context("mixed traffic needs a path")?;
+    // Unlike a router, a bridge needs no sysctl, which a container may not set.
+    let (bed, _wan) = Testbed::emulated(Role::Bridge, &path, fastrand::u64(..))?;
+    let exhibit = Exhibit::open(&bed, &own_binary()?)?;
+    let (address, time) = (listener.local_addr()?, args.duration);
+    let length = humantime::format_duration(time);
+    println!("Mixed traffic for {length}; metrics at http://{address}/metrics");
+    let verified = exhibit.run(&listener, time)?;
+    println!("{verified} delivered and verified.");
+    Ok(())
+}
+
+fn own_binary() -> Result<std::path::PathBuf> {
+    std::env::current_exe().context("cannot find this program's own file")
 }
 
 fn in_turn(args: &Args) -> Result<(Row, Row)> {
@@ -114,9 +143,8 @@ impl Args {
     }
 
     fn start_gateway(&self, bed: &Testbed) -> Result<Gateway> {
-        let binary = std::env::current_exe().context("cannot find this program's own file")?;
         let tables = format!("[default]\nalgorithm = {:?}", self.algorithm.name());
-        bed.start_gateway(&binary, &tables)
+        bed.start_gateway(&own_binary()?, &tables)
     }
 
     fn label(&self) -> String {

@@ -1,28 +1,23 @@
 //! `longhaul flows`.
 
-use std::io::{self, ErrorKind, IsTerminal, Read, Write};
-use std::net::{SocketAddr, TcpStream};
+use std::io::{self, ErrorKind, IsTerminal, Write};
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail};
 
+use super::admin::Admin;
 use super::flags;
 use super::report::{Cell, Field, Format, Report, print};
 use crate::config::{Choice, values};
 use crate::daemon::flows::{DEFAULT_LIMIT, Flow, Listing, Query, Sort};
 use crate::daemon::logging::printable;
-use crate::units::Size;
 
-const PATIENCE: Duration = Duration::from_secs(15);
-const LARGEST_ANSWER: Size = Size::from_mib(64);
 const CLEAR_SCREEN: &str = "\x1b[H\x1b[2J";
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
-    /// The gateway's admin server
-    #[arg(long, value_name = "ADDRESS:PORT", default_value = "127.0.0.1:9464")]
-    #[arg(value_parser = values::listen_address)]
-    admin: SocketAddr,
+    #[command(flatten)]
+    admin: Admin,
     /// Only flows with a host at this address, or in this prefix
     #[arg(long, value_name = "PREFIX", value_parser = values::prefix)]
     host: Option<ipnet::IpNet>,
@@ -100,7 +95,7 @@ fn look(args: &Args) -> Result<String> {
         sort: args.sort,
         limit: Some(args.limit),
     };
-    let listing = fetch(args.admin, &query)?;
+    let listing = fetch(&args.admin, &query)?;
     if args.json {
         return Ok(serde_json::to_string(&listing)? + "\n");
     }
@@ -119,31 +114,12 @@ fn look(args: &Args) -> Result<String> {
     Ok(Report::from_iter(flows.iter().map(row)).render(Format::Table)? + &summary)
 }
 
-fn fetch(admin: SocketAddr, query: &Query) -> Result<Listing> {
-    let mut stream = TcpStream::connect_timeout(&admin, PATIENCE).map_err(|cause| {
-        anyhow!("cannot reach a gateway at {admin}: {cause}; if it listens elsewhere, give --admin")
-    })?;
-    stream.set_read_timeout(Some(PATIENCE))?;
-    let parameters = serde_urlencoded::to_string(query)?;
-    // In version 1.0 the body comes as it is, and ends with the connection.
-    let request = format!("GET /flows?{parameters} HTTP/1.0\r\n\r\n");
-    let mut reply = String::new();
-    stream
-        .write_all(request.as_bytes())
-        .and_then(|()| {
-            stream
-                .take(LARGEST_ANSWER.bytes())
-                .read_to_string(&mut reply)
-        })
-        .with_context(|| format!("no answer from {admin}"))?;
-    let (head, body) = reply.split_once("\r\n\r\n").unwrap_or_default();
-    if head.split(' ').nth(1) != Some("200") {
-        let reason: String = body.trim().chars().take(300).collect();
-        bail!("{admin} did not list its flows: {}", printable(&reason));
-    }
-    serde_json::from_str(body).map_err(|cause| {
+fn fetch(admin: &Admin, query: &Query) -> Result<Listing> {
+    let page = format!("/flows?{}", serde_urlencoded::to_string(query)?);
+    let body = admin.get(&page, "did not list its flows")?;
+    serde_json::from_str(&body).map_err(|cause| {
         let cause = printable(&cause.to_string());
-        anyhow!("{admin} did not answer as this version of Longhaul does: {cause}")
+        anyhow!("the server did not answer as this version of Longhaul does: {cause}")
     })
 }
 

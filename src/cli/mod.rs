@@ -1,10 +1,13 @@
 //! The commands, and what they print.
 
+mod admin;
 mod bench;
 mod check;
+mod completions;
 mod demo;
 mod flags;
 mod flows;
+mod health;
 mod report;
 mod run;
 mod settings;
@@ -35,10 +38,15 @@ enum Command {
     Sim(Box<sim::Args>),
     /// Compare the algorithms with Linux's own, on real transfers over emulated paths
     Bench(bench::Args),
+    /// Ask a running gateway whether it is ready, and exit with status 0 if so
+    Health(admin::Admin),
+    /// Print the script that completes these commands in a shell
+    Completions(completions::Args),
 }
 
 /// Runs the command that the process's arguments name.
 pub fn main() -> ExitCode {
+    crate::port::capability::take_up();
     let outcome = match Cli::parse().command {
         Command::Run(args) => run::run(args),
         Command::Check(args) => check::run(args),
@@ -46,6 +54,8 @@ pub fn main() -> ExitCode {
         Command::Demo(args) => demo::run(&args),
         Command::Sim(args) => sim::run(&args),
         Command::Bench(args) => bench::run(&args),
+        Command::Health(args) => health::run(&args),
+        Command::Completions(args) => completions::run(&args),
     };
     match outcome {
         Ok(()) => ExitCode::SUCCESS,

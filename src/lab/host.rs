@@ -57,10 +57,10 @@ pub struct Connection {
 impl Host {
     /// A host that uses Reno, with buffers that let it fill a long, fat path.
     pub(super) fn new(namespace: Namespace, place: Place) -> Result<Self> {
-        namespace.set("ipv4/tcp_rmem", "4096 131072 134217728")?;
-        namespace.set("ipv4/tcp_wmem", "4096 16384 134217728")?;
+        namespace.tune("ipv4/tcp_rmem", "4096 131072 134217728")?;
+        namespace.tune("ipv4/tcp_wmem", "4096 16384 134217728")?;
         // Otherwise a connection starts from what the one before it learnt.
-        namespace.set("ipv4/tcp_no_metrics_save", "1")?;
+        namespace.tune("ipv4/tcp_no_metrics_save", "1")?;
         Ok(Self {
             namespace,
             place,

@@ -2,6 +2,7 @@
 
 pub mod bench;
 pub mod emulator;
+pub mod exhibit;
 pub mod gateway;
 pub mod host;
 pub mod link;

@@ -48,6 +48,16 @@ impl Namespace {
         })
     }
 
+    /// Like [`set`](Self::set), but keeps the default where `/proc/sys` is read-only, as it is in
+    /// a container. Nothing is measured there, since a router cannot be built.
+    pub(super) fn tune(&self, setting: &str, value: &str) -> Result<()> {
+        self.set(setting, value)
+            .or_else(|error| match error.downcast_ref().map(io::Error::kind) {
+                Some(io::ErrorKind::ReadOnlyFilesystem) => Ok(()),
+                _ => Err(error),
+            })
+    }
+
     /// Moves the calling thread inside for good.
     pub(super) fn enter(&self) -> Result<()> {
         setns(self, CloneFlags::CLONE_NEWNET).context("cannot enter a network namespace")

@@ -59,6 +59,18 @@ pub struct Wan {
     _switch: Namespace,
 }
 
+/// A client and a server with two routers side by side between them. Their default routes lead to
+/// the addresses that a [`Testbed`]'s gateway has, and neither router holds those.
+#[derive(Debug)]
+pub struct Twins {
+    pub client: Host,
+    /// Each has [`LAN`] and [`WAN`], with the host numbers 2 and 3.
+    pub routers: [Host; 2],
+    pub server: Host,
+    /// Held so that the switches stay.
+    _switches: Namespace,
+}
+
 impl Testbed {
     /// Cables only: no delay, no loss, and offloads from end to end.
     pub fn cabled(role: Role) -> Result<Self> {
@@ -93,10 +105,7 @@ impl Testbed {
         gateway.cable(LAN, &mut client, NIC)?;
         let client_place = match role {
             Role::Router => {
-                gateway.namespace().set("ipv4/ip_forward", "1")?;
-                gateway.namespace().set("ipv6/conf/all/forwarding", "1")?;
-                assign(&mut gateway, LAN, GATEWAY_LAN)?;
-                assign(&mut gateway, WAN, GATEWAY_WAN)?;
+                route(&mut gateway, GATEWAY_LAN, GATEWAY_WAN)?;
                 Place::Lan(CLIENT)
             }
             Role::Bridge => {
@@ -111,6 +120,41 @@ impl Testbed {
             server: end_host(server, SERVER)?,
         })
     }
+}
+
+impl Twins {
+    pub fn cabled() -> Result<Self> {
+        let mut switches = Wiring::new()?;
+        let (mut client, mut server) = (Wiring::new()?, Wiring::new()?);
+        switches.cable("client", &mut client, NIC)?;
+        switches.cable("server", &mut server, NIC)?;
+        let mut add_router = |number, lan_port, wan_port| {
+            let mut router = Wiring::new()?;
+            switches.cable(lan_port, &mut router, LAN)?;
+            switches.cable(wan_port, &mut router, WAN)?;
+            route(&mut router, Place::Lan(number), Place::Wan(number))?;
+            Host::new(router.finish()?, Place::Wan(number))
+        };
+        let routers = [
+            add_router(2, "lan2", "wan2")?,
+            add_router(3, "lan3", "wan3")?,
+        ];
+        switches.bridge("lan", &["client", "lan2", "lan3"])?;
+        switches.bridge("wan", &["server", "wan2", "wan3"])?;
+        Ok(Self {
+            routers,
+            client: end_host(client, Place::Lan(CLIENT))?,
+            server: end_host(server, SERVER)?,
+            _switches: switches.finish()?,
+        })
+    }
+}
+
+fn route(router: &mut Wiring, lan: Place, wan: Place) -> Result<()> {
+    router.namespace().set("ipv4/ip_forward", "1")?;
+    router.namespace().set("ipv6/conf/all/forwarding", "1")?;
+    assign(router, LAN, lan)?;
+    assign(router, WAN, wan)
 }
 
 fn end_host(mut wiring: Wiring, place: Place) -> Result<Host> {

@@ -31,8 +31,8 @@ impl Wiring {
     pub fn new() -> Result<Self> {
         let namespace = Namespace::new().context("cannot create a network namespace")?;
         // Duplicate address detection would keep IPv6 from working for a second or two.
-        namespace.set("ipv6/conf/default/accept_dad", "0")?;
-        namespace.set("ipv6/conf/default/disable_ipv6", "0")?;
+        namespace.tune("ipv6/conf/default/accept_dad", "0")?;
+        namespace.tune("ipv6/conf/default/disable_ipv6", "0")?;
         let mut netlink = Netlink::new();
         // The first request ties the netlink socket to the namespace.
         let loopback = namespace.run(|| netlink.device("lo"))?;

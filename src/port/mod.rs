@@ -8,6 +8,7 @@
 //! A frame meets the interface's hook twice; a mark tells the second visit from the first.
 
 mod attach;
+pub mod capability;
 mod capture;
 pub mod child;
 mod control;

@@ -1,0 +1,131 @@
+//! More than one gateway: a standby under keepalived, and equal-cost routes.
+
+use std::io::{Read, Write};
+
+use anyhow::Result;
+use longhaul::lab::gateway::Gateway;
+use longhaul::lab::host::{Connection, Family, Host, Place};
+use longhaul::lab::process::Process;
+use longhaul::lab::testbed::{LAN, Twins, WAN};
+use longhaul::lab::wait_until;
+use longhaul::units::Size;
+
+use crate::support::{BINARY, Scratch, ensure_privileges, exchange, run, tool};
+
+const KEEPALIVED: &str = include_str!("../../deploy/keepalived/keepalived.conf");
+
+#[test]
+fn idle_connections_survive_a_failover() -> Result<()> {
+    let (net, [active, standby]) = twins()?;
+    let [first, second] = &net.routers;
+    let files = [Scratch::new()?, Scratch::new()?];
+    let mut elected = keepalived(first, &files[0])?;
+    await_addresses(first, &mut elected)?;
+    let mut waiting = keepalived(second, &files[1])?;
+
+    let outward = net.client.connect_to(&net.server, Family::V4)?;
+    let inward = net.server.connect_to(&net.client, Family::V4)?;
+    for ends in [&outward, &inward] {
+        greet(ends)?;
+    }
+    wait_until("the active gateway owes nothing", || {
+        let metrics = active.metrics()?;
+        let delivered = metrics.sum("longhaul_delivered_bytes_total", &[]);
+        Ok(metrics.flows() == 2 && delivered == Some(4.0 * GREETING.len() as f64))
+    })?;
+
+    // The machine goes without a word, as in a power cut.
+    let unplug = format!("link set {LAN} down\nlink set {WAN} down\n");
+    run(&first.namespace, "ip -batch -", &unplug)?;
+    drop((active, elected));
+    await_addresses(second, &mut waiting)?;
+
+    for ends in [&outward, &inward] {
+        exchange(ends, Size::from_mib(1))?;
+    }
+    assert_eq!(standby.metrics()?.flows(), 0);
+    greet(&net.client.connect_to(&net.server, Family::V4)?)?;
+    assert_eq!(standby.metrics()?.flows(), 1);
+    Ok(())
+}
+
+#[test]
+fn flows_work_however_equal_cost_routes_hash_them() -> Result<()> {
+    const FLOWS: u64 = 96;
+    for family in Family::BOTH {
+        let (net, gateways) = twins()?;
+        // Linux hashes both directions alike, so it takes other weights to part some of them.
+        balance(&net.client, Place::Lan, family, 1)?;
+        balance(&net.server, Place::Wan, family, 3)?;
+        for _ in 0..FLOWS {
+            let ends = net.client.connect_to(&net.server, family)?;
+            exchange(&ends, Size::from_bytes(50_000))?;
+        }
+        let mut spliced = 0;
+        for gateway in &gateways {
+            let metrics = gateway.metrics()?;
+            let passed = metrics.sum("longhaul_unspliced_bytes_total", &[]);
+            assert!(metrics.flows() > 0 && passed >= Some(50_000.0), "{metrics}");
+            spliced += metrics.flows();
+        }
+        assert!(spliced < FLOWS, "no flow was hashed asymmetrically");
+    }
+    Ok(())
+}
+
+fn twins() -> Result<(Twins, [Gateway; 2])> {
+    ensure_privileges();
+    let net = Twins::cabled()?;
+    let start = |router: &Host| Gateway::start(BINARY.as_ref(), &router.namespace, WAN, "");
+    let gateways = [start(&net.routers[0])?, start(&net.routers[1])?];
+    Ok((net, gateways))
+}
+
+fn keepalived(router: &Host, files: &Scratch) -> Result<Process> {
+    std::fs::write(files.0.join("conf"), KEEPALIVED)?;
+    let mut command = tool("keepalived --vrrp --dont-fork --log-console --no-syslog")?;
+    for (flag, file) in [("-f", "conf"), ("-p", "pid"), ("-r", "vrrp-pid")] {
+        command.arg(flag).arg(files.0.join(file));
+    }
+    Process::spawn(&router.namespace, command, b"")
+}
+
+fn await_addresses(router: &Host, keepalived: &mut Process) -> Result<()> {
+    let shared = [Place::Lan(1), Place::Wan(1)].map(|place| place.address(Family::V4));
+    wait_until("the router holds the shared addresses", || {
+        keepalived.ensure_running()?;
+        let held = run(&router.namespace, "ip -brief address", "")?;
+        Ok(shared.iter().all(|one| held.contains(&format!(" {one}/"))))
+    })
+}
+
+const GREETING: &[u8; 5] = b"hello";
+
+fn greet(ends: &Connection) -> Result<()> {
+    for (mut from, mut to) in [
+        (&ends.opener, &ends.acceptor),
+        (&ends.acceptor, &ends.opener),
+    ] {
+        let mut heard = [0; GREETING.len()];
+        from.write_all(GREETING)?;
+        to.read_exact(&mut heard)?;
+        assert_eq!(&heard, GREETING);
+    }
+    Ok(())
+}
+
+/// Spreads the host's flows over both routers. The second gets `weight` times the first's share.
+fn balance(host: &Host, side: fn(u8) -> Place, family: Family, weight: u8) -> Result<()> {
+    for version in ["ipv4", "ipv6"] {
+        let by_ports = format!("{version}/fib_multipath_hash_policy");
+        host.namespace.set(&by_ports, "1")?;
+    }
+    let everywhere = match family {
+        Family::V4 => "0.0.0.0/0",
+        Family::V6 => "::/0",
+    };
+    let [first, second] = [2, 3].map(|number| side(number).address(family));
+    let hops = format!("nexthop via {first} nexthop via {second} weight {weight}");
+    let line = format!("ip route replace {everywhere} {hops}");
+    run(&host.namespace, &line, "").map(drop)
+}
