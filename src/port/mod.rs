@@ -15,6 +15,7 @@ mod control;
 mod error;
 mod heartbeat;
 mod interface;
+mod moderation;
 pub mod netlink;
 mod nft;
 mod nft_set;

@@ -8,9 +8,10 @@ use std::time::{Duration, Instant};
 use super::control::{Command, Inbox, Phase, View};
 use super::error::{Error, failed_to};
 use super::heartbeat::{Heartbeat, Signal};
-use super::wire::{BUFFER_BYTES, Wire};
+use super::moderation::Moderation;
+use super::wire::Wire;
 use super::{Port, vnet, wait};
-use crate::relay::{Histogram, Link, Policy, Relay, Side, Sides, Verdict};
+use crate::relay::{FrameBuffer, Histogram, Link, Policy, Relay, Side, Sides, Verdict};
 
 /// Reading stops after this long, so that a flood cannot hold back timers, ACKs or pacing.
 const READ_BUDGET: Duration = Duration::from_micros(150);
@@ -30,7 +31,7 @@ pub struct Departure {
 pub fn run(port: Port, policy: Arc<Policy>, inbox: Inbox) -> Result<Departure, Error> {
     wait::sharpen_timers().map_err(failed_to("set the timer slack"))?;
     let mut packet_loop = PacketLoop::new(port, policy, inbox);
-    let served = packet_loop.serve(&mut vec![0; BUFFER_BYTES]);
+    let served = packet_loop.serve();
     let departure = packet_loop.leave();
     served.map(|()| departure)
 }
@@ -42,6 +43,7 @@ struct PacketLoop {
     link: Link,
     inbox: Inbox,
     heartbeat: Heartbeat,
+    moderation: Moderation,
     lapses: u64,
     lag: Histogram,
     /// When this turn began, put off by the sleep that it asked for.
@@ -65,6 +67,7 @@ impl PacketLoop {
             },
             inbox,
             heartbeat: Heartbeat::new(origin),
+            moderation: Moderation::default(),
             lapses: 0,
             lag: Histogram::new(LAG_SECONDS),
             turn_began: origin,
@@ -74,9 +77,10 @@ impl PacketLoop {
         }
     }
 
-    fn serve(&mut self, buffer: &mut [u8]) -> Result<(), Error> {
+    fn serve(&mut self) -> Result<(), Error> {
+        let mut buffer = self.relay.frame_buffer();
         loop {
-            self.read_batch(buffer);
+            self.read_batch(&mut buffer);
             let now = self.tick();
             let began = std::mem::replace(&mut self.turn_began, now);
             self.lag.observe((now - began).as_secs_f64());
@@ -106,7 +110,7 @@ impl PacketLoop {
     }
 
     /// Takes frames from the sides in turn, until both are empty or the budget is spent.
-    fn read_batch(&mut self, buffer: &mut [u8]) {
+    fn read_batch(&mut self, buffer: &mut FrameBuffer) {
         let mut end = None;
         while self.readable.lan || self.readable.wan {
             let mut spent = false;
@@ -114,14 +118,15 @@ impl PacketLoop {
                 if !self.readable[side] {
                     continue;
                 }
-                let Some(read) = self.wire.read(side, buffer) else {
+                let Some(length) = self.read(side, buffer) else {
                     self.readable[side] = false;
                     continue;
                 };
+                let read = &buffer.bytes()[..length];
                 let lapses = self.lapses;
                 let now = self.tick();
                 if self.lapses == lapses {
-                    self.deliver(now, side, read);
+                    self.deliver(now, side, read, buffer);
                 } else {
                     self.wire.pass(side, read);
                 }
@@ -133,13 +138,23 @@ impl PacketLoop {
         }
     }
 
-    fn deliver(&mut self, now: Instant, from: Side, read: &[u8]) {
+    fn read(&mut self, side: Side, buffer: &mut FrameBuffer) -> Option<usize> {
+        if buffer.unshared().is_none() {
+            *buffer = self.relay.frame_buffer();
+        }
+        self.wire.read(side, buffer.unshared()?).map(<[u8]>::len)
+    }
+
+    fn deliver(&mut self, now: Instant, from: Side, read: &[u8], buffer: &FrameBuffer) {
         let Some(frame) = vnet::decode(read) else {
             return;
         };
         let now = self.relay_time(now);
         // The relay contains a flow's faults. One outside any flow must not cost them all.
-        let receive = AssertUnwindSafe(|| self.relay.receive(now, from, frame, &mut self.wire));
+        let receive = AssertUnwindSafe(|| {
+            self.relay
+                .receive_in(now, from, frame, Some(buffer), &mut self.wire)
+        });
         if catch_unwind(receive).unwrap_or(Verdict::Pass) == Verdict::Pass {
             self.wire.pass(from, read);
         }
@@ -230,6 +245,12 @@ impl PacketLoop {
         let until = deadlines.fold(self.heartbeat.due(), Instant::min);
         let asleep = Instant::now();
         let timeout = until.saturating_duration_since(asleep);
+        if let Some(nap) = self.moderation.nap(self.relay.take_shortest_rtt()) {
+            std::thread::sleep(nap.min(timeout));
+            self.turn_began += nap.min(timeout);
+            self.readable = Sides::from_fn(|_| true);
+            return Ok(());
+        }
         let ready = match port.map(|port| &port.taps) {
             Some(taps) => wait::readable([taps.lan.as_fd(), taps.wan.as_fd(), bell], timeout),
             None => wait::readable([bell], timeout).map(|[bell]| [false, false, bell]),
@@ -237,6 +258,7 @@ impl PacketLoop {
         let [lan, wan, bell] = ready.map_err(failed_to("wait for frames"))?;
         self.turn_began += asleep.elapsed().min(timeout);
         self.readable = Sides { lan, wan };
+        self.moderation.on_wait(asleep.elapsed());
         if bell {
             self.inbox.silence_bell();
         }

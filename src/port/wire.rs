@@ -5,11 +5,7 @@ use std::time::{Duration, Instant};
 
 use super::heartbeat::Signal;
 use super::{Port, vnet};
-use crate::relay::{Outgoing, Side, Sides, Sink};
-
-/// Room for the largest IP packet behind every header, with some left over: a read that fills the
-/// buffer has been cut short.
-pub const BUFFER_BYTES: usize = 65_536 + 256;
+use crate::relay::{FrameBuffer, Outgoing, Side, Sides, Sink};
 
 /// Bounds a flush, in case the rules are still capturing.
 const FLUSH_BUDGET: Duration = Duration::from_millis(500);
@@ -54,7 +50,7 @@ impl Wire {
 
     /// Forwards all frames that are waiting, unseen.
     pub fn flush(&mut self) {
-        let (mut buffer, began) = (vec![0; BUFFER_BYTES], Instant::now());
+        let (mut buffer, began) = (vec![0; FrameBuffer::LEN], Instant::now());
         let mut forwarded = true;
         while forwarded && began.elapsed() < FLUSH_BUDGET {
             forwarded = false;

@@ -36,8 +36,14 @@ impl Backlog {
         }
     }
 
-    /// `forwarded` is the end of what has been sent on; `rtt` is the source's.
-    pub fn update(&mut self, now: Instant, forwarded: Offset, rtt: Duration) -> u64 {
+    /// `forwarded` is the end of what has been sent on; `rtt` and `min_rtt` are the source's.
+    pub fn update(
+        &mut self,
+        now: Instant,
+        forwarded: Offset,
+        rtt: Duration,
+        min_rtt: Duration,
+    ) -> u64 {
         let (since, from) = self.period_start;
         let period = rtt + SLACK;
         let elapsed = (now - since).max(period);
@@ -45,7 +51,9 @@ impl Backlog {
             let bytes = u128::from(HEADROOM * (forwarded - from)) * u128::from(span.total_micros());
             (bytes / u128::from(elapsed.total_micros())) as u64
         };
-        let needed = in_time(rtt) + in_time(SLACK).min(MAX_SLACK_BYTES);
+        // Far above its least, the RTT may be the window's own queue, which would then feed itself.
+        let path = rtt.min(min_rtt * 4);
+        let needed = in_time(path) + in_time(period - path).min(MAX_SLACK_BYTES);
         if now >= since + period {
             self.period_start = (now, forwarded);
             // A pause for a repair says nothing about the rate that will follow it.

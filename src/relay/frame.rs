@@ -118,7 +118,7 @@ pub struct Outgoing<'a> {
 }
 
 impl Outgoing<'_> {
-    pub const MAX_PARTS: usize = 17;
+    pub const MAX_PARTS: usize = 19;
 }
 
 /// An unfinished frame: its TCP checksum field holds the pseudo-header's sum alone.

@@ -1,14 +1,42 @@
 //! The pages that all buffers are made of, and each buffer's share of them.
 
+use std::sync::Arc;
+
 use crate::units::Size;
 
 pub const PAGE_LEN: u64 = 4096;
-/// Free pages kept for reuse. The rest go back to the allocator.
-const SPARE_PAGES: usize = 2048;
+/// Room for the largest IP packet behind every header, with some left over: a read that fills it
+/// has been cut short.
+const FRAME_LEN: u64 = 65_536 + 256;
+/// Free pages are kept for reuse up to this many bytes and this part of the limit, and so are free
+/// frame buffers. The rest go back to the allocator.
+const SPARE: (u64, u64) = (8 << 20, 16);
 /// What every buffer may hold even under pressure, if the reserve stretches that far.
 const BASE_SHARE: u64 = 32 * 1024;
 
 pub type Page = Box<[u8; PAGE_LEN as usize]>;
+
+/// Room for one frame. The driver reads into it, and the relay may keep a share of it.
+#[derive(Debug, Clone)]
+pub struct FrameBuffer(Arc<[u8]>);
+
+impl FrameBuffer {
+    pub const LEN: usize = FRAME_LEN as usize;
+
+    pub fn bytes(&self) -> &[u8] {
+        &self.0
+    }
+
+    /// `None` while the relay keeps it.
+    pub fn unshared(&mut self) -> Option<&mut [u8]> {
+        Arc::get_mut(&mut self.0)
+    }
+
+    pub(super) fn place_of(&self, part: &[u8]) -> Option<usize> {
+        let at = part.as_ptr().addr().checked_sub(self.0.as_ptr().addr())?;
+        (at + part.len() <= self.0.len()).then_some(at)
+    }
+}
 
 /// Who may have the last few pages.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -26,6 +54,8 @@ pub struct Memory {
     /// Buffers that hold a page or more.
     holders: u64,
     spare: Vec<Page>,
+    /// The one used last is used next, being the likeliest to be in a cache.
+    spare_frames: Vec<FrameBuffer>,
 }
 
 impl Memory {
@@ -35,6 +65,7 @@ impl Memory {
             used: 0,
             holders: 0,
             spare: Vec::new(),
+            spare_frames: Vec::new(),
         }
     }
 
@@ -79,9 +110,36 @@ impl Memory {
 
     pub fn give(&mut self, page: Page) {
         self.used -= PAGE_LEN;
-        if self.spare.len() < SPARE_PAGES {
+        if self.may_spare(self.spare.len() as u64 * PAGE_LEN) {
             self.spare.push(page);
         }
+    }
+
+    /// There is so much left that a frame may be kept with its unused room.
+    pub fn is_ample(&self) -> bool {
+        self.used + FRAME_LEN <= self.limit / 4
+    }
+
+    /// It counts only once it is kept.
+    pub fn spare_frame(&mut self) -> FrameBuffer {
+        let fresh = || FrameBuffer(std::iter::repeat_n(0, FrameBuffer::LEN).collect());
+        self.spare_frames.pop().unwrap_or_else(fresh)
+    }
+
+    pub fn take_frame(&mut self) {
+        self.used += FRAME_LEN;
+    }
+
+    pub fn give_frame(&mut self, mut frame: FrameBuffer) {
+        self.used -= FRAME_LEN;
+        if frame.unshared().is_some() && self.may_spare(self.spare_frames.len() as u64 * FRAME_LEN)
+        {
+            self.spare_frames.push(frame);
+        }
+    }
+
+    fn may_spare(&self, bytes: u64) -> bool {
+        bytes < SPARE.0.min(self.limit / SPARE.1)
     }
 
     pub fn on_buffer_filled(&mut self) {

@@ -15,6 +15,7 @@ mod listing;
 mod memory;
 mod opening;
 mod packet;
+mod pages;
 mod policy;
 mod settings;
 mod stats;
@@ -25,7 +26,7 @@ use std::collections::BTreeSet;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 
-use smoltcp::time::Instant;
+use smoltcp::time::{Duration, Instant};
 use smoltcp::wire::IpProtocol;
 
 use crate::tcp::earliest;
@@ -42,6 +43,7 @@ pub use crate::tcp::Counters as LegStats;
 pub use frame::{Frame, Framing, Link, Offload, Outgoing, Side, Sides, Sink, Verdict};
 pub use histogram::{Histogram, Rounds};
 pub use listing::{Cursor, FlowInfo, LegInfo};
+pub use memory::FrameBuffer;
 pub use policy::{Policy, Ruling};
 pub use settings::{Destination, Limits, Rule, Settings};
 pub use stats::{Bypass, DestinationStats, Discard, End, Reason, Stats, Tally};
@@ -60,6 +62,7 @@ pub struct Relay {
     /// Flows that the policy has come to bypass, and that have not yet stepped aside.
     unwanted: BTreeSet<FlowId>,
     draining: bool,
+    shortest_rtt: Option<Duration>,
 }
 
 impl Relay {
@@ -82,6 +85,7 @@ impl Relay {
             stats: Stats::default(),
             unwanted: BTreeSet::new(),
             draining: false,
+            shortest_rtt: None,
         }
     }
 
@@ -90,6 +94,19 @@ impl Relay {
         now: Instant,
         from: Side,
         frame: Frame<'_>,
+        sink: &mut impl Sink,
+    ) -> Verdict {
+        self.receive_in(now, from, frame, None, sink)
+    }
+
+    /// Like `receive`, for a frame that lies in `buffer`. The relay may keep that and save a copy;
+    /// the driver then takes another from [`frame_buffer`](Self::frame_buffer).
+    pub fn receive_in(
+        &mut self,
+        now: Instant,
+        from: Side,
+        frame: Frame<'_>,
+        buffer: Option<&FrameBuffer>,
         sink: &mut impl Sink,
     ) -> Verdict {
         let Some(datagram) = Datagram::parse(frame.bytes, self.link.framing) else {
@@ -106,11 +123,22 @@ impl Relay {
         let Some(packet) = Packet::parse(&datagram, from) else {
             return Verdict::Pass;
         };
+        let packet = Packet { buffer, ..packet };
         let verdict = self.on_packet(now, &packet, &frame, sink);
         if verdict == Verdict::Pass {
             self.stats.unspliced_bytes[from.other()] += u64::from(packet.segment.len);
         }
         verdict
+    }
+
+    pub fn frame_buffer(&mut self) -> FrameBuffer {
+        self.memory.spare_frame()
+    }
+
+    /// The shortest WAN round trip among the flows that have had frames since the last call. It
+    /// tells the driver how long frames like these could wait without anyone noticing.
+    pub fn take_shortest_rtt(&mut self) -> Option<Duration> {
+        self.shortest_rtt.take()
     }
 
     /// Runs the timers that are due and sends what can be sent.
@@ -232,6 +260,8 @@ impl Relay {
         let mut id = self.table.find(&packet.key);
         // Anyone can begin a handshake on a flow's ports, so its reset must not touch that flow.
         let may_shake = id.is_none() || (flags.syn && !flags.rst);
+        let rtt = id.map_or(Duration::ZERO, |id| self.table.get(id).flow.wan_rtt());
+        self.shortest_rtt = Some(self.shortest_rtt.map_or(rtt, |shortest| shortest.min(rtt)));
         let in_handshake = may_shake && self.handshakes.contains(&packet.key);
         if id.is_none() && !opens && !in_handshake {
             return Verdict::Pass;

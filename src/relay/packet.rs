@@ -6,6 +6,7 @@ use smoltcp::wire::{
 };
 
 use super::frame::{Framing, Side, Sides};
+use super::memory::FrameBuffer;
 use super::policy::{Policy, Ruling};
 use super::stats::{Bypass, End};
 use crate::tcp::{Ecn, Flags, Segment, Timestamp};
@@ -234,6 +235,8 @@ pub struct Packet<'a> {
     pub syn_options: SynOptions,
     pub oddity: Option<Oddity>,
     pub tcp: TcpPacket<&'a [u8]>,
+    /// Where the frame lies, if the driver lets it be kept.
+    pub buffer: Option<&'a FrameBuffer>,
 }
 
 impl<'a> Packet<'a> {
@@ -265,6 +268,7 @@ impl<'a> Packet<'a> {
             syn_options: SynOptions::default(),
             oddity: datagram.oddity.or(tcp.urg().then_some(Oddity::Urgent)),
             tcp,
+            buffer: None,
         };
         packet.read_options();
         Some(packet)

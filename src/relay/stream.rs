@@ -113,7 +113,12 @@ impl Stream {
         let least = from.receiver.least_window();
         let backlog = self
             .backlog
-            .update(now, to.sender.next(), from.receive_rtt())
+            .update(
+                now,
+                to.sender.next(),
+                from.receive_rtt(),
+                from.sender.min_rtt(),
+            )
             .max(2 * least);
         let share = memory.share().max(least);
         let affordable = to.sender.acked() + share;

@@ -155,6 +155,16 @@ impl Flow {
         let bytes =
             &packet.payload()[(wanted.start - start) as usize..(wanted.end - start) as usize];
         let floor = self.legs[packet.from].receiver.next();
+        let is_next =
+            wanted.start == self.legs[packet.from].receiver.highest() && wanted.start == floor;
+        if is_next
+            && let Some(frame) = packet.buffer
+            && self.streams[packet.from]
+                .buffer
+                .keep(floor, bytes, frame, cx.memory)
+        {
+            return None;
+        }
         let claim = if packet.from == Side::Wan && wanted.start == floor && !self.owes(Side::Wan) {
             Claim::Unblocking
         } else {

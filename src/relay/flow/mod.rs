@@ -245,6 +245,10 @@ impl Flow {
         }
     }
 
+    pub fn wan_rtt(&self) -> Duration {
+        self.legs.wan.sender.min_rtt()
+    }
+
     pub fn set_cap(&mut self, cap: Option<&Arc<RateCap>>) {
         self.legs.wan.sender.set_cap(cap.cloned());
     }

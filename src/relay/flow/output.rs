@@ -97,10 +97,12 @@ impl Flow {
         let segment = self.borrow_header(to.other(), *segment);
         let mut parts = [&[][..]; Outgoing::MAX_PARTS];
         let mut count = 0;
-        for part in self.streams[to.other()].buffer.read(&emission.payload) {
-            parts[count] = part;
-            count += 1;
-        }
+        self.streams[to.other()]
+            .buffer
+            .read(&emission.payload, |part| {
+                parts[count] = part;
+                count += 1;
+            });
         let (host, source) = self.hosts.split(to);
         let mut envelope = source.envelope;
         envelope.dont_fragment &= !host.needs_fragments;

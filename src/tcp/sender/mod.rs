@@ -232,6 +232,10 @@ impl Sender {
         self.closed && self.acked > self.data_end
     }
 
+    pub fn min_rtt(&self) -> Duration {
+        self.rtt.min()
+    }
+
     pub fn smoothed_rtt(&self) -> Duration {
         self.rtt.smoothed()
     }

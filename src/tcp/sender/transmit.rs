@@ -4,11 +4,13 @@ use smoltcp::time::Instant;
 
 use super::{Forced, Frto, LossProbe, Sender};
 use crate::congestion::Window;
+use crate::tcp::pacer::BURST;
 use crate::tcp::recovery::Phase;
 use crate::tcp::scoreboard::Transmission;
 use crate::tcp::segment::Ecn;
 use crate::tcp::timers::Timer;
 use crate::tcp::{Limit, Offset, Span};
+use crate::units::Rate;
 
 /// The sender's part of an outgoing segment.
 #[derive(Debug)]
@@ -144,12 +146,12 @@ impl Sender {
             Phase::Open | Phase::Timeout => self.target_window(),
         };
         let room = window.saturating_sub(in_flight);
-        if room < wanted.min(self.mss) {
+        let rate = self.controller.pacing_rate(&self.path(now));
+        if room < wanted.min(self.least_burst(rate)) {
             self.window_limited_until = self.next;
             self.note_limit(now, Some(Limit::Window));
             return None;
         }
-        let rate = self.controller.pacing_rate(&self.path(now));
         let paced = self
             .pacer
             .allowance(now, rate)
@@ -173,6 +175,20 @@ impl Sender {
                 self.timers.set(Timer::Pace, Some(at));
                 None
             }
+        }
+    }
+
+    /// A write costs the same whatever it holds, so a fast flow lets a few ACKs add up to a burst.
+    /// That takes a small part of its window, and no longer than the pacer would have it wait.
+    fn least_burst(&self, rate: Rate) -> u64 {
+        let burst = (rate.bytes_in(BURST) / 2)
+            .min(self.max_burst)
+            .min(self.in_flight() / 16);
+        let worthwhile = burst >= 4 * self.mss && self.board.lost() == 0;
+        if worthwhile {
+            self.whole_segments(burst)
+        } else {
+            self.mss
         }
     }
 
