@@ -7,7 +7,7 @@ use std::collections::VecDeque;
 
 use super::memory::{Claim, FrameBuffer, Memory};
 use super::pages::{OutOfMemory, Pages};
-use crate::tcp::{Offset, Span};
+use crate::tcp::{Empty, Offset, Span};
 
 /// A smaller payload would waste most of its frame buffer, and is cheap to copy.
 const WORTH_KEEPING: usize = 24 * 1024;
@@ -25,6 +25,16 @@ pub struct Buffer {
     pages: Pages,
     /// In order, and overlapping nothing.
     kept: VecDeque<Kept>,
+}
+
+impl Empty for Buffer {
+    fn empty() -> &'static Self {
+        static EMPTY: Buffer = Buffer {
+            pages: Pages::EMPTY,
+            kept: VecDeque::new(),
+        };
+        &EMPTY
+    }
 }
 
 impl Buffer {
@@ -98,11 +108,6 @@ impl Buffer {
         });
     }
 
-    pub fn clear(&mut self, memory: &mut Memory) {
-        self.release(Offset::MAX, memory);
-        self.kept = VecDeque::new();
-    }
-
     /// Keeps the count of the buffers that hold something in step with `change`.
     fn counted<T>(
         &mut self,
@@ -163,7 +168,7 @@ mod tests {
             start = from.min(start + random.usize(..30_000));
             buffer.release(start as u64, &mut memory);
         }
-        buffer.clear(&mut memory);
+        buffer.release(Offset::MAX, &mut memory);
         assert!(kept > 20);
         assert_eq!(memory.used(), 0);
     }

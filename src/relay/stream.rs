@@ -6,7 +6,7 @@ use super::backlog::Backlog;
 use super::buffer::Buffer;
 use super::frame::Side;
 use super::memory::Memory;
-use crate::tcp::{Leg, Offset};
+use crate::tcp::{Lazy, Leg, Offset};
 
 /// A FIN is acknowledged when the destination has acknowledged it, or after this long: a host
 /// whose FIN meets with silence gives up.
@@ -28,7 +28,7 @@ pub enum Mode {
 
 #[derive(Debug)]
 pub struct Stream {
-    pub buffer: Buffer,
+    pub buffer: Lazy<Buffer>,
     pub mode: Mode,
     source: Side,
     backlog: Backlog,
@@ -45,7 +45,7 @@ enum FinHold {
 impl Stream {
     pub fn new(now: Instant, source: Side, start: Offset) -> Self {
         Self {
-            buffer: Buffer::default(),
+            buffer: Lazy::default(),
             mode: Mode::Early,
             source,
             backlog: Backlog::new(now, source, start),
@@ -60,9 +60,9 @@ impl Stream {
             .offer(from.receiver.data_end(), from.receiver.is_finished());
         let delivered = to.sender.acked();
         if delivered >= from.receiver.highest() {
-            self.buffer.clear(memory);
-        } else {
-            self.buffer.release(delivered, memory);
+            self.clear(memory);
+        } else if let Some(buffer) = self.buffer.existing() {
+            buffer.release(delivered, memory);
         }
 
         if let Mode::Closing { keep_sacked } = self.mode {
@@ -88,6 +88,13 @@ impl Stream {
         };
         from.receiver.set_ceiling(now, ceiling);
         from.receiver.set_edge(now, edge);
+    }
+
+    pub fn clear(&mut self, memory: &mut Memory) {
+        if let Some(buffer) = self.buffer.existing() {
+            buffer.release(Offset::MAX, memory);
+        }
+        self.buffer.reset();
     }
 
     pub fn deadline(&self) -> Option<Instant> {

@@ -5,6 +5,7 @@
 
 mod cap;
 mod counters;
+mod lazy;
 mod leg;
 mod mtu;
 mod pacer;
@@ -23,6 +24,7 @@ mod undo;
 
 pub use cap::RateCap;
 pub use counters::{Counters, Limit, Reading};
+pub use lazy::{Empty, Lazy};
 pub use leg::{Admission, Arrival, Emission, Leg, Setup};
 pub use receiver::Receiver;
 pub use segment::{Ecn, Flags, Segment, Timestamp};

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use super::lazy::Empty;
 use super::{Offset, Span};
 
 /// Islands allowed beyond those that the bytes held pay for.
@@ -15,6 +16,17 @@ pub struct Reassembly {
     bytes: u64,
     /// An offset within each of the islands that grew last, the latest first.
     recent: [Offset; 3],
+}
+
+impl Empty for Reassembly {
+    fn empty() -> &'static Self {
+        static EMPTY: Reassembly = Reassembly {
+            islands: BTreeMap::new(),
+            bytes: 0,
+            recent: [0; 3],
+        };
+        &EMPTY
+    }
 }
 
 impl Reassembly {

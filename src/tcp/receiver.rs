@@ -2,6 +2,7 @@
 
 use smoltcp::time::{Duration, Instant};
 
+use super::lazy::Lazy;
 use super::reassembly::Reassembly;
 use super::{Offset, Setup, Span};
 
@@ -30,7 +31,7 @@ pub struct Receiver {
     next: Offset,
     /// The offset that the FIN takes up.
     fin: Option<Offset>,
-    ahead: Reassembly,
+    ahead: Lazy<Reassembly>,
     duplicate: Option<Span>,
     sack: bool,
 
@@ -61,7 +62,7 @@ impl Receiver {
         Self {
             next: start,
             fin: None,
-            ahead: Reassembly::default(),
+            ahead: Lazy::default(),
             duplicate: None,
             sack: setup.sack,
             acked: start,
@@ -228,6 +229,9 @@ impl Receiver {
         } else {
             // RFC 5681, 4.2: a segment that fills a hole.
             self.next = self.ahead.advance(new.end);
+            if self.ahead.is_empty() {
+                self.ahead.reset();
+            }
             self.due = Due::Immediately;
         }
     }

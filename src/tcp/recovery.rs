@@ -4,9 +4,9 @@
 pub enum Phase {
     Open,
     /// Bringing the flight down to a window that an ECN mark has reduced.
-    Marked(Prr),
+    Marked(Box<Prr>),
     /// Fast recovery.
-    Recovery(Prr),
+    Recovery(Box<Prr>),
     /// Slow start after a timeout, until all that was outstanding has been acknowledged.
     Timeout,
 }

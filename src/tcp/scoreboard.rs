@@ -8,6 +8,7 @@ use std::ops::Bound::{Excluded, Unbounded};
 
 use smoltcp::time::Instant;
 
+use super::lazy::Empty;
 use super::rate::Stamp;
 use super::{Offset, Span};
 
@@ -57,6 +58,18 @@ pub struct Scoreboard {
     by_time: VecDeque<(u64, Span)>,
     /// The total length of the entries in each state.
     bytes: [u64; 3],
+}
+
+impl Empty for Scoreboard {
+    fn empty() -> &'static Self {
+        static EMPTY: Scoreboard = Scoreboard {
+            entries: BTreeMap::new(),
+            lost: BTreeSet::new(),
+            by_time: VecDeque::new(),
+            bytes: [0; 3],
+        };
+        &EMPTY
+    }
 }
 
 impl Scoreboard {
@@ -243,13 +256,6 @@ impl Scoreboard {
         revived.sort_by_key(|(serial, span)| (*serial, span.start));
         for sent in revived.into_iter().rev() {
             self.by_time.push_front(sent);
-        }
-    }
-
-    /// Gives memory back, if nothing is outstanding.
-    pub fn shrink(&mut self) {
-        if self.entries.is_empty() {
-            *self = Self::default();
         }
     }
 

@@ -101,7 +101,9 @@ impl Flow {
         let from = packet.from;
         self.last_heard = cx.now;
         self.hosts[from].envelope = packet.envelope;
-        self.detour.on_acceptable(from);
+        if let Some(detour) = &mut self.detour {
+            detour.on_acceptable(from);
+        }
 
         let refusal = packet
             .oddity
@@ -124,6 +126,7 @@ impl Flow {
         if self.legs[from].receiver.is_repeat_above_hole()
             && self
                 .detour
+                .get_or_insert_default()
                 .on_repeat_above_hole(cx.now, from, arrival.start)
         {
             self.stand_by();
@@ -254,10 +257,11 @@ impl Flow {
 
     /// Either forged, which the far host will see as well as we can, or the data went another way.
     fn on_ack_of_unsent(&mut self, packet: &Packet<'_>, in_window: bool) -> Verdict {
-        if self
-            .detour
-            .on_ack_of_unsent(packet.from, &packet.segment, in_window)
-        {
+        if self.detour.get_or_insert_default().on_ack_of_unsent(
+            packet.from,
+            &packet.segment,
+            in_window,
+        ) {
             self.stand_by();
         }
         Verdict::Pass
@@ -288,7 +292,11 @@ impl Flow {
     /// part of the connection, in which case it is right and we are not.
     fn on_refused(&mut self, cx: &mut Context<'_>, packet: &Packet<'_>) -> Verdict {
         let settled = self.is_settled();
-        if self.detour.on_unacceptable(packet.from) {
+        if self
+            .detour
+            .get_or_insert_default()
+            .on_unacceptable(packet.from)
+        {
             self.stand_by();
         }
         if settled || self.state == State::Bystander {

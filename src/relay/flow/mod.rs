@@ -100,7 +100,8 @@ pub struct Flow {
     legs: Sides<Leg>,
     /// By the side that the data comes from.
     streams: Sides<Stream>,
-    detour: Detour,
+    /// Absent until there is any evidence.
+    detour: Option<Box<Detour>>,
     server: Side,
     opened: Instant,
     last_heard: Instant,
@@ -140,7 +141,7 @@ impl Flow {
             hosts: Sides::from_fn(host),
             legs,
             streams: Sides::from_fn(|side| Stream::new(now, side, terms.legs[side].receive_start)),
-            detour: Detour::default(),
+            detour: None,
             server: terms.server,
             opened: now,
             last_heard: now,
@@ -241,7 +242,7 @@ impl Flow {
     /// Gives back its pages. To be called before it is dropped.
     pub fn release(&mut self, memory: &mut Memory) {
         for side in Side::BOTH {
-            self.streams[side].buffer.clear(memory);
+            self.streams[side].clear(memory);
         }
     }
 

@@ -97,6 +97,9 @@ impl Sender {
         if !advance.is_empty() || self.board.sacked() > 0 {
             self.arm_loss_probe(now);
         }
+        if self.acked == self.next {
+            self.board.reset();
+        }
     }
 
     /// Returns whether the window's size has changed.
@@ -245,9 +248,6 @@ impl Sender {
         let partial = !self.sack && matches!(self.phase, Phase::Recovery(_));
         if !(partial && std::mem::replace(&mut self.partially_acked, true)) {
             self.restart_retransmit_timer(now);
-        }
-        if self.acked == self.next {
-            self.board.shrink();
         }
     }
 }

@@ -28,9 +28,9 @@ impl Sender {
             self.forced = Some(Forced::Repair);
         } else if high > self.recovery_point {
             self.begin_recovery(now, low, flight);
-        } else if let Phase::Marked(prr) = self.phase {
+        } else if let Phase::Marked(prr) = &self.phase {
             // RFC 3168, 6.1.2: one reduction answers all the marks and losses of a window.
-            self.phase = Phase::Recovery(prr);
+            self.phase = Phase::Recovery(prr.clone());
             self.forced = Some(Forced::Repair);
         } else if !self.sack {
             self.forced = Some(Forced::Repair);
@@ -75,7 +75,7 @@ impl Sender {
         self.controller.on_mark(&self.path(now));
         if self.controller.window().size() < before {
             self.recovery_point = self.next;
-            self.phase = Phase::Marked(Prr::new(flight));
+            self.phase = Phase::Marked(Prr::new(flight).into());
         }
     }
 
@@ -140,7 +140,7 @@ impl Sender {
         self.end_reduction();
         self.mark_congestion(low);
         self.controller.on_loss(&self.path(now));
-        self.enter(Phase::Recovery(Prr::new(flight)));
+        self.enter(Phase::Recovery(Prr::new(flight).into()));
     }
 
     fn detect_by_time(&mut self, now: Instant) -> Findings {

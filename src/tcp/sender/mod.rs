@@ -14,6 +14,7 @@ use smoltcp::time::{Duration, Instant};
 
 use super::cap::{RateCap, Turn};
 use super::counters::{Counters, Limit};
+use super::lazy::Lazy;
 use super::mtu::SegmentSize;
 use super::pacer::Pacer;
 use super::rack::Rack;
@@ -75,7 +76,7 @@ pub struct Sender {
     sack: bool,
     ecn: bool,
 
-    board: Scoreboard,
+    board: Lazy<Scoreboard>,
     serial: u64,
     rack: Rack,
     /// Without SACK, each stands for a segment that has left the network.
@@ -103,7 +104,7 @@ pub struct Sender {
     rtt: RttEstimator,
     sampler: RateSampler,
     pacer: Pacer,
-    turn: Option<Turn>,
+    turn: Option<Box<Turn>>,
     timers: Timers,
     backoff: u32,
     last_send: Instant,
@@ -142,7 +143,7 @@ impl Sender {
             max_burst: setup.max_burst.into(),
             sack: setup.sack,
             ecn: setup.ecn,
-            board: Scoreboard::default(),
+            board: Lazy::default(),
             serial: 0,
             rack: Rack::default(),
             duplicate_acks: 0,
@@ -190,7 +191,7 @@ impl Sender {
     }
 
     pub fn set_cap(&mut self, cap: Option<Arc<RateCap>>) {
-        self.turn = cap.map(Turn::new);
+        self.turn = cap.map(Turn::new).map(Box::new);
     }
 
     /// For an owner that holds the only copy of the data.
