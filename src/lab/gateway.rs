@@ -24,14 +24,14 @@ pub struct Gateway {
 
 impl Gateway {
     /// Starts `binary` on `interface` and waits until it captures frames. `tables` is more
-    /// configuration, such as `[default]` or `[limits]`.
+    /// configuration, such as `[default]` or `[limits]`, and may begin with top-level keys.
     pub fn start(
         binary: &Path,
         namespace: &Namespace,
         interface: &str,
         tables: &str,
     ) -> Result<Self> {
-        let config = format!("interface = {interface:?}\n[admin]\nlisten = {ADMIN:?}\n{tables}\n");
+        let config = format!("interface = {interface:?}\n{tables}\n[admin]\nlisten = {ADMIN:?}\n");
         let mut command = Command::new(binary);
         // The user's environment may hold settings that are meant for a real gateway.
         command.env_clear().args(["run", "--config", "/dev/stdin"]);

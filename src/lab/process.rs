@@ -6,15 +6,18 @@ use std::os::fd::AsRawFd;
 use std::process::{Child, Command, ExitStatus};
 use std::sync::mpsc;
 use std::thread;
+use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use nix::sys::memfd::{MFdFlags, memfd_create};
 use nix::sys::signal::{Signal, kill};
+use nix::time::ClockId;
 use nix::unistd::Pid;
 
 use super::namespace::Namespace;
 use super::wait_until;
 use crate::port::child::die_with_parent;
+use crate::units::Size;
 
 /// A running program. It is killed when this is dropped, and when this process dies.
 #[derive(Debug)]
@@ -60,6 +63,20 @@ impl Process {
 
     pub fn id(&self) -> u32 {
         self.child.id()
+    }
+
+    /// Of all its threads, in the program and in the kernel.
+    pub fn cpu_time(&self) -> Result<Duration> {
+        let clock = ClockId::pid_cpu_clock_id(Pid::from_raw(self.id().cast_signed()))?;
+        Ok(clock.now()?.into())
+    }
+
+    pub fn resident_memory(&self) -> Result<Size> {
+        let status = fs::read_to_string(format!("/proc/{}/status", self.id()))?;
+        let line = status.lines().find_map(|line| line.strip_prefix("VmRSS:"));
+        let kib = line.and_then(|line| line.split_whitespace().next()?.parse::<u64>().ok());
+        let kib = kib.with_context(|| format!("{} has ended", self.name))?;
+        Ok(Size::from_bytes(kib * 1024))
     }
 
     pub fn signal(&mut self, signal: Signal) -> Result<()> {

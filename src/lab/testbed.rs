@@ -100,6 +100,15 @@ impl Testbed {
         Gateway::start(binary, &self.gateway.namespace, WAN, tables)
     }
 
+    /// Makes the server answer each IPv4 packet from behind a router with an ACK of its own.
+    pub fn acknowledge_every_packet(&self) -> Result<()> {
+        let server = &self.server.namespace;
+        server.set("ipv4/tcp_comp_sack_nr", "0")?;
+        // Older kernels have neither the setting nor the habit.
+        let _ = server.set("ipv4/tcp_backlog_ack_defer", "0");
+        Wiring::of(server.clone())?.quick_ack_route(GATEWAY_WAN.address(Family::V4))
+    }
+
     fn complete(role: Role, mut gateway: Wiring, server: Wiring) -> Result<Self> {
         let mut client = Wiring::new()?;
         gateway.cable(LAN, &mut client, NIC)?;

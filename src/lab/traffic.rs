@@ -14,7 +14,7 @@ use super::PATIENCE;
 use crate::units::{Rate, Size};
 
 /// The most that one system call moves.
-const CHUNK: usize = 128 * 1024;
+pub(super) const CHUNK: usize = 128 * 1024;
 /// How long a blocked thread takes to notice that it should stop.
 const TICK: Duration = Duration::from_millis(50);
 
@@ -168,7 +168,7 @@ impl Job {
     }
 }
 
-fn unless_timed_out(result: io::Result<usize>) -> io::Result<Option<usize>> {
+pub(super) fn unless_timed_out(result: io::Result<usize>) -> io::Result<Option<usize>> {
     match result {
         Err(e) if matches!(e.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted) => Ok(None),
         other => other.map(Some),
@@ -178,24 +178,24 @@ fn unless_timed_out(result: io::Result<usize>) -> io::Result<Option<usize>> {
 /// An endless stream: one block of random bytes, repeated. Sending it takes no work, and checking
 /// it is a comparison of memory.
 #[derive(Debug)]
-struct Pattern(Vec<u8>);
+pub(super) struct Pattern(Vec<u8>);
 
 impl Pattern {
     /// A prime, so that bytes misplaced by whole buffers, segments or sequence spaces do not match.
     const PERIOD: usize = 262_139;
 
-    fn new(seed: u64) -> Self {
+    pub fn new(seed: u64) -> Self {
         let mut block = vec![0; Self::PERIOD];
         fastrand::Rng::with_seed(seed).fill(&mut block);
         block.extend_from_within(..CHUNK);
         Self(block)
     }
 
-    fn at(&self, position: u64, length: usize) -> &[u8] {
+    pub fn at(&self, position: u64, length: usize) -> &[u8] {
         &self.0[(position % Self::PERIOD as u64) as usize..][..length]
     }
 
-    fn check(&self, position: u64, bytes: &[u8]) -> Result<()> {
+    pub fn check(&self, position: u64, bytes: &[u8]) -> Result<()> {
         let expected = self.at(position, bytes.len());
         let intact = || bytes.iter().zip(expected).take_while(|(a, b)| a == b);
         ensure!(

@@ -33,6 +33,11 @@ impl Wiring {
         // Duplicate address detection would keep IPv6 from working for a second or two.
         namespace.tune("ipv6/conf/default/accept_dad", "0")?;
         namespace.tune("ipv6/conf/default/disable_ipv6", "0")?;
+        Self::of(namespace)
+    }
+
+    /// Takes up a namespace that exists.
+    pub fn of(namespace: Namespace) -> Result<Self> {
         let mut netlink = Netlink::new();
         // The first request ties the netlink socket to the namespace.
         let loopback = namespace.run(|| netlink.device("lo"))?;
@@ -129,19 +134,16 @@ impl Wiring {
     }
 
     pub fn default_route(&mut self, via: IpAddr) -> Result<()> {
-        let header = rt_route::Rtmsg {
-            rtm_family: family(via),
-            rtm_table: libc::RT_TABLE_MAIN,
-            rtm_protocol: libc::RTPROT_STATIC,
-            rtm_type: libc::RTN_UNICAST,
-            ..Default::default()
-        };
-        let mut request = rt_route::Request::new()
-            .set_create()
-            .op_newroute_do(&header);
-        request.encode().push_gateway(via);
-        let added = self.netlink.ack(&request);
+        let added = self.netlink.ack(&default_route(via));
         added.with_context(|| format!("cannot add a route via {via}"))
+    }
+
+    /// Replaces the default route with one on which TCP delays no ACK.
+    pub fn quick_ack_route(&mut self, via: IpAddr) -> Result<()> {
+        let mut request = default_route(via);
+        request.encode().nested_metrics().push_quickack(1);
+        let added = self.netlink.ack(&request);
+        added.with_context(|| format!("cannot add a quickack route via {via}"))
     }
 
     /// Waits until every device carries frames. The kernel notices a carrier in the background,
@@ -174,6 +176,20 @@ fn new_link(name: &str) -> rt_link::OpNewlinkDo<'static> {
     let request = rt_link::Request::new().set_create().set_excl();
     let mut request = request.op_newlink_do(&Ifinfomsg::new());
     request.encode().push_ifname_bytes(name.as_bytes());
+    request
+}
+
+fn default_route(via: IpAddr) -> rt_route::OpNewrouteDo<'static> {
+    let header = rt_route::Rtmsg {
+        rtm_family: family(via),
+        rtm_table: libc::RT_TABLE_MAIN,
+        rtm_protocol: libc::RTPROT_STATIC,
+        rtm_type: libc::RTN_UNICAST,
+        ..Default::default()
+    };
+    let request = rt_route::Request::new().set_create().set_replace();
+    let mut request = request.op_newroute_do(&header);
+    request.encode().push_gateway(via);
     request
 }
 

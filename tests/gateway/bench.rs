@@ -45,6 +45,30 @@ fn a_table_describes_its_path() -> Result<()> {
 }
 
 #[test]
+fn the_data_path_is_measured_through_every_contender() -> Result<()> {
+    let json = bench(
+        "--data-path --work down,idle --idle-flows 200 --duration 1s --repeats 1 --format json",
+    )?;
+    let rows: Vec<Value> = serde_json::from_str(&json)?;
+    let [forwarding, gateway, crowded, haproxy, splice, _, idle] = &rows[..] else {
+        panic!("{json}");
+    };
+    let figure = |row: &Value, key: &str| row[key].as_f64().unwrap_or(0.0);
+    assert!(figure(forwarding, "median") > 0.0, "{json}");
+    for proxy in [gateway, crowded, haproxy, splice] {
+        assert!(figure(proxy, "cpu_percent") > 0.0, "{proxy}");
+    }
+    for (row, other) in [(gateway, haproxy), (crowded, gateway)] {
+        assert_eq!(row["ratio_to"], other["through"]);
+        let ratio = figure(row, "median") / figure(other, "median");
+        assert!((figure(row, "ratio") / ratio - 1.0).abs() < 1e-9, "{json}");
+    }
+    assert_eq!(idle["unit"], "flows");
+    assert!(figure(idle, "median") >= 200.0, "{idle}");
+    Ok(())
+}
+
+#[test]
 fn bad_flags_are_explained() -> Result<()> {
     for (flags, advice) in [
         ("--path moon", "clean, shallow"),
@@ -55,6 +79,9 @@ fn bad_flags_are_explained() -> Result<()> {
         ("--flows 0", "1..=100"),
         ("--flows 4 --stagger 10s", "would never start"),
         ("--warm-up 1min", "shorter than --duration"),
+        ("--work up", "--data-path"),
+        ("--data-path --path fast", "cannot be used with"),
+        ("--data-path --work idle --through haproxy", "add gateway"),
     ] {
         let output = command(flags).output()?;
         let complaint = String::from_utf8(output.stderr)?;

@@ -58,13 +58,19 @@ pub struct Args {
     #[arg(long, default_value = "0s", value_parser = pause, allow_hyphen_values = true)]
     stagger: Duration,
     /// How long each run lasts
-    #[arg(long, default_value = "30s", value_parser = flags::duration, allow_hyphen_values = true)]
+    #[arg(
+        long,
+        default_value = "30s",
+        default_value_if("data_path", "true", "2s")
+    )]
+    #[arg(value_parser = flags::duration, allow_hyphen_values = true)]
     pub duration: Duration,
     /// How much of each run's beginning to leave out of the figures
     #[arg(long, default_value = "0s", value_parser = pause, allow_hyphen_values = true)]
     warm_up: Duration,
     /// Runs of each case, whose medians are shown
-    #[arg(long, default_value_t = 1, value_parser = value_parser!(u64).range(1..=100))]
+    #[arg(long, default_value_t = 1, default_value_if("data_path", "true", "3"))]
+    #[arg(value_parser = value_parser!(u64).range(1..=100))]
     pub repeats: u64,
     /// Chooses the packets that the path loses
     #[arg(long, default_value_t = 1)]
@@ -75,6 +81,8 @@ pub struct Args {
     /// How to print the results
     #[arg(long, value_enum, default_value = "table", ignore_case = true)]
     pub format: Format,
+    #[command(flatten)]
+    pub data_path: super::data_path::Flags,
 }
 
 #[derive(Debug, Clone, Copy, clap::ValueEnum)]

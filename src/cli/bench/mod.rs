@@ -1,10 +1,12 @@
 //! `longhaul bench`: the algorithms beside Linux's own, on real kernel TCP.
 
 mod args;
+mod data_path;
 mod results;
 
 use std::io::IsTerminal;
 use std::num::NonZero;
+use std::path::{Path, PathBuf};
 use std::thread;
 use std::time::Duration;
 
@@ -19,13 +21,11 @@ use crate::lab::privilege;
 pub use args::Args;
 
 pub fn run(args: &Args) -> Result<()> {
+    if args.data_path.data_path {
+        return data_path::run(args);
+    }
     let cases = args.cases()?;
-    privilege::acquire()?;
-    // Each flow takes four descriptors, and the usual soft limit is 1,024.
-    let (_, most) = getrlimit(Resource::RLIMIT_NOFILE)?;
-    setrlimit(Resource::RLIMIT_NOFILE, most, most)?;
-
-    let outcomes = run_all(args, &cases)?;
+    let outcomes = run_all(args, &cases, &prepare()?)?;
     let mut rows = Vec::new();
     for (case, runs) in cases.iter().zip(outcomes.chunks(args.repeats as usize)) {
         let finished: Vec<_> = runs.iter().flatten().copied().collect();
@@ -46,9 +46,17 @@ pub fn run(args: &Args) -> Result<()> {
     Ok(())
 }
 
+/// Readies this process to build networks, and returns the gateway's program.
+fn prepare() -> Result<PathBuf> {
+    privilege::acquire()?;
+    // Each flow takes several descriptors, and the usual soft limit is 1,024.
+    let (_, most) = getrlimit(Resource::RLIMIT_NOFILE)?;
+    setrlimit(Resource::RLIMIT_NOFILE, most, most)?;
+    std::env::current_exe().context("cannot find this program's own file")
+}
+
 /// Each case's runs in turn. One that fails is reported at once, and does not cost the others.
-fn run_all(args: &Args, cases: &[Case]) -> Result<Vec<Option<Figures>>> {
-    let binary = std::env::current_exe().context("cannot find this program's own file")?;
+fn run_all(args: &Args, cases: &[Case], binary: &Path) -> Result<Vec<Option<Figures>>> {
     let mut trials = Vec::new();
     for case in cases {
         let seeds = (0..args.repeats).map(|repeat| args.seed.wrapping_add(repeat));
@@ -79,7 +87,7 @@ fn run_all(args: &Args, cases: &[Case]) -> Result<Vec<Option<Figures>>> {
             eprintln!("{state}");
         }
         bar.set_message(state);
-        for (trial, outcome) in batch.iter().zip(bench::run(batch, &binary)) {
+        for (trial, outcome) in batch.iter().zip(bench::run(batch, binary)) {
             if let Err(error) = &outcome {
                 bar.suspend(|| eprintln!("{} failed: {error:#}", results::name(trial.case)));
             }

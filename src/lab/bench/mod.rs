@@ -1,5 +1,6 @@
 //! Comparisons on real kernel TCP: Linux's own algorithms directly, and ours through the gateway.
 
+pub mod data_path;
 mod figures;
 mod flows;
 mod sender;

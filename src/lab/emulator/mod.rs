@@ -68,6 +68,11 @@ impl Emulator {
         self.inbound.state().link.change(path.inbound());
     }
 
+    /// From now on the far host gets each packet by itself, as without receive offload.
+    pub fn deliver_singly(&self) {
+        self.outbound.state().joins = false;
+    }
+
     /// Fails if the emulator has, so that nobody takes its silence for the path's.
     pub fn report(&self) -> Result<Traffic> {
         Ok(Traffic {
@@ -89,6 +94,7 @@ struct Direction {
 #[derive(Debug)]
 struct State {
     link: Link<Piece>,
+    joins: bool,
     late: u64,
     failure: Option<io::Error>,
 }
@@ -101,6 +107,7 @@ impl Direction {
             began: std::time::Instant::now(),
             state: Mutex::new(State {
                 link: Link::new(settings, seed),
+                joins: true,
                 late: 0,
                 failure: None,
             }),
@@ -197,7 +204,9 @@ impl State {
             && let Some(piece) = self.link.receive(now)
         {
             self.late += u64::from(arrival + LATE < now);
-            let last = due.last_mut().filter(|_| arrival <= joinable_until);
+            let last = due
+                .last_mut()
+                .filter(|_| self.joins && arrival <= joinable_until);
             if !last.is_some_and(|last| last.absorb(&piece)) {
                 joinable_until = arrival + TICK;
                 due.push(piece);

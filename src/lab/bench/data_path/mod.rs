@@ -1,0 +1,145 @@
+//! What it costs to carry traffic: the gateway beside plain forwarding and HAProxy.
+
+mod bulk;
+mod crowd;
+mod exchange;
+mod haproxy;
+mod load;
+mod sample;
+mod station;
+mod work;
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+
+use super::figures::median;
+use sample::Sample;
+use station::Station;
+
+pub use work::{Contender, Measure, Subject, Work};
+
+/// The most idle flows that fit within the gateway's default `limits.max_flows`, with room to spare.
+pub const MOST_IDLE_FLOWS: u32 = 190_000;
+
+/// What all rows of a run have in common.
+#[derive(Debug, Clone)]
+pub struct Plan {
+    /// The gateway's program.
+    pub binary: PathBuf,
+    pub workers: Option<u16>,
+    /// Of one sample, with its warm-up.
+    pub duration: Duration,
+    pub repeats: u64,
+    /// Of [`Work::Idle`]. The other numbers of flows follow from it.
+    pub idle_flows: u32,
+}
+
+/// One figure of one subject, over all its samples.
+#[derive(Debug, Clone, Copy)]
+pub struct Row {
+    pub work: Work,
+    pub subject: Subject,
+    pub measure: Measure,
+    pub median: f64,
+    pub range: [f64; 2],
+    /// The cores that the proxy kept busy. Plain forwarding has no process to ask.
+    pub cores: Option<f64>,
+}
+
+/// Measures one kind of work after another.
+#[derive(Debug)]
+pub struct Bench<'a> {
+    plan: &'a Plan,
+    /// Kept from one work to the next, because it takes seconds to fill.
+    crowded: Option<Station>,
+}
+
+impl Plan {
+    /// Fails at once for what would otherwise fail minutes into the run.
+    pub fn check(&self, subjects: &[Subject]) -> Result<()> {
+        let is_haproxy = |subject: &Subject| {
+            matches!(
+                subject.through,
+                Contender::Haproxy | Contender::HaproxySplice
+            )
+        };
+        if subjects.iter().any(is_haproxy) {
+            haproxy::find()?;
+        }
+        Ok(())
+    }
+
+    /// The connections that take turns in [`Work::Flows`].
+    fn busy_flows(&self, subject: Subject) -> usize {
+        (self.idle_flows / 200).max(1) as usize * subject.scale() as usize
+    }
+}
+
+impl<'a> Bench<'a> {
+    pub fn new(plan: &'a Plan) -> Self {
+        Self {
+            plan,
+            crowded: None,
+        }
+    }
+
+    /// The subjects take turns, so that a slow spell of the machine falls on all of them.
+    pub fn measure(&mut self, work: Work, subjects: &[Subject]) -> Result<Vec<Row>> {
+        let is_crowded = |subject: &Subject| subject.through == Contender::GatewayCrowded;
+        let mut kept = self.crowded.take();
+        let mut entries = Vec::new();
+        for &subject in subjects {
+            let station = match kept.take_if(|_| is_crowded(&subject)) {
+                Some(station) => station,
+                None => Station::build(self.plan, work, subject)
+                    .with_context(|| format!("cannot set up {subject}"))?,
+            };
+            entries.push((subject, station, Vec::new()));
+        }
+        for _ in 0..self.plan.repeats {
+            for (subject, station, samples) in &mut entries {
+                let sample = sample::take(self.plan, work, *subject, station);
+                samples.push(sample.with_context(|| format!("through {subject}"))?);
+            }
+        }
+        let mut rows = Vec::new();
+        for (subject, station, samples) in entries {
+            rows.extend(summarise(work, subject, &samples));
+            if is_crowded(&subject) {
+                self.crowded = Some(station);
+            }
+        }
+        Ok(rows)
+    }
+}
+
+impl Row {
+    /// This figure as a multiple of the same figure of `other`, if that was measured.
+    pub fn ratio_to(&self, other: Subject, rows: &[Self]) -> Option<f64> {
+        let key = (self.work, other, self.measure);
+        let found = rows
+            .iter()
+            .find(|row| (row.work, row.subject, row.measure) == key);
+        found.map(|row| self.median / row.median)
+    }
+}
+
+fn summarise(work: Work, subject: Subject, samples: &[Sample]) -> Vec<Row> {
+    let cores = median(samples.iter().filter_map(|sample| sample.cores).collect());
+    let row = |&(measure, _): &(Measure, f64)| {
+        let readings = samples.iter().flat_map(|sample| &sample.readings);
+        let values = readings.filter_map(|&(of, value)| (of == measure).then_some(value));
+        Some(Row {
+            work,
+            subject,
+            measure,
+            median: median(values.clone().collect())?,
+            range: [values.clone().reduce(f64::min)?, values.reduce(f64::max)?],
+            cores,
+        })
+    };
+    let first = samples.iter().take(1).flat_map(|sample| &sample.readings);
+    first.filter_map(row).collect()
+}
