@@ -1,7 +1,8 @@
-//! Fewer wake-ups under a stream of small frames, as a network card moderates its interrupts.
+//! How the packet loop waits when frames come thick and fast. Waking costs far more than a frame.
 //!
-//! Waking costs far more than a frame does. While frames come thick and fast, and all belong to
-//! flows with a long round trip, the loop sleeps a moment and takes them together.
+//! If the frames all belong to flows with a long round trip, it sleeps a moment and takes them
+//! together, as a network card moderates its interrupts. If they are short messages on a path so
+//! short that a wake-up is much of the round trip, it stays awake a moment instead.
 
 use std::time::Duration;
 
@@ -11,10 +12,28 @@ const PART_OF_RTT: u32 = 100;
 /// A shorter nap would save nothing.
 const SHORTEST_NAP: Duration = Duration::from_micros(40);
 
+/// Staying awake is for round trips below the first, and lasts as long as the second at most.
+const SPIN: (Duration, Duration) = (Duration::from_millis(1), Duration::from_micros(80));
+/// A frame of this size is bulk data, whose hosts have a better use for the processor.
+const BULK_BYTES: usize = 8192;
+/// Short frames in a row after which no bulk transfer is taken to be under way.
+const CALM_FRAMES: u32 = 32;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Pause {
+    /// Until a frame or a timer.
+    Wait,
+    /// This long, whatever comes.
+    Nap(Duration),
+    /// Keep reading for this long.
+    Spin(Duration),
+}
+
 #[derive(Debug, Default)]
 pub struct Moderation {
     /// How long the loop last had to wait.
     waited: Duration,
+    short_frames: u32,
 }
 
 impl Moderation {
@@ -22,10 +41,27 @@ impl Moderation {
         self.waited = waited;
     }
 
-    /// `shortest_rtt` is that of the frames since the last wait or nap, if there were any.
-    pub fn nap(&self, shortest_rtt: Option<smoltcp::time::Duration>) -> Option<Duration> {
-        let nap = (Duration::from(shortest_rtt?) / PART_OF_RTT).min(LONGEST_NAP);
-        (nap >= SHORTEST_NAP && self.waited < nap / 2).then_some(nap)
+    pub fn on_frame(&mut self, bytes: usize) {
+        self.short_frames = if bytes < BULK_BYTES {
+            self.short_frames.saturating_add(1)
+        } else {
+            0
+        };
+    }
+
+    /// `shortest_rtt` is that of the frames since the last pause, if there were any, and zero if
+    /// some were of no flow.
+    pub fn pause(&self, shortest_rtt: Option<smoltcp::time::Duration>) -> Pause {
+        let rtt = shortest_rtt.map_or(Duration::ZERO, Duration::from);
+        let nap = (rtt / PART_OF_RTT).min(LONGEST_NAP);
+        let is_near = !rtt.is_zero() && rtt < SPIN.0;
+        if nap >= SHORTEST_NAP && self.waited < nap / 2 {
+            Pause::Nap(nap)
+        } else if is_near && self.waited < SPIN.1 && self.short_frames >= CALM_FRAMES {
+            Pause::Spin(SPIN.1)
+        } else {
+            Pause::Wait
+        }
     }
 }
 
@@ -33,18 +69,37 @@ impl Moderation {
 mod tests {
     use super::*;
 
+    fn pause(moderation: &Moderation, micros: u64) -> Pause {
+        moderation.pause(Some(smoltcp::time::Duration::from_micros(micros)))
+    }
+
     #[test]
     fn only_a_busy_loop_with_distant_flows_naps() {
-        let rtt = |micros| Some(smoltcp::time::Duration::from_micros(micros));
         let mut moderation = Moderation::default();
         moderation.on_wait(Duration::from_micros(10));
-        assert_eq!(moderation.nap(rtt(80_000)), Some(LONGEST_NAP));
-        assert_eq!(moderation.nap(rtt(5_000)), Some(Duration::from_micros(50)));
+        assert_eq!(pause(&moderation, 80_000), Pause::Nap(LONGEST_NAP));
         assert_eq!(
-            (moderation.nap(rtt(500)), moderation.nap(None)),
-            (None, None)
+            pause(&moderation, 5_000),
+            Pause::Nap(Duration::from_micros(50))
+        );
+        assert_eq!(
+            [pause(&moderation, 2_000), moderation.pause(None)],
+            [Pause::Wait; 2]
         );
         moderation.on_wait(Duration::from_millis(1));
-        assert_eq!(moderation.nap(rtt(80_000)), None);
+        assert_eq!(pause(&moderation, 80_000), Pause::Wait);
+    }
+
+    #[test]
+    fn only_short_messages_of_near_flows_keep_it_awake() {
+        let mut moderation = Moderation::default();
+        (0..CALM_FRAMES).for_each(|_| moderation.on_frame(1000));
+        assert_eq!(pause(&moderation, 100), Pause::Spin(SPIN.1));
+        assert_eq!(
+            [pause(&moderation, 0), moderation.pause(None)],
+            [Pause::Wait; 2]
+        );
+        moderation.on_frame(60_000);
+        assert_eq!(pause(&moderation, 100), Pause::Wait);
     }
 }

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use super::control::{Command, Inbox, Phase, View};
 use super::error::{Error, failed_to};
 use super::heartbeat::{Heartbeat, Signal};
-use super::moderation::Moderation;
+use super::moderation::{Moderation, Pause};
 use super::wire::Wire;
 use super::{Port, vnet, wait};
 use crate::relay::{FrameBuffer, Histogram, Link, Policy, Relay, Side, Sides, Verdict};
@@ -44,6 +44,7 @@ struct PacketLoop {
     inbox: Inbox,
     heartbeat: Heartbeat,
     moderation: Moderation,
+    spin_until: Instant,
     lapses: u64,
     lag: Histogram,
     /// When this turn began, put off by the sleep that it asked for.
@@ -68,6 +69,7 @@ impl PacketLoop {
             inbox,
             heartbeat: Heartbeat::new(origin),
             moderation: Moderation::default(),
+            spin_until: origin,
             lapses: 0,
             lag: Histogram::new(LAG_SECONDS),
             turn_began: origin,
@@ -122,6 +124,7 @@ impl PacketLoop {
                     self.readable[side] = false;
                     continue;
                 };
+                self.moderation.on_frame(length);
                 let read = &buffer.bytes()[..length];
                 let lapses = self.lapses;
                 let now = self.tick();
@@ -245,9 +248,17 @@ impl PacketLoop {
         let until = deadlines.fold(self.heartbeat.due(), Instant::min);
         let asleep = Instant::now();
         let timeout = until.saturating_duration_since(asleep);
-        if let Some(nap) = self.moderation.nap(self.relay.take_shortest_rtt()) {
-            std::thread::sleep(nap.min(timeout));
-            self.turn_began += nap.min(timeout);
+        match self.moderation.pause(self.relay.take_shortest_rtt()) {
+            Pause::Nap(nap) => {
+                std::thread::sleep(nap.min(timeout));
+                self.turn_began += nap.min(timeout);
+                self.readable = Sides::from_fn(|_| true);
+                return Ok(());
+            }
+            Pause::Spin(span) => self.spin_until = asleep + span,
+            Pause::Wait => {}
+        }
+        if asleep < self.spin_until {
             self.readable = Sides::from_fn(|_| true);
             return Ok(());
         }

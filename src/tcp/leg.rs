@@ -196,7 +196,7 @@ impl Leg {
         if !bare {
             let data = start..start + u64::from(segment.len);
             self.receiver
-                .on_data(now, data, segment.flags.fin, segment_size);
+                .on_data(now, data, segment.flags, segment_size);
         }
     }
 

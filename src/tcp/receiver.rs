@@ -4,6 +4,7 @@ use smoltcp::time::{Duration, Instant};
 
 use super::lazy::Lazy;
 use super::reassembly::Reassembly;
+use super::segment::Flags;
 use super::{Offset, Setup, Span};
 
 /// Segments acknowledged one by one at the start, while the peer's window is small.
@@ -146,6 +147,9 @@ impl Receiver {
         self.ceiling = ceiling;
         if self.ackable() > before {
             self.ack_by(now);
+        } else if self.fin == Some(self.acked) && self.ackable() < before && !self.is_urgent() {
+            // The ACK that the FIN asked for would say nothing.
+            self.due = Due::Never;
         }
     }
 
@@ -205,7 +209,8 @@ impl Receiver {
     }
 
     /// Takes in a segment that has data or a FIN.
-    pub(super) fn on_data(&mut self, now: Instant, data: Span, fin: bool, segment_size: u32) {
+    pub(super) fn on_data(&mut self, now: Instant, data: Span, flags: Flags, segment_size: u32) {
+        let fin = flags.fin;
         self.segment_size = self.segment_size.max(segment_size);
         self.note_duplicate(&(data.start..data.end + u64::from(fin)));
         let mut new = self.wanted(&data);
@@ -225,7 +230,7 @@ impl Receiver {
             self.due = Due::Immediately;
         } else if self.ahead.is_empty() && self.duplicate.is_none() {
             self.next = new.end;
-            self.schedule_ack(now);
+            self.schedule_ack(now, flags.psh);
         } else {
             // RFC 5681, 4.2: a segment that fills a hole.
             self.next = self.ahead.advance(new.end);
@@ -313,13 +318,14 @@ impl Receiver {
     }
 
     /// RFC 9293, 3.8.6.3: at least every second segment, and the others after a delay.
-    fn schedule_ack(&mut self, now: Instant) {
+    fn schedule_ack(&mut self, now: Instant, pushed: bool) {
         let unacked = self.ackable() - self.acked;
         if unacked == 0 {
             return;
         }
-        let prompt =
-            self.quick_acks > 0 || self.fin.is_some() || unacked > u64::from(self.segment_size);
+        // After a push the peer has no more to send, and a reply may soon carry the ACK.
+        let quick = self.quick_acks > 0 && !pushed;
+        let prompt = quick || self.fin.is_some() || unacked > u64::from(self.segment_size);
         self.quick_acks = self.quick_acks.saturating_sub(1);
         self.ack_by(if prompt { now } else { now + self.ack_delay });
     }

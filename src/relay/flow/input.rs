@@ -198,9 +198,10 @@ impl Flow {
         if std::mem::take(&mut self.hosts[from.other()].awaits_answer) {
             other.receiver.ack_by(cx.now);
         }
-        // A short message is acknowledged no later than it would be without us.
+        // A short message from the WAN is acknowledged no later than it would be without us.
         let newly = leg.sender.acked() - delivered_before;
-        if (1..u64::from(leg.sender.mss())).contains(&newly)
+        if from == Side::Lan
+            && (1..u64::from(leg.sender.mss())).contains(&newly)
             && leg.sender.acked() == other.receiver.next()
         {
             other.receiver.hasten(cx.now);
