@@ -19,6 +19,9 @@ pub struct Flags {
     /// Where to serve /metrics, /flows, /healthz and /readyz [default: 127.0.0.1:9464]
     #[arg(short, long, value_name = "ADDRESS:PORT", value_parser = values::listen_address)]
     listen: Option<SocketAddr>,
+    /// How many threads move packets, or "auto" for one on each core [default: 1]
+    #[arg(short, long, value_name = "COUNT", value_parser = values::workers)]
+    workers: Option<usize>,
 }
 
 impl Flags {
@@ -27,6 +30,7 @@ impl Flags {
             interface: self.interface,
             algorithm: self.algorithm,
             listen: self.listen,
+            workers: self.workers,
         };
         Ok(Source::new(
             self.config,

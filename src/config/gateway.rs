@@ -34,6 +34,8 @@ pub struct Config {
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct PortSettings {
+    /// Each has a thread, and a queue of each TAP.
+    pub workers: usize,
     pub offload: bool,
     /// Tells the frames that the gateway has handled from those that it has not.
     pub mark: Mark,
@@ -47,6 +49,7 @@ pub struct Overrides {
     pub interface: Option<String>,
     pub algorithm: Option<Choice>,
     pub listen: Option<SocketAddr>,
+    pub workers: Option<usize>,
 }
 
 impl Config {
@@ -59,6 +62,7 @@ impl Config {
                 );
             }
             let interface = top.get("interface", values::interface_name);
+            let workers = overrides.workers.or(top.get("workers", values::workers));
             let (listen, flows_from) = top.section("admin", |admin| {
                 admin.allow_empty("flows_from");
                 (
@@ -75,10 +79,10 @@ impl Config {
                 log: top.section("log", LogSettings::read),
                 relay: Settings {
                     default,
-destinations,
+                    destinations,
                     limits: top.section("limits", read_limits),
                 },
-                port: top.section("port", read_port),
+                port: top.section("port", |port| read_port(port, workers.unwrap_or(1))),
                 shutdown_deadline: top
                     .section("shutdown", |shutdown| {
                         shutdown.get("deadline", parse_duration)
@@ -92,6 +96,7 @@ destinations,
     pub fn needs_restart_for(&self, new: &Self) -> Vec<&'static str> {
         let keys = [
             ("interface", self.interface == new.interface),
+            ("workers", self.port.workers == new.port.workers),
             ("admin.listen", self.listen == new.listen),
             ("admin.flows_from", self.flows_from == new.flows_from),
             ("log.format", self.log.format == new.log.format),
@@ -126,8 +131,9 @@ fn memory(text: &str) -> Result<Size, BadValue> {
     })
 }
 
-fn read_port(section: &mut Section<'_>) -> PortSettings {
+fn read_port(section: &mut Section<'_>, workers: usize) -> PortSettings {
     PortSettings {
+        workers,
         offload: section.get("offload", values::switch).unwrap_or(true),
         mark: section.get("mark", str::parse).unwrap_or_default(),
         capture_marked: section
@@ -162,6 +168,7 @@ mod tests {
     fn every_setting_is_read_however_it_is_spelt() {
         let config = plain(
             "Interface = ' Wan0 '
+            Workers = 3
             ADMIN.listen = 9000
             ADMIN.flows-from = '10.0.0.1'
             log = { format = 'JSON', level = 'Warn' }
@@ -191,6 +198,7 @@ mod tests {
                 },
             },
             port: PortSettings {
+                workers: 3,
                 offload: false,
                 mark: "0X20".parse().unwrap(),
                 capture_marked: true,
@@ -206,11 +214,13 @@ mod tests {
             interface: Some("eth1".into()),
             algorithm: Some(Choice::Bypass),
             listen: "[::1]:1".parse().ok(),
+            workers: Some(2),
         };
-        let text = "interface = 'eth0'\nadmin.listen = 2\ndefault.algorithm = 'areno'";
+        let text =
+            "interface = 'eth0'\nworkers = 'Auto'\nadmin.listen = 2\ndefault.algorithm = 'areno'";
         let config = read(text, overrides).unwrap();
         assert_eq!(config.interface, "eth1");
-        assert_eq!(config.listen.port(), 1);
+        assert_eq!((config.listen.port(), config.port.workers), (1, 2));
         assert_eq!(config.relay.default.algorithm, None);
     }
 
@@ -218,6 +228,7 @@ mod tests {
     fn all_problems_are_reported_together() {
         let report = plain(
             "interfce = 'eth0'
+            workers = 65
             admin = 5
             default = { algorithm = 'arenno', areno.nonsense = 1 }
             limits = { memory = 512, max_flows = [1], Max_Flows = 2 }
@@ -225,7 +236,8 @@ mod tests {
         )
         .unwrap_err();
         for expected in [
-            "test.toml has 9 problems:",
+            "test.toml has 10 problems:",
+            "workers: \"65\" is not a number of workers from 1 to 64",
             "interface: is missing",
             "interfce: unknown key; did you mean \"interface\"?",
             "admin: \"5\" is not a table",

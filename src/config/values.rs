@@ -11,6 +11,9 @@ use crate::congestion::Algorithm;
 
 const BYPASS: &str = "bypass";
 
+/// Each has buffers of its own, which no limit counts.
+const MOST_WORKERS: usize = 64;
+
 /// Text that is not what its setting takes.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 #[error("{text:?} is not {expected}")]
@@ -157,6 +160,21 @@ pub fn count(text: &str) -> Result<usize, BadValue> {
         _ => Err(BadValue::new(
             text,
             format!("a whole number from 1 to {}", u32::MAX),
+        )),
+    }
+}
+
+/// `auto` is one for each core that the process may use.
+pub fn workers(text: &str) -> Result<usize, BadValue> {
+    if fold(text) == "auto" {
+        let cores = std::thread::available_parallelism();
+        return Ok(cores.map_or(1, |cores| cores.get().min(MOST_WORKERS)));
+    }
+    match text.parse() {
+        Ok(count @ 1..=MOST_WORKERS) => Ok(count),
+        _ => Err(BadValue::new(
+            text,
+            format!("a number of workers from 1 to {MOST_WORKERS}, or \"auto\""),
         )),
     }
 }

@@ -20,7 +20,7 @@ use tokio::sync::{oneshot, watch};
 use tracing::{debug, info, warn};
 
 use crate::config::{Config, Source};
-use crate::port::{self, Control, Departure, Port, Steering, Watch};
+use crate::port::{self, Control, Departure, Port, Steering, Watch, Worker};
 use crate::relay::{Policy, Sides};
 use faults::Faults;
 use observer::{Observer, Reloads};
@@ -43,7 +43,7 @@ async fn serve(source: Source, config: Config) -> anyhow::Result<()> {
     // A request that waits covers all later ones, since the file is read after them.
     let (reload, reload_requests) = mpsc::sync_channel(1);
     let signals = Signals::catch(reload).context("cannot catch signals")?;
-    let (control, inbox) = port::control()?;
+    let (control, inboxes) = port::control(config.port.workers)?;
     let port = Port::attach(&config.interface, &config.port)?;
     let policy = Arc::new(Policy::new(config.relay.clone()));
     let steering = Steering::new(&port, Arc::clone(&policy), control.clone())?;
@@ -57,6 +57,7 @@ async fn serve(source: Source, config: Config) -> anyhow::Result<()> {
         interface = config.interface,
         algorithm = algorithm.map_or("bypass", |algorithm| algorithm.name()),
         destinations = config.relay.destinations.len(),
+        workers = config.port.workers,
         mtu = port.link().mtu,
         offload = port.link().offload,
         admin = %listener.local_addr()?,
@@ -70,7 +71,9 @@ async fn serve(source: Source, config: Config) -> anyhow::Result<()> {
     let (reloads, reloads_seen) = watch::channel(Reloads::default());
     let observer = Observer::new(control.clone(), overflows_seen, reloads_seen);
     let faults = Faults::intercept(PACKET_THREAD);
-    let ended = spawn(PACKET_THREAD, move || port::run(port, policy, inbox))?;
+    let workers = Worker::all(port, policy, &control, inboxes).into_iter();
+    let loops = workers.map(|worker| spawn(PACKET_THREAD, move || port::run(worker)));
+    let ended = all_ended(loops.collect::<Result<_, _>>()?);
     tokio::spawn(log_lapses(observer.clone()));
     tokio::spawn(admin::serve(listener, observer, config.flows_from.clone()));
     tokio::spawn(logging::keep_reporting_drops());
@@ -89,17 +92,33 @@ async fn serve(source: Source, config: Config) -> anyhow::Result<()> {
     outcome
 }
 
-/// Waits for the packet loop to end, and tells it when to.
+/// A loop that fails stops the others, which are given the time to reset what they owe.
+async fn all_ended(
+    loops: Vec<oneshot::Receiver<Result<Departure, port::Error>>>,
+) -> anyhow::Result<Departure> {
+    let mut outcomes = Vec::new();
+    for ended in loops {
+        outcomes.push(ended.await);
+    }
+    let mut aborted_flows = 0;
+    for outcome in outcomes {
+        aborted_flows += outcome.context("the packet loop panicked")??.aborted_flows;
+    }
+    Ok(Departure { aborted_flows })
+}
+
+/// Waits for the packet loops to end, and tells them when to.
 async fn supervise(
     control: &Control,
     mut signals: Signals,
     deadline: watch::Receiver<Duration>,
-    mut ended: oneshot::Receiver<Result<Departure, port::Error>>,
+    ended: impl Future<Output = anyhow::Result<Departure>>,
 ) -> anyhow::Result<()> {
+    let mut ended = std::pin::pin!(ended);
     let mut asked_before = false;
     let departure = loop {
         tokio::select! {
-            departure = &mut ended => break departure.context("the packet loop panicked")??,
+            departure = &mut ended => break departure?,
             () = signals.stop_requested() => {
                 // Whoever asks twice does not want to wait.
                 let patience = if asked_before { Duration::ZERO } else { *deadline.borrow() };

@@ -1,16 +1,17 @@
-//! Asking the packet loop about itself. Nothing else in the admin server speaks to it.
+//! Asking the packet loops about themselves. Nothing else in the admin server speaks to them.
 //!
-//! The loop answers one question a turn, and no answer takes long: what grows with the number of
+//! A loop answers one question a turn, and no answer takes long: what grows with the number of
 //! destinations or flows is fetched a page at a time.
 
 use std::collections::BTreeMap;
+use std::collections::btree_map::Entry;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use tokio::sync::{Mutex, Semaphore, oneshot, watch};
 
 use crate::port::{Control, Phase, Traffic, View};
-use crate::relay::{Cursor, FlowInfo, Histogram, Limits, Sides, Stats};
+use crate::relay::{Cursor, DestinationStats, FlowInfo, Histogram, Limits, Sides, Stats};
 
 /// A loop that takes longer than this to answer is stuck.
 const PATIENCE: Duration = Duration::from_secs(2);
@@ -33,6 +34,33 @@ pub struct Snapshot {
     pub lag: Histogram,
     pub reloads: Reloads,
     pub started: SystemTime,
+    pub workers: Vec<Workload>,
+}
+
+/// One worker's part of the whole.
+#[derive(Debug, Clone, Copy)]
+pub struct Workload {
+    pub flows: usize,
+    pub traffic: Sides<Traffic>,
+}
+
+impl Snapshot {
+    /// Takes in another worker's.
+    fn merge(mut self, other: Self) -> Self {
+        self.relay.add_totals(other.relay);
+        self.limits += other.limits;
+        self.phase = less_ready(self.phase, other.phase);
+        self.traffic += other.traffic;
+        // Every worker is told of the same lapses.
+        self.lapses = self.lapses.max(other.lapses);
+        self.lag += &other.lag;
+        self.workers.extend(other.workers);
+        self
+    }
+}
+
+fn less_ready(one: Phase, other: Phase) -> Phase {
+    if one == Phase::Capturing { other } else { one }
 }
 
 #[derive(Debug, Clone, Copy, Default)]
@@ -42,7 +70,7 @@ pub struct Reloads {
     pub last_was_rejected: bool,
 }
 
-/// Each answer is `None` if the packet loop is stuck or has ended.
+/// Each answer is `None` if any packet loop is stuck or has ended.
 #[derive(Clone)]
 pub struct Observer {
     control: Control,
@@ -73,11 +101,11 @@ impl Observer {
     }
 
     pub async fn phase(&self) -> Option<Phase> {
-        self.ask(|view| view.phase).await
+        self.ask_all(|view| view.phase).await?.reduce(less_ready)
     }
 
     pub async fn lapses(&self) -> Option<u64> {
-        self.ask(|view| view.lapses).await
+        self.ask_all(|view| view.lapses).await?.max()
     }
 
     pub async fn snapshot(&self) -> Option<Snapshot> {
@@ -94,47 +122,77 @@ impl Observer {
             lag: view.lag.clone(),
             reloads,
             started,
+            workers: vec![Workload {
+                flows: view.relay.flows(),
+                traffic: view.traffic,
+            }],
         };
-        let mut snapshot = self.ask(totals).await?;
-        // Keyed, since reloads between two pages could show a pair twice.
-        let mut pairs = BTreeMap::new();
-        self.walk(
-            |view, from| view.relay.destinations(from, DESTINATIONS_IN_A_PAGE),
-            |stats| drop(pairs.insert((stats.destination.clone(), stats.algorithm), stats)),
-        )
-        .await?;
-        snapshot.relay.destinations = pairs.into_values().collect();
+        let mut snapshot = self.ask_all(totals).await?.reduce(Snapshot::merge)?;
+        snapshot.relay.destinations = self.destinations().await?;
         Some(snapshot)
     }
 
-    pub async fn each_flow(&self, visit: impl FnMut(FlowInfo)) -> Option<()> {
+    async fn destinations(&self) -> Option<Vec<DestinationStats>> {
+        // Each sum notes who added to it last, since reloads between two pages could show a pair twice.
+        let mut pairs = BTreeMap::new();
+        self.walk(
+            |view, from| view.relay.destinations(from, DESTINATIONS_IN_A_PAGE),
+            |worker, stats| match pairs.entry((stats.destination.clone(), stats.algorithm)) {
+                Entry::Vacant(place) => _ = place.insert((worker, stats)),
+                Entry::Occupied(place) => {
+                    let (last, sum) = place.into_mut();
+                    if std::mem::replace(last, worker) != worker {
+                        *sum += stats;
+                    }
+                }
+            },
+        )
+        .await?;
+        Some(pairs.into_values().map(|(_, sum)| sum).collect())
+    }
+
+    pub async fn each_flow(&self, mut visit: impl FnMut(FlowInfo)) -> Option<()> {
         let _turn = self.listing.lock().await;
         let page = |view: View<'_>, from| view.relay.list(view.now, from, FLOWS_IN_A_PAGE);
-        self.walk(page, visit).await
+        self.walk(page, |_, flow| visit(flow)).await
     }
 
     async fn walk<T: Send + 'static>(
         &self,
         page: impl Fn(View<'_>, Cursor) -> (Vec<T>, Option<Cursor>) + Copy + Send + 'static,
-        mut visit: impl FnMut(T),
+        mut visit: impl FnMut(usize, T),
     ) -> Option<()> {
-        let mut next = Some(Cursor::default());
-        while let Some(from) = next {
-            let (items, after) = self.ask(move |view| page(view, from)).await?;
-            items.into_iter().for_each(&mut visit);
-            next = after;
+        for worker in self.control.workers() {
+            let mut next = Some(Cursor::default());
+            while let Some(from) = next {
+                let (items, after) = self.ask(worker, move |view| page(view, from)).await?;
+                items.into_iter().for_each(|item| visit(worker, item));
+                next = after;
+            }
         }
         Some(())
     }
 
+    async fn ask_all<T: Send + 'static>(
+        &self,
+        look: impl FnOnce(View<'_>) -> T + Copy + Send + 'static,
+    ) -> Option<std::vec::IntoIter<T>> {
+        let mut answers = Vec::new();
+        for worker in self.control.workers() {
+            answers.push(self.ask(worker, look).await?);
+        }
+        Some(answers.into_iter())
+    }
+
     async fn ask<T: Send + 'static>(
         &self,
+        worker: usize,
         look: impl FnOnce(View<'_>) -> T + Send + 'static,
     ) -> Option<T> {
         let exchange = async {
             let permit = Arc::clone(&self.questions).acquire_owned().await.ok()?;
             let (sender, answer) = oneshot::channel();
-            self.control.inspect(move |view| {
+            self.control.inspect(worker, move |view| {
                 // The asker may have given up.
                 let _ = sender.send(look(view));
                 drop(permit);

@@ -8,21 +8,26 @@ use netlink_socket2::ReplyError;
 
 use super::capture::{Capture, Plan};
 use super::error::{Error, failed_to};
+use super::heartbeat::Pulse;
 use super::netlink::{Device, Netlink};
 use super::tap::{CLONE_DEVICE, Tap};
 use super::{interface, tc};
 use crate::config::PortSettings;
-use crate::relay::{Framing, Link, Sides};
+use crate::relay::{Link, Sides};
 
 /// About 100 ms of full-sized frames at 1 Gbit/s, to ride out the scheduler.
 const QUEUE_FRAMES: u32 = 8192;
 
 /// An attachment to one interface. It captures nothing until it is [`run`](super::run), and
-/// leaves nothing behind when it is dropped.
+/// leaves nothing behind when it is dropped, along with those made [for the workers](Self::for_worker).
+#[derive(Clone)]
 pub struct Port {
     // Dropped first, so that no rule ever forwards to a TAP that has gone.
     pub(super) capture: Arc<Mutex<Capture>>,
-    pub(super) taps: Sides<Tap>,
+    /// Every worker's, so that all close together.
+    queues: Arc<[Sides<Tap>]>,
+    pub(super) worker: usize,
+    pub(super) pulse: Arc<Pulse>,
     pub(super) layout: Layout,
     pub(super) link: Link,
     /// The interface is up and has a carrier.
@@ -52,9 +57,16 @@ impl Port {
             name: name.to_owned(),
             index: device.index,
         };
-        let mut add = |suffix| add_tap(&mut netlink, &interface, &device, framing, suffix);
+        let mut add = |suffix| {
+            let name = tap_name(interface.index, suffix);
+            let queues = Tap::create_queues(&name, framing, settings.workers)
+                .map_err(|cause| diagnose(cause, &interface.name, &name))?;
+            let index =
+                configure(&mut netlink, &name, &device).map_err(failed_to("configure a TAP"))?;
+            Ok::<_, Error>((queues, Place { name, index }))
+        };
         let ((inner, inner_place), (outer, outer_place)) = (add("in")?, add("out")?);
-        let offload = settings.offload && enable_offloads([&inner, &outer]);
+        let offload = settings.offload && enable_offloads([&inner[0], &outer[0]]);
         tc::redirect_to_ingress(&mut netlink, outer_place.index, settings.mark, device.index)?;
         let layout = Layout {
             interface,
@@ -74,10 +86,11 @@ impl Port {
         }
         Ok(Self {
             capture: Arc::new(Mutex::new(capture)),
-            taps: Sides {
-                lan: inner,
-                wan: outer,
-            },
+            queues: std::iter::zip(inner, outer)
+                .map(|(lan, wan)| Sides { lan, wan })
+                .collect(),
+            worker: 0,
+            pulse: Pulse::new(settings.workers),
             layout,
             link: Link {
                 framing,
@@ -91,6 +104,18 @@ impl Port {
     pub fn link(&self) -> Link {
         self.link
     }
+
+    /// The same attachment, through another pair of queues.
+    pub(super) fn for_worker(&self, worker: usize) -> Self {
+        Self {
+            worker,
+            ..self.clone()
+        }
+    }
+
+    pub(super) fn taps(&self) -> &Sides<Tap> {
+        &self.queues[self.worker]
+    }
 }
 
 impl Device {
@@ -98,20 +123,6 @@ impl Device {
     pub(super) fn link_mtu(&self) -> u16 {
         self.mtu.try_into().unwrap_or(u16::MAX)
     }
-}
-
-fn add_tap(
-    netlink: &mut Netlink,
-    interface: &Place,
-    device: &Device,
-    framing: Framing,
-    suffix: &str,
-) -> Result<(Tap, Place), Error> {
-    let name = tap_name(interface.index, suffix);
-    let tap =
-        Tap::create(&name, framing).map_err(|cause| diagnose(cause, &interface.name, &name))?;
-    let index = configure(netlink, &name, device).map_err(failed_to("configure a TAP"))?;
-    Ok((tap, Place { name, index }))
 }
 
 /// The index always fits a device name's 15 bytes, and the interface's own name may not.

@@ -1,5 +1,6 @@
-//! How other threads speak to the packet loop, which never waits for them.
+//! How other threads speak to the packet loops, which never wait for them.
 
+use std::ops::Range;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::{Arc, mpsc};
 use std::time::Duration;
@@ -53,9 +54,11 @@ pub(super) enum Command {
     },
 }
 
-/// The sending end. Once the loop has ended, what is sent is dropped.
+/// The sending ends, one for each worker. Once a loop has ended, what is sent to it is dropped.
 #[derive(Clone)]
-pub struct Control {
+pub struct Control(Arc<[Line]>);
+
+struct Line {
     commands: mpsc::Sender<Command>,
     bell: Arc<EventFd>,
 }
@@ -66,12 +69,17 @@ pub struct Inbox {
     bell: Arc<EventFd>,
 }
 
-pub fn control() -> Result<(Control, Inbox), Error> {
+pub fn control(workers: usize) -> Result<(Control, Vec<Inbox>), Error> {
+    let (lines, inboxes): (Vec<_>, _) = (0..workers).map(|_| line()).collect::<Result<_, _>>()?;
+    Ok((Control(lines.into()), inboxes))
+}
+
+fn line() -> Result<(Line, Inbox), Error> {
     let bell = EventFd::from_flags(EfdFlags::EFD_NONBLOCK | EfdFlags::EFD_CLOEXEC)
         .map(Arc::new)
         .map_err(failed_to("make an eventfd"))?;
     let (sender, receiver) = mpsc::channel();
-    let control = Control {
+    let line = Line {
         commands: sender,
         bell: Arc::clone(&bell),
     };
@@ -79,25 +87,50 @@ pub fn control() -> Result<(Control, Inbox), Error> {
         commands: receiver,
         bell,
     };
-    Ok((control, inbox))
+    Ok((line, inbox))
 }
 
 impl Control {
-    /// Runs `look` on the packet loop's thread. It must be quick, and must not block.
-    pub fn inspect(&self, look: impl FnOnce(View<'_>) + Send + 'static) {
-        self.send(Command::Inspect(Box::new(look)));
+    pub fn workers(&self) -> Range<usize> {
+        0..self.0.len()
     }
 
-    /// Lets the flows step aside, and ends the loop. Of several deadlines the earliest holds.
+    /// Runs `look` on a worker's thread. It must be quick, and must not block.
+    pub fn inspect(&self, worker: usize, look: impl FnOnce(View<'_>) + Send + 'static) {
+        self.send(worker, Command::Inspect(Box::new(look)));
+    }
+
+    /// Lets the flows step aside, and ends the loops. Of several deadlines the earliest holds.
     pub fn stop(&self, within: Duration) {
-        self.send(Command::Stop { within });
+        self.tell_all(|_| Command::Stop { within });
     }
 
-    pub(super) fn send(&self, command: Command) {
-        if self.commands.send(command).is_ok() {
-            // This fails only when the counter is full, and then the bell is ringing already.
-            let _ = self.bell.write(1);
+    /// Gives each worker a command that answers once, and waits. `None` if a loop has ended.
+    pub(super) fn ask_all<T>(
+        &self,
+        command: impl Fn(mpsc::Sender<T>) -> Command,
+    ) -> Option<Vec<T>> {
+        let (sender, answers) = mpsc::channel();
+        self.tell_all(|_| command(sender.clone()));
+        drop(sender);
+        self.workers().map(|_| answers.recv().ok()).collect()
+    }
+
+    pub(super) fn tell_all(&self, command: impl Fn(usize) -> Command) {
+        for worker in self.workers() {
+            self.send(worker, command(worker));
         }
+    }
+
+    fn send(&self, worker: usize, command: Command) {
+        if self.0[worker].commands.send(command).is_ok() {
+            self.wake(worker);
+        }
+    }
+
+    pub(super) fn wake(&self, worker: usize) {
+        // This fails only when the counter is full, and then the bell is ringing already.
+        let _ = self.0[worker].bell.write(1);
     }
 }
 

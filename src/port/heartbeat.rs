@@ -1,8 +1,10 @@
-//! The packet loop's proof of life, without which the capture rules stop matching.
+//! The packet loops' proof of life, without which the capture rules stop matching.
 //!
 //! It is a frame and not a netlink request, which could block behind somebody's firewall reload.
 
 use std::io::{self, IoSlice};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::time::{Duration, Instant};
 
 use smoltcp::wire::{
@@ -15,6 +17,8 @@ use crate::relay::Framing;
 /// How long the kernel goes on capturing after a beat.
 pub const TIMEOUT: Duration = Duration::from_secs(3);
 const INTERVAL: Duration = Duration::from_millis(500);
+/// There is no beat while any worker has been silent for longer than this.
+const LONGEST_SILENCE: Duration = Duration::from_millis(1500);
 /// The kernel counts the timeout in ticks, so it may run out a little early.
 const TICK_MARGIN: Duration = Duration::from_millis(50);
 
@@ -42,45 +46,140 @@ impl Signal {
         ip.set_total_len(IPV4_HEADER_LEN as u16);
         ip.set_next_header((self as u8).into());
         let parts = [&[0; vnet::LENGTH], link, ip.as_ref()];
-        port.taps.wan.write(&parts.map(IoSlice::new))
+        port.taps().wan.write(&parts.map(IoSlice::new))
     }
 }
 
-/// When to beat, and whether the kernel has been capturing all along.
+/// What the workers of one attachment know together. Its times are milliseconds since `origin`.
 #[derive(Debug)]
-pub struct Heartbeat {
-    due: Instant,
-    /// When the last beat that reached the kernel runs out.
-    expiry: Option<Instant>,
+pub struct Pulse {
+    origin: Instant,
+    /// When each worker last showed that it runs.
+    seen: Vec<AtomicU64>,
+    /// A [`Lease`].
+    lease: AtomicU64,
 }
 
-impl Heartbeat {
-    pub fn new(now: Instant) -> Self {
+/// How long the capture lasts, and how often it has run out. One word holds both, so that no beat
+/// can hide a lapse from a worker that looks late.
+#[derive(Debug, Clone, Copy)]
+struct Lease {
+    lapses: u16,
+    /// When the last beat that reached the kernel runs out.
+    expiry: Option<u64>,
+}
+
+impl Lease {
+    fn unpack(word: u64) -> Self {
         Self {
-            due: now,
-            expiry: None,
+            lapses: word as u16,
+            expiry: Some(word >> u16::BITS).filter(|&expiry| expiry > 0),
         }
     }
 
+    fn pack(self) -> u64 {
+        self.expiry.unwrap_or(0) << u16::BITS | u64::from(self.lapses)
+    }
+}
+
+impl Pulse {
+    pub fn new(workers: usize) -> Arc<Self> {
+        Arc::new(Self {
+            origin: Instant::now(),
+            seen: (0..workers).map(|_| AtomicU64::new(0)).collect(),
+            lease: AtomicU64::new(0),
+        })
+    }
+
+    fn millis(&self, at: Instant) -> u64 {
+        (at - self.origin).as_millis() as u64
+    }
+
+    fn all_run(&self, now: Instant) -> bool {
+        let heard = |seen: &AtomicU64| self.origin + Duration::from_millis(seen.load(SeqCst));
+        self.seen
+            .iter()
+            .all(|seen| now <= heard(seen) + LONGEST_SILENCE)
+    }
+
+    fn lease(&self) -> Lease {
+        Lease::unpack(self.lease.load(SeqCst))
+    }
+
+    fn amend(&self, change: impl Fn(Lease) -> Option<Lease>) {
+        let change = |word| change(Lease::unpack(word)).map(Lease::pack);
+        // This fails only when there is nothing to change.
+        let _ = self.lease.fetch_update(SeqCst, SeqCst, change);
+    }
+}
+
+/// When a worker is to show that it runs, and whether the kernel has been capturing all along.
+/// The first worker beats for all.
+#[derive(Debug)]
+pub struct Heartbeat {
+    pulse: Arc<Pulse>,
+    worker: usize,
+    due: Instant,
+    lapses_told: u16,
+}
+
+impl Heartbeat {
+    /// Without a port it never begins, and so never lapses.
+    pub fn new(now: Instant, port: Option<&Port>) -> Self {
+        match port {
+            Some(port) => Self::on(Arc::clone(&port.pulse), port.worker, now),
+            None => Self::on(Pulse::new(1), 0, now),
+        }
+    }
+
+    fn on(pulse: Arc<Pulse>, worker: usize, due: Instant) -> Self {
+        Self {
+            pulse,
+            worker,
+            due,
+            lapses_told: 0,
+        }
+    }
+
+    /// The capture cannot run out before this.
     pub fn due(&self) -> Instant {
         self.due
     }
 
     pub fn is_capturing(&self) -> bool {
-        self.expiry.is_some()
+        self.pulse.lease().expiry.is_some()
     }
 
     /// Says, once for each lapse, that the capture has run out.
     pub fn take_lapse(&mut self, now: Instant) -> bool {
-        self.expiry.take_if(|expiry| now >= *expiry).is_some()
+        let now = self.pulse.millis(now);
+        self.pulse.amend(|lease| {
+            (now >= lease.expiry?).then_some(Lease {
+                lapses: lease.lapses.wrapping_add(1),
+                expiry: None,
+            })
+        });
+        let lapses = self.pulse.lease().lapses;
+        std::mem::replace(&mut self.lapses_told, lapses) != lapses
     }
 
-    /// Records an attempt to beat that began at `now`.
-    pub fn record(&mut self, now: Instant, delivered: bool) {
-        self.due = now + INTERVAL;
-        if delivered {
-            self.expiry = Some(now + TIMEOUT - TICK_MARGIN);
+    /// Shows that this worker runs, if it still reads its queues. `send` beats, and says whether
+    /// the kernel took it.
+    pub fn beat(&mut self, now: Instant, attached: bool, send: impl FnOnce() -> bool) {
+        let pulse = &self.pulse;
+        if attached {
+            pulse.seen[self.worker].store(pulse.millis(now), SeqCst);
         }
+        if self.worker == 0 && pulse.all_run(now) && send() {
+            let expiry = Some(pulse.millis(now + TIMEOUT - TICK_MARGIN));
+            pulse.amend(|lease| Some(Lease { expiry, ..lease }));
+        }
+        let lease = pulse.lease();
+        self.due = match lease.expiry {
+            _ if lease.lapses != self.lapses_told => now,
+            Some(expiry) => (now + INTERVAL).min(pulse.origin + Duration::from_millis(expiry)),
+            None => now + INTERVAL,
+        };
     }
 }
 
@@ -88,12 +187,17 @@ impl Heartbeat {
 mod tests {
     use super::*;
 
+    fn hearts<const N: usize>() -> (Instant, [Heartbeat; N]) {
+        let pulse = Pulse::new(N);
+        let heart = |worker| Heartbeat::on(Arc::clone(&pulse), worker, pulse.origin);
+        (pulse.origin, std::array::from_fn(heart))
+    }
+
     #[test]
     fn a_late_beat_is_a_lapse_only_near_the_timeout() {
-        let start = Instant::now();
-        let mut heartbeat = Heartbeat::new(start);
+        let (start, [mut heartbeat]) = hearts();
         assert!(!heartbeat.take_lapse(start + TIMEOUT), "it never began");
-        heartbeat.record(start, true);
+        heartbeat.beat(start, true, || true);
         assert!(!heartbeat.take_lapse(start + TIMEOUT / 2));
         assert!(heartbeat.take_lapse(start + TIMEOUT));
         assert!(!heartbeat.is_capturing());
@@ -102,11 +206,44 @@ mod tests {
 
     #[test]
     fn a_beat_that_failed_renews_nothing() {
-        let start = Instant::now();
-        let mut heartbeat = Heartbeat::new(start);
-        heartbeat.record(start, true);
-        heartbeat.record(start + TIMEOUT / 2, false);
+        let (start, [mut heartbeat]) = hearts();
+        heartbeat.beat(start, true, || true);
+        heartbeat.beat(start + TIMEOUT / 2, true, || false);
         assert!(heartbeat.due() > start + TIMEOUT / 2);
         assert!(heartbeat.take_lapse(start + TIMEOUT));
+    }
+
+    #[test]
+    fn any_stalled_worker_ends_the_capture_and_all_are_told_in_time() {
+        let stall = Duration::from_millis(1010)..Duration::from_secs(9);
+        for stalled in 0..3 {
+            let (start, mut hearts) = hearts::<3>();
+            let (mut beats, mut told) = (Vec::new(), [const { Vec::new() }; 3]);
+            for time in (0..1200).map(|step| step * Duration::from_millis(10)) {
+                for (worker, heart) in hearts.iter_mut().enumerate() {
+                    let now = start + time;
+                    if now < heart.due() || (worker == stalled && stall.contains(&time)) {
+                        continue;
+                    }
+                    if heart.take_lapse(now) {
+                        told[worker].push(time);
+                    }
+                    heart.beat(now, true, || {
+                        beats.push(time);
+                        true
+                    });
+                }
+            }
+            let out = *beats.iter().rfind(|&&beat| beat < stall.end).unwrap() + TIMEOUT;
+            assert!(out < stall.start + Duration::from_secs(5));
+            for (worker, told) in told.iter().enumerate() {
+                let by = if worker == stalled { stall.end } else { out };
+                assert!(
+                    matches!(told[..], [time] if time <= by),
+                    "{worker}: {told:?}"
+                );
+            }
+            assert!(hearts.iter().all(Heartbeat::is_capturing));
+        }
     }
 }

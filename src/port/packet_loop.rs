@@ -1,20 +1,23 @@
-//! The thread that moves frames between the TAPs and the relay.
+//! A thread that moves frames between the TAPs and the relay.
 
 use std::os::fd::AsFd;
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::control::{Command, Inbox, Phase, View};
+use super::crew::{Crew, Handover, MOST_PARCELS, Parcel};
 use super::error::{Error, failed_to};
 use super::heartbeat::{Heartbeat, Signal};
 use super::moderation::{Moderation, Pause};
 use super::wire::Wire;
-use super::{Port, vnet, wait};
-use crate::relay::{FrameBuffer, Histogram, Link, Policy, Relay, Side, Sides, Verdict};
+use super::{Port, Worker, vnet, wait};
+use crate::relay::{FrameBuffer, Histogram, Link, Relay, Side, Sides, Verdict};
 
 /// Reading stops after this long, so that a flood cannot hold back timers, ACKs or pacing.
 const READ_BUDGET: Duration = Duration::from_micros(150);
+
+/// The same, for the frames that other workers hand over.
+const PARCELS_IN_A_TURN: usize = 32;
 
 const LAG_SECONDS: &[f64] = &[
     5e-5, 1e-4, 2.5e-4, 5e-4, 1e-3, 2.5e-3, 5e-3, 0.01, 0.025, 0.1, 0.5, 2.5,
@@ -28,9 +31,9 @@ pub struct Departure {
 }
 
 /// Captures and relays on the calling thread until told to stop, then detaches.
-pub fn run(port: Port, policy: Arc<Policy>, inbox: Inbox) -> Result<Departure, Error> {
+pub fn run(worker: Worker) -> Result<Departure, Error> {
     wait::sharpen_timers().map_err(failed_to("set the timer slack"))?;
-    let mut packet_loop = PacketLoop::new(port, policy, inbox);
+    let mut packet_loop = PacketLoop::new(worker);
     let served = packet_loop.serve();
     let departure = packet_loop.leave();
     served.map(|()| departure)
@@ -42,6 +45,7 @@ struct PacketLoop {
     /// That of the latest port, which the flows outlive.
     link: Link,
     inbox: Inbox,
+    crew: Crew,
     heartbeat: Heartbeat,
     moderation: Moderation,
     spin_until: Instant,
@@ -52,29 +56,39 @@ struct PacketLoop {
     /// The relay's time zero.
     origin: Instant,
     stop_by: Option<Instant>,
+    aborted_flows: usize,
     /// The TAPs that have not been seen empty since they were last readable.
     readable: Sides<bool>,
 }
 
 impl PacketLoop {
-    fn new(port: Port, policy: Arc<Policy>, inbox: Inbox) -> Self {
-        let origin = Instant::now();
+    fn new(worker: Worker) -> Self {
+        let (relay, now) = (worker.relay(), Instant::now());
+        let Worker {
+            port,
+            inbox,
+            crew,
+            origin,
+            ..
+        } = worker;
         Self {
-            relay: Relay::with_policy(policy, port.link),
+            relay,
+            heartbeat: Heartbeat::new(now, Some(&port)),
             link: port.link,
             wire: Wire {
                 port: Some(port),
                 traffic: Sides::default(),
             },
             inbox,
-            heartbeat: Heartbeat::new(origin),
+            crew,
             moderation: Moderation::default(),
             spin_until: origin,
             lapses: 0,
             lag: Histogram::new(LAG_SECONDS),
-            turn_began: origin,
+            turn_began: now,
             origin,
             stop_by: None,
+            aborted_flows: 0,
             readable: Sides::default(),
         }
     }
@@ -82,6 +96,7 @@ impl PacketLoop {
     fn serve(&mut self) -> Result<(), Error> {
         let mut buffer = self.relay.frame_buffer();
         loop {
+            let more_parcels = self.take_parcels(&buffer);
             self.read_batch(&mut buffer);
             let now = self.tick();
             let began = std::mem::replace(&mut self.turn_began, now);
@@ -100,9 +115,12 @@ impl PacketLoop {
                 .stop_by
                 .is_some_and(|by| now >= by || self.relay.flows() == 0)
             {
-                return Ok(());
+                self.let_go(now);
+                if self.crew.may_leave() {
+                    return Ok(());
+                }
             }
-            if more_commands || self.readable.lan || self.readable.wan {
+            if more_commands || more_parcels || self.readable.lan || self.readable.wan {
                 // Trying both costs no more than asking which, and starves neither.
                 self.readable = Sides::from_fn(|_| true);
             } else {
@@ -126,13 +144,7 @@ impl PacketLoop {
                 };
                 self.moderation.on_frame(length);
                 let read = &buffer.bytes()[..length];
-                let lapses = self.lapses;
-                let now = self.tick();
-                if self.lapses == lapses {
-                    self.deliver(now, side, read, buffer);
-                } else {
-                    self.wire.pass(side, read);
-                }
+                let now = self.accept(side, read, buffer, 0);
                 spent = now >= *end.get_or_insert(now + READ_BUDGET);
             }
             if spent {
@@ -146,6 +158,37 @@ impl PacketLoop {
             *buffer = self.relay.frame_buffer();
         }
         self.wire.read(side, buffer.unshared()?).map(<[u8]>::len)
+    }
+
+    /// Takes frames that other workers have handed over, and says whether there may be more.
+    fn take_parcels(&mut self, buffer: &FrameBuffer) -> bool {
+        (0..PARCELS_IN_A_TURN).all(|_| {
+            let parcel = self.crew.take();
+            let accept = |it: Parcel| self.accept(it.from, &it.read, buffer, it.refusals);
+            parcel.map(accept).is_some()
+        })
+    }
+
+    /// Sees a frame to the relay that it is for, and returns the time.
+    fn accept(
+        &mut self,
+        from: Side,
+        read: &[u8],
+        buffer: &FrameBuffer,
+        refusals: usize,
+    ) -> Instant {
+        let lapses = self.lapses;
+        let now = self.tick();
+        if self.lapses != lapses {
+            self.wire.pass(from, read);
+            return now;
+        }
+        match self.crew.offer(&mut self.relay, from, read, refusals) {
+            Handover::Kept => self.deliver(now, from, read, buffer),
+            Handover::Sent => self.wire.traffic[from].handed_over += 1,
+            Handover::Dropped => self.wire.traffic[from].crowded_out += 1,
+        }
+        now
     }
 
     fn deliver(&mut self, now: Instant, from: Side, read: &[u8], buffer: &FrameBuffer) {
@@ -172,11 +215,20 @@ impl PacketLoop {
                 self.lapses += 1;
                 self.relay.missed_frames();
                 // The relay would take the time that they waited for the path's round trip.
-                self.wire.flush();
+                self.flush();
             }
-            self.heartbeat.record(now, self.wire.signal(Signal::Alive));
+            let send = || self.wire.signal(Signal::Alive);
+            self.heartbeat.beat(now, self.wire.port.is_some(), send);
         }
         now
+    }
+
+    /// Forwards all frames that are waiting, unseen.
+    fn flush(&mut self) {
+        for parcel in std::iter::from_fn(|| self.crew.take()).take(MOST_PARCELS) {
+            self.wire.pass(parcel.from, &parcel.read);
+        }
+        self.wire.flush();
     }
 
     fn obey(&mut self, command: Command, now: Instant) {
@@ -212,7 +264,7 @@ impl PacketLoop {
     /// Only the flows that owe bytes stay, to deliver them through the next port.
     fn detach(&mut self, now: Instant) -> Option<Port> {
         self.wire.signal(Signal::Leaving);
-        self.heartbeat = Heartbeat::new(now);
+        self.heartbeat = Heartbeat::new(now, None);
         self.relay.missed_frames();
         self.relay.poll(self.relay_time(now), &mut self.wire);
         self.wire.port.take()
@@ -225,8 +277,8 @@ impl PacketLoop {
         }
         self.link = port.link;
         self.relay.set_link(self.link);
+        self.heartbeat = Heartbeat::new(now, Some(&port));
         self.wire.port = Some(port);
-        self.heartbeat = Heartbeat::new(now);
     }
 
     fn phase(&self) -> Phase {
@@ -244,7 +296,8 @@ impl PacketLoop {
         let relay = port
             .and(self.relay.deadline())
             .map(|at| self.clock_time(at));
-        let deadlines = [relay, self.stop_by].into_iter().flatten();
+        let stop_by = self.stop_by.filter(|_| !self.crew.is_done());
+        let deadlines = [relay, stop_by].into_iter().flatten();
         let until = deadlines.fold(self.heartbeat.due(), Instant::min);
         let asleep = Instant::now();
         let timeout = until.saturating_duration_since(asleep);
@@ -262,7 +315,7 @@ impl PacketLoop {
             self.readable = Sides::from_fn(|_| true);
             return Ok(());
         }
-        let ready = match port.map(|port| &port.taps) {
+        let ready = match port.map(Port::taps) {
             Some(taps) => wait::readable([taps.lan.as_fd(), taps.wan.as_fd(), bell], timeout),
             None => wait::readable([bell], timeout).map(|[bell]| [false, false, bell]),
         };
@@ -276,15 +329,24 @@ impl PacketLoop {
         Ok(())
     }
 
+    fn let_go(&mut self, now: Instant) {
+        if !self.crew.is_done() {
+            self.aborted_flows = self.relay.flows();
+            self.relay.abort(self.relay_time(now), &mut self.wire);
+            self.crew.finish();
+        }
+    }
+
     /// Lets go of the flows, ends the capture, and forwards what was captured before it ended.
     fn leave(mut self) -> Departure {
-        let aborted_flows = self.relay.flows();
         let now = self.tick();
-        self.relay.abort(self.relay_time(now), &mut self.wire);
+        self.let_go(now);
         // If the TAP is broken, the capture ends a moment later with the table.
         self.wire.signal(Signal::Leaving);
-        self.wire.flush();
-        Departure { aborted_flows }
+        self.flush();
+        Departure {
+            aborted_flows: self.aborted_flows,
+        }
     }
 
     fn relay_time(&self, at: Instant) -> smoltcp::time::Instant {

@@ -4,7 +4,7 @@
 //! capturing a spliced flow would lose the bytes that it owes. So a reload first captures more,
 //! then tells the relay, and captures less only when the flows concerned have stepped aside.
 
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak, mpsc};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 
 use super::Port;
 use super::capture::Capture;
@@ -51,7 +51,9 @@ impl Steering {
             lock(&capture).capture_all_but(&bypassed)?;
         }
         state.bypassed = bypassed;
-        state.control.send(Command::Reload(Arc::clone(&policy)));
+        state
+            .control
+            .tell_all(|_| Command::Reload(Arc::clone(&policy)));
         // The watch tries again, and reports a failure that lasts.
         let _ = state.settle();
         // Only now, so that it is not the packet loop that frees the old one.
@@ -86,11 +88,12 @@ impl State {
 
     /// Commands are obeyed in order, so the answer holds for the latest policy.
     fn flows_have_left(&self) -> bool {
-        let (sender, answer) = mpsc::channel();
-        self.control.inspect(move |view| {
-            let _ = sender.send(!view.relay.holds_bypassed_flows());
+        let answers = self.control.ask_all(|answer| {
+            Command::Inspect(Box::new(move |view| {
+                let _ = answer.send(view.relay.holds_bypassed_flows());
+            }))
         });
-        answer.recv().unwrap_or(false)
+        answers.is_some_and(|holds| !holds.contains(&true))
     }
 }
 

@@ -25,7 +25,27 @@ impl Tap {
     ///
     /// Fails with `EBUSY` if a device of that name exists.
     pub fn create(name: &str, framing: Framing) -> io::Result<Self> {
-        let mut request = creation_request(name, framing)?;
+        // Otherwise the call would take over somebody's persistent TAP of the same name.
+        Self::open(name, framing, libc::IFF_TUN_EXCL)
+    }
+
+    /// Like `create`, for a device with `count` queues. None may be closed before the others: the
+    /// kernel would renumber them, and spread the flows anew.
+    pub fn create_queues(name: &str, framing: Framing, count: usize) -> io::Result<Vec<Self>> {
+        if count == 1 {
+            return Ok(vec![Self::create(name, framing)?]);
+        }
+        let first = Self::open(name, framing, libc::IFF_TUN_EXCL | libc::IFF_MULTI_QUEUE)?;
+        // Any user could add a queue to a device without an owner, and be sent its frames.
+        let owner = libc::c_ulong::from(nix::unistd::geteuid().as_raw());
+        // SAFETY: TUNSETOWNER takes its argument by value and touches no memory of ours.
+        Errno::result(unsafe { libc::ioctl(first.0.as_raw_fd(), libc::TUNSETOWNER, owner) })?;
+        let others = (1..count).map(|_| Self::open(name, framing, libc::IFF_MULTI_QUEUE));
+        [Ok(first)].into_iter().chain(others).collect()
+    }
+
+    fn open(name: &str, framing: Framing, flags: libc::c_int) -> io::Result<Self> {
+        let mut request = request(name, framing, flags)?;
         let file = OpenOptions::new()
             .read(true)
             .write(true)
@@ -67,7 +87,7 @@ impl AsFd for Tap {
     }
 }
 
-fn creation_request(name: &str, framing: Framing) -> io::Result<libc::ifreq> {
+fn request(name: &str, framing: Framing, flags: libc::c_int) -> io::Result<libc::ifreq> {
     // SAFETY: an `ifreq` holds only integers and a raw pointer, for which zero is valid.
     let mut request: libc::ifreq = unsafe { std::mem::zeroed() };
     if name.len() >= request.ifr_name.len() {
@@ -80,8 +100,7 @@ fn creation_request(name: &str, framing: Framing) -> io::Result<libc::ifreq> {
         Framing::Ethernet => libc::IFF_TAP,
         Framing::Ip => libc::IFF_TUN,
     };
-    // Without IFF_TUN_EXCL the call would take over somebody's persistent TAP of the same name.
-    let flags = kind | libc::IFF_NO_PI | libc::IFF_TUN_EXCL | libc::IFF_VNET_HDR;
+    let flags = flags | kind | libc::IFF_NO_PI | libc::IFF_VNET_HDR;
     request.ifr_ifru.ifru_flags = flags as libc::c_short;
     Ok(request)
 }

@@ -2,7 +2,6 @@
 //! off the packet loop.
 
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
-use std::sync::mpsc;
 use std::thread;
 use std::time::Duration;
 
@@ -118,9 +117,7 @@ impl Watch {
     /// Says whether the packet loop still runs.
     fn detach(&mut self) -> bool {
         self.attached = None;
-        let (closer, port) = mpsc::channel();
-        self.control.send(Command::Detach(closer));
-        port.recv().is_ok()
+        self.control.ask_all(Command::Detach).is_some()
     }
 
     fn attach(&mut self) -> Result<(), Error> {
@@ -132,7 +129,8 @@ impl Watch {
         self.steering.settle()?;
         self.attached = Some(Attachment::of(&port));
         let mtu = port.link.mtu;
-        self.control.send(Command::Attach(Box::new(port)));
+        self.control
+            .tell_all(|worker| Command::Attach(Box::new(port.for_worker(worker))));
         info!(interface = self.interface, mtu, "attached again");
         Ok(())
     }
@@ -190,7 +188,7 @@ impl Attachment {
         if (mtu, running) == (self.mtu, self.running) {
             return;
         }
-        control.send(Command::Update { mtu, running });
+        control.tell_all(|_| Command::Update { mtu, running });
         if mtu != self.mtu {
             info!(mtu, "the interface's MTU has changed");
         }

@@ -19,6 +19,21 @@ pub struct Traffic {
     pub unreadable: u64,
     /// Frames that the kernel would not take.
     pub refused: u64,
+    /// Frames that went on to another worker.
+    pub handed_over: u64,
+    /// Frames for another worker, for which there was no room.
+    pub crowded_out: u64,
+}
+
+impl std::ops::AddAssign for Traffic {
+    fn add_assign(&mut self, more: Self) {
+        self.received_frames += more.received_frames;
+        self.sent_frames += more.sent_frames;
+        self.unreadable += more.unreadable;
+        self.refused += more.refused;
+        self.handed_over += more.handed_over;
+        self.crowded_out += more.crowded_out;
+    }
 }
 
 pub struct Wire {
@@ -31,7 +46,7 @@ impl Wire {
     /// The next whole frame from `side`, behind its vnet header.
     pub fn read<'a>(&mut self, side: Side, buffer: &'a mut [u8]) -> Option<&'a [u8]> {
         loop {
-            match self.port.as_ref()?.taps[side].read(buffer) {
+            match self.port.as_ref()?.taps()[side].read(buffer) {
                 Ok(None) => return None,
                 Ok(Some(length)) if length < buffer.len() => {
                     self.traffic[side].received_frames += 1;
@@ -70,7 +85,7 @@ impl Wire {
 
     /// Writes one frame that begins with its vnet header.
     fn write(&mut self, to: Side, parts: &[IoSlice<'_>]) {
-        match self.port.as_ref().map(|port| port.taps[to].write(parts)) {
+        match self.port.as_ref().map(|port| port.taps()[to].write(parts)) {
             Some(Ok(())) => self.traffic[to].sent_frames += 1,
             Some(Err(_)) | None => self.traffic[to].refused += 1,
         }

@@ -51,6 +51,13 @@ impl<T> Sides<T> {
     }
 }
 
+impl<T: std::ops::AddAssign> std::ops::AddAssign for Sides<T> {
+    fn add_assign(&mut self, more: Self) {
+        self.lan += more.lan;
+        self.wan += more.wan;
+    }
+}
+
 impl<T> std::ops::Index<Side> for Sides<T> {
     type Output = T;
 

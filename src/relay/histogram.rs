@@ -1,5 +1,7 @@
 //! How the WAN legs of a destination fare, sampled once in each round trip of each flow.
 
+use std::ops::AddAssign;
+
 use crate::tcp::Reading;
 use crate::units::seconds;
 
@@ -42,6 +44,15 @@ impl Histogram {
     }
 }
 
+impl AddAssign<&Self> for Histogram {
+    fn add_assign(&mut self, more: &Self) {
+        for (count, more) in self.counts.iter_mut().zip(&more.counts) {
+            *count += more;
+        }
+        self.sum += more.sum;
+    }
+}
+
 #[derive(Debug, Clone, PartialEq)]
 pub struct Rounds {
     /// The smoothed RTT, in seconds.
@@ -73,5 +84,15 @@ impl Rounds {
         self.level.observe(reading.internals.level);
         self.increase.observe(reading.internals.increase);
         self.fair_share.observe(reading.internals.fair_share);
+    }
+}
+
+impl AddAssign<&Self> for Rounds {
+    fn add_assign(&mut self, more: &Self) {
+        self.rtt += &more.rtt;
+        self.window += &more.window;
+        self.level += &more.level;
+        self.increase += &more.increase;
+        self.fair_share += &more.fair_share;
     }
 }

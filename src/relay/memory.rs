@@ -53,6 +53,7 @@ pub struct Memory {
     used: u64,
     /// Buffers that hold a page or more.
     holders: u64,
+    most_spare: u64,
     spare: Vec<Page>,
     /// The one used last is used next, being the likeliest to be in a cache.
     spare_frames: Vec<FrameBuffer>,
@@ -64,9 +65,16 @@ impl Memory {
             limit: limit.bytes(),
             used: 0,
             holders: 0,
+            most_spare: SPARE.0,
             spare: Vec::new(),
             spare_frames: Vec::new(),
         }
+    }
+
+    /// Shares the allowance of spares with the other pools of the process.
+    pub fn one_of(mut self, pools: usize) -> Self {
+        self.most_spare /= pools as u64;
+        self
     }
 
     /// Buffers that are over a lowered limit shrink as they drain.
@@ -139,7 +147,7 @@ impl Memory {
     }
 
     fn may_spare(&self, bytes: u64) -> bool {
-        bytes < SPARE.0.min(self.limit / SPARE.1)
+        bytes < self.most_spare.min(self.limit / SPARE.1)
     }
 
     pub fn on_buffer_filled(&mut self) {

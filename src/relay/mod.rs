@@ -1,5 +1,6 @@
 //! The gateway's core: frames and the time go in, frames and the next deadline come out.
 
+mod affinity;
 mod backlog;
 mod buffer;
 mod detour;
@@ -40,18 +41,21 @@ use packet::{Datagram, Packet};
 use table::{FlowId, Table};
 
 pub use crate::tcp::Counters as LegStats;
+pub use affinity::Affinity;
 pub use frame::{Frame, Framing, Link, Offload, Outgoing, Side, Sides, Sink, Verdict};
 pub use histogram::{Histogram, Rounds};
 pub use listing::{Cursor, FlowInfo, LegInfo};
 pub use memory::FrameBuffer;
 pub use policy::{Policy, Ruling};
-pub use settings::{Destination, Limits, Rule, Settings};
+pub use settings::{Destination, Limits, Rule, Settings, Share};
 pub use stats::{Bypass, DestinationStats, Discard, End, Reason, Stats, Tally};
 
 /// Drive it in a loop: [`receive`](Self::receive) each frame of a batch, [`poll`](Self::poll)
 /// once, then wait for more frames or for [`deadline`](Self::deadline). Time must not run backwards.
 pub struct Relay {
     policy: Arc<Policy>,
+    share: Share,
+    /// Its share of the policy's.
     limits: Limits,
     link: Link,
     handshakes: Handshakes,
@@ -71,16 +75,22 @@ impl Relay {
     }
 
     pub fn with_policy(policy: Arc<Policy>, link: Link) -> Self {
-        let limits = *policy.limits();
+        Self::sharing(policy, link, Share::WHOLE)
+    }
+
+    /// One of several relays that together keep to the policy's limits.
+    pub fn sharing(policy: Arc<Policy>, link: Link, share: Share) -> Self {
+        let limits = policy.limits().part(share);
         let mut ledger = Ledger::default();
         ledger.follow(policy.settings());
         Self {
             policy,
+            share,
             limits,
             link,
             handshakes: Handshakes::default(),
             table: Table::default(),
-            memory: Memory::new(limits.memory),
+            memory: Memory::new(limits.memory).one_of(share.of),
             ledger,
             stats: Stats::default(),
             unwanted: BTreeSet::new(),
@@ -170,7 +180,7 @@ impl Relay {
     /// Takes up new settings. Flows keep their algorithm and get their rule's new rate cap. Those
     /// that are now bypassed step aside.
     pub fn reload(&mut self, policy: Arc<Policy>) {
-        self.limits = *policy.limits();
+        self.limits = policy.limits().part(self.share);
         self.memory.set_limit(self.limits.memory);
         self.ledger.follow(policy.settings());
         self.unwanted.clear();

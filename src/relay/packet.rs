@@ -140,6 +140,10 @@ impl<'a> Datagram<'a> {
         Some(datagram)
     }
 
+    pub fn is_fragment(&self) -> bool {
+        self.oddity == Some(Oddity::Fragment)
+    }
+
     fn ipv4(bytes: &'a [u8]) -> Option<Self> {
         let ip = Ipv4Packet::new_checked(bytes).ok()?;
         if ip.frag_offset() != 0 || !ip.verify_checksum() {

@@ -90,6 +90,38 @@ pub struct Limits {
     pub max_handshakes: usize,
 }
 
+/// One relay's place among those that share the limits.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Share {
+    pub index: usize,
+    pub of: usize,
+}
+
+impl Share {
+    pub const WHOLE: Self = Self { index: 0, of: 1 };
+}
+
+impl Limits {
+    /// The parts differ by one at most, and add up to the whole.
+    pub(super) fn part(&self, share: Share) -> Self {
+        let (index, of) = (share.index as u64, share.of as u64);
+        let part = |whole: u64| whole / of + u64::from(index < whole % of);
+        Self {
+            memory: Size::from_bytes(part(self.memory.bytes())),
+            max_flows: part(self.max_flows as u64) as usize,
+            max_handshakes: part(self.max_handshakes as u64) as usize,
+        }
+    }
+}
+
+impl std::ops::AddAssign for Limits {
+    fn add_assign(&mut self, more: Self) {
+        self.memory = Size::from_bytes(self.memory.bytes() + more.memory.bytes());
+        self.max_flows += more.max_flows;
+        self.max_handshakes += more.max_handshakes;
+    }
+}
+
 impl Default for Limits {
     fn default() -> Self {
         Self {

@@ -1,6 +1,7 @@
 //! What the relay counts. Each reason's label is also its label in the metrics.
 
 use std::marker::PhantomData;
+use std::ops::AddAssign;
 use std::sync::Arc;
 
 use super::{LegStats, Rounds, Sides};
@@ -128,6 +129,14 @@ impl<R: Reason> Tally<R> {
     }
 }
 
+impl<R> AddAssign for Tally<R> {
+    fn add_assign(&mut self, more: Self) {
+        for (count, more) in self.0.iter_mut().zip(more.0) {
+            *count += more;
+        }
+    }
+}
+
 /// The relay's totals since it began, and its present size.
 #[derive(Debug, Clone, Default)]
 pub struct Stats {
@@ -138,6 +147,17 @@ pub struct Stats {
     pub unspliced_bytes: Sides<u64>,
     pub pending_handshakes: u64,
     pub buffer_bytes: u64,
+}
+
+impl Stats {
+    /// Adds all but the destinations of another relay.
+    pub fn add_totals(&mut self, more: Self) {
+        self.bypassed += more.bypassed;
+        self.discarded += more.discarded;
+        self.unspliced_bytes += more.unspliced_bytes;
+        self.pending_handshakes += more.pending_handshakes;
+        self.buffer_bytes += more.buffer_bytes;
+    }
 }
 
 /// Totals for the flows of one rule.
@@ -153,4 +173,15 @@ pub struct DestinationStats {
     pub ended: Tally<End>,
     pub legs: Sides<LegStats>,
     pub rounds: Rounds,
+}
+
+impl AddAssign for DestinationStats {
+    fn add_assign(&mut self, more: Self) {
+        self.flows += more.flows;
+        self.active += more.active;
+        self.ecn_refused += more.ecn_refused;
+        self.ended += more.ended;
+        self.legs += more.legs;
+        self.rounds += &more.rounds;
+    }
 }

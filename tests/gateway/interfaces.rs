@@ -161,7 +161,7 @@ fn with_jumbo_frames_and_offloaded_segments_beyond_64_kib() -> Result<()> {
     Ok(())
 }
 
-fn expect_ready(site: &Site, ready: bool) -> Result<()> {
+pub fn expect_ready(site: &Site, ready: bool) -> Result<()> {
     wait_until(&format!("being ready is {ready}"), || {
         Ok(match site.longhaul.get("/readyz") {
             Ok(_) => ready,
@@ -183,22 +183,22 @@ fn expect_attached_again(site: &Site, times: usize) -> Result<()> {
     expect_ready(site, true)
 }
 
-fn ip(host: &Host, commands: &str) -> Result<()> {
+pub fn ip(host: &Host, commands: &str) -> Result<()> {
     run(&host.namespace, "ip -batch -", &format!("{commands}\n")).map(drop)
 }
 
 /// A TUN on the gateway and one on the server, and a thread that joins them as a VPN would.
-struct Tunnel {
+pub struct Tunnel {
     _ends: Arc<[Tap; 2]>,
 }
 
 impl Tunnel {
-    fn replace_cable(bed: &Testbed) -> Result<Self> {
+    pub fn replace_cable(bed: &Testbed) -> Result<Self> {
         ip(&bed.gateway, &format!("link delete {WAN}"))?;
         Self::dig(bed)
     }
 
-    fn dig(bed: &Testbed) -> Result<Self> {
+    pub fn dig(bed: &Testbed) -> Result<Self> {
         let end = |host: &Host| -> Result<Tap> {
             let tun = host.namespace.run(|| Tap::create(WAN, Framing::Ip))?;
             let [v4, v6] = Family::BOTH.map(|family| host.address(family));

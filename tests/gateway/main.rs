@@ -28,3 +28,4 @@ mod testbed;
 mod topologies;
 mod transparency;
 mod watching;
+mod workers;

@@ -112,7 +112,7 @@ fn upload(site: &Site) -> Result<Transfer> {
 }
 
 /// Rewrites the file that the gateway has as its standard input, and waits for the `result`.
-fn reload(site: &mut Site, tables: &str, result: &str) -> Result<()> {
+pub fn reload(site: &mut Site, tables: &str, result: &str) -> Result<()> {
     let count = |site: &Site| site.metric("longhaul_config_reloads_total", &[("result", result)]);
     let before = count(site)?;
     let file = format!("/proc/{}/fd/0", site.longhaul.process.id());
@@ -121,7 +121,7 @@ fn reload(site: &mut Site, tables: &str, result: &str) -> Result<()> {
     wait_until("the reload is counted", || Ok(count(site)? == before + 1))
 }
 
-fn expect_logged(site: &Site, parts: &[&str]) -> Result<()> {
+pub fn expect_logged(site: &Site, parts: &[&str]) -> Result<()> {
     wait_until(&format!("the log says {parts:?}"), || {
         let log = site.longhaul.process.log();
         Ok(parts.iter().all(|part| log.contains(part)))

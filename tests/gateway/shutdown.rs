@@ -54,7 +54,7 @@ fn sigterm_lets_a_transfer_finish_intact() -> Result<()> {
 }
 
 /// The devices, firewall rules and queueing disciplines of the gateway's machine.
-fn configuration(bed: &Testbed) -> Result<(Vec<String>, String, String)> {
+pub fn configuration(bed: &Testbed) -> Result<(Vec<String>, String, String)> {
     let inside = &bed.gateway.namespace;
     let rules = run(inside, "nft list ruleset", "")?;
     Ok((devices(inside)?, rules, run(inside, "tc qdisc show", "")?))

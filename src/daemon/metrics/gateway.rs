@@ -12,7 +12,7 @@ use crate::port::Phase;
 use crate::relay::{Reason, Side, Tally};
 
 pub fn render(snapshot: &Snapshot) -> Vec<String> {
-    [relay, port, daemon, process]
+    [relay, port, workers, daemon, process]
         .iter()
         .flat_map(|part| part(snapshot))
         .collect()
@@ -70,6 +70,7 @@ fn port(snapshot: &Snapshot) -> Vec<String> {
             ("queue_full", snapshot.overflows[side]),
             ("read_failed", traffic[side].unreadable),
             ("write_failed", traffic[side].refused),
+            ("handover_full", traffic[side].crowded_out),
         ] {
             dropped.counter(&[("leg", side.label()), ("reason", reason)], count as f64);
         }
@@ -103,6 +104,30 @@ fn port(snapshot: &Snapshot) -> Vec<String> {
         .histogram(&[], &snapshot.lag)
         .encode(),
     ]
+}
+
+fn workers(snapshot: &Snapshot) -> Vec<String> {
+    let mut flows = Family::new(
+        "longhaul_worker_flows_active",
+        "Connections that a worker has spliced now.",
+    );
+    let mut received = Family::new(
+        "longhaul_worker_received_frames_total",
+        "Frames that a worker took from its queues.",
+    );
+    let mut handed = Family::new(
+        "longhaul_worker_handed_over_frames_total",
+        "Frames that a worker sent on to another.",
+    );
+    for (worker, load) in snapshot.workers.iter().enumerate() {
+        let (worker, mut both) = (worker.to_string(), load.traffic.lan);
+        both += load.traffic.wan;
+        let labels = [("worker", &*worker)];
+        flows.gauge(&labels, load.flows as f64);
+        received.counter(&labels, both.received_frames as f64);
+        handed.counter(&labels, both.handed_over as f64);
+    }
+    vec![flows.encode(), received.encode(), handed.encode()]
 }
 
 fn daemon(snapshot: &Snapshot) -> Vec<String> {

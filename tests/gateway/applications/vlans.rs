@@ -3,7 +3,7 @@
 use anyhow::Result;
 use longhaul::lab::testbed::NIC;
 
-use super::compare::{Fate, Rules};
+use super::compare::{Fate, Rules, Setup};
 use super::puppets::{ACK, BRIDGED, Puppets, Script};
 
 /// The tags, how a firewall knows them, and what is sent behind them.
@@ -16,7 +16,19 @@ const TRUNK: [(&[u8], &str, &[u8]); 4] = [
 
 #[test]
 fn tags_are_kept_and_tell_equal_connections_apart() -> Result<()> {
-    let seen = BRIDGED.compare(Fate::Spliced(4), |net| {
+    expect_told_apart(BRIDGED)
+}
+
+#[test]
+fn several_workers_agree_on_whose_a_tagged_frame_is() -> Result<()> {
+    expect_told_apart(Setup {
+        settings: "workers = 4",
+        ..BRIDGED
+    })
+}
+
+fn expect_told_apart(setup: Setup) -> Result<()> {
+    let seen = setup.compare(Fate::Spliced(4), |net| {
         let mut hosts = Puppets::new(net)?;
         let script = |tags| Script {
             tags,
