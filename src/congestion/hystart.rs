@@ -19,14 +19,27 @@ pub enum Step {
     Finished,
 }
 
-#[derive(Debug, Clone, Default)]
+/// A round without samples has a minimum of `Duration::MAX`, the RFC's "infinity".
+#[derive(Debug, Clone)]
 pub struct HyStart {
-    last_round_min: Option<Duration>,
-    round_min: Option<Duration>,
+    last_round_min: Duration,
+    round_min: Duration,
     samples: u32,
     /// The RTT that began conservative slow start.
     baseline: Option<Duration>,
     cautious_rounds: u32,
+}
+
+impl Default for HyStart {
+    fn default() -> Self {
+        Self {
+            last_round_min: Duration::MAX,
+            round_min: Duration::MAX,
+            samples: 0,
+            baseline: None,
+            cautious_rounds: 0,
+        }
+    }
 }
 
 impl HyStart {
@@ -39,7 +52,7 @@ impl HyStart {
 
     pub fn on_ack(&mut self, ack: &Ack) -> Step {
         if ack.starts_round {
-            self.last_round_min = self.round_min.take();
+            self.last_round_min = std::mem::replace(&mut self.round_min, Duration::MAX);
             self.samples = 0;
             self.cautious_rounds += u32::from(self.is_cautious());
         }
@@ -57,8 +70,8 @@ impl HyStart {
     }
 
     fn sample(&mut self, rtt: Duration) {
-        let current = self.round_min.map_or(rtt, |least| least.min(rtt));
-        self.round_min = Some(current);
+        let current = self.round_min.min(rtt);
+        self.round_min = current;
         self.samples = self.samples.saturating_add(1);
         if self.samples < N_RTT_SAMPLE {
             return;
@@ -68,7 +81,8 @@ impl HyStart {
                 self.baseline = None;
                 self.cautious_rounds = 0;
             }
-        } else if let Some(last) = self.last_round_min {
+        } else if self.last_round_min < Duration::MAX {
+            let last = self.last_round_min;
             let threshold = (last / MIN_RTT_DIVISOR).clamp(MIN_RTT_THRESH, MAX_RTT_THRESH);
             self.baseline = (current >= last + threshold).then_some(current);
         }

@@ -2,6 +2,7 @@
 
 use smoltcp::time::Duration;
 
+use super::lazy::Empty;
 use crate::congestion::Internals;
 
 /// What a sender has done since its counters were last taken.
@@ -16,6 +17,20 @@ pub struct Counters {
     /// Windows of data in which the peer echoed an ECN mark.
     pub ecn_echoes: u64,
     limited: [Duration; Limit::ALL.len()],
+}
+
+impl Empty for Counters {
+    fn empty() -> &'static Self {
+        static EMPTY: Counters = Counters {
+            sent_bytes: 0,
+            delivered_bytes: 0,
+            retransmitted_segments: 0,
+            timeouts: 0,
+            ecn_echoes: 0,
+            limited: [Duration::ZERO; Limit::ALL.len()],
+        };
+        &EMPTY
+    }
 }
 
 impl Counters {

@@ -4,6 +4,7 @@
 use smoltcp::time::{Duration, Instant};
 
 use super::Offset;
+use super::lazy::Empty;
 use super::rtt::RttEstimator;
 use super::scoreboard::{Delivery, Scoreboard};
 
@@ -31,6 +32,21 @@ pub struct Findings {
     pub extent: Option<(Offset, Offset)>,
     /// When a segment that is overdue, but may only be late, is to be looked at again.
     pub retry_at: Option<Instant>,
+}
+
+impl Empty for Rack {
+    fn empty() -> &'static Self {
+        static EMPTY: Rack = Rack {
+            newest: (0, 0),
+            rtt: Duration::ZERO,
+            highest_delivered: 0,
+            reordering_seen: false,
+            widenings: 0,
+            recoveries_left: 0,
+            widened_until: 0,
+        };
+        &EMPTY
+    }
 }
 
 impl Rack {

@@ -2,6 +2,7 @@
 
 use smoltcp::time::{Duration, Instant};
 
+use super::lazy::Empty;
 use crate::congestion::RateSample;
 use crate::units::Rate;
 
@@ -23,20 +24,31 @@ pub struct RateSampler {
     next_round: u64,
 }
 
-impl RateSampler {
-    pub fn new(now: Instant) -> Self {
-        Self {
-            present: Stamp {
-                delivered: 0,
-                delivered_at: now,
-                flight_start: now,
-                app_limited: false,
-            },
-            app_limited_until: 0,
-            next_round: 0,
-        }
-    }
+/// The source had nothing to send until now.
+const IDLE: RateSampler = RateSampler {
+    present: Stamp {
+        delivered: 0,
+        delivered_at: Instant::ZERO,
+        flight_start: Instant::ZERO,
+        app_limited: true,
+    },
+    app_limited_until: 0,
+    next_round: 0,
+};
 
+impl Default for RateSampler {
+    fn default() -> Self {
+        IDLE
+    }
+}
+
+impl Empty for RateSampler {
+    fn empty() -> &'static Self {
+        &IDLE
+    }
+}
+
+impl RateSampler {
     pub fn on_send(&mut self, now: Instant, from_idle: bool) -> Stamp {
         if from_idle {
             self.present.delivered_at = now;

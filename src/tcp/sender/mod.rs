@@ -78,7 +78,7 @@ pub struct Sender {
 
     board: Lazy<Scoreboard>,
     serial: u64,
-    rack: Rack,
+    rack: Lazy<Rack>,
     /// Without SACK, each stands for a segment that has left the network.
     duplicate_acks: u64,
     loss_probe: Option<LossProbe>,
@@ -102,7 +102,7 @@ pub struct Sender {
     window_limited_until: Offset,
 
     rtt: RttEstimator,
-    sampler: RateSampler,
+    sampler: Lazy<RateSampler>,
     pacer: Pacer,
     turn: Option<Box<Turn>>,
     timers: Timers,
@@ -121,7 +121,7 @@ pub struct Sender {
     limit: Option<(Limit, Instant)>,
     new_round: bool,
     totals: Totals,
-    counters: Counters,
+    counters: Lazy<Counters>,
 }
 
 impl Sender {
@@ -145,7 +145,7 @@ impl Sender {
             ecn: setup.ecn,
             board: Lazy::default(),
             serial: 0,
-            rack: Rack::default(),
+            rack: Lazy::default(),
             duplicate_acks: 0,
             loss_probe: None,
             may_probe: true,
@@ -160,7 +160,7 @@ impl Sender {
             frto: Frto::Off,
             window_limited_until: 0,
             rtt,
-            sampler: RateSampler::new(now),
+            sampler: Lazy::default(),
             pacer: Pacer::new(now),
             turn: None,
             start,
@@ -175,7 +175,7 @@ impl Sender {
             sweeps: false,
             sweeping: false,
             totals: Totals::default(),
-            counters: Counters::default(),
+            counters: Lazy::default(),
         }
     }
 

@@ -8,7 +8,7 @@ use crate::tcp::counters::{Counters, Limit, Reading};
 
 impl Sender {
     pub fn take_counters(&mut self) -> Counters {
-        std::mem::take(&mut self.counters)
+        *std::mem::take(&mut self.counters)
     }
 
     /// Whether a round trip has begun since the last call.

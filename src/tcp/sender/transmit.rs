@@ -208,6 +208,9 @@ impl Sender {
             Lack::PeerWindow => Some(Limit::Receiver),
         };
         self.note_limit(now, limit);
+        if limit.is_none() {
+            return self.rest();
+        }
         let (in_flight, window) = (self.in_flight(), self.target_window());
         if matches!(lack, Lack::Data) && in_flight + self.mss <= window {
             self.sampler.on_app_limited(in_flight);
@@ -220,6 +223,14 @@ impl Sender {
         };
         if used > window {
             self.window_limited_until = self.next;
+        }
+    }
+
+    /// All has been sent and acknowledged, so what describes a flight can go.
+    fn rest(&mut self) {
+        self.sampler.reset();
+        if !self.rack.has_seen_reordering() {
+            self.rack.reset();
         }
     }
 
