@@ -5,7 +5,6 @@
 
 use smoltcp::time::{Duration, Instant};
 
-use super::frame::Side;
 use crate::tcp::Offset;
 
 /// Added to the source's RTT, for the time that it or we may take to get a processor.
@@ -17,21 +16,14 @@ const HEADROOM: u64 = 4;
 
 #[derive(Debug)]
 pub struct Backlog {
-    least: u64,
     bytes: u64,
     period_start: (Instant, Offset),
 }
 
 impl Backlog {
-    pub fn new(now: Instant, source: Side, start: Offset) -> Self {
-        let least = match source {
-            Side::Lan => 32 << 10,
-            // Here a window that starts small costs whole WAN round trips.
-            Side::Wan => 256 << 10,
-        };
+    pub fn new(now: Instant, start: Offset) -> Self {
         Self {
-            least,
-            bytes: least,
+            bytes: 0,
             period_start: (now, start),
         }
     }
@@ -61,7 +53,7 @@ impl Backlog {
                 self.bytes -= self.bytes / 16;
             }
         }
-        self.bytes = self.bytes.max(needed).max(self.least);
+        self.bytes = self.bytes.max(needed);
         self.bytes
     }
 }

@@ -48,7 +48,7 @@ impl Stream {
             buffer: Lazy::default(),
             mode: Mode::Early,
             source,
-            backlog: Backlog::new(now, source, start),
+            backlog: Backlog::new(now, start),
             fin: FinHold::NotBegun,
         }
     }
@@ -126,7 +126,8 @@ impl Stream {
                 from.receive_rtt(),
                 from.sender.min_rtt(),
             )
-            .max(2 * least);
+            .max(2 * least)
+            .max(least_backlog(self.source));
         let share = memory.share().max(least);
         let affordable = to.sender.acked() + share;
         let wanted = (to.sender.next() + backlog).min(affordable);
@@ -150,5 +151,13 @@ impl Stream {
             Side::Lan => to.sender.edge().min(small),
             Side::Wan => to.sender.edge(),
         }
+    }
+}
+
+fn least_backlog(source: Side) -> u64 {
+    match source {
+        Side::Lan => 32 << 10,
+        // Here a window that starts small costs whole WAN round trips.
+        Side::Wan => 256 << 10,
     }
 }

@@ -17,27 +17,24 @@ pub enum Timer {
 /// matters since it is asked for after every segment.
 const NEVER: Instant = Instant::from_micros_const(i64::MAX);
 
-#[derive(Debug)]
-pub struct Timers([Instant; 5]);
-
-impl Default for Timers {
-    fn default() -> Self {
-        Self([NEVER; 5])
-    }
-}
+#[derive(Debug, Default)]
+pub struct Timers(Option<Box<[Instant; 5]>>);
 
 impl Timers {
     pub fn set(&mut self, timer: Timer, at: Option<Instant>) {
-        self.0[timer as usize] = at.unwrap_or(NEVER);
+        if at.is_some() || self.0.is_some() {
+            self.0.get_or_insert_with(|| Box::new([NEVER; 5]))[timer as usize] =
+                at.unwrap_or(NEVER);
+        }
     }
 
     pub fn get(&self, timer: Timer) -> Option<Instant> {
-        running(self.0[timer as usize])
+        running(self.0.as_ref()?[timer as usize])
     }
 
     /// Stops the timer if it is due, and says whether it was.
     pub fn fire(&mut self, timer: Timer, now: Instant) -> bool {
-        let is_due = self.0[timer as usize] <= now;
+        let is_due = self.get(timer).is_some_and(|at| at <= now);
         if is_due {
             self.set(timer, None);
         }
@@ -45,7 +42,14 @@ impl Timers {
     }
 
     pub fn next(&self) -> Option<Instant> {
-        running(self.0.iter().copied().fold(NEVER, Instant::min))
+        running(self.0.as_ref()?.iter().copied().fold(NEVER, Instant::min))
+    }
+
+    /// Gives back their memory, if none is running.
+    pub fn shrink(&mut self) {
+        if self.next().is_none() {
+            self.0 = None;
+        }
     }
 }
 

@@ -17,7 +17,7 @@ fn in_debt() -> Gateway {
 fn data_flows_back_after_a_half_close() {
     let mut g = Gateway::spliced();
     g.takes(Lan, "F. 0 ack 0")
-        .expect(&[". 0 ack 0"], &["F. 0 ack 0"])
+        .expect(&[], &["F. 0 ack 0"])
         .wait(100);
     g.takes(Wan, ". 0 ack 1")
         .expect(&[". 0 ack 1"], &[])

@@ -228,6 +228,7 @@ impl Sender {
 
     /// All has been sent and acknowledged, so what describes a flight can go.
     fn rest(&mut self) {
+        self.timers.shrink();
         self.sampler.reset();
         if !self.rack.has_seen_reordering() {
             self.rack.reset();
