@@ -29,6 +29,8 @@ impl Phase {
 pub struct Prr {
     flight_at_start: u64,
     delivered: u64,
+    /// What the slow-start bound has added. It adds up, since several ACKs may come before a send.
+    earned: u64,
     sent: u64,
     /// What may be in flight until the next ACK.
     window: u64,
@@ -39,6 +41,7 @@ impl Prr {
         Self {
             flight_at_start: flight.max(1),
             delivered: 0,
+            earned: 0,
             sent: 0,
             window: 0,
         }
@@ -56,7 +59,10 @@ impl Prr {
             (share.div_ceil(u128::from(self.flight_at_start)) as u64).saturating_sub(self.sent)
         } else {
             let conserved = self.delivered.saturating_sub(self.sent).max(delivered);
-            (conserved + bonus).min(target - in_flight)
+            let unspent = (self.delivered + self.earned).saturating_sub(self.sent);
+            let quota = (conserved.max(unspent) + bonus).min(target - in_flight);
+            self.earned += quota.saturating_sub(conserved.max(unspent));
+            quota
         };
         self.window = in_flight + quota;
     }
