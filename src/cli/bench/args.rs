@@ -68,6 +68,9 @@ pub struct Args {
     /// How much of each run's beginning to leave out of the figures
     #[arg(long, default_value = "0s", value_parser = pause, allow_hyphen_values = true)]
     warm_up: Duration,
+    /// When the flows have ended, time a transfer of this size, such as 1MB, to the same host
+    #[arg(long, allow_hyphen_values = true)]
+    then: Option<Size>,
     /// Runs of each case, whose medians are shown
     #[arg(long, default_value_t = 1, default_value_if("data_path", "true", "3"))]
     #[arg(value_parser = value_parser!(u64).range(1..=100))]
@@ -158,6 +161,7 @@ impl Args {
             stagger: self.stagger,
             warm_up: self.warm_up,
             duration: self.duration,
+            then: self.then,
         })
     }
 }

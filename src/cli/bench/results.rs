@@ -79,6 +79,7 @@ fn outcome(summary: &Summary) -> Vec<Field> {
             "Wire CoV",
             Cell::number(run.arrival_variation, 3),
         ),
+        ("completion_s", "Then s", Cell::number(run.completion_s, 2)),
         ("runs", "Runs", Cell::Count(summary.runs as u64)),
         ("late_percent", "", Cell::number(100.0 * run.late, 1)),
         ("note", "Note", note.unwrap_or(Cell::Empty)),

@@ -21,6 +21,8 @@ pub struct Figures {
     pub goodput_variation: Option<f64>,
     /// The same for segments as they reach the receiver, in order or not.
     pub arrival_variation: Option<f64>,
+    /// For the transfer after the flows: from its SYN until the receiver has all of it.
+    pub completion_s: Option<f64>,
     /// The share of packets that the emulator delivered late.
     pub late: f64,
 }
@@ -68,6 +70,7 @@ impl Summary {
                 jain_index: middle(|run| run.jain_index),
                 goodput_variation: middle(|run| run.goodput_variation),
                 arrival_variation: middle(|run| run.arrival_variation),
+                completion_s: middle(|run| run.completion_s),
                 late: middle(|run| Some(run.late))?,
             },
             runs: runs.len(),

@@ -13,7 +13,7 @@ use std::time::Duration;
 use anyhow::{Result, anyhow};
 
 use super::path::Path;
-use crate::units::Rate;
+use crate::units::{Rate, Size};
 
 pub use figures::{Figures, Summary};
 pub use sender::{Linux, Sender};
@@ -44,6 +44,8 @@ pub struct Workload {
     pub warm_up: Duration,
     /// From the first flow's start to the end of all, with the warm-up.
     pub duration: Duration,
+    /// One more transfer, of this size, that is timed once the flows have ended.
+    pub then: Option<Size>,
 }
 
 /// One run of a case, on a network of its own.
@@ -101,6 +103,7 @@ mod tests {
                 stagger: Duration::ZERO,
                 warm_up: Duration::ZERO,
                 duration: Duration::from_secs(1),
+                then: None,
             },
         });
         let trials = cases.each_ref().map(|case| Trial { case, seed: 1 });

@@ -1,6 +1,6 @@
 //! One run: a network, perhaps a gateway, and what they count while the flows last.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 use std::{path, thread};
 
 use anyhow::{Context, Result, ensure};
@@ -13,9 +13,14 @@ use crate::lab::gateway::Gateway;
 use crate::lab::host::{Connection, Family, Host};
 use crate::lab::link::Counters;
 use crate::lab::testbed::{Role, Testbed, Wan};
+use crate::lab::traffic::{Load, Transfer};
+use crate::units::Size;
 
 /// Rates are sampled every two round trips, but no more often than a thread can keep time.
 const SHORTEST_INTERVAL: Duration = Duration::from_millis(10);
+
+/// Long enough for the flows before to have left the path.
+const PAUSE_RTTS: u32 = 6;
 
 pub fn run(Trial { case, seed }: Trial<'_>, binary: &path::Path) -> Result<Figures> {
     let mut network = Network::build(case, seed, binary)?;
@@ -27,7 +32,15 @@ pub fn run(Trial { case, seed }: Trial<'_>, binary: &path::Path) -> Result<Figur
     let after = network.totals()?;
     let records = flows.finish()?;
     network.ensure_spliced(case)?;
-    Ok(figures(case, &records, &before, &after))
+    let completion = case
+        .workload
+        .then
+        .map(|size| network.time_transfer(case, size))
+        .transpose()?;
+    Ok(Figures {
+        completion_s: completion.map(|time| time.as_secs_f64()),
+        ..figures(case, &records, &before, &after)
+    })
 }
 
 struct Network {
@@ -62,10 +75,7 @@ impl Network {
     /// The sender's connections, then the rival's. They are opened together, to wait for one
     /// round trip only.
     fn connect(&self, case: &Case) -> Result<Vec<Connection>> {
-        let client = match case.sender {
-            Sender::Direct(linux) => self.bed.client.using(linux.name()),
-            Sender::Gateway(_) => self.bed.client.clone(),
-        };
+        let client = self.client(case);
         let rival = case.rival.map(|linux| self.wan.rival.using(linux.name()));
         let hosts = [Some(&client), rival.as_ref()].into_iter().flatten();
         let openers =
@@ -79,6 +89,21 @@ impl Network {
                 .map(|ends| ends.context("a thread panicked")?)
                 .collect()
         })
+    }
+
+    fn time_transfer(&self, case: &Case, size: Size) -> Result<Duration> {
+        thread::sleep((case.path.rtt * PAUSE_RTTS).into());
+        let began = Instant::now();
+        let ends = self.client(case).connect_to(&self.bed.server, Family::V4)?;
+        Transfer::start(&ends.opener, &ends.acceptor, Load::Bytes(size), 0)?.finish()?;
+        Ok(began.elapsed())
+    }
+
+    fn client(&self, case: &Case) -> Host {
+        match case.sender {
+            Sender::Direct(linux) => self.bed.client.using(linux.name()),
+            Sender::Gateway(_) => self.bed.client.clone(),
+        }
     }
 
     fn totals(&self) -> Result<Totals> {
@@ -130,6 +155,7 @@ fn figures(case: &Case, records: &[Record], before: &Totals, after: &Totals) -> 
         jain_index: jain_index(&Vec::from_iter(records.iter().map(|flow| flow.rate))),
         goodput_variation: mean(own.iter().filter_map(|flow| flow.goodput_variation)),
         arrival_variation: mean(own.iter().filter_map(|flow| flow.arrival_variation)),
+        completion_s: None,
         late: (after.traffic.late - before.traffic.late) as f64 / (packets + acks as f64),
     }
 }
