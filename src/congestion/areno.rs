@@ -1,9 +1,10 @@
 //! TCP-Adaptive Reno (Shimonishi, Hama and Murase): fast while the queue is empty, and Reno when
 //! it is full. `docs/algorithms.md` gives the reason for each departure from the paper.
 
-use smoltcp::time::{Duration, Instant};
+use smoltcp::time::Duration;
 
 use super::constants::{Constants, Field};
+use super::recent::RecentMin;
 use super::{Ack, Controller, Internals, Path, Timeout, Window};
 use crate::units::{Fraction, Rate, seconds};
 
@@ -77,7 +78,7 @@ struct AReno {
     probe: f64,
     /// B, in bits a second.
     bandwidth: f64,
-    rtt: RecentMin,
+    rtt: RecentMin<8>,
     /// RTTcong − RTTmin in seconds. Kept as a difference, it outlives a change of route.
     queue_at_loss: Option<f64>,
     /// c.
@@ -183,38 +184,6 @@ fn probe_curve(level: f64, alpha: f64) -> f64 {
     let beta = 2.0 * (1.0 / alpha - (1.0 / alpha + 1.0) * tail);
     let gamma = -2.0 * (1.0 / alpha - (1.0 / alpha + 0.5) * tail);
     (-level * alpha).exp() + beta * level + gamma
-}
-
-/// The least of the latest RTT samples. Jitter, delayed ACKs and bursts only ever add to a
-/// sample, whereas a standing queue raises them all.
-#[derive(Debug, Clone, Default)]
-struct RecentMin {
-    previous: Option<Duration>,
-    current: Option<(Instant, Duration)>,
-    samples: u32,
-}
-
-impl RecentMin {
-    /// Each of the two buckets spans an eighth of a round trip and this many samples, or more.
-    const SAMPLES: u32 = 2;
-
-    fn sample(&mut self, path: &Path, rtt: Duration) {
-        let (since, least) = self.current.get_or_insert((path.now, rtt));
-        if self.samples >= Self::SAMPLES && path.now >= *since + path.min_rtt / 8 {
-            self.previous = Some(*least);
-            (*since, *least, self.samples) = (path.now, rtt, 0);
-        }
-        *least = rtt.min(*least);
-        self.samples += 1;
-    }
-
-    fn get(&self) -> Option<Duration> {
-        let (_, current) = self.current?;
-        Some(
-            self.previous
-                .map_or(current, |previous| previous.min(current)),
-        )
-    }
 }
 
 #[cfg(test)]

@@ -6,11 +6,14 @@
 mod aira;
 mod algorithm;
 mod areno;
+mod auto;
 mod constants;
 mod cubic;
 mod hstcp;
 mod hystart;
 mod mr_aimd;
+mod recent;
+mod remote;
 mod reno;
 mod taimd;
 mod window;
@@ -19,6 +22,7 @@ mod window;
 mod tests;
 
 use std::fmt::Debug;
+use std::sync::Arc;
 
 use smoltcp::time::{Duration, Instant};
 
@@ -26,6 +30,7 @@ use crate::units::Rate;
 
 pub use algorithm::{Algorithm, UnknownAlgorithm};
 pub use constants::ConstantError;
+pub use remote::{Remote, Remotes};
 pub use window::Window;
 
 /// One flow's congestion control. The provided methods are those of RFC 5681 and RFC 3168.
@@ -33,6 +38,9 @@ pub trait Controller: Snapshot + Debug + Send {
     fn window(&self) -> &Window;
 
     fn window_mut(&mut self) -> &mut Window;
+
+    /// Called before anything is sent. `remote` finds what earlier flows to the same address left.
+    fn recall(&mut self, _path: &Path, _remote: &mut dyn FnMut() -> Arc<Remote>) {}
 
     /// An ACK delivered new data. Called in every phase, before any loss that the ACK reveals.
     fn on_ack(&mut self, ack: &Ack);
@@ -115,6 +123,7 @@ pub struct Ack {
     pub recovering: bool,
     /// It echoes an ECN mark.
     pub marked: bool,
+    pub totals: Totals,
 }
 
 /// Segments since the flow began.
@@ -123,6 +132,8 @@ pub struct Totals {
     /// Retransmissions included.
     pub sent: u64,
     pub lost: u64,
+    /// Runs of lost segments.
+    pub holes: u64,
 }
 
 /// An algorithm's own state, for plots and metrics. Each has only some of it.

@@ -84,6 +84,15 @@ impl Window {
         self.hystart = None;
     }
 
+    /// Sets the window of a controller that runs a slow start of its own.
+    pub fn start_at(&mut self, size: f64) {
+        *self = Self {
+            size: size.clamp(1.0, Self::MAX),
+            threshold: f64::INFINITY,
+            hystart: None,
+        };
+    }
+
     /// After a timeout: one segment, then slow start up to `keep` of the former window.
     pub fn collapse(&mut self, timeout: Timeout, keep: f64) {
         if timeout == Timeout::Fresh {

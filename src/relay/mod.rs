@@ -30,6 +30,7 @@ use std::sync::Arc;
 use smoltcp::time::{Duration, Instant};
 use smoltcp::wire::IpProtocol;
 
+use crate::congestion::Remotes;
 use crate::tcp::earliest;
 use flow::{Context, Flow};
 use handshake::Handshakes;
@@ -61,6 +62,7 @@ pub struct Relay {
     handshakes: Handshakes,
     table: Table,
     memory: Memory,
+    remotes: Arc<Remotes>,
     ledger: Ledger,
     stats: Stats,
     /// Flows that the policy has come to bypass, and that have not yet stepped aside.
@@ -75,11 +77,11 @@ impl Relay {
     }
 
     pub fn with_policy(policy: Arc<Policy>, link: Link) -> Self {
-        Self::sharing(policy, link, Share::WHOLE)
+        Self::sharing(policy, link, Share::WHOLE, Arc::default())
     }
 
     /// One of several relays that together keep to the policy's limits.
-    pub fn sharing(policy: Arc<Policy>, link: Link, share: Share) -> Self {
+    pub fn sharing(policy: Arc<Policy>, link: Link, share: Share, remotes: Arc<Remotes>) -> Self {
         let limits = policy.limits().part(share);
         let mut ledger = Ledger::default();
         ledger.follow(policy.settings());
@@ -91,6 +93,7 @@ impl Relay {
             handshakes: Handshakes::default(),
             table: Table::default(),
             memory: Memory::new(limits.memory).one_of(share.of),
+            remotes,
             ledger,
             stats: Stats::default(),
             unwanted: BTreeSet::new(),

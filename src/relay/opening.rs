@@ -100,6 +100,7 @@ impl Relay {
         stats.active += 1;
         stats.ecn_refused += u64::from(rule.extras().ecn && !terms.legs.wan.ecn);
         let mut flow = Flow::new(now, packet.key, terms, algorithm);
+        flow.recall(&self.remotes);
         flow.set_cap(ruling.cap);
         Ok(self.table.insert(flow, account))
     }

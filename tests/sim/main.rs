@@ -1,5 +1,6 @@
 //! The simulator: that it is right, what it shows of the algorithms, and its command.
 
+mod auto;
 mod claims;
 mod command;
 mod engine;

@@ -45,6 +45,17 @@ fn every_controller_doubles_in_slow_start_and_grows_after_a_loss() {
     }
 }
 
+#[test]
+fn no_controller_grows_a_window_that_is_never_used() {
+    for algorithm in Algorithm::all() {
+        let mut driver = Driver::new(algorithm.name(), &[]);
+        driver.rounds_with(100, |ack| ack.window_limited = false);
+        driver.lose();
+        driver.rounds_with(100, |ack| ack.window_limited = false);
+        assert!(driver.window() <= Window::INITIAL, "{}", algorithm.name());
+    }
+}
+
 fn move_path(driver: &mut Driver, rng: &mut fastrand::Rng) {
     let mut any_time = || Duration::from_micros(rng.u64(..) >> rng.u32(42..64));
     let path = &mut driver.path;
@@ -69,8 +80,9 @@ fn apply(
                 driver.window() >= 0.45 * before,
                 "a loss took more than about half",
             )?;
+            let ended = !driver.controller.window().in_slow_start();
             require(
-                !driver.controller.window().in_slow_start(),
+                ended || !driver.follows_loss(),
                 "slow start outlived a loss",
             )
         }
@@ -112,10 +124,8 @@ fn apply(
                 twin.window().size() == driver.window(),
                 "a snapshot behaves differently",
             )?;
-            require(
-                ack.window_limited || no_larger(driver),
-                "an unused window grew",
-            )
+            let earned = ack.window_limited || !driver.follows_loss();
+            require(earned || no_larger(driver), "an unused window grew")
         }
     }
 }

@@ -10,6 +10,7 @@ use super::{Ack, Algorithm, Controller, Path, RateSample};
 struct Driver {
     controller: Box<dyn Controller>,
     path: Path,
+    algorithm: Algorithm,
 }
 
 impl Driver {
@@ -21,6 +22,7 @@ impl Driver {
         let rtt = Duration::from_millis(100);
         Self {
             controller: algorithm.controller(),
+            algorithm,
             path: Path {
                 now: Instant::ZERO,
                 mss: 1000,
@@ -34,6 +36,11 @@ impl Driver {
     fn at(mut self, window: f64) -> Self {
         self.controller.window_mut().settle_at(window);
         self
+    }
+
+    /// `auto` starts through random loss, and moves its window by the round and not by the ACK.
+    fn follows_loss(&self) -> bool {
+        !matches!(self.algorithm, Algorithm::Auto(_))
     }
 
     fn window(&self) -> f64 {
@@ -59,6 +66,7 @@ impl Driver {
             window_limited: true,
             recovering: false,
             marked: false,
+            totals: super::Totals::default(),
         }
     }
 

@@ -1,5 +1,7 @@
 //! Moves packets between flows and links, one event after another.
 
+use std::sync::Arc;
+
 use smoltcp::time::{Duration, Instant};
 
 use super::agenda::Agenda;
@@ -99,7 +101,8 @@ impl Engine {
         }
         let mut flows = Vec::new();
         for (group, plan) in scenario.groups.iter().enumerate() {
-            let flow = |index| Flow::new(scenario, group, index, seeds.u64(..));
+            let remote = Arc::default();
+            let flow = |index| Flow::new(scenario, group, index, seeds.u64(..), &remote);
             flows.extend((0..plan.count).map(flow));
         }
         let mut engine = Self {

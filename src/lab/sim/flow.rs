@@ -1,6 +1,7 @@
 //! One connection: a sending leg, a receiving leg, and the line from the sender to its first link.
 
 use std::collections::VecDeque;
+use std::sync::Arc;
 
 use smoltcp::time::{Duration, Instant};
 
@@ -8,7 +9,7 @@ use super::hop::Fate;
 use super::outcome::{FlowOutcome, Sample, Tally, Variation};
 use super::scenario::{Group, Route, Scenario};
 use super::source::Source;
-use crate::congestion::Algorithm;
+use crate::congestion::{Algorithm, Remote};
 use crate::tcp::{Admission, Leg, Offset, Segment, Setup, earliest};
 
 /// Where both directions' sequence numbers begin.
@@ -28,6 +29,8 @@ pub struct Flow {
     group: usize,
     source: Source,
     source_wakes: Option<Instant>,
+    /// Until the flow starts and looks it up.
+    remote: Option<Arc<Remote>>,
     sending: Leg,
     receiving: Leg,
     access: Access,
@@ -52,7 +55,13 @@ struct Access {
 
 impl Flow {
     /// Flow number `index` of the scenario's group number `group`.
-    pub fn new(scenario: &Scenario, group: usize, index: usize, seed: u64) -> Self {
+    pub fn new(
+        scenario: &Scenario,
+        group: usize,
+        index: usize,
+        seed: u64,
+        remote: &Arc<Remote>,
+    ) -> Self {
         let plan = &scenario.groups[group];
         let mut random = fastrand::Rng::with_seed(seed);
         let rtt = scenario.rtt(plan);
@@ -66,6 +75,7 @@ impl Flow {
             group,
             source: Source::new(plan, start, scenario.mss),
             source_wakes: Some(start),
+            remote: plan.same_remote.then(|| remote.clone()),
             sending: Leg::new(start, &setup, plan.algorithm.controller()),
             receiving: Leg::new(start, &setup, Algorithm::reno().controller()),
             access: Access {
@@ -89,6 +99,9 @@ impl Flow {
     /// Runs the sender's timers, and puts all that it may send on the access line.
     pub fn transmit(&mut self, now: Instant) {
         let sender = &mut self.sending.sender;
+        if let Some(remote) = self.remote.take() {
+            sender.recall(now, &mut || remote.clone());
+        }
         let supplied;
         (supplied, self.source_wakes) = self.source.supply(now, sender.next() - ORIGIN);
         sender.offer(ORIGIN + supplied, false);

@@ -60,6 +60,8 @@ pub struct Group {
     pub ecn: Option<bool>,
     pub sack: bool,
     pub delayed_acks: bool,
+    /// They go to one address through one gateway, so `auto` lets them learn from each other.
+    pub same_remote: bool,
 }
 
 /// Routers are numbered from 0, and link `n` joins router `n` to router `n + 1`.
@@ -175,6 +177,7 @@ impl Group {
             ecn: None,
             sack: true,
             delayed_acks: true,
+            same_remote: true,
         }
     }
 

@@ -18,7 +18,7 @@ use super::packet::{Envelope, Key};
 use super::policy::Policy;
 use super::stats::{Discard, End, Tally};
 use super::stream::{Mode, Stream};
-use crate::congestion::Algorithm;
+use crate::congestion::{Algorithm, Remotes};
 use crate::tcp::{Leg, Offset, RateCap, Segment, earliest, to_wire};
 
 /// A host that takes nothing for this long is gone. Linux gives up after about the same time.
@@ -248,6 +248,14 @@ impl Flow {
 
     pub fn wan_rtt(&self) -> Duration {
         self.legs.wan.sender.min_rtt()
+    }
+
+    pub fn recall(&mut self, remotes: &Remotes) {
+        let address = self.key.hosts.wan.addr.into();
+        self.legs
+            .wan
+            .sender
+            .recall(self.opened, &mut || remotes.get(address));
     }
 
     pub fn set_cap(&mut self, cap: Option<&Arc<RateCap>>) {

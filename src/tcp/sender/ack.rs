@@ -234,6 +234,7 @@ impl Sender {
             window_limited: earns_growth && advance.start < self.window_limited_until,
             recovering: self.phase.prr().is_some(),
             marked,
+            totals: self.totals,
         };
         self.new_round |= ack.starts_round;
         self.controller.on_ack(&ack);

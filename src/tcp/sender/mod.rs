@@ -25,7 +25,7 @@ use super::scoreboard::Scoreboard;
 use super::timers::Timers;
 use super::undo::Undo;
 use super::{Offset, Setup, Span};
-use crate::congestion::{Controller, Path, Totals};
+use crate::congestion::{Controller, Path, Remote, Totals};
 
 pub(super) use ack::Feedback;
 pub(super) use transmit::Transmit;
@@ -121,6 +121,8 @@ pub struct Sender {
     limit: Option<(Limit, Instant)>,
     new_round: bool,
     totals: Totals,
+    /// The end of the latest retransmission.
+    repeated_until: Offset,
     counters: Lazy<Counters>,
 }
 
@@ -175,6 +177,7 @@ impl Sender {
             sweeps: false,
             sweeping: false,
             totals: Totals::default(),
+            repeated_until: 0,
             counters: Lazy::default(),
         }
     }
@@ -188,6 +191,11 @@ impl Sender {
     pub fn set_mss(&mut self, mss: u32) {
         self.segment_size.set_limit(mss.into());
         self.mss = self.segment_size.get();
+    }
+
+    /// Lets the controller start from what is known of the remote address.
+    pub fn recall(&mut self, now: Instant, remote: &mut dyn FnMut() -> Arc<Remote>) {
+        self.controller.recall(&self.path(now), remote);
     }
 
     pub fn set_cap(&mut self, cap: Option<Arc<RateCap>>) {

@@ -306,6 +306,8 @@ impl Sender {
         self.totals.sent += segments;
         if is_repeat {
             self.segment_size.on_fate(now, &span, false);
+            self.totals.holes +=
+                u64::from(std::mem::replace(&mut self.repeated_until, span.end) != span.start);
             self.totals.lost += segments;
             self.counters.retransmitted_segments += segments;
             if let Some(undo) = &mut self.undo {

@@ -1,0 +1,87 @@
+//! What the flows to one remote address have learned of the path to it (RFC 9040).
+
+use std::collections::HashMap;
+use std::net::IpAddr;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use smoltcp::time::{Duration, Instant};
+
+use crate::units::Rate;
+
+/// Addresses in each of the two generations.
+const GENERATION: usize = 8192;
+
+/// The remote addresses that were used last.
+#[derive(Debug, Default)]
+pub struct Remotes(Mutex<[HashMap<IpAddr, Arc<Remote>>; 2]>);
+
+impl Remotes {
+    pub fn get(&self, address: IpAddr) -> Arc<Remote> {
+        let mut generations = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let [young, old] = &mut *generations;
+        if let Some(remote) = young.get(&address) {
+            return remote.clone();
+        }
+        let remote = old.remove(&address).unwrap_or_default();
+        if young.len() >= GENERATION {
+            *old = std::mem::take(young);
+        }
+        young.insert(address, remote.clone());
+        remote
+    }
+}
+
+#[derive(Debug, Default)]
+pub struct Remote(Mutex<Knowledge>);
+
+#[derive(Debug, Default)]
+pub(super) struct Knowledge {
+    pub capacity: Option<Capacity>,
+    /// From the busy flow that ended a round trip last.
+    pub report: Option<Report>,
+    /// Flows that have used it, which gives each a number.
+    pub flows: u64,
+}
+
+/// What one flow lately got through the path.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Capacity {
+    pub rate: Rate,
+    pub rtt: Duration,
+    pub at: Instant,
+}
+
+/// Windows are in bytes, since the flows' segments may differ.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Report {
+    pub flow: u64,
+    pub window: f64,
+    pub floor: f64,
+    pub at: Instant,
+}
+
+impl Remote {
+    /// `None` while another worker is at it. No packet waits for what is only a hint.
+    pub(super) fn knowledge(&self) -> Option<MutexGuard<'_, Knowledge>> {
+        self.0.try_lock().ok()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn addresses_in_use_are_kept_and_the_others_make_way() {
+        let remotes = Remotes::default();
+        let address = |n: usize| IpAddr::from((n as u32).to_be_bytes());
+        let (used, unused) = (remotes.get(address(0)), remotes.get(address(1)));
+        for n in 2..5 * GENERATION {
+            remotes.get(address(n));
+            assert!(n % 1000 != 0 || Arc::ptr_eq(&used, &remotes.get(address(0))));
+        }
+        assert_eq!(Arc::strong_count(&unused), 1);
+        let held: usize = remotes.0.lock().unwrap().iter().map(HashMap::len).sum();
+        assert!(held <= 2 * GENERATION);
+    }
+}
