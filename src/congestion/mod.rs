@@ -26,12 +26,16 @@ use std::sync::Arc;
 
 use smoltcp::time::{Duration, Instant};
 
-use crate::units::Rate;
+use crate::units::{Rate, seconds};
 
 pub use algorithm::{Algorithm, UnknownAlgorithm};
 pub use constants::ConstantError;
 pub use remote::{Remote, Remotes};
 pub use window::Window;
+
+/// A flow sends pairs once this many of its segments wait in a queue. With fewer, pairs cost it
+/// more than its share of the losses, as measured beside Linux's Reno.
+const PAIRS_FROM_QUEUED: f64 = 10.0;
 
 /// One flow's congestion control. The provided methods are those of RFC 5681 and RFC 3168.
 pub trait Controller: Snapshot + Debug + Send {
@@ -73,6 +77,14 @@ pub trait Controller: Snapshot + Debug + Send {
         path.rate(gain * window.size(), path.smoothed_rtt)
     }
 
+    /// Whether the two segments that a delayed ACK frees leave together, as a host's do. A full
+    /// drop-tail queue drops the second of a pair far more often than a lone segment, so a flow
+    /// that spaced all of its own would leave most losses to its rivals. While it has little in
+    /// the queue it does space them, since a pair's second segment would read as delay.
+    fn sends_pairs(&self, path: &Path) -> bool {
+        self.window().size() * path.queued_share() >= PAIRS_FROM_QUEUED
+    }
+
     fn internals(&self) -> Internals {
         Internals::default()
     }
@@ -104,6 +116,12 @@ impl Path {
     /// The rate that sends `segments` in `interval`.
     pub fn rate(&self, segments: f64, interval: Duration) -> Rate {
         Rate::of(segments * f64::from(self.mss), interval)
+    }
+
+    /// The part of a round trip, and so of a window, that is spent in queues.
+    fn queued_share(&self) -> f64 {
+        let rtt = seconds(self.smoothed_rtt).max(1e-6);
+        (1.0 - seconds(self.min_rtt) / rtt).max(0.0)
     }
 }
 

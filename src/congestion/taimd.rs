@@ -181,6 +181,11 @@ impl Controller for Taimd {
         path.rate(self.window.size(), rtt)
     }
 
+    /// Its spacing is the paper's, for every segment.
+    fn sends_pairs(&self, _path: &Path) -> bool {
+        false
+    }
+
     fn internals(&self) -> Internals {
         Internals {
             fair_share: self.share.map(|share| share.fair),

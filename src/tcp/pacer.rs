@@ -13,6 +13,9 @@ pub const BURST: Duration = Duration::from_micros(500);
 pub struct Pacer {
     credit: f64,
     updated: Instant,
+    /// What is left of the bytes that were to go together at `updated`. Without offload, a burst
+    /// takes a send for each of its segments.
+    owed: u64,
 }
 
 impl Pacer {
@@ -20,18 +23,25 @@ impl Pacer {
         Self {
             credit: 0.0,
             updated: now,
+            owed: 0,
         }
     }
 
-    /// The bytes that may be sent now, or the time to ask again.
-    pub fn allowance(&mut self, now: Instant, rate: Rate) -> Result<u64, Instant> {
+    /// The bytes that may be sent now, or the time to ask again. However low the rate, `together`
+    /// bytes make one burst.
+    pub fn allowance(&mut self, now: Instant, rate: Rate, together: u64) -> Result<u64, Instant> {
+        if self.credit < 0.0 && self.owed > 0 && now == self.updated {
+            return Ok(self.owed);
+        }
         let per_second = (rate.bits_per_second() as f64 / 8.0).max(1.0);
-        let burst = per_second * seconds(BURST);
+        let burst = (per_second * seconds(BURST)).max(together as f64);
         // Up to a burst may be saved up, which makes good a timer that fires late.
         let earned = (self.credit + per_second * seconds(now - self.updated)).min(burst);
         self.credit = self.credit.max(earned);
         self.updated = now;
+        self.owed = 0;
         if self.credit >= 0.0 {
+            self.owed = together;
             return Ok(burst.max(self.credit) as u64);
         }
         let wait = (-self.credit / per_second * 1e6).ceil();
@@ -45,5 +55,6 @@ impl Pacer {
 
     pub fn on_send(&mut self, bytes: u64) {
         self.credit -= bytes as f64;
+        self.owed = self.owed.saturating_sub(bytes);
     }
 }

@@ -1,5 +1,7 @@
 //! How fast a leg sends while nothing is lost.
 
+use std::collections::VecDeque;
+
 use longhaul::congestion::Algorithm;
 use longhaul::units::Rate;
 use smoltcp::time::Duration;
@@ -76,6 +78,46 @@ fn a_window_is_spread_over_its_round_trip() {
         assert!(
             (pair[1] - pair[0]).total_micros().abs_diff(100_000 / 38) <= 2,
             "{times:?}"
+        );
+    }
+}
+
+#[test]
+fn a_window_that_waits_in_a_queue_leaves_in_pairs() {
+    // The RTT of 100 ms doubles, so half of the window waits.
+    for (algorithm, window, max_burst, together) in [
+        ("reno", 60, 65_000, 2),
+        ("reno", 60, 0, 2),
+        ("reno", 10, 65_000, 1),
+        ("taimd", 60, 65_000, 1),
+    ] {
+        let mut controller = algorithm.parse::<Algorithm>().unwrap().controller();
+        controller.window_mut().settle_at(window.into());
+        let mut t = Exchange::with_controller(controller, |setup| {
+            (setup.send_scale, setup.max_burst) = (4, max_burst);
+        });
+        let (mut in_flight, mut acked) = (VecDeque::new(), 0u32);
+        let (mut segments, mut bursts) = (0, 0);
+        t.write(10_000);
+        while acked < 6 * window {
+            while in_flight.pop_front_if(|due| *due <= t.now).is_some() {
+                acked += 1;
+                if acked % 2 == 0 {
+                    t.ack(acked.into(), &[]);
+                }
+            }
+            let sent: usize = t.poll().iter().map(|burst| burst.len as usize / 1000).sum();
+            let due = t.now + Duration::from_millis(200);
+            in_flight.extend(std::iter::repeat_n(due, sent));
+            if acked >= 4 * window && sent > 0 {
+                (segments, bursts) = (segments + sent, bursts + 1);
+            }
+            t.now = t.leg.deadline().unwrap().min(in_flight[0]);
+        }
+        let mean = segments as f64 / f64::from(bursts);
+        assert!(
+            (mean - f64::from(together)).abs() < 0.2,
+            "{algorithm} at {window}: {mean}"
         );
     }
 }

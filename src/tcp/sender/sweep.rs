@@ -56,7 +56,7 @@ impl Sender {
             .threshold()
             .clamp(Window::MIN, self.flight_limit());
         let rate = self.path(now).rate(window, self.rtt.smoothed());
-        match self.pacer.allowance(now, rate) {
+        match self.pacer.allowance(now, rate, 0) {
             Ok(burst) => {
                 let budget = self.whole_segments(burst.min(self.max_burst));
                 Some(self.send(now, span, budget, tsval))

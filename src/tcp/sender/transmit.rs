@@ -146,15 +146,21 @@ impl Sender {
             Phase::Open | Phase::Timeout => self.target_window(),
         };
         let room = window.saturating_sub(in_flight);
-        let rate = self.controller.pacing_rate(&self.path(now));
+        let path = self.path(now);
+        let rate = self.controller.pacing_rate(&path);
         if room < wanted.min(self.least_burst(rate)) {
             self.window_limited_until = self.next;
             self.note_limit(now, Some(Limit::Window));
             return None;
         }
+        let together = if self.controller.sends_pairs(&path) {
+            2 * self.mss
+        } else {
+            0
+        };
         let paced = self
             .pacer
-            .allowance(now, rate)
+            .allowance(now, rate, together)
             .map_err(|at| (Limit::Window, at));
         let allowed = paced.and_then(|burst| match &mut self.turn {
             Some(turn) => turn
