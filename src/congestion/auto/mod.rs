@@ -168,10 +168,10 @@ impl Controller for Auto {
             }
             Stage::Overshoot { drain, fastest } => {
                 *fastest = self.round.fastest.max(*fastest);
-                if let Some(finding) = drain.on_ack(ack, rtt) {
-                    self.end_overshoot(finding);
-                } else if let Stage::Overshoot { fastest, .. } = self.stage {
-                    self.wanted = self.wanted.max(self.fill(&ack.path, fastest));
+                let fastest = *fastest;
+                match drain.on_ack(ack, rtt) {
+                    Some(finding) => self.end_overshoot(finding),
+                    None => self.wanted = self.wanted.max(self.fill(&ack.path, fastest)),
                 }
             }
             Stage::Drain(drain) => {
