@@ -47,6 +47,7 @@ impl Constants for Tuning {
             probe: 0.0,
             bandwidth: 0.0,
             rtt: RecentMin::default(),
+            least_excess: None,
             queue_at_loss: None,
             level: 0.0,
         })
@@ -79,6 +80,8 @@ struct AReno {
     /// B, in bits a second.
     bandwidth: f64,
     rtt: RecentMin<8>,
+    /// The least by which a full segment's RTT has exceeded RTTmin, in seconds.
+    least_excess: Option<f64>,
     /// RTTcong − RTTmin in seconds. Kept as a difference, it outlives a change of route.
     queue_at_loss: Option<f64>,
     /// c.
@@ -150,6 +153,10 @@ impl AReno {
     fn measure(&mut self, ack: &Ack) {
         if let Some(rtt) = ack.rtt {
             self.rtt.sample(&ack.path, rtt);
+            if ack.segments >= 1.0 {
+                let excess = (seconds(rtt) - seconds(ack.path.min_rtt)).max(0.0);
+                self.least_excess = Some(excess.min(self.least_excess.unwrap_or(excess)));
+            }
             self.level = self.level(&ack.path);
         }
         if let Some(sample) = ack.rate.filter(|_| ack.starts_round) {
@@ -169,7 +176,15 @@ impl AReno {
     /// RTT − RTTmin in seconds.
     fn queue(&self, path: &Path) -> f64 {
         let rtt = self.rtt.get().unwrap_or(path.min_rtt);
-        (seconds(rtt) - seconds(path.min_rtt + self.tuning.noise)).max(0.0)
+        let empty = seconds(path.min_rtt + self.tuning.noise) + self.transmission_time(path);
+        (seconds(rtt) - empty).max(0.0)
+    }
+
+    /// RTTmin often comes from the handshake, whose small packets cross a slow link sooner than a
+    /// full segment can. The link is no slower than B, which bounds what that can explain.
+    fn transmission_time(&self, path: &Path) -> f64 {
+        let at_most = f64::from(path.mss) * 8.0 / self.bandwidth.max(1.0);
+        self.least_excess.unwrap_or(0.0).min(at_most)
     }
 
     fn restart_at(&mut self, base: f64) {

@@ -9,7 +9,7 @@ use crate::units::{Fraction, seconds};
 
 /// Marks persist while no more than this many round trips pass between them.
 const MARK_GAP: u32 = 3;
-/// A rise in delay smaller than this is never taken as a growing queue.
+/// Less delay than this is never taken for a queue.
 const MIN_RISE: Duration = Duration::from_millis(2);
 
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -23,8 +23,9 @@ pub struct Tuning {
     quiet_segments: f64,
     /// Halve the window on a mark, as RFC 3168 requires and the paper does not.
     shrink_on_ecn: bool,
-    /// This many marked windows in a row count as a loss, if the RTT has meanwhile risen by
-    /// `delay_rise` of its minimum. A queue that only marks would otherwise grow without end.
+    /// After this many marked windows in a row the flow gives up what it has in the queue, if the
+    /// RTT is `delay_rise` above its minimum and still rising. Otherwise a queue that only marks
+    /// would grow without end, and RED would go on to drop from all flows at once.
     persistent_marks: f64,
     delay_rise: Fraction,
 }
@@ -36,8 +37,8 @@ impl Default for Tuning {
             marked_acceleration: 0.005,
             quiet_segments: 50.0,
             shrink_on_ecn: false,
-            persistent_marks: 3.0,
-            delay_rise: Fraction::new(0.25),
+            persistent_marks: 2.0,
+            delay_rise: Fraction::new(0.1),
         }
     }
 }
@@ -125,15 +126,14 @@ impl Controller for MrAimd {
     }
 
     fn on_loss(&mut self, _path: &Path) {
-        self.window.settle_at(self.window.size() / 2.0);
-        // Equation 2.
-        self.increase /= 2.0;
-        self.streak = None;
+        self.back_off(0.5);
     }
 
     fn on_mark(&mut self, path: &Path) {
-        if self.tuning.shrink_on_ecn || self.queue_keeps_growing(path) {
+        if self.tuning.shrink_on_ecn {
             self.on_loss(path);
+        } else if self.queue_keeps_growing(path) {
+            self.back_off(path.queued_share().min(0.5));
         } else {
             // A queue that marks is no place to go on doubling.
             self.window.settle_at(self.window.size());
@@ -162,6 +162,13 @@ impl Controller for MrAimd {
 }
 
 impl MrAimd {
+    fn back_off(&mut self, share: f64) {
+        self.window.settle_at(self.window.size() * (1.0 - share));
+        // Equation 2.
+        self.increase /= 2.0;
+        self.streak = None;
+    }
+
     fn marks_go_on(&mut self, ack: &Ack) -> bool {
         if ack.marked {
             self.last_echo = Some(Echo {
@@ -188,6 +195,7 @@ impl MrAimd {
         });
         let rise = (self.tuning.delay_rise.get() * seconds(path.min_rtt)).max(seconds(MIN_RISE));
         f64::from(streak.marks) >= self.tuning.persistent_marks
-            && seconds(rtt - streak.least_rtt) >= rise
+            && rtt > streak.least_rtt
+            && seconds(rtt) >= seconds(path.min_rtt) + rise
     }
 }

@@ -42,11 +42,32 @@ fn areno_reduces_by_one_plus_its_level() {
     // The floor is 5% of 100 ms, so these queues are levels 0, 0.5 and 1.
     for (queue_us, kept) in [(0, 1.0), (2_500, 1.0 / 1.5), (50_000, 0.5)] {
         let mut areno = Driver::new("areno", &[("noise", "0ms")]).at(100.0);
+        areno.rounds(1);
         areno.path.smoothed_rtt += Duration::from_micros(queue_us);
         areno.rounds(1);
         let before = areno.window();
         areno.lose();
         assert_near(areno.window() / before, kept, 1e-9);
+    }
+}
+
+#[test]
+fn areno_does_not_take_a_segments_own_transmission_for_a_queue() {
+    // Every RTT is 5 ms above the handshake's. That is one segment's time at 1.6 Mbit/s, and 50
+    // segments' at 80 Mbit/s, where it leaves a level of (5 − 0.1 − 0.5) / 5.
+    for (kbit, kept) in [(1_600, 1.0), (80_000, 1.0 / 1.88)] {
+        let mut areno = Driver::new("areno", &[]).at(20.0);
+        areno.path.smoothed_rtt += Duration::from_millis(5);
+        areno.rounds_with(30, |ack| {
+            ack.segments = 1.0;
+            ack.rate = Some(RateSample {
+                rate: Rate::from_bits_per_second(kbit * 1000),
+                app_limited: false,
+            });
+        });
+        let before = areno.window();
+        areno.lose();
+        assert_near(areno.window() / before, kept, 1e-3);
     }
 }
 
@@ -141,15 +162,23 @@ fn mr_aimd_waits_for_fifty_unmarked_segments_in_a_small_window() {
 }
 
 #[test]
-fn mr_aimd_takes_lasting_marks_for_a_loss_only_while_delay_rises() {
-    for (rise_ms, expected) in [(0, 200.0), (10, 100.0)] {
+fn mr_aimd_gives_up_its_queue_only_when_marks_last_and_delay_rises() {
+    // The RTT at each marked window, on a path of 100 ms.
+    for (rtts_ms, window, increase) in [
+        (&[125][..], 200.0, 1.0),
+        (&[125, 125, 120], 200.0, 1.0),
+        (&[102, 105, 108], 200.0, 1.0),
+        (&[115, 125], 160.0, 0.5),
+        (&[115, 400], 100.0, 0.5),
+    ] {
         let mut mr = Driver::new("mr-aimd", &[]).at(200.0);
-        for _ in 0..5 {
-            mr.path.smoothed_rtt += Duration::from_millis(rise_ms);
+        for &rtt in rtts_ms {
+            mr.path.smoothed_rtt = Duration::from_millis(rtt);
             mr.path.now += mr.path.smoothed_rtt;
             mr.controller.on_mark(&mr.path);
         }
-        assert_eq!(mr.window(), expected);
+        assert_near(mr.window(), window, 1e-9);
+        assert_eq!(mr.increase(), increase, "{rtts_ms:?}");
     }
 }
 
