@@ -41,6 +41,20 @@ fn a_shown_scenario_runs_from_a_file_as_it_does_by_name() {
 }
 
 #[test]
+fn a_warm_up_leaves_slow_starts_losses_out() {
+    let resent = |flags: &str| {
+        let json = printed(&format!(
+            "--rate 20Mbit --rtt 100ms --duration 8s --seeds 1 --format json{flags}"
+        ));
+        let rows: Vec<serde_json::Value> = serde_json::from_str(&json).unwrap();
+        let reno = rows.iter().find(|row| row["algorithm"] == "reno").unwrap();
+        reno["retransmissions"].as_f64().unwrap()
+    };
+    assert!(resent("") > 50.0);
+    assert!(resent(" --warm-up 4s") < 5.0);
+}
+
+#[test]
 fn a_name_stays_text_in_a_plot() {
     let directory = env!("CARGO_TARGET_TMPDIR");
     let text = "title = '<script>&'
@@ -60,6 +74,7 @@ fn a_mistake_gets_the_way_out() {
     for (args, expected) in [
         ("aira-rt", "did you mean \"aira-rtt\"?"),
         ("aira-rtt --sweep 1", "leave out --sweep"),
+        ("aira-rtt --warm-up 5m", "shorter than the run's 300 s"),
         ("absent.toml", "absent.toml: cannot be read"),
         ("--rate 50Mbit", "give both --rate and --rtt"),
         ("--rate 50 --rtt 1s", "such as 50Mbit"),

@@ -6,7 +6,7 @@ mod rows;
 use std::path::PathBuf;
 use std::time::Instant;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use smoltcp::time::Duration;
 
 use super::report::{Cell, Format, Report, print};
@@ -14,7 +14,7 @@ use crate::config::{Document, closest, fold};
 use crate::lab::path::{FULL_FRAME, Path};
 use crate::lab::plot;
 use crate::lab::sim::{Comparison, Experiment, Finding, NAMED, Overrides, values};
-use crate::units::{Fraction, Rate};
+use crate::units::{Fraction, Rate, seconds};
 use progress::Progress;
 
 #[derive(Debug, clap::Args)]
@@ -41,6 +41,9 @@ pub struct Args {
     /// Simulated time for each run
     #[arg(long, value_parser = values::duration, allow_hyphen_values = true)]
     duration: Option<Duration>,
+    /// How much of each run's beginning to leave out of the figures
+    #[arg(long, value_parser = values::moment, allow_hyphen_values = true)]
+    warm_up: Option<Duration>,
     /// How many seeds each case is run with
     #[arg(long, value_parser = values::seeds, allow_hyphen_values = true)]
     seeds: Option<u64>,
@@ -110,7 +113,7 @@ fn list(format: Format) -> Result<()> {
 }
 
 fn run_scenario(args: &Args, scenario: &std::path::Path) -> Result<()> {
-    let experiment = Experiment::read(&open(scenario)?, &args.overrides())?;
+    let experiment = args.warmed_up(Experiment::read(&open(scenario)?, &args.overrides())?)?;
     let findings = simulate(args, &experiment)?;
     print(&rows::findings(&experiment, &findings).render(args.format)?)?;
     let stem = scenario.file_stem().unwrap_or_default().to_string_lossy();
@@ -121,7 +124,8 @@ fn compare(args: &Args) -> Result<()> {
     let path = args.own.path()?;
     let duration = args.duration.unwrap_or(Comparison::default_duration(&path));
     let seeds = args.overrides().seed_range(None);
-    let experiment = Comparison::plan(path, args.own.flows.unwrap_or(1), duration, seeds);
+    let flows = args.own.flows.unwrap_or(1);
+    let experiment = args.warmed_up(Comparison::plan(path, flows, duration, seeds))?;
     let findings = simulate(args, &experiment)?;
     let comparison = Comparison::new(&findings);
     print(&rows::standings(&comparison).render(args.format)?)?;
@@ -191,6 +195,21 @@ fn draw(args: &Args, stem: &str, experiment: &Experiment, findings: &[Finding<'_
 }
 
 impl Args {
+    fn warmed_up(&self, mut experiment: Experiment) -> Result<Experiment> {
+        let Some(warm_up) = self.warm_up else {
+            return Ok(experiment);
+        };
+        for case in &mut experiment.cases {
+            ensure!(
+                warm_up < case.scenario.duration,
+                "--warm-up leaves nothing to measure: make it shorter than the run's {} s",
+                seconds(case.scenario.duration)
+            );
+            case.scenario.warmup = warm_up;
+        }
+        Ok(experiment)
+    }
+
     fn overrides(&self) -> Overrides {
         Overrides {
             duration: self.duration,

@@ -37,7 +37,7 @@ pub fn duration(text: &str) -> Result<Duration, BadValue> {
     span(text, range, "a time from 10ms to 24h, such as 60s")
 }
 
-pub(super) fn moment(text: &str) -> Result<Duration, BadValue> {
+pub fn moment(text: &str) -> Result<Duration, BadValue> {
     let range = Duration::ZERO..=DAY;
     span(text, range, "a time of up to 24h, such as 50s")
 }
