@@ -11,6 +11,9 @@ use crate::units::{Fraction, seconds};
 const MARK_GAP: u32 = 3;
 /// Less delay than this is never taken for a queue.
 const MIN_RISE: Duration = Duration::from_millis(2);
+/// Marks alone take the factor no lower. Under endless marks a small window never earns the full
+/// acceleration, so its factor would sink to nothing while larger windows kept theirs.
+const LEAST_MARKED_INCREASE: f64 = 0.5;
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub struct Tuning {
@@ -133,7 +136,9 @@ impl Controller for MrAimd {
         if self.tuning.shrink_on_ecn {
             self.on_loss(path);
         } else if self.queue_keeps_growing(path) {
+            let least = self.increase.min(LEAST_MARKED_INCREASE);
             self.back_off(path.queued_share().min(0.5));
+            self.increase = self.increase.max(least);
         } else {
             // A queue that marks is no place to go on doubling.
             self.window.settle_at(self.window.size());

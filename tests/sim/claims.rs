@@ -91,6 +91,7 @@ fn mr_aimd_gains_under_random_loss() {
 fn mr_aimd_resends_less_among_a_hundred_flows() {
     let [ours, reno] = totals("mr-aimd-wired", Some("100"), 1, ["mr-aimd", "reno"]);
     assert_ratio(ours.retransmissions, reno.retransmissions, ..1.0);
+    assert!(ours.jain > Some(0.95), "{ours:?}");
 }
 
 #[test]
@@ -98,6 +99,7 @@ fn mr_aimd_keeps_a_queue_that_only_marks_short() {
     let [ours] = totals("mr-aimd-marking", None, 1, ["mr-aimd"]);
     // Two round trips, in a buffer of 25.
     assert!(ours.max_queueing_ms < 160.0 && ours.loss == 0.0, "{ours:?}");
+    assert!(ours.jain > Some(0.95), "{ours:?}");
 }
 
 #[test]

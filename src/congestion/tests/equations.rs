@@ -170,6 +170,7 @@ fn mr_aimd_gives_up_its_queue_only_when_marks_last_and_delay_rises() {
         (&[102, 105, 108], 200.0, 1.0),
         (&[115, 125], 160.0, 0.5),
         (&[115, 400], 100.0, 0.5),
+        (&[115, 125, 115, 125], 128.0, 0.5),
     ] {
         let mut mr = Driver::new("mr-aimd", &[]).at(200.0);
         for &rtt in rtts_ms {
