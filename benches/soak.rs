@@ -6,8 +6,8 @@
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::mpsc::{self, Receiver};
+use std::thread;
 use std::time::{Duration, Instant};
-use std::{fs, thread};
 
 use anyhow::{Context, Result, ensure};
 use clap::Parser;
@@ -259,10 +259,7 @@ impl Operator<'_> {
     }
 
     fn resident_now(&self) -> Result<u64> {
-        let status = fs::read_to_string(format!("/proc/{}/status", self.gateway.process.id()))?;
-        let line = status.lines().find_map(|line| line.strip_prefix("VmRSS:"));
-        let kib = line.and_then(|line| line.split_whitespace().next()?.parse().ok());
-        kib.context("the gateway has no resident size")
+        Ok(self.gateway.process.resident_memory()?.bytes() / 1024)
     }
 
     fn last_words(&self) -> String {

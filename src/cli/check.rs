@@ -1,10 +1,10 @@
 //! `longhaul check`.
 
-use std::io::{self, Write};
 use std::net::SocketAddr;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 
+use super::report;
 use super::settings::Flags;
 use crate::port::{self, Finding};
 use crate::relay::{Policy, Rule, Settings};
@@ -33,10 +33,7 @@ pub fn run(args: Args) -> Result<()> {
         let rule = policy.lookup(to.ip().to_canonical(), to.port()).rule;
         lines.push(format!("{to} gets {:?}: {}", rule.name, describe(rule)));
     }
-    match writeln!(io::stdout(), "{}", lines.join("\n")) {
-        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => {}
-        outcome => outcome.context("cannot write the report")?,
-    }
+    report::print(&(lines.join("\n") + "\n"))?;
     let is_problem = |finding: &Finding| matches!(finding, Finding::Problem(_));
     ensure!(
         !findings.iter().any(is_problem),
@@ -67,11 +64,10 @@ fn describe(rule: &Rule) -> String {
     let Some(algorithm) = &rule.algorithm else {
         return "bypass".into();
     };
-    let asks_for_ecn = rule.ecn.unwrap_or(algorithm.needs_ecn());
     let least_rtt = rule.min_rtt.map(std::time::Duration::from);
     let parts = [
         Some(algorithm.name().to_owned()),
-        asks_for_ecn.then(|| "ecn".into()),
+        rule.extras().ecn.then(|| "ecn".into()),
         rule.sack.then(|| "sack".into()),
         rule.max_rate.map(|rate| format!("max_rate {rate}")),
         least_rtt.map(|rtt| format!("min_rtt {rtt:?}")),

@@ -7,8 +7,8 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use indicatif::{ProgressBar, ProgressStyle};
 
-use super::flags;
 use super::report::{self, Cell, Field, Format, Report};
+use super::{flags, own_binary};
 use crate::config::values;
 use crate::congestion::Algorithm;
 use crate::lab::exhibit::Exhibit;
@@ -100,10 +100,6 @@ fn serve(args: &Args, address: SocketAddr) -> Result<()> {
     let verified = exhibit.run(&listener, time)?;
     println!("{verified} delivered and verified.");
     Ok(())
-}
-
-fn own_binary() -> Result<std::path::PathBuf> {
-    std::env::current_exe().context("cannot find this program's own file")
 }
 
 fn in_turn(args: &Args) -> Result<(Row, Row)> {

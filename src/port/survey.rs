@@ -4,6 +4,8 @@ use std::fs;
 use std::io::ErrorKind;
 use std::net::{SocketAddr, TcpListener};
 
+use caps::{CapSet, Capability};
+
 use super::attach::{diagnose, tap_name};
 use super::error::Error;
 use super::netlink::Netlink;
@@ -84,12 +86,7 @@ fn rehearse(settings: &PortSettings) -> Result<(), Error> {
 }
 
 fn has_capability() -> Option<bool> {
-    const CAP_NET_ADMIN: u32 = 12;
-    let status = fs::read_to_string("/proc/self/status").ok()?;
-    let bits = status
-        .lines()
-        .find_map(|line| line.strip_prefix("CapEff:"))?;
-    Some(u64::from_str_radix(bits.trim(), 16).ok()? >> CAP_NET_ADMIN & 1 == 1)
+    caps::has_cap(None, CapSet::Effective, Capability::CAP_NET_ADMIN).ok()
 }
 
 fn filters(netlink: &mut Netlink, name: &str, index: u32) -> Vec<Finding> {

@@ -59,7 +59,7 @@ pub struct Rule {
 }
 
 impl Rule {
-    pub(super) fn extras(&self) -> Extras {
+    pub(crate) fn extras(&self) -> Extras {
         let needed = self.algorithm.as_ref().is_some_and(Algorithm::needs_ecn);
         Extras {
             ecn: self.ecn.unwrap_or(needed),

@@ -10,7 +10,7 @@ use std::path::{Path, PathBuf};
 use std::thread;
 use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 use indicatif::{ProgressBar, ProgressStyle};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 
@@ -52,7 +52,7 @@ fn prepare() -> Result<PathBuf> {
     // Each flow takes several descriptors, and the usual soft limit is 1,024.
     let (_, most) = getrlimit(Resource::RLIMIT_NOFILE)?;
     setrlimit(Resource::RLIMIT_NOFILE, most, most)?;
-    std::env::current_exe().context("cannot find this program's own file")
+    super::own_binary()
 }
 
 /// Each case's runs in turn. One that fails is reported at once, and does not cost the others.

@@ -20,19 +20,16 @@ impl Auto {
         // The window that would have met the target, at the rate that the earlier one got.
         let ideal =
             std::mem::replace(&mut self.earlier, self.wanted) * (rtt - queue + target) / rtt;
+        let largest = self.largest_step(path);
         let mut change = (ideal - self.wanted) / 2.0;
         if !window_limited {
             change = change.min(0.0);
         } else if queue < target / 2.0 {
-            change = self.step.min(self.largest_step(path));
-            self.step = (self.step * ACCELERATION).min(self.largest_step(path));
+            change = self.step.min(largest);
+            self.step = (self.step * ACCELERATION).min(largest);
         } else {
-            change = change.min(
-                self.step
-                    .max(self.wanted / 32.0)
-                    .min(self.largest_step(path)),
-            );
-            self.step = (self.step / 4.0).max(1.0).min(self.largest_step(path));
+            change = change.min(self.step.max(self.wanted / 32.0).min(largest));
+            self.step = (self.step / 4.0).max(1.0).min(largest);
         }
         self.wanted += change;
         if window_limited && queue < 1.5 * target {
