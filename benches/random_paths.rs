@@ -3,9 +3,9 @@
 //! `cargo bench --bench random_paths -- [reference | COUNT] [SEED] [CONSTANT=VALUE ...]`
 
 use longhaul::congestion::Algorithm;
-use longhaul::lab::link::Faults;
+use longhaul::lab::link::{Faults, Policer};
 use longhaul::lab::path::{FULL_FRAME, Path, reference_paths};
-use longhaul::lab::sim::{Group, Outcome, Policer, Scenario};
+use longhaul::lab::sim::{Group, Outcome, Scenario};
 use longhaul::units::{Fraction, Rate, Size, seconds};
 use smoltcp::time::Duration;
 
@@ -89,7 +89,7 @@ fn reference_case((name, path): (&str, Path)) -> Case {
     } else {
         30
     };
-    let scenario = Scenario::dumbbell(path, Vec::new(), Duration::from_secs(length));
+    let scenario = Scenario::dumbbell(path.clone(), Vec::new(), Duration::from_secs(length));
     Case {
         name: name.into(),
         scenario,
@@ -113,7 +113,7 @@ fn random_case(random: &mut fastrand::Rng) -> Case {
     let length = (rtt * 150).max(Duration::from_micros((40e6 / rate.mbit().sqrt()) as u64));
     let scaled =
         |factor: f64| Rate::from_bits_per_second((rate.bits_per_second() as f64 * factor) as u64);
-    let mut scenario = Scenario::dumbbell(path, Vec::new(), length);
+    let mut scenario = Scenario::dumbbell(path.clone(), Vec::new(), length);
     let (mut capacity, mut extra) = (rate.bits_per_second() as f64, String::new());
     match kind {
         0 | 1 => {
@@ -136,7 +136,7 @@ fn random_case(random: &mut fastrand::Rng) -> Case {
             let burst = Size::from_bytes(
                 ((rate.bytes_in(rtt) as f64 * between(0.2, 4.0)) as u64).max(16 * FULL_FRAME),
             );
-            scenario.links[0].policer = Some(Policer { rate, burst });
+            path.policer = Some(Policer { rate, burst });
             path.rate = scaled(4.0);
             extra = format!("policed to {rate} with {burst}");
         }
@@ -147,17 +147,17 @@ fn random_case(random: &mut fastrand::Rng) -> Case {
                     length / 3,
                     Path {
                         rate: scaled(factor),
-                        ..path
+                        ..path.clone()
                     },
                 ),
-                (length / 3 * 2, path),
+                (length / 3 * 2, path.clone()),
             ];
             capacity *= (2.0 + factor) / 3.0;
             extra = format!("rate times {factor:.2} for a while");
         }
         _ => {}
     }
-    scenario.links[0].path = path;
+    scenario.links[0].path = path.clone();
     Case {
         name: format!("{path} {extra}"),
         scenario,

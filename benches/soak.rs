@@ -303,6 +303,7 @@ fn bad_path(random: &mut Rng) -> Path {
             loss_burst: 1.0 + random.f64() / 2.0,
             reorder,
             reorder_delay: Span::from_millis(random.u64(1..=20)),
+            ..Faults::NONE
         },
         ..Path::clean(rate, Span::from_millis(random.u64(10..=120)))
     }

@@ -7,6 +7,7 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use indicatif::{ProgressBar, ProgressStyle};
 
+use super::link_flags::LinkFlags;
 use super::report::{self, Cell, Field, Format, Report};
 use super::{flags, own_binary};
 use crate::config::values;
@@ -17,6 +18,7 @@ use crate::lab::host::{Family, Host};
 use crate::lab::link::Counters;
 use crate::lab::path::Path;
 use crate::lab::privilege;
+use crate::lab::sim::values::named_path;
 use crate::lab::testbed::{Role, Testbed, Wan};
 use crate::lab::traffic::{Delivery, Load, Transfer};
 use crate::units::{Fraction, Rate, Size};
@@ -27,15 +29,18 @@ const PLAIN_PROGRESS: Duration = Duration::from_secs(5);
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
-    /// The path's capacity
-    #[arg(long, default_value = "100Mbit", value_parser = flags::rate, allow_hyphen_values = true)]
-    rate: Rate,
-    /// The path's round-trip time
-    #[arg(long, default_value = "80ms", value_parser = flags::rtt, allow_hyphen_values = true)]
-    rtt: Duration,
-    /// Random loss in the direction of the data
-    #[arg(long, default_value = "0.1%", value_parser = flags::loss, allow_hyphen_values = true)]
-    loss: Fraction,
+    /// Start from a named path, such as satellite, leo, cellular or wifi
+    #[arg(long, value_name = "NAME", default_value = "lossy", value_parser = named_path)]
+    path: (&'static str, Path),
+    /// The path's capacity [default: the named path's, so 100Mbit]
+    #[arg(long, value_parser = flags::rate, allow_hyphen_values = true)]
+    rate: Option<Rate>,
+    /// The path's round-trip time [default: the named path's, so 80ms]
+    #[arg(long, value_parser = flags::rtt, allow_hyphen_values = true)]
+    rtt: Option<Duration>,
+    /// Random loss in the direction of the data [default: the named path's, so 0.1%]
+    #[arg(long, value_parser = flags::loss, allow_hyphen_values = true)]
+    loss: Option<Fraction>,
     /// The gateway's congestion control
     #[arg(long, default_value = Algorithm::default().name())]
     algorithm: Algorithm,
@@ -46,12 +51,14 @@ pub struct Args {
     #[arg(long)]
     rival: bool,
     /// Use a plain virtual cable as the path, to see how fast the gateway itself is
-    #[arg(long, conflicts_with_all = ["rate", "rtt", "loss", "rival"])]
+    #[arg(long, conflicts_with_all = ["path", "rate", "rtt", "loss", "rival", LinkFlags::GROUP])]
     no_emulator: bool,
     /// Compare nothing: keep mixed traffic going for --duration, and serve the gateway's metrics here
     #[arg(long, value_name = "ADDRESS:PORT", value_parser = values::listen_address)]
     #[arg(conflicts_with_all = ["algorithm", "rival", "no_emulator"])]
     serve: Option<SocketAddr>,
+    #[command(flatten)]
+    link: LinkFlags,
 }
 
 /// One transfer's line in the comparison.
@@ -63,8 +70,9 @@ struct Row {
 }
 
 pub fn run(args: &Args) -> Result<()> {
+    let path = args.path()?;
     privilege::acquire()?;
-    match args.path() {
+    match path {
         Some(path) => println!("Path: {path}"),
         None => println!("Path: a virtual cable, with offloads"),
     }
@@ -90,7 +98,7 @@ pub fn run(args: &Args) -> Result<()> {
 fn serve(args: &Args, address: SocketAddr) -> Result<()> {
     let listener = TcpListener::bind(address)
         .with_context(|| format!("cannot listen on {address}; give --serve another address"))?;
-    let path = args.path().context("mixed traffic needs a path")?;
+    let path = args.path()?.context("mixed traffic needs a path")?;
     // Unlike a router, a bridge needs no sysctl, which a container may not set.
     let (bed, _wan) = Testbed::emulated(Role::Bridge, &path, fastrand::u64(..))?;
     let exhibit = Exhibit::open(&bed, &own_binary()?)?;
@@ -123,15 +131,21 @@ fn side_by_side(args: &Args) -> Result<(Row, Row)> {
 }
 
 impl Args {
-    fn path(&self) -> Option<Path> {
-        (!self.no_emulator).then(|| Path {
-            outbound_loss: self.loss,
-            ..Path::clean(self.rate, self.rtt.into())
-        })
+    fn path(&self) -> Result<Option<Path>> {
+        if self.no_emulator {
+            return Ok(None);
+        }
+        let mut path = self.path.1.clone();
+        path.rate = self.rate.unwrap_or(path.rate);
+        path.rtt = self.rtt.map_or(path.rtt, Into::into);
+        path.outbound_loss = self.loss.unwrap_or(path.outbound_loss);
+        self.link.apply(&mut path)?;
+        flags::ensure_emulable(&path)?;
+        Ok(Some(path))
     }
 
     fn network(&self) -> Result<(Testbed, Option<Wan>)> {
-        let Some(path) = self.path() else {
+        let Some(path) = self.path()? else {
             return Ok((Testbed::cabled(Role::Router)?, None));
         };
         let (bed, wan) = Testbed::emulated(Role::Router, &path, fastrand::u64(..))?;

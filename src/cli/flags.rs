@@ -4,15 +4,26 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 
-use crate::lab::path::FULL_FRAME;
+use crate::lab::path::{FULL_FRAME, Path};
 use crate::units::{Fraction, Rate, Size, parse_duration};
 
 pub fn rate(text: &str) -> Result<Rate> {
     let rate = text.parse()?;
+    ensure_rate(rate)?;
+    Ok(rate)
+}
+
+/// A trace or a flag that the simulator shares may ask for more than the emulator can do.
+pub fn ensure_emulable(path: &Path) -> Result<()> {
+    ensure_rate(path.rate)?;
+    ensure_rate(path.inbound().rate).context("--reverse-rate")
+}
+
+fn ensure_rate(rate: Rate) -> Result<()> {
     let range = Rate::from_bits_per_second(64_000)..=Rate::from_mbit(1000);
     let advice = "the emulator runs at 64kbit to 1Gbit; for more, use --no-emulator with the demo";
     ensure!(range.contains(&rate), advice);
-    Ok(rate)
+    Ok(())
 }
 
 pub fn rtt(text: &str) -> Result<Duration> {

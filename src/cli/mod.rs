@@ -8,6 +8,7 @@ mod demo;
 mod flags;
 mod flows;
 mod health;
+mod link_flags;
 mod report;
 mod run;
 mod settings;

@@ -14,20 +14,24 @@ const LARGEST: Size = Size::from_mib(4);
 pub enum FileError {
     #[error("cannot be read: {0}; check the path and its permissions")]
     Unreadable(#[from] io::Error),
-    #[error("is larger than {LARGEST}; check that this is the right file")]
-    TooLarge,
+    #[error("is larger than {0}; check that this is the right file")]
+    TooLarge(Size),
     #[error("line {line} is not {encoding} text; save the file as UTF-8")]
     Undecodable { line: usize, encoding: &'static str },
 }
 
 /// Reads UTF-8 or UTF-16, with or without a byte-order mark. Every line comes back ending in `\n`.
 pub fn read_text(path: &Path) -> Result<String, FileError> {
+    read_text_up_to(path, LARGEST)
+}
+
+pub fn read_text_up_to(path: &Path, largest: Size) -> Result<String, FileError> {
     let mut bytes = Vec::new();
     File::open(path)?
-        .take(LARGEST.bytes() + 1)
+        .take(largest.bytes() + 1)
         .read_to_end(&mut bytes)?;
-    if bytes.len() as u64 > LARGEST.bytes() {
-        return Err(FileError::TooLarge);
+    if bytes.len() as u64 > largest.bytes() {
+        return Err(FileError::TooLarge(largest));
     }
     decode(&bytes)
 }
@@ -83,7 +87,7 @@ mod tests {
     fn an_endless_file_is_refused() {
         assert!(matches!(
             read_text(Path::new("/dev/zero")),
-            Err(FileError::TooLarge)
+            Err(FileError::TooLarge(_))
         ));
     }
 }

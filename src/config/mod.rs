@@ -14,6 +14,7 @@ mod tests;
 pub mod values;
 mod variables;
 
+pub use file::read_text_up_to;
 pub use gateway::{Config, Overrides, PortSettings};
 pub use log::{LogFormat, LogSettings};
 pub use problem::Problems;

@@ -56,6 +56,10 @@ impl Algorithm {
     pub fn reno() -> Self {
         Self::Reno(reno::Tuning::default())
     }
+
+    pub fn cubic() -> Self {
+        Self::Cubic(cubic::Tuning::default())
+    }
 }
 
 impl Default for Algorithm {

@@ -10,6 +10,7 @@
 //! switch and no rival either, and `wan0` is cabled straight to the server.
 
 use std::path;
+use std::time::Duration;
 
 use anyhow::Result;
 
@@ -18,6 +19,7 @@ use super::gateway::Gateway;
 use super::host::{Family, Host, Place};
 use super::namespace::Namespace;
 use super::path::Path;
+use super::traffic::{Load, Transfer};
 use super::wiring::Wiring;
 
 /// The gateway's interface towards the client.
@@ -32,6 +34,8 @@ const GATEWAY_WAN: Place = Place::Wan(1);
 const CLIENT: u8 = 10;
 const SERVER: Place = Place::Wan(20);
 const RIVAL: Place = Place::Wan(30);
+/// It outlasts the longest demo, which is two transfers of an hour. Dropping its `Wan` ends it sooner.
+const LONGEST_DOWNLOAD: Duration = Duration::from_secs(3 * 3600);
 
 /// How the gateway's kernel forwards between its two interfaces.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -55,6 +59,8 @@ pub struct Testbed {
 pub struct Wan {
     pub emulator: Emulator,
     pub rival: Host,
+    /// What keeps the way back full, on a path that asks for it.
+    _download: Option<Transfer>,
     /// Held so that the switch stays.
     _switch: Namespace,
 }
@@ -87,12 +93,16 @@ impl Testbed {
         switch.cable("rival", &mut rival, NIC)?;
         let emulator = Emulator::start(switch.tap("path")?, server.tap(NIC)?, path, seed)?;
         switch.bridge("br0", &["gateway", "rival", "path"])?;
+        let (_switch, rival) = (switch.finish()?, end_host(rival, RIVAL)?);
+        let bed = Self::complete(role, gateway, server)?;
+        let download = path.download.then(|| bed.download_to(&rival));
         let wan = Wan {
             emulator,
-            _switch: switch.finish()?,
-            rival: end_host(rival, RIVAL)?,
+            rival,
+            _download: download.transpose()?,
+            _switch,
         };
-        Ok((Self::complete(role, gateway, server)?, wan))
+        Ok((bed, wan))
     }
 
     /// Starts `binary` on [`WAN`]. `tables` is more configuration, such as `[default]`.
@@ -107,6 +117,16 @@ impl Testbed {
         // Older kernels have neither the setting nor the habit.
         let _ = server.set("ipv4/tcp_backlog_ack_defer", "0");
         Wiring::of(server.clone())?.quick_ack_route(GATEWAY_WAN.address(Family::V4))
+    }
+
+    fn download_to(&self, host: &Host) -> Result<Transfer> {
+        let ends = host.connect_to(&self.server.using("cubic"), Family::V4)?;
+        Transfer::start(
+            &ends.acceptor,
+            &ends.opener,
+            Load::Time(LONGEST_DOWNLOAD),
+            0,
+        )
     }
 
     fn complete(role: Role, mut gateway: Wiring, server: Wiring) -> Result<Self> {

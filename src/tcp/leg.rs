@@ -256,6 +256,13 @@ impl Leg {
         }
     }
 
+    /// For a leg that is a host of its own, and has nobody to follow.
+    pub fn set_clock(&mut self, tsval: u32) {
+        if let Some(timestamps) = &mut self.timestamps {
+            timestamps.set_clock(tsval);
+        }
+    }
+
     /// The segment echoes a TSval that we have not sent, so its host has heard the other directly.
     pub fn echoes_unsent(&self, segment: &Segment) -> bool {
         let option = self.timestamps.as_ref().zip(segment.timestamp);

@@ -43,6 +43,10 @@ impl Timestamps {
         self.clock
     }
 
+    pub fn set_clock(&mut self, tsval: u32) {
+        self.clock = tsval;
+    }
+
     pub fn follow(&mut self, other_leg: &Self) {
         self.clock = other_leg.latest;
     }

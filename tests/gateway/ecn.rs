@@ -19,11 +19,13 @@ const MR_AIMD: &str = "algorithm = 'mr-aimd'";
 const SIZE: Size = Size::from_mib(1);
 
 /// Marks any packet that has to wait, so that a busy machine cannot keep the queue below the threshold.
-const MARKING: Path = Path {
-    queue: Queue::MarkOnly(Duration::ZERO),
-    buffer: Some(Size::from_mib(4)),
-    ..SHORT_PATH
-};
+fn marking_path() -> Path {
+    Path {
+        queue: Queue::MarkOnly(Duration::ZERO),
+        buffer: Some(Size::from_mib(4)),
+        ..SHORT_PATH
+    }
+}
 
 #[derive(Debug, Clone, Copy)]
 enum Opener {
@@ -48,7 +50,7 @@ fn the_setting_adds_ecn_for_another_algorithm() -> Result<()> {
 
 fn adds_ecn(settings: &str, opener: Opener) -> Result<()> {
     for family in Family::BOTH {
-        let (site, wan) = watched(&MARKING, settings)?;
+        let (site, wan) = watched(&marking_path(), settings)?;
         site.client.namespace.set("ipv4/tcp_ecn", "0")?;
         site.server.ask_for_ecn()?;
         ecn_works_both_ways(&site, &wan, &open(&site, opener, family)?)?;
@@ -66,7 +68,7 @@ fn adds_ecn(settings: &str, opener: Opener) -> Result<()> {
 
 #[test]
 fn hosts_that_agree_on_ecn_keep_it() -> Result<()> {
-    let (site, wan) = watched(&MARKING, "")?;
+    let (site, wan) = watched(&marking_path(), "")?;
     site.client.ask_for_ecn()?;
     ecn_works_both_ways(&site, &wan, &site.connect(Family::V4)?)?;
     assert!(count(&site.client, "capable_in")? > 0);
@@ -76,7 +78,7 @@ fn hosts_that_agree_on_ecn_keep_it() -> Result<()> {
 #[test]
 fn ecn_is_not_added_unasked() -> Result<()> {
     for settings in ["", "algorithm = 'mr-aimd'\necn = false"] {
-        let (site, _wan) = watched(&MARKING, settings)?;
+        let (site, _wan) = watched(&marking_path(), settings)?;
         carries_without_ecn(&site, 0)?;
         assert_eq!(count(&site.server, "syn_ece_in")?, 0);
     }
@@ -85,7 +87,7 @@ fn ecn_is_not_added_unasked() -> Result<()> {
 
 #[test]
 fn a_server_that_declines_is_counted() -> Result<()> {
-    let (site, _wan) = watched(&MARKING, MR_AIMD)?;
+    let (site, _wan) = watched(&marking_path(), MR_AIMD)?;
     site.server.namespace.set("ipv4/tcp_ecn", "0")?;
     carries_without_ecn(&site, 2)?;
     assert_eq!(count(&site.server, "syn_ece_in")?, 2);
@@ -94,7 +96,7 @@ fn a_server_that_declines_is_counted() -> Result<()> {
 
 #[test]
 fn falls_back_where_such_syns_are_dropped() -> Result<()> {
-    let (site, _wan) = watched(&MARKING, MR_AIMD)?;
+    let (site, _wan) = watched(&marking_path(), MR_AIMD)?;
     let rule = "add rule inet watch in tcp flags & (syn|ecn) == syn|ecn drop\n";
     run(&site.server.namespace, "nft -f -", rule)?;
     carries_without_ecn(&site, 2)?;

@@ -17,10 +17,13 @@ use nix::sys::signal::Signal;
 use crate::debt::Debt;
 use crate::support::{BINARY, SHORT_PATH, Site, cabled, emulated, exchange, run};
 
-const PATH: Path = Path {
-    rate: Rate::from_mbit(20),
-    ..SHORT_PATH
-};
+fn slow_path() -> Path {
+    Path {
+        rate: Rate::from_mbit(20),
+        ..SHORT_PATH
+    }
+}
+
 const SOME: Size = Size::from_bytes(200_000);
 
 #[test]
@@ -39,7 +42,7 @@ fn bbr_transfers_outlive_a_restart() -> Result<()> {
 }
 
 fn transfers_outlive_a_restart(congestion_control: &'static str) -> Result<()> {
-    let (bed, _wan) = emulated(&PATH)?;
+    let (bed, _wan) = emulated(&slow_path())?;
     let mut site = Site::configured(bed, "[shutdown]\ndeadline = '25s'")?;
     let busy = Busy::start(&site, congestion_control)?;
     busy.expect_progress()?;
@@ -108,7 +111,7 @@ fn after_kill_9_a_flow_in_debt_hangs_and_shows_neither_later_bytes_nor_an_end() 
 
 #[test]
 fn a_frozen_gateway_pays_its_debts_when_it_wakes() -> Result<()> {
-    let (mut site, _wan) = Site::emulated(&PATH)?;
+    let (mut site, _wan) = Site::emulated(&slow_path())?;
     let (idle, debt) = (site.connect(Family::V4)?, Debt::incur(&site)?);
     let busy = Busy::start(&site, "cubic")?;
     busy.expect_progress()?;

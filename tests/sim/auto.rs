@@ -1,17 +1,21 @@
 //! What `auto` promises, on small paths that are not among those it was shaped on.
 
 use longhaul::congestion::Algorithm;
+use longhaul::lab::link::Policer;
 use longhaul::lab::path::Path;
-use longhaul::lab::sim::{Group, Outcome, Policer, Scenario};
+use longhaul::lab::sim::{Group, Outcome, Scenario};
 use longhaul::units::{Fraction, Rate, Size, seconds};
 use smoltcp::time::Duration;
 
 const LENGTH: Duration = Duration::from_secs(30);
 const CLEAN: Path = Path::clean(Rate::from_mbit(24), Duration::from_millis(50));
-const LOSSY: Path = Path {
-    outbound_loss: Fraction::new(0.015),
-    ..CLEAN
-};
+fn lossy() -> Path {
+    Path {
+        outbound_loss: Fraction::new(0.015),
+        ..CLEAN
+    }
+}
+
 /// The payload that such a path carries in a run.
 const FULL: f64 = 24e6 / 8.0 * 30.0 * 1448.0 / 1514.0;
 
@@ -33,7 +37,7 @@ fn shares(outcome: &Outcome) -> Vec<f64> {
 
 #[test]
 fn it_fills_a_link_with_or_without_random_loss_and_keeps_the_queue_short() {
-    for path in [CLEAN, LOSSY] {
+    for path in [CLEAN, lossy()] {
         let outcome = run(path, vec![flows("auto", 1)]);
         let tally = outcome.flows[0].tally;
         assert!(shares(&outcome)[0] > 0.93, "{tally:?}");
@@ -59,8 +63,8 @@ fn it_shares_a_contended_link_with_one_reno_or_several() {
 
 #[test]
 fn it_leaves_reno_its_rate_on_a_lossy_link() {
-    let alone = shares(&run(LOSSY, vec![flows("reno", 3)]));
-    let beside = shares(&run(LOSSY, vec![flows("reno", 3), flows("auto", 1)]));
+    let alone = shares(&run(lossy(), vec![flows("reno", 3)]));
+    let beside = shares(&run(lossy(), vec![flows("reno", 3), flows("auto", 1)]));
     assert!(
         beside[..3].iter().sum::<f64>() > 0.8 * alone.iter().sum::<f64>(),
         "{beside:?} {alone:?}"
@@ -94,7 +98,7 @@ fn it_finds_a_policer_by_its_losses() {
         vec![flows("auto", 1)],
         LENGTH,
     );
-    scenario.links[0].policer = Some(Policer {
+    scenario.links[0].path.policer = Some(Policer {
         rate: CLEAN.rate,
         burst: Size::from_bytes(100_000),
     });

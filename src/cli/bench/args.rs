@@ -2,14 +2,16 @@
 
 use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, bail, ensure};
 use clap::value_parser;
 
 use crate::cli::flags;
+use crate::cli::link_flags::LinkFlags;
 use crate::cli::report::Format;
 use crate::lab::bench::{Case, Linux, Sender, Workload};
 use crate::lab::link::{Queue, Red};
 use crate::lab::path::{Path, reference_paths};
+use crate::lab::sim::values;
 use crate::units::{Fraction, Rate, Size, parse_duration};
 
 /// CoDel's target (RFC 8289).
@@ -17,14 +19,16 @@ const MARK_THRESHOLD: Duration = Duration::from_millis(5);
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
-    /// Reference paths: clean, shallow, lossy, long, fast, radio, satellite [default: all]
-    #[arg(long, value_delimiter = ',', value_parser = reference, conflicts_with_all = ["rate", "rtt"])]
+    /// Reference paths (clean, shallow, lossy, long, fast, radio, satellite) or field paths (leo,
+    /// cellular, wifi, cable, geo, jittery, stormy, policed, loaded) [default: the reference paths]
+    #[arg(long, value_delimiter = ',', value_parser = values::named_path)]
+    #[arg(conflicts_with_all = ["rate", "rtt"])]
     path: Vec<(&'static str, Path)>,
     /// The capacity of a path of your own
     #[arg(long, value_parser = flags::rate, allow_hyphen_values = true, requires = "rtt")]
     rate: Option<Rate>,
     /// Its round-trip time
-    #[arg(long, value_parser = flags::rtt, allow_hyphen_values = true, requires = "rate")]
+    #[arg(long, value_parser = flags::rtt, allow_hyphen_values = true)]
     rtt: Option<Duration>,
     /// Random loss in the direction of the data [default: the reference path's, or none]
     #[arg(long, value_parser = flags::loss, allow_hyphen_values = true)]
@@ -86,6 +90,8 @@ pub struct Args {
     pub format: Format,
     #[command(flatten)]
     pub data_path: super::data_path::Flags,
+    #[command(flatten)]
+    link: LinkFlags,
 }
 
 #[derive(Debug, Clone, Copy, clap::ValueEnum)]
@@ -114,11 +120,11 @@ impl Args {
             chosen => chosen.to_vec(),
         };
         let mut cases = Vec::new();
-        for (path_name, path) in self.paths() {
+        for (path_name, path) in self.paths()? {
             for rival in &self.rival {
                 cases.extend(senders.iter().map(|sender| Case {
                     path_name,
-                    path,
+                    path: path.clone(),
                     sender: sender.clone(),
                     rival: rival.linux(),
                     ecn: self.ecn,
@@ -129,14 +135,18 @@ impl Args {
         Ok(cases)
     }
 
-    pub fn paths(&self) -> Vec<(&'static str, Path)> {
-        let mut paths = match self.rate.zip(self.rtt) {
-            Some((rate, rtt)) => vec![("custom", Path::clean(rate, rtt.into()))],
-            None if self.path.is_empty() => reference_paths().to_vec(),
-            None => self.path.clone(),
+    pub fn paths(&self) -> Result<Vec<(&'static str, Path)>> {
+        let mut paths = match (self.rate.or(self.link.recorded_rate()), self.rtt) {
+            (Some(rate), Some(rtt)) => vec![("custom", Path::clean(rate, rtt.into()))],
+            (None, Some(_)) => bail!("--rtt needs a capacity too; give --rate or --trace"),
+            _ if !self.path.is_empty() => self.path.clone(),
+            (Some(_), None) => bail!("--trace needs a round-trip time too; give --rtt"),
+            (None, None) => reference_paths().to_vec(),
         };
         for (_, path) in &mut paths {
             path.outbound_loss = self.loss.unwrap_or(path.outbound_loss);
+            self.link.apply(path)?;
+            flags::ensure_emulable(path)?;
             path.buffer = self.buffer.or(path.buffer);
             path.queue = match self.queue {
                 QueueKind::DropTail => Queue::DropTail,
@@ -144,7 +154,7 @@ impl Args {
                 QueueKind::Mark => Queue::MarkOnly(MARK_THRESHOLD.into()),
             };
         }
-        paths
+        Ok(paths)
     }
 
     fn workload(&self) -> Result<Workload> {
@@ -175,15 +185,6 @@ impl Rival {
             Self::Bbr => Some(Linux::Bbr),
         }
     }
-}
-
-fn reference(text: &str) -> Result<(&'static str, Path)> {
-    let paths = reference_paths();
-    let found = paths
-        .iter()
-        .find(|(name, _)| name.eq_ignore_ascii_case(text));
-    let advice = || format!("choose from {}", paths.map(|(name, _)| name).join(", "));
-    found.copied().with_context(advice)
 }
 
 fn pause(text: &str) -> Result<Duration> {

@@ -4,6 +4,7 @@ use anyhow::{Result, ensure};
 use clap::{ValueEnum, value_parser};
 
 use super::{Args, prepare};
+use crate::cli::link_flags::LinkFlags;
 use crate::cli::report::{self, Cell, Field, Report};
 use crate::lab::bench::data_path::{
     Bench, Contender, MOST_IDLE_FLOWS, Measure, Plan, Row, Subject, Work,
@@ -16,7 +17,7 @@ pub struct Flags {
     /// 3 repeats of 2s
     #[arg(long, conflicts_with_all = [
         "path", "rate", "rtt", "loss", "buffer", "queue", "ecn", "algorithm", "rival", "flows",
-        "stagger", "warm_up", "seed", "jobs",
+        "stagger", "warm_up", "seed", "jobs", "then", LinkFlags::GROUP,
     ])]
     pub data_path: bool,
     /// What to measure [default: all]

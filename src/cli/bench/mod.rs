@@ -32,7 +32,7 @@ pub fn run(args: &Args) -> Result<()> {
         rows.extend(Summary::of(&finished).map(|summary| (case, summary)));
     }
     if args.format == Format::Table {
-        report::print(&results::legend(&args.paths()))?;
+        report::print(&results::legend(&args.paths()?))?;
     }
     report::print(&results::report(&rows).render(args.format)?)?;
 

@@ -9,6 +9,7 @@ use std::time::Instant;
 use anyhow::{Context, Result, bail, ensure};
 use smoltcp::time::Duration;
 
+use super::link_flags::LinkFlags;
 use super::report::{Cell, Format, Report, print};
 use crate::config::{Document, closest, fold};
 use crate::lab::path::{FULL_FRAME, Path};
@@ -27,10 +28,10 @@ use progress::Progress;
 )]
 pub struct Args {
     /// A scenario: one of the names that --list prints, or a TOML file
-    #[arg(conflicts_with = "OwnPath")]
+    #[arg(conflicts_with_all = ["OwnPath", LinkFlags::GROUP])]
     scenario: Option<PathBuf>,
     /// List the named scenarios
-    #[arg(long, conflicts_with_all = ["scenario", "OwnPath"])]
+    #[arg(long, conflicts_with_all = ["scenario", "OwnPath", LinkFlags::GROUP])]
     list: bool,
     /// Print a named scenario's file, as a start for your own
     #[arg(long, requires = "scenario")]
@@ -58,6 +59,8 @@ pub struct Args {
     plots: Option<PathBuf>,
     #[command(flatten, next_help_heading = "Your own path")]
     own: OwnPath,
+    #[command(flatten)]
+    link: LinkFlags,
 }
 
 #[derive(Debug, clap::Args)]
@@ -83,9 +86,9 @@ struct OwnPath {
     /// Flows at once [default: 1]
     #[arg(long, value_parser = values::flows, allow_hyphen_values = true)]
     flows: Option<usize>,
-    /// Start from a reference path, such as lossy or satellite
-    #[arg(long, value_name = "NAME", value_parser = values::reference_path)]
-    path: Option<Path>,
+    /// Start from a named path, such as lossy, satellite or leo
+    #[arg(long, value_name = "NAME", value_parser = values::named_path)]
+    path: Option<(&'static str, Path)>,
 }
 
 pub fn run(args: &Args) -> Result<()> {
@@ -121,11 +124,11 @@ fn run_scenario(args: &Args, scenario: &std::path::Path) -> Result<()> {
 }
 
 fn compare(args: &Args) -> Result<()> {
-    let path = args.own.path()?;
+    let path = args.own.path(&args.link)?;
     let duration = args.duration.unwrap_or(Comparison::default_duration(&path));
     let seeds = args.overrides().seed_range(None);
     let flows = args.own.flows.unwrap_or(1);
-    let experiment = args.warmed_up(Comparison::plan(path, flows, duration, seeds))?;
+    let experiment = args.warmed_up(Comparison::plan(&path, flows, duration, seeds))?;
     let findings = simulate(args, &experiment)?;
     let comparison = Comparison::new(&findings);
     print(&rows::standings(&comparison).render(args.format)?)?;
@@ -144,7 +147,7 @@ fn open(scenario: &std::path::Path) -> Result<Document> {
         let names: Vec<_> = NAMED.iter().map(|&(name, _)| name).collect();
         let advice = match closest(&typed, &names) {
             Some(name) => format!("did you mean {name:?}?"),
-            None if values::reference_path(&typed).is_ok() => format!("try --path {typed}"),
+            None if values::named_path(&typed).is_ok() => format!("try --path {typed}"),
             None => "--list prints the names".into(),
         };
         bail!("{typed:?} is neither a named scenario nor a file; {advice}");
@@ -211,26 +214,29 @@ impl Args {
     }
 
     fn overrides(&self) -> Overrides {
+        let directory = self.scenario.as_ref().and_then(|file| file.parent());
         Overrides {
             duration: self.duration,
             seeds: self.seeds,
             first_seed: self.seed.map(u64::from),
             points: self.sweep.iter().map(|text| text.trim().into()).collect(),
+            directory: directory.map(PathBuf::from).unwrap_or_default(),
         }
     }
 }
 
 impl OwnPath {
-    fn path(&self) -> Result<Path> {
-        let described = self.rate.zip(self.rtt);
-        let mut path = self
-            .path
+    fn path(&self, link: &LinkFlags) -> Result<Path> {
+        let described = self.rate.or(link.recorded_rate()).zip(self.rtt);
+        let named = self.path.clone().map(|(_, path)| path);
+        let mut path = named
             .or(described.map(|(rate, rtt)| Path::clean(rate, rtt)))
             .context("give both --rate and --rtt, or name a scenario; --list prints the names")?;
         path.rate = self.rate.unwrap_or(path.rate);
         path.rtt = self.rtt.unwrap_or(path.rtt);
         path.outbound_loss = self.loss.unwrap_or(path.outbound_loss);
         path.faults.jitter = self.jitter.unwrap_or_default();
+        link.apply(&mut path)?;
         if let Some(text) = &self.buffer {
             path.buffer = Some(values::room(text, &path, FULL_FRAME).context("--buffer")?);
         }

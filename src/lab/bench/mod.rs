@@ -58,7 +58,7 @@ pub struct Trial<'a> {
 
 /// Groups trials, in order, into those that may run side by side on `cores` cores.
 pub fn batches<'a>(trials: &[Trial<'a>], jobs: usize, cores: usize) -> Vec<Vec<Trial<'a>>> {
-    let rate = |trial: &Trial<'_>| trial.case.path.rate.bits_per_second();
+    let rate = |trial: &Trial<'_>| trial.case.path.busiest_rate().bits_per_second();
     let budget = RATE_PER_CORE.bits_per_second() * cores as u64;
     let mut batches: Vec<Vec<Trial<'a>>> = Vec::new();
     for trial in trials {

@@ -51,7 +51,7 @@ pub struct Traffic {
 impl Emulator {
     /// Outbound is from `near` to `far`.
     pub fn start(near: Tap, far: Tap, path: &Path, seed: u64) -> Result<Self> {
-        if path.rate > OFFLOAD_ABOVE {
+        if path.busiest_rate() > OFFLOAD_ABOVE {
             near.enable_offloads()?;
             far.enable_offloads()?;
         }

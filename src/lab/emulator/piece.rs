@@ -19,6 +19,8 @@ use crate::tcp::Ecn;
 
 /// Ethernet, and IPv4 and TCP with all the options that they can hold.
 const LONGEST_HEADERS: usize = ETHERNET_HEADER_LEN + 60 + 60;
+/// The bytes of a TCP header whose only option is a timestamp.
+const TIMESTAMPED_HEADER: u8 = 32;
 
 #[derive(Debug)]
 pub struct Piece {
@@ -57,17 +59,8 @@ pub fn cut(read: &[u8]) -> impl Iterator<Item = Piece> + use<> {
 
 impl Layout {
     fn of(frame: &[u8], segment_size: u16) -> Option<Self> {
-        let (version, ip) = ip_packet(frame)?;
-        let (protocol, ip_header) = match version {
-            IpVersion::Ipv4 => {
-                let ip = Ipv4Packet::new_unchecked(ip);
-                (ip.next_header(), ip.header_len().into())
-            }
-            IpVersion::Ipv6 => (Ipv6Packet::new_unchecked(ip).next_header(), IPV6_HEADER_LEN),
-        };
-        let tcp = TcpPacket::new_checked(&ip[ip_header..]).ok()?;
-        let tcp_start = ETHERNET_HEADER_LEN + ip_header;
-        (protocol == IpProtocol::Tcp).then(|| Self {
+        let (version, tcp_start, tcp) = tcp_segment(frame)?;
+        Some(Self {
             version,
             tcp_start,
             payload_start: tcp_start + usize::from(tcp.header_len()),
@@ -180,6 +173,33 @@ impl Packet for Piece {
         self.marked = bits.is_some_and(|bits| Ecn::from_bits(bits) != Ecn::NotCapable);
         self.marked
     }
+
+    fn supersedes(&self, earlier: &Self) -> bool {
+        let flow = plain_ack(self.frame());
+        flow.is_some() && flow == plain_ack(earlier.frame())
+    }
+}
+
+/// The ports of a TCP segment that has no data, no flag but ACK and no option but a timestamp.
+fn plain_ack(frame: &[u8]) -> Option<(u16, u16)> {
+    let (_, _, tcp) = tcp_segment(frame)?;
+    let has_news = tcp.syn() || tcp.fin() || tcp.rst() || tcp.ece();
+    let is_plain = tcp.payload().is_empty() && tcp.header_len() <= TIMESTAMPED_HEADER && !has_news;
+    is_plain.then(|| (tcp.src_port(), tcp.dst_port()))
+}
+
+/// The well-formed TCP segment in a frame, with its IP version and its place in the frame.
+fn tcp_segment(frame: &[u8]) -> Option<(IpVersion, usize, TcpPacket<&[u8]>)> {
+    let (version, ip) = ip_packet(frame)?;
+    let (protocol, ip_header) = match version {
+        IpVersion::Ipv4 => {
+            let ip = Ipv4Packet::new_unchecked(ip);
+            (ip.next_header(), ip.header_len().into())
+        }
+        IpVersion::Ipv6 => (Ipv6Packet::new_unchecked(ip).next_header(), IPV6_HEADER_LEN),
+    };
+    let tcp = TcpPacket::new_checked(&ip[ip_header..]).ok()?;
+    (protocol == IpProtocol::Tcp).then_some((version, ETHERNET_HEADER_LEN + ip_header, tcp))
 }
 
 /// The well-formed IP packet in a frame.

@@ -3,30 +3,61 @@
 //! The model does no I/O and reads no clock, so it serves in real and in simulated time alike.
 
 mod faults;
+mod policer;
+mod propagation;
 mod queue;
+mod trace;
+mod transmitter;
 
 use std::collections::VecDeque;
+use std::sync::Arc;
 
 use smoltcp::time::{Duration, Instant};
 
 use crate::tcp::earliest;
 use crate::units::{Fraction, Rate, Size};
-use queue::{Manager, Occupancy, Signal};
+use policer::Bucket;
+use propagation::Propagation;
+use queue::{Manager, Signal};
+use transmitter::Transmitter;
 
-pub use faults::Faults;
+pub use faults::{Faults, Handovers};
+pub use policer::Policer;
 pub use queue::{Queue, Red};
+pub use trace::{CapacityTrace, DelayTrace, TraceError};
+
+/// The bytes of a full Ethernet frame.
+pub const FULL_FRAME: u64 = 1514;
 
 /// What a link carries.
 pub trait Packet {
     /// Sets ECN's congestion mark, and says whether the packet was capable of one.
     fn mark(&mut self) -> bool;
+
+    /// Whether both are ACKs of one flow, with no data, SACK blocks or other news.
+    fn supersedes(&self, earlier: &Self) -> bool;
 }
 
-#[derive(Debug, Clone, Copy, PartialEq)]
+/// How a link's rate varies.
+#[derive(Debug, Clone, PartialEq)]
+pub enum Capacity {
+    Steady,
+    /// It rises and falls at random, by up to about this factor.
+    Fading {
+        depth: f64,
+    },
+    Recorded(Arc<CapacityTrace>),
+}
+
+#[derive(Debug, Clone, PartialEq)]
 pub struct Settings {
+    /// The mean, if the capacity varies.
     pub rate: Rate,
+    pub capacity: Capacity,
+    pub policer: Option<Policer>,
     /// From the end of a packet's transmission to its arrival.
     pub delay: Duration,
+    pub delays: Option<Arc<DelayTrace>>,
     /// The queue's size, including the packet that is being transmitted.
     pub buffer: Size,
     /// Each packet's chance of being lost on the wire, after it has used its share of the rate.
@@ -41,6 +72,7 @@ pub struct Counters {
     /// Packets that the queue took, including those that the wire then lost.
     pub transmitted: u64,
     pub transmitted_bytes: u64,
+    /// Packets for which the buffer or the policer had no room.
     pub overflow_drops: u64,
     /// Packets that RED dropped before the buffer was full.
     pub early_drops: u64,
@@ -62,7 +94,9 @@ impl Counters {
 #[derive(Debug)]
 pub struct Link<P> {
     settings: Settings,
+    bucket: Bucket,
     transmitter: Transmitter,
+    propagation: Propagation,
     /// A packet's arrival time is known once the queue takes it, so this one list holds the
     /// packets in the queue as well as those on the wire.
     under_way: VecDeque<(Instant, P)>,
@@ -77,8 +111,10 @@ pub struct Link<P> {
 impl<P: Packet> Link<P> {
     pub fn new(settings: Settings, seed: u64) -> Self {
         Self {
+            bucket: Bucket::default(),
+            transmitter: Transmitter::new(&settings, seed),
+            propagation: Propagation::new(seed),
             settings,
-            transmitter: Transmitter::new(settings.rate),
             under_way: VecDeque::new(),
             late: VecDeque::new(),
             manager: Manager::default(),
@@ -90,17 +126,24 @@ impl<P: Packet> Link<P> {
 
     /// Packets that the link has already taken keep their arrival times, and are not overtaken.
     pub fn change(&mut self, settings: Settings) {
-        self.settings = settings;
         self.transmitter.set_rate(settings.rate);
+        self.settings = settings;
     }
 
     /// Offers a packet that is `bytes` long on the wire.
     pub fn send(&mut self, now: Instant, mut packet: P, bytes: usize) {
+        if let Some(policer) = &self.settings.policer
+            && !self.bucket.admits(policer, now, bytes)
+        {
+            self.counters.overflow_drops += 1;
+            return;
+        }
         let found = self.transmitter.advance(now);
         let signal = self
             .manager
             .judge(&self.settings.queue, found, &mut self.random);
-        if !self.queue_admits(bytes) {
+        // An idle link takes any packet, however small its buffer.
+        if found.bytes > 0 && found.bytes + bytes as u64 > self.settings.buffer.bytes() {
             self.counters.overflow_drops += 1;
             return;
         }
@@ -112,25 +155,14 @@ impl<P: Packet> Link<P> {
         }
         let departure = self.transmitter.transmit(bytes);
         self.count_transmission(bytes, found.wait);
-        if self.wire_loses() {
+        if self.wire_loses() || self.settings.faults.handovers.is_in_gap(departure) {
             self.counters.random_drops += 1;
             return;
         }
-        let Faults {
-            jitter,
-            reorder,
-            reorder_delay,
-            ..
-        } = self.settings.faults;
-        let mut arrival = departure + self.settings.delay;
-        if jitter > Duration::ZERO {
-            arrival += Duration::from_micros(self.random.u64(..=jitter.total_micros()));
-        }
-        if self.happens(reorder.get()) {
-            self.late.push_back((arrival + reorder_delay, packet));
-        } else {
-            self.under_way.push_back((arrival, packet));
-        }
+        let arrival = self
+            .propagation
+            .arrival(&self.settings, departure, &mut self.random);
+        self.deliver_at(arrival, packet);
     }
 
     pub fn next_arrival(&self) -> Option<Instant> {
@@ -153,10 +185,18 @@ impl<P: Packet> Link<P> {
         self.counters
     }
 
-    /// An idle link takes any packet, however small its buffer.
-    fn queue_admits(&self, bytes: usize) -> bool {
-        let queued = self.transmitter.backlog_bytes();
-        queued == 0 || queued + bytes as u64 <= self.settings.buffer.bytes()
+    fn deliver_at(&mut self, arrival: Instant, packet: P) {
+        let faults = self.settings.faults;
+        if self.happens(faults.reorder.get()) {
+            return self
+                .late
+                .push_back((arrival + faults.reorder_delay, packet));
+        }
+        if faults.thin_acks {
+            self.under_way
+                .pop_back_if(|(at, earlier)| *at == arrival && packet.supersedes(earlier));
+        }
+        self.under_way.push_back((arrival, packet));
     }
 
     fn wire_loses(&mut self) -> bool {
@@ -178,54 +218,6 @@ impl<P: Packet> Link<P> {
         counters.transmitted_bytes += bytes as u64;
         counters.total_queueing += queueing;
         counters.max_queueing = counters.max_queueing.max(queueing);
-    }
-}
-
-/// The work that a link has taken on and not yet done.
-#[derive(Debug)]
-struct Transmitter {
-    micros_per_byte: f64,
-    /// Fractional, because a fast link sends several packets in one tick of the clock.
-    backlog_micros: f64,
-    as_of: Instant,
-}
-
-impl Transmitter {
-    fn new(rate: Rate) -> Self {
-        let mut idle = Self {
-            micros_per_byte: 0.0,
-            backlog_micros: 0.0,
-            as_of: Instant::ZERO,
-        };
-        idle.set_rate(rate);
-        idle
-    }
-
-    fn set_rate(&mut self, rate: Rate) {
-        self.micros_per_byte = 8e6 / rate.bits_per_second().max(1) as f64;
-    }
-
-    /// Returns what a packet that comes at `now` finds.
-    fn advance(&mut self, now: Instant) -> Occupancy {
-        let elapsed = now.total_micros() - self.as_of.total_micros();
-        let idle_micros = (elapsed as f64 - self.backlog_micros).max(0.0);
-        self.backlog_micros = (self.backlog_micros - elapsed as f64).max(0.0);
-        self.as_of = now;
-        Occupancy {
-            bytes: self.backlog_bytes(),
-            wait: Duration::from_micros(self.backlog_micros as u64),
-            idle_bytes: idle_micros / self.micros_per_byte,
-        }
-    }
-
-    fn backlog_bytes(&self) -> u64 {
-        (self.backlog_micros / self.micros_per_byte + 0.5) as u64
-    }
-
-    /// Returns when the packet's last bit leaves, to the nearest microsecond.
-    fn transmit(&mut self, bytes: usize) -> Instant {
-        self.backlog_micros += bytes as f64 * self.micros_per_byte;
-        self.as_of + Duration::from_micros((self.backlog_micros + 0.5) as u64)
     }
 }
 

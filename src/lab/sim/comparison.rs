@@ -40,7 +40,7 @@ impl Comparison {
     }
 
     /// Two cases for each algorithm: its `flows` alone, then beside as many of Reno.
-    pub fn plan(path: Path, flows: usize, duration: Duration, seeds: Range<u64>) -> Experiment {
+    pub fn plan(path: &Path, flows: usize, duration: Duration, seeds: Range<u64>) -> Experiment {
         let rival = Group {
             name: "rival".into(),
             ..Group::new(Algorithm::reno(), flows)
@@ -51,7 +51,7 @@ impl Comparison {
             let case = |variant, groups| Case {
                 variant,
                 point: None,
-                scenario: Scenario::dumbbell(path, groups, duration),
+                scenario: Scenario::dumbbell(path.clone(), groups, duration),
             };
             cases.push(case(own.name.clone(), vec![own.clone()]));
             let variant = format!("{} beside reno", own.name);

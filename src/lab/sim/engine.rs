@@ -16,8 +16,8 @@ pub(super) const SAMPLES: u32 = 1000;
 
 /// What happens at a time that is known from the start.
 #[derive(Debug, Clone, Copy)]
-enum Milestone {
-    Change { link: usize, path: Path },
+enum Milestone<'a> {
+    Change { link: usize, path: &'a Path },
     WarmedUp,
     Sample,
 }
@@ -50,7 +50,7 @@ impl Scenario {
     /// Calls `on_sample` at each of the [`SAMPLES`] and at the start.
     pub(super) fn run_watched(&self, seed: u64, mut on_sample: impl FnMut()) -> Outcome {
         let interval = (self.duration / SAMPLES).max(Duration::from_micros(1));
-        let mut engine = Engine::new(self, seed);
+        let mut engine = Engine::new(&self.with_downloads(), seed);
         for (time, milestone) in self.milestones(interval) {
             engine.run_until(Instant::ZERO + time);
             match milestone {
@@ -70,20 +70,22 @@ impl Scenario {
         }
         let end = Instant::ZERO + self.duration;
         engine.run_until(end);
-        let flows = engine.flows.into_iter();
+        let flows = engine.flows.into_iter().map(|flow| flow.finish(end));
         Outcome {
-            flows: flows.map(|flow| flow.finish(end)).collect(),
+            flows: flows
+                .filter(|flow| flow.group < self.groups.len())
+                .collect(),
             interval,
             packets: engine.packets,
         }
     }
 
-    fn milestones(&self, interval: Duration) -> Vec<(Duration, Milestone)> {
+    fn milestones(&self, interval: Duration) -> Vec<(Duration, Milestone<'_>)> {
         let mut all = vec![(self.warmup, Milestone::WarmedUp)];
         all.extend((0..=SAMPLES).map(|index| (interval * index, Milestone::Sample)));
         for (link, bottleneck) in self.links.iter().enumerate() {
             let changes = bottleneck.changes.iter();
-            all.extend(changes.map(|&(at, path)| (at, Milestone::Change { link, path })));
+            all.extend(changes.map(|(at, path)| (*at, Milestone::Change { link, path })));
         }
         all.retain(|&(at, _)| at <= self.duration);
         all.sort_by_key(|&(at, _)| at);
@@ -96,8 +98,8 @@ impl Engine {
         let mut seeds = fastrand::Rng::with_seed(seed);
         let mut hops = Vec::new();
         for link in &scenario.links {
-            hops.push(Hop::new(link.path.outbound(), link.policer, seeds.u64(..)));
-            hops.push(Hop::new(link.path.inbound(), None, seeds.u64(..)));
+            hops.push(Hop::new(link.path.outbound(), seeds.u64(..)));
+            hops.push(Hop::new(link.path.inbound(), seeds.u64(..)));
         }
         let mut flows = Vec::new();
         for (group, plan) in scenario.groups.iter().enumerate() {

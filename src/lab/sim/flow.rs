@@ -10,7 +10,7 @@ use super::outcome::{FlowOutcome, Sample, Tally, Variation};
 use super::scenario::{Group, Route, Scenario};
 use super::source::Source;
 use crate::congestion::{Algorithm, Remote};
-use crate::tcp::{Admission, Leg, Offset, Segment, Setup, earliest};
+use crate::tcp::{Admission, Leg, Offset, Segment, Setup, Timestamp, earliest};
 
 /// Where both directions' sequence numbers begin.
 const ORIGIN: Offset = 1 << 33;
@@ -68,15 +68,19 @@ impl Flow {
         // Flows that began in the same microsecond would stay in step.
         let offset = Duration::from_micros(random.u64(..=rtt.total_micros()));
         let start = Instant::ZERO + plan.start_of(index) + offset;
-        let setup = setup(plan, scenario.mss, rtt);
+        let setup = setup(plan, start, scenario.mss, rtt);
         let packet_time = scenario.frame() * 8_000_000 / scenario.narrowest(plan).bits_per_second();
+        let mut sending = Leg::new(start, &setup, plan.algorithm.controller());
+        if !plan.paced {
+            sending.sender.stop_pacing();
+        }
         Self {
             route: scenario.route(plan),
             group,
             source: Source::new(plan, start, scenario.mss),
             source_wakes: Some(start),
             remote: plan.same_remote.then(|| remote.clone()),
-            sending: Leg::new(start, &setup, plan.algorithm.controller()),
+            sending,
             receiving: Leg::new(start, &setup, Algorithm::reno().controller()),
             access: Access {
                 delay: rtt - scenario.links_rtt(plan),
@@ -98,6 +102,7 @@ impl Flow {
 
     /// Runs the sender's timers, and puts all that it may send on the access line.
     pub fn transmit(&mut self, now: Instant) {
+        self.sending.set_clock(tsval(now));
         let sender = &mut self.sending.sender;
         if let Some(remote) = self.remote.take() {
             sender.recall(now, &mut || remote.clone());
@@ -166,6 +171,7 @@ impl Flow {
     }
 
     pub fn acknowledge(&mut self, now: Instant) -> Option<Segment> {
+        self.receiving.set_clock(tsval(now));
         Some(self.receiving.poll_ack(now)?.segment)
     }
 
@@ -222,7 +228,12 @@ impl Access {
     }
 }
 
-fn setup(plan: &Group, mss: u32, rtt: Duration) -> Setup {
+/// The hosts' clocks tick every millisecond, as Linux's do.
+fn tsval(now: Instant) -> u32 {
+    now.total_millis() as u32 + 1
+}
+
+fn setup(plan: &Group, start: Instant, mss: u32, rtt: Duration) -> Setup {
     Setup {
         send_start: ORIGIN,
         send_window: WINDOW,
@@ -234,8 +245,10 @@ fn setup(plan: &Group, mss: u32, rtt: Duration) -> Setup {
         max_burst: MAX_BURST,
         sack: plan.sack,
         ecn: plan.ecn.unwrap_or(plan.algorithm.needs_ecn()),
-        // A leg borrows its clock from a LAN host, and here there is none.
-        timestamp: None,
+        timestamp: plan.timestamps.then_some(Timestamp {
+            value: tsval(start),
+            echo: tsval(start),
+        }),
         rtt: Some(rtt),
         ack_delay: ACK_DELAY * u32::from(plan.delayed_acks),
     }

@@ -22,4 +22,4 @@ pub use figures::Figures;
 pub use file::{Overrides, values};
 pub use named::NAMED;
 pub use outcome::{FlowOutcome, Outcome, Sample, Tally};
-pub use scenario::{Bottleneck, Group, Policer, Route, Scenario};
+pub use scenario::{Bottleneck, Group, Route, Scenario};

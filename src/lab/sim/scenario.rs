@@ -27,14 +27,6 @@ pub struct Bottleneck {
     pub path: Path,
     /// What the path becomes, and when.
     pub changes: Vec<(Duration, Path)>,
-    pub policer: Option<Policer>,
-}
-
-/// A token bucket before the outbound queue. It drops what exceeds it, and delays nothing.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct Policer {
-    pub rate: Rate,
-    pub burst: Size,
 }
 
 /// Flows that are alike, and are reported together.
@@ -60,6 +52,9 @@ pub struct Group {
     pub ecn: Option<bool>,
     pub sack: bool,
     pub delayed_acks: bool,
+    pub timestamps: bool,
+    /// A host's CUBIC or Reno is not: it sends whatever an ACK frees at once.
+    pub paced: bool,
     /// They go to one address through one gateway, so `auto` lets them learn from each other.
     pub same_remote: bool,
 }
@@ -97,6 +92,21 @@ impl Scenario {
         group.rtt.unwrap_or_default().max(self.links_rtt(group))
     }
 
+    /// The same, with a further group for each link whose way back carries a download.
+    pub(super) fn with_downloads(&self) -> Self {
+        let loaded = (0..self.links.len()).filter(|&link| self.links[link].path.download);
+        let download = |link| Group {
+            route: Some(Route {
+                from: link + 1,
+                to: link,
+            }),
+            ..Group::of_hosts(1)
+        };
+        let mut whole = self.clone();
+        whole.groups.extend(loaded.map(download));
+        whole
+    }
+
     /// The part of that which the links account for.
     pub(super) fn links_rtt(&self, group: &Group) -> Duration {
         self.paths(group)
@@ -125,9 +135,11 @@ impl Scenario {
         let longest = rtts.max().unwrap_or_default();
         let bytes = |link: &Bottleneck| {
             let held = |path: &Path| {
-                let wire = longest.max(path.rtt) + path.faults.jitter + path.faults.reorder_delay;
-                let buffer = path.outbound().buffer.bytes();
-                path.rate.bytes_in(wire).saturating_add(buffer)
+                let wire = longest.max(path.rtt) - path.rtt + path.longest_rtt();
+                let buffer = path.outbound().buffer.max(path.inbound().buffer);
+                link.top_rate()
+                    .bytes_in(wire)
+                    .saturating_add(buffer.bytes())
             };
             link.paths().map(held).max().unwrap_or(0)
         };
@@ -146,12 +158,12 @@ impl Bottleneck {
         Self {
             path,
             changes: Vec::new(),
-            policer: None,
         }
     }
 
     fn top_rate(&self) -> Rate {
-        self.paths().map(|path| path.rate).max().unwrap_or_default()
+        let rates = self.paths().map(Path::busiest_rate);
+        rates.max().unwrap_or_default()
     }
 
     fn paths(&self) -> impl Iterator<Item = &Path> {
@@ -177,7 +189,17 @@ impl Group {
             ecn: None,
             sack: true,
             delayed_acks: true,
+            timestamps: true,
+            paced: true,
             same_remote: true,
+        }
+    }
+
+    /// Flows of hosts that have no gateway, and run CUBIC as they come.
+    pub fn of_hosts(count: usize) -> Self {
+        Self {
+            paced: false,
+            ..Self::new(Algorithm::cubic(), count)
         }
     }
 

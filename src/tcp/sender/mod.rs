@@ -202,6 +202,11 @@ impl Sender {
         self.turn = cap.map(Turn::new).map(Box::new);
     }
 
+    /// Sends whatever the window allows at once, as a host without pacing does.
+    pub fn stop_pacing(&mut self) {
+        self.pacer.grant(u64::MAX);
+    }
+
     /// For an owner that holds the only copy of the data.
     pub fn allow_sweeps(&mut self) {
         self.sweeps = true;

@@ -19,7 +19,7 @@ use crate::support::SHORT_PATH;
 
 const SIZE: usize = 60_000;
 /// The gateway owes data for long enough that the sender can act meanwhile.
-const FAR: Setup = Setup::on(Medium::Emulated(Path {
+const FAR: Setup = Setup::on(Medium::Emulated(|| Path {
     rtt: smoltcp::time::Duration::from_millis(300),
     ..SHORT_PATH
 }));

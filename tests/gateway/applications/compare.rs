@@ -51,11 +51,11 @@ pub struct Setup {
 #[derive(Debug, Clone, Copy)]
 pub enum Medium {
     Cables(Role),
-    Emulated(Path),
+    Emulated(fn() -> Path),
 }
 
 pub const CABLES: Setup = Setup::on(Medium::Cables(Role::Router));
-pub const EMULATED: Setup = Setup::on(Medium::Emulated(SHORT_PATH));
+pub const EMULATED: Setup = Setup::on(Medium::Emulated(|| SHORT_PATH));
 
 impl Setup {
     pub const fn on(medium: Medium) -> Self {
@@ -101,7 +101,7 @@ impl Setup {
     fn build(self, forwarding: Forwarding) -> Result<Net> {
         let (bed, wan) = match self.medium {
             Medium::Cables(role) => (cabled(role)?, None),
-            Medium::Emulated(path) => emulated(&path).map(|(bed, wan)| (bed, Some(wan)))?,
+            Medium::Emulated(path) => emulated(&path()).map(|(bed, wan)| (bed, Some(wan)))?,
         };
         Ok(Net {
             client: bed.client.clone(),

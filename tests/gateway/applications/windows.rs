@@ -63,7 +63,7 @@ fn a_small_receiver_holds_the_sender_back() -> Result<()> {
 
 #[test]
 fn either_host_may_lack_sack_timestamps_or_scaling() -> Result<()> {
-    let lossy = Setup::on(Medium::Emulated(Path {
+    let lossy = Setup::on(Medium::Emulated(|| Path {
         outbound_loss: Fraction::new(0.01),
         inbound_loss: Fraction::new(0.01),
         ..SHORT_PATH

@@ -1,14 +1,18 @@
 //! Scenario files. One is read once for its variants and its sweep, and then once for each case,
 //! with that case's values in place of the `$variables`.
 
+mod link;
 mod network;
 pub mod values;
 mod variables;
+
+use std::path::PathBuf;
 
 use smoltcp::time::Duration;
 
 use super::experiment::{Case, Experiment};
 use crate::config::{Document, Problems, Section};
+use link::Recordings;
 use variables::Variables;
 
 const DEFAULT_SEEDS: u64 = 3;
@@ -25,6 +29,8 @@ pub struct Overrides {
     pub first_seed: Option<u64>,
     /// Other values for the sweep, unless empty.
     pub points: Vec<String>,
+    /// Where the relative names of recordings start from.
+    pub directory: PathBuf,
 }
 
 impl Overrides {
@@ -48,6 +54,7 @@ impl Experiment {
             Some((name, points)) => points.iter().map(|point| Some((name, point))).collect(),
             None => vec![None],
         };
+        let recordings = &mut Recordings::under(overrides.directory.clone());
         let mut cases = Vec::new();
         for point in points {
             for (variant, variables) in &plan.variants {
@@ -57,7 +64,7 @@ impl Experiment {
                 }
                 let scenario = document.clone().read(|top| {
                     top.skip(&PLAN_KEYS);
-                    let scenario = network::read(top, &variables, overrides.duration);
+                    let scenario = network::read(top, &variables, recordings, overrides.duration);
                     variables.report_unused(top);
                     scenario
                 })?;

@@ -7,8 +7,8 @@ use std::str::FromStr;
 use smoltcp::time::Duration;
 
 use crate::config::values::BadValue;
-use crate::lab::link::{Queue, Red};
-use crate::lab::path::{Path, reference_paths};
+use crate::lab::link::{Capacity, Queue, Red};
+use crate::lab::path::{Path, named_paths};
 use crate::units::{Rate, Size, parse_duration};
 
 pub(super) const MOST_FLOWS: usize = 2000;
@@ -97,17 +97,19 @@ pub fn queue(text: &str, path: &Path) -> Result<Queue, BadValue> {
     }
 }
 
-pub fn reference_path(text: &str) -> Result<Path, BadValue> {
-    let paths = reference_paths();
-    let named = |(name, _): &&(&str, Path)| name.eq_ignore_ascii_case(text.trim());
-    paths
-        .iter()
-        .find(named)
-        .map(|&(_, path)| path)
-        .ok_or_else(|| {
-            let names = paths.map(|(name, _)| name).join(", ");
-            BadValue::new(text, format!("a reference path; choose from {names}"))
-        })
+pub fn fading(text: &str) -> Result<Capacity, BadValue> {
+    Ok(match number(text, 1.0..=100.0)? {
+        1.0 => Capacity::Steady,
+        depth => Capacity::Fading { depth },
+    })
+}
+
+pub fn named_path(text: &str) -> Result<(&'static str, Path), BadValue> {
+    let found = named_paths().find(|(name, _)| name.eq_ignore_ascii_case(text.trim()));
+    found.ok_or_else(|| {
+        let names = Vec::from_iter(named_paths().map(|(name, _)| name)).join(", ");
+        BadValue::new(text, format!("a named path; choose from {names}"))
+    })
 }
 
 fn span(text: &str, range: RangeInclusive<Duration>, expected: &str) -> Result<Duration, BadValue> {
