@@ -10,7 +10,7 @@ default:
 destination:
   - name: tokyo
     prefixes: &tokyo ["198.51.100.0/24", "2001:db8:7::/48"]
-    algorithm: areno
+    algorithm: auto
 
   - name: tokyo-backup
     prefixes: *tokyo
@@ -20,9 +20,10 @@ destination:
 
   - name: quarry
     prefixes: ["203.0.113.0/24"]
-    algorithm: mr-aimd
-    mr-aimd:
-      shrink_on_ecn: true
+    algorithm: auto
+    ecn: true
+    auto:
+      queue: 1ms
 
   - name: quarry-controller
     prefixes: ["203.0.113.7"]

@@ -1,6 +1,7 @@
 //! Quantities that people type and read: rates, sizes and fractions.
 
 use std::fmt;
+use std::ops::Mul;
 use std::str::FromStr;
 
 use smoltcp::time::Duration;
@@ -37,6 +38,10 @@ impl Rate {
         self.0
     }
 
+    pub fn bytes_per_second(self) -> f64 {
+        self.0 as f64 / 8.0
+    }
+
     pub fn mbit(self) -> f64 {
         self.0 as f64 / 1e6
     }
@@ -44,6 +49,14 @@ impl Rate {
     /// The bytes that this rate moves in `interval`.
     pub fn bytes_in(self, interval: Duration) -> u64 {
         (self.0 as f64 * interval.total_micros() as f64 / 8e6) as u64
+    }
+}
+
+impl Mul<f64> for Rate {
+    type Output = Self;
+
+    fn mul(self, factor: f64) -> Self {
+        Self((self.0 as f64 * factor) as u64)
     }
 }
 
@@ -166,6 +179,11 @@ pub fn parse_duration(text: &str) -> Result<Duration, UnitError> {
 /// A span of time in seconds, for arithmetic.
 pub fn seconds(span: Duration) -> f64 {
     span.total_micros() as f64 / 1e6
+}
+
+/// The inverse of [`seconds`]. Anything below zero is zero.
+pub fn duration(seconds: f64) -> Duration {
+    Duration::from_micros((seconds * 1e6) as u64)
 }
 
 /// Splits `text` into a number and a unit, whose letter case and spacing do not matter.

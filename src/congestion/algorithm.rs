@@ -3,7 +3,7 @@
 use std::str::FromStr;
 
 use super::constants::{ConstantError, Constants};
-use super::{Controller, aira, areno, auto, cubic, hstcp, mr_aimd, reno, taimd};
+use super::{Controller, aira, areno, auto, bbr, cubic, hstcp, mr_aimd, reno, taimd};
 
 macro_rules! algorithms {
     ($($variant:ident($constants:ty) = $name:literal,)*) => {
@@ -47,6 +47,7 @@ algorithms! {
     MrAimd(mr_aimd::Tuning) = "mr-aimd",
     Taimd(taimd::Tuning) = "taimd",
     Auto(auto::Tuning) = "auto",
+    Bbr(bbr::Tuning) = "bbr",
     Reno(reno::Tuning) = "reno",
     Cubic(cubic::Tuning) = "cubic",
     HighSpeed(hstcp::Tuning) = "hstcp",

@@ -4,12 +4,18 @@
 use smoltcp::time::Duration;
 
 use super::constants::{Constants, Field};
-use super::recent::RecentMin;
-use super::{Ack, Controller, Internals, Path, Timeout, Window};
+use super::{Ack, Controller, Internals, LossVerdict, Path, Timeout, Window};
 use crate::units::{Fraction, Rate, seconds};
 
 /// The weight of each round's sample in the bandwidth estimate B.
 const RATE_WEIGHT: f64 = 0.5;
+/// The floor under RTTcong − RTTmin is at least this many times the jitter, as far as the buffer
+/// holds that. A stray reading of twice the jitter then costs a ninth of the window, and not half.
+const JITTER_FLOOR: f64 = 8.0;
+/// After an overload the window sends this share of what arrived, which lets a policer's bucket refill.
+const OVERLOAD_KEPT: f64 = 0.8;
+/// It keeps at least this share of itself, since a short sample can read far too low.
+const LEAST_KEPT: f64 = 0.25;
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub struct Tuning {
@@ -19,10 +25,10 @@ pub struct Tuning {
     rate_scale: Rate,
     /// a: the weight of each loss in RTTcong.
     loss_weight: f64,
-    /// The floor under RTTcong − RTTmin is the larger of this and `queue_floor_share` of RTTmin.
+    /// The floor under RTTcong − RTTmin is at least this, and `queue_floor_share` of RTTmin.
     queue_floor: Duration,
     queue_floor_share: Fraction,
-    /// Delay up to this much above RTTmin is not taken for a queue.
+    /// Delay up to this much above RTTmin and the jitter is not taken for a queue.
     noise: Duration,
 }
 
@@ -46,9 +52,10 @@ impl Constants for Tuning {
             window: Window::default(),
             probe: 0.0,
             bandwidth: 0.0,
-            rtt: RecentMin::default(),
-            least_excess: None,
+            before_doubt: None,
             queue_at_loss: None,
+            longest_queue: 0.0,
+            has_overflowed: false,
             level: 0.0,
         })
     }
@@ -79,13 +86,24 @@ struct AReno {
     probe: f64,
     /// B, in bits a second.
     bandwidth: f64,
-    rtt: RecentMin<8>,
-    /// The least by which a full segment's RTT has exceeded RTTmin, in seconds.
-    least_excess: Option<f64>,
+    /// The window before a reduction that the estimator may yet show to have been needless.
+    before_doubt: Option<(Doubt, Window)>,
     /// RTTcong − RTTmin in seconds. Kept as a difference, it outlives a change of route.
     queue_at_loss: Option<f64>,
+    /// In seconds. Once the buffer has overflowed, this is about all that it holds.
+    longest_queue: f64,
+    has_overflowed: bool,
     /// c.
     level: f64,
+}
+
+/// What a reduction took for congestion.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+enum Doubt {
+    /// It may be a longer route.
+    Queue,
+    /// They may be random.
+    Losses,
 }
 
 impl Controller for AReno {
@@ -99,13 +117,17 @@ impl Controller for AReno {
 
     fn on_ack(&mut self, ack: &Ack) {
         self.measure(ack);
-        let mut segments = self.window.slow_start(ack);
+        self.heed(ack);
+        let path = &ack.path;
         // On a lossy path a large window is nearly always repairing something. Were growth to
         // wait for that, losses that cost no reduction would still put a ceiling on the window.
-        if ack.recovering && ack.window_limited && self.level == 0.0 {
-            segments = ack.segments;
-        }
-        if segments == 0.0 {
+        // HyStart++ gets the RTT without its jitter.
+        let segments = self.window.slow_start(&Ack {
+            recovering: ack.recovering && self.level > 0.0,
+            rtt: Some(path.estimate.base_rtt + path.estimate.certain_queue()),
+            ..*ack
+        });
+        if segments == 0.0 || matches!(self.before_doubt, Some((Doubt::Losses, _))) {
             return;
         }
         // Section II.B.
@@ -122,6 +144,16 @@ impl Controller for AReno {
         let average = self.queue_at_loss.unwrap_or(queue);
         self.queue_at_loss = Some(average + self.tuning.loss_weight * (queue - average));
         self.level = self.level(path);
+        // Without SACK, nothing else would tell a random loss from a policer's.
+        if self.window.in_slow_start()
+            && path.sack
+            && probe_curve(self.level, self.tuning.alpha) > 0.0
+        {
+            return;
+        }
+        if self.level > 0.0 && self.before_doubt.is_none() {
+            self.before_doubt = Some((Doubt::Queue, self.window.clone()));
+        }
         // Section II.C.
         self.restart_at(self.window.size() / (1.0 + self.level));
     }
@@ -129,16 +161,27 @@ impl Controller for AReno {
     fn on_mark(&mut self, _path: &Path) {
         // A mark is never random, however short the queue that set it.
         self.restart_at(self.window.size() / 2.0);
+        self.before_doubt = None;
     }
 
     fn on_timeout(&mut self, timeout: Timeout) {
         self.window.collapse(timeout, 0.5);
-        self.probe = 0.0;
+        (self.probe, self.before_doubt) = (0.0, None);
     }
 
     fn on_idle(&mut self, timeouts: u32) {
         self.window.decay(timeouts);
-        self.probe = 0.0;
+        (self.probe, self.before_doubt) = (0.0, None);
+    }
+
+    /// A faster slow start would build queues at half the link's rate, and take them for congestion.
+    fn pacing_rate(&self, path: &Path) -> Rate {
+        let gain = if self.window.is_doubling() {
+            Window::SMOOTH_DOUBLING
+        } else {
+            Window::PACE
+        };
+        path.rate(gain * self.window.size(), path.smoothed_rtt)
     }
 
     fn internals(&self) -> Internals {
@@ -151,14 +194,8 @@ impl Controller for AReno {
 
 impl AReno {
     fn measure(&mut self, ack: &Ack) {
-        if let Some(rtt) = ack.rtt {
-            self.rtt.sample(&ack.path, rtt);
-            if ack.segments >= 1.0 {
-                let excess = (seconds(rtt) - seconds(ack.path.min_rtt)).max(0.0);
-                self.least_excess = Some(excess.min(self.least_excess.unwrap_or(excess)));
-            }
-            self.level = self.level(&ack.path);
-        }
+        self.longest_queue = self.longest_queue.max(self.queue(&ack.path));
+        self.level = self.level(&ack.path);
         if let Some(sample) = ack.rate.filter(|_| ack.starts_round) {
             let rate = sample.rate.bits_per_second() as f64;
             if !sample.app_limited || rate > self.bandwidth {
@@ -167,24 +204,59 @@ impl AReno {
         }
     }
 
+    /// Acts on what the estimator has found out.
+    fn heed(&mut self, ack: &Ack) {
+        let disproved = match ack.news.loss {
+            Some(LossVerdict::Overload(arrived)) => return self.on_overload(&ack.path, arrived),
+            Some(LossVerdict::Random) => Some(Doubt::Losses),
+            None => ack.news.longer_route.then_some(Doubt::Queue),
+        };
+        let is_settled = |(doubt, _): &mut (Doubt, Window)| match doubt {
+            _ if Some(*doubt) == disproved => true,
+            Doubt::Queue => self.level == 0.0,
+            Doubt::Losses => !ack.path.estimate.is_testing_loss,
+        };
+        if let Some((doubt, window)) = self.before_doubt.take_if(is_settled)
+            && Some(doubt) == disproved
+            && window.size() > self.window.size()
+        {
+            self.window = window;
+        }
+    }
+
+    /// A policer drops without a queue, so the level cannot show it.
+    fn on_overload(&mut self, path: &Path, arrived: Rate) {
+        if self.level > 0.0 {
+            self.has_overflowed = true;
+        } else {
+            self.before_doubt = Some((Doubt::Losses, self.window.clone()));
+        }
+        if self.level == 0.0 || self.window.in_slow_start() {
+            let fitting = path.segments(arrived, seconds(path.smoothed_rtt));
+            let size = self.window.size();
+            self.restart_at((OVERLOAD_KEPT * fitting).clamp(LEAST_KEPT * size, size));
+        }
+    }
+
     fn level(&self, path: &Path) -> f64 {
-        let relative = self.tuning.queue_floor_share.get() * seconds(path.min_rtt);
-        let floor = seconds(self.tuning.queue_floor).max(relative).max(1e-6);
-        (self.queue(path) / self.queue_at_loss.unwrap_or(0.0).max(floor)).min(1.0)
+        let estimate = &path.estimate;
+        let relative = self.tuning.queue_floor_share.get() * seconds(estimate.base_rtt);
+        let mut noisy = JITTER_FLOOR * seconds(estimate.jitter);
+        if self.has_overflowed {
+            noisy = noisy.min(self.longest_queue);
+        }
+        let floor = seconds(self.tuning.queue_floor).max(relative).max(noisy);
+        (self.queue(path) / self.queue_at_loss.unwrap_or(0.0).max(floor).max(1e-6)).min(1.0)
     }
 
     /// RTT − RTTmin in seconds.
     fn queue(&self, path: &Path) -> f64 {
-        let rtt = self.rtt.get().unwrap_or(path.min_rtt);
-        let empty = seconds(path.min_rtt + self.tuning.noise) + self.transmission_time(path);
-        (seconds(rtt) - empty).max(0.0)
-    }
-
-    /// RTTmin often comes from the handshake, whose small packets cross a slow link sooner than a
-    /// full segment can. The link is no slower than B, which bounds what that can explain.
-    fn transmission_time(&self, path: &Path) -> f64 {
-        let at_most = f64::from(path.mss) * 8.0 / self.bandwidth.max(1.0);
-        self.least_excess.unwrap_or(0.0).min(at_most)
+        let estimate = &path.estimate;
+        // A window that no longer fills the path has already answered the queue that is still read.
+        if self.window.size() < path.segments(estimate.rate, seconds(estimate.base_rtt)) {
+            return 0.0;
+        }
+        (seconds(estimate.certain_queue()) - seconds(self.tuning.noise)).max(0.0)
     }
 
     fn restart_at(&mut self, base: f64) {

@@ -25,13 +25,7 @@ impl Default for Tuning {
 
 impl Constants for Tuning {
     fn controller(&self) -> Box<dyn Controller> {
-        Box::new(Cubic {
-            tuning: *self,
-            window: Window::default(),
-            peak: None,
-            prior: 0.0,
-            epoch: None,
-        })
+        Box::new(Cubic::new(*self))
     }
 
     fn fields(&mut self) -> Vec<(&'static str, Field<'_>)> {
@@ -44,7 +38,7 @@ impl Constants for Tuning {
 }
 
 #[derive(Debug, Clone)]
-struct Cubic {
+pub struct Cubic {
     tuning: Tuning,
     window: Window,
     /// W_max. Absent when congestion avoidance follows a slow start.
@@ -153,6 +147,22 @@ impl Controller for Cubic {
 }
 
 impl Cubic {
+    pub fn new(tuning: Tuning) -> Self {
+        Self {
+            tuning,
+            window: Window::default(),
+            peak: None,
+            prior: 0.0,
+            epoch: None,
+        }
+    }
+
+    /// Goes on from `size` as if a slow start had just ended there.
+    pub fn restart_at(&mut self, size: f64) {
+        *self = Self::new(self.tuning);
+        self.window.settle_at(size);
+    }
+
     fn pause(&mut self) {
         if let Some(epoch) = &mut self.epoch {
             epoch.updated = None;

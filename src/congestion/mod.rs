@@ -1,18 +1,19 @@
 //! Congestion control: the events that a controller sees, and one file for each algorithm.
 //!
-//! The sender does the in-flight accounting, loss detection and rate sampling. A controller only
-//! turns what happened into a window and a pacing rate. Windows are in segments.
+//! The sender does the in-flight accounting, loss detection and rate sampling, and the estimator
+//! measures the path. A controller only turns that into a window and a pacing rate. Windows are in segments.
 
 mod aira;
 mod algorithm;
 mod areno;
 mod auto;
+mod bbr;
 mod constants;
 mod cubic;
+mod estimator;
 mod hstcp;
 mod hystart;
 mod mr_aimd;
-mod recent;
 mod remote;
 mod reno;
 mod taimd;
@@ -30,6 +31,9 @@ use crate::units::{Rate, seconds};
 
 pub use algorithm::{Algorithm, UnknownAlgorithm};
 pub use constants::ConstantError;
+pub use estimator::{
+    Estimate, Estimator, INTERVALS_PER_RTT, LossVerdict, News, Observation, Reading, TICK,
+};
 pub use remote::{Remote, Remotes};
 pub use window::Window;
 
@@ -48,6 +52,9 @@ pub trait Controller: Snapshot + Debug + Send {
 
     /// An ACK delivered new data. Called in every phase, before any loss that the ACK reveals.
     fn on_ack(&mut self, ack: &Ack);
+
+    /// Some data was found to be lost. Called for each piece, after any `on_loss` for it.
+    fn on_lost(&mut self, _path: &Path, _lost: &Lost) {}
 
     /// A loss began a recovery. Called once for each window of data.
     fn on_loss(&mut self, path: &Path);
@@ -72,8 +79,11 @@ pub trait Controller: Snapshot + Debug + Send {
 
     fn pacing_rate(&self, path: &Path) -> Rate {
         let window = self.window();
-        // The headroom lets the window, not the pacer, be what limits the flow.
-        let gain = if window.is_doubling() { 2.0 } else { 1.2 };
+        let gain = if window.is_doubling() {
+            2.0
+        } else {
+            Window::PACE
+        };
         path.rate(gain * window.size(), path.smoothed_rtt)
     }
 
@@ -110,12 +120,56 @@ pub struct Path {
     pub smoothed_rtt: Duration,
     /// The least RTT of the last minute or so.
     pub min_rtt: Duration,
+    pub sack: bool,
+    pub flight: Flight,
+    pub estimate: Estimate,
+}
+
+/// The state of the flight at one moment. Bytes are counted from the flow's last rest.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Flight {
+    pub at: Instant,
+    /// Retransmissions included.
+    pub sent: u64,
+    pub delivered: u64,
+    pub lost: u64,
+    /// For a packet, this includes the packet itself, and `sent` does not.
+    pub in_flight: u32,
+    /// The sender has run short of data within the last round trip.
+    pub app_limited: bool,
+}
+
+impl Flight {
+    /// The source has had nothing to send.
+    pub const IDLE: Self = Self {
+        at: Instant::ZERO,
+        sent: 0,
+        delivered: 0,
+        lost: 0,
+        in_flight: 0,
+        app_limited: true,
+    };
+}
+
+/// Bytes of one transmission that were lost.
+#[derive(Debug, Clone, Copy)]
+pub struct Lost {
+    pub bytes: u64,
+    /// The flight when they were sent.
+    pub sent: Flight,
+    /// They do not follow on from the bytes that were lost before.
+    pub starts_hole: bool,
 }
 
 impl Path {
     /// The rate that sends `segments` in `interval`.
     pub fn rate(&self, segments: f64, interval: Duration) -> Rate {
         Rate::of(segments * f64::from(self.mss), interval)
+    }
+
+    /// The segments that `rate` sends in so many `seconds`.
+    pub fn segments(&self, rate: Rate, seconds: f64) -> f64 {
+        rate.bytes_per_second() * seconds / f64::from(self.mss)
     }
 
     /// The part of a round trip, and so of a window, that is spent in queues.
@@ -130,6 +184,9 @@ impl Path {
 pub struct Ack {
     pub path: Path,
     pub segments: f64,
+    /// The flight when the newest of them was sent.
+    pub sent: Flight,
+    pub news: News,
     /// Absent when only retransmitted data was delivered.
     pub rtt: Option<Duration>,
     pub rate: Option<RateSample>,

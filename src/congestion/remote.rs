@@ -37,7 +37,7 @@ pub struct Remote(Mutex<Knowledge>);
 #[derive(Debug, Default)]
 pub(super) struct Knowledge {
     pub capacity: Option<Capacity>,
-    /// From the busy flow that ended a round trip last.
+    /// From the busy flow that took a reading last.
     pub report: Option<Report>,
     /// Flows that have used it, which gives each a number.
     pub flows: u64,
@@ -51,12 +51,10 @@ pub(super) struct Capacity {
     pub at: Instant,
 }
 
-/// Windows are in bytes, since the flows' segments may differ.
 #[derive(Debug, Clone, Copy)]
 pub(super) struct Report {
     pub flow: u64,
-    pub window: f64,
-    pub floor: f64,
+    pub rate: Rate,
     pub at: Instant,
 }
 

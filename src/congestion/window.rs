@@ -26,6 +26,11 @@ impl Window {
     pub const INITIAL: f64 = 10.0;
     /// RFC 5681, equation 4.
     pub const MIN: f64 = 2.0;
+    /// Windows in a round trip that are paced in congestion avoidance, as in Linux. The headroom lets
+    /// the window, not the pacer, be what limits the flow.
+    pub const PACE: f64 = 1.2;
+    /// The same for a window that doubles without a pause between rounds, which takes 2 ln 2.
+    pub const SMOOTH_DOUBLING: f64 = 1.5;
     /// More than the largest TCP window holds of the smallest segments that we send.
     const MAX: f64 = 4e6;
 

@@ -182,7 +182,7 @@ impl Leg {
                 blocks: segment
                     .sack
                     .map(|block| block.map(|(left, right)| offset(left)..offset(right))),
-                echo: segment.timestamp.map(|option| option.echo),
+                timestamp: segment.timestamp,
                 ece: segment.flags.ece,
                 bare,
             },

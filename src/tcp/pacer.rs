@@ -8,6 +8,10 @@ use crate::units::{Rate, seconds};
 /// which a controller that watches delay would read as congestion.
 pub const BURST: Duration = Duration::from_micros(500);
 
+/// A timer that fires late is made up for, by this much at the most. That is a time slice of Linux's
+/// scheduler. The link's queue has run down meanwhile, so the burst only fills it again.
+const LATENESS: Duration = Duration::from_millis(4);
+
 /// A token bucket that may run into debt by one burst.
 #[derive(Debug)]
 pub struct Pacer {
@@ -16,6 +20,8 @@ pub struct Pacer {
     /// What is left of the bytes that were to go together at `updated`. Without offload, a burst
     /// takes a send for each of its segments.
     owed: u64,
+    /// Data has been waiting for credit since `updated`.
+    is_waiting: bool,
 }
 
 impl Pacer {
@@ -24,6 +30,7 @@ impl Pacer {
             credit: 0.0,
             updated: now,
             owed: 0,
+            is_waiting: false,
         }
     }
 
@@ -35,12 +42,17 @@ impl Pacer {
         }
         let per_second = (rate.bits_per_second() as f64 / 8.0).max(1.0);
         let burst = (per_second * seconds(BURST)).max(together as f64);
-        // Up to a burst may be saved up, which makes good a timer that fires late.
-        let earned = (self.credit + per_second * seconds(now - self.updated)).min(burst);
+        let most = if self.is_waiting {
+            burst.max(per_second * seconds(LATENESS))
+        } else {
+            burst
+        };
+        let earned = (self.credit + per_second * seconds(now - self.updated)).min(most);
         self.credit = self.credit.max(earned);
         self.updated = now;
         self.owed = 0;
-        if self.credit >= 0.0 {
+        self.is_waiting = self.credit < 0.0;
+        if !self.is_waiting {
             self.owed = together;
             return Ok(burst.max(self.credit) as u64);
         }

@@ -3,10 +3,11 @@
 
 use smoltcp::time::{Duration, Instant};
 
-use super::Offset;
 use super::lazy::Empty;
+use super::rate::Stamp;
 use super::rtt::RttEstimator;
 use super::scoreboard::{Delivery, Scoreboard};
+use super::{Offset, Span};
 
 const DUP_THRESH: u64 = 3;
 /// Recoveries after which a widened reordering window is narrowed again.
@@ -28,10 +29,18 @@ pub struct Rack {
 /// What one look at the scoreboard found.
 #[derive(Debug, Default)]
 pub struct Findings {
-    /// The lowest and the highest offset of what was marked.
-    pub extent: Option<(Offset, Offset)>,
+    /// What was marked, in the order of sending.
+    pub lost: Vec<(Span, Stamp)>,
     /// When a segment that is overdue, but may only be late, is to be looked at again.
     pub retry_at: Option<Instant>,
+}
+
+impl Findings {
+    /// From the lowest offset that was marked to the highest.
+    pub fn extent(&self) -> Option<Span> {
+        let spans = self.lost.iter().map(|(span, _)| span.clone());
+        spans.reduce(|all, span| all.start.min(span.start)..all.end.max(span.end))
+    }
 }
 
 impl Empty for Rack {
@@ -56,7 +65,7 @@ impl Rack {
         self.reordering_seen |= span.end < self.highest_delivered && !sent.is_repeat;
         self.highest_delivered = self.highest_delivered.max(span.end);
 
-        let rtt = now - sent.at;
+        let rtt = now - sent.at();
         // So early an ACK answers the original, not the retransmission.
         let ambiguous = sent.is_repeat && rtt < min_rtt;
         if !ambiguous && (sent.serial, span.end) > self.newest {
@@ -108,15 +117,14 @@ impl Rack {
     /// Step 5.
     pub fn detect(&self, now: Instant, window: Duration, board: &mut Scoreboard) -> Findings {
         let mut findings = Findings::default();
-        while let Some((span, sent_at)) = board.oldest_before(self.newest) {
-            let due = sent_at + self.rtt + window;
+        while let Some((span, sent)) = board.oldest_before(self.newest) {
+            let due = sent.at() + self.rtt + window;
             if due > now {
                 findings.retry_at = Some(due);
                 break;
             }
-            let (low, high) = findings.extent.unwrap_or((span.start, span.end));
-            findings.extent = Some((low.min(span.start), high.max(span.end)));
-            board.mark_lost(span);
+            board.mark_lost(span.clone());
+            findings.lost.push((span, sent.stamp));
         }
         findings
     }

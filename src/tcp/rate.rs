@@ -3,22 +3,24 @@
 use smoltcp::time::{Duration, Instant};
 
 use super::lazy::Empty;
-use crate::congestion::RateSample;
+use super::{Offset, Span};
+use crate::congestion::{Flight, Lost, RateSample};
 use crate::units::Rate;
 
 /// The state of delivery when a segment was sent.
 #[derive(Debug, Clone, Copy)]
 pub struct Stamp {
-    delivered: u64,
+    pub flight: Flight,
     delivered_at: Instant,
     /// When the segment that had last been delivered was sent.
     flight_start: Instant,
-    app_limited: bool,
 }
 
 #[derive(Debug)]
 pub struct RateSampler {
     present: Stamp,
+    /// The end of the bytes that were last found to be lost.
+    lost_until: Offset,
     /// Samples are marked as limited by the source until this much has been delivered.
     app_limited_until: u64,
     next_round: u64,
@@ -27,11 +29,11 @@ pub struct RateSampler {
 /// The source had nothing to send until now.
 const IDLE: RateSampler = RateSampler {
     present: Stamp {
-        delivered: 0,
+        flight: Flight::IDLE,
         delivered_at: Instant::ZERO,
         flight_start: Instant::ZERO,
-        app_limited: true,
     },
+    lost_until: 0,
     app_limited_until: 0,
     next_round: 0,
 };
@@ -49,44 +51,69 @@ impl Empty for RateSampler {
 }
 
 impl RateSampler {
-    pub fn on_send(&mut self, now: Instant, from_idle: bool) -> Stamp {
+    pub fn flight(&self, now: Instant, in_flight: u64) -> Flight {
+        Flight {
+            at: now,
+            in_flight: in_flight.try_into().unwrap_or(u32::MAX),
+            ..self.present.flight
+        }
+    }
+
+    /// `in_flight` does not include `bytes` yet.
+    pub fn on_send(&mut self, now: Instant, bytes: u64, in_flight: u64, from_idle: bool) -> Stamp {
         if from_idle {
             self.present.delivered_at = now;
             self.present.flight_start = now;
         }
-        self.present
+        let flight = self.flight(now, in_flight + bytes);
+        self.present.flight.sent += bytes;
+        Stamp {
+            flight,
+            ..self.present
+        }
     }
 
     pub fn on_app_limited(&mut self, in_flight: u64) {
-        self.app_limited_until = self.present.delivered + in_flight;
-        self.present.app_limited = true;
+        self.app_limited_until = self.present.flight.delivered + in_flight;
+        self.present.flight.app_limited = true;
     }
 
-    /// Takes in `bytes` whose newest segment left at `sent` with `stamp`.
+    /// Takes in `bytes` whose newest segment left with `stamp`.
     pub fn on_delivery(
         &mut self,
         now: Instant,
         bytes: u64,
-        (sent, stamp): (Instant, Stamp),
+        stamp: &Stamp,
         min_rtt: Duration,
     ) -> Option<RateSample> {
-        self.present.delivered += bytes;
+        let (present, then) = (&mut self.present.flight, &stamp.flight);
+        present.delivered += bytes;
+        present.app_limited &= present.delivered <= self.app_limited_until;
         self.present.delivered_at = now;
-        self.present.flight_start = sent;
-        self.present.app_limited &= self.present.delivered <= self.app_limited_until;
+        self.present.flight_start = then.at;
         // ACKs that arrive bunched up would otherwise show a rate above that of sending.
-        let interval = (sent - stamp.flight_start).max(now - stamp.delivered_at);
+        let interval = (then.at - stamp.flight_start).max(now - stamp.delivered_at);
         (interval >= min_rtt).then(|| RateSample {
-            rate: Rate::of((self.present.delivered - stamp.delivered) as f64, interval),
-            app_limited: stamp.app_limited,
+            rate: Rate::of((present.delivered - then.delivered) as f64, interval),
+            app_limited: then.app_limited,
         })
     }
 
+    pub fn on_lost(&mut self, span: &Span, stamp: &Stamp) -> Lost {
+        let bytes = span.end - span.start;
+        self.present.flight.lost += bytes;
+        Lost {
+            bytes,
+            sent: stamp.flight,
+            starts_hole: std::mem::replace(&mut self.lost_until, span.end) != span.start,
+        }
+    }
+
     /// Whether the delivery just taken in begins a round trip.
-    pub fn starts_round(&mut self, stamp: Stamp) -> bool {
-        let starts = stamp.delivered >= self.next_round;
+    pub fn starts_round(&mut self, stamp: &Stamp) -> bool {
+        let starts = stamp.flight.delivered >= self.next_round;
         if starts {
-            self.next_round = self.present.delivered;
+            self.next_round = self.present.flight.delivered;
         }
         starts
     }

@@ -32,8 +32,9 @@ pub struct Prr {
     /// What the slow-start bound has added. It adds up, since several ACKs may come before a send.
     earned: u64,
     sent: u64,
-    /// What may be in flight until the next ACK.
-    window: u64,
+    /// What may be in flight until the next ACK. Absent if the controller has kept its window:
+    /// there is then nothing to reduce, and the ACK clock would only add its bursts to the pace.
+    window: Option<u64>,
 }
 
 impl Prr {
@@ -43,11 +44,18 @@ impl Prr {
             delivered: 0,
             earned: 0,
             sent: 0,
-            window: 0,
+            window: Some(0),
         }
     }
 
-    pub fn window(&self) -> u64 {
+    pub fn without_reduction() -> Self {
+        Self {
+            window: None,
+            ..Self::new(0)
+        }
+    }
+
+    pub fn window(&self) -> Option<u64> {
         self.window
     }
 
@@ -64,7 +72,7 @@ impl Prr {
             self.earned += quota.saturating_sub(conserved.max(unspent));
             quota
         };
-        self.window = in_flight + quota;
+        self.window = self.window.and(Some(in_flight + quota));
     }
 
     pub fn on_send(&mut self, bytes: u64) {

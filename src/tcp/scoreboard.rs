@@ -28,9 +28,14 @@ enum State {
 pub struct Transmission {
     /// Counts the sender's transmissions, and so orders those of the same instant.
     pub serial: u64,
-    pub at: Instant,
     pub stamp: Stamp,
     pub is_repeat: bool,
+}
+
+impl Transmission {
+    pub fn at(&self) -> Instant {
+        self.stamp.flight.at
+    }
 }
 
 #[derive(Debug, Clone, Copy)]
@@ -103,9 +108,9 @@ impl Scoreboard {
     }
 
     /// The first `most` bytes of the oldest entry.
-    pub fn head(&self, most: u64) -> Option<Span> {
+    pub fn head(&self, most: u64) -> Option<(Span, Transmission)> {
         let (&end, entry) = self.entries.first_key_value()?;
-        Some(entry.start..end.min(entry.start + most))
+        Some((entry.start..end.min(entry.start + most), entry.sent))
     }
 
     /// The last `most` bytes of the latest new data sent.
@@ -187,7 +192,7 @@ impl Scoreboard {
     }
 
     /// The earliest transmission still in flight that precedes `(serial, end)`.
-    pub fn oldest_before(&mut self, (serial, end): (u64, Offset)) -> Option<(Span, Instant)> {
+    pub fn oldest_before(&mut self, (serial, end): (u64, Offset)) -> Option<(Span, Transmission)> {
         loop {
             let (front, span) = self.by_time.front()?.clone();
             if (front, span.start) >= (serial, end) {
@@ -197,7 +202,7 @@ impl Scoreboard {
                 Some((key, entry)) if entry.start < span.end => {
                     if entry.state == State::InFlight && entry.sent.serial == front {
                         return ((front, key) < (serial, end))
-                            .then_some((entry.start..key, entry.sent.at));
+                            .then_some((entry.start..key, entry.sent));
                     }
                     if key < span.end {
                         self.by_time[0].1.start = key;

@@ -1,4 +1,4 @@
-//! `longhaul bench`, in runs too short to say anything about speed.
+//! `longhaul bench`, on paths so slow that the machine's own speed plays no part.
 
 use std::process::Command;
 
@@ -30,6 +30,34 @@ fn compares_senders_alone_and_beside_a_rival() -> Result<()> {
         assert!((0.25..=1.0).contains(&figure("jain_index")), "{row}");
         assert!(figure("goodput_cov") > 0.0 && figure("arrival_cov") > 0.0);
     }
+    Ok(())
+}
+
+/// Random loss holds CUBIC to about a tenth of this link, so the gain leaves a wide margin.
+#[test]
+fn the_gateway_clearly_beats_a_cubic_host_on_a_lossy_path() -> Result<()> {
+    let json = bench(
+        "--rate 10Mbit --rtt 120ms --loss 2% --slot 4ms --algorithm linux-cubic,areno,auto \
+         --rival none --duration 10s --warm-up 3s --jobs 3 --format json",
+    )?;
+    let rows: Vec<Value> = serde_json::from_str(&json)?;
+    let [host, areno, auto] = [0, 1, 2].map(|row| rows[row]["goodput_mbit"].as_f64().unwrap());
+    assert!(host > 0.0 && areno.min(auto) > 2.0 * host, "{json}");
+    Ok(())
+}
+
+#[test]
+fn a_recorded_link_is_replayed_beside_a_download() -> Result<()> {
+    let trace = concat!(env!("CARGO_TARGET_TMPDIR"), "/bench.trace");
+    // Two packets in 10 ms are 2.3 Mbit/s of payload.
+    std::fs::write(trace, "4\n10\n")?;
+    let json = bench(&format!(
+        "--trace {trace} --rtt 20ms --slot 5ms --thin-acks --reverse-rate 3Mbit --download \
+         --buffer 30packets --algorithm bbr --rival none --duration 3s --format json"
+    ))?;
+    let rows: Vec<Value> = serde_json::from_str(&json)?;
+    let goodput = rows[0]["goodput_mbit"].as_f64().unwrap();
+    assert!(goodput > 0.0 && goodput < 2.4, "{json}");
     Ok(())
 }
 

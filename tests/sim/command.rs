@@ -41,6 +41,27 @@ fn a_shown_scenario_runs_from_a_file_as_it_does_by_name() {
 }
 
 #[test]
+fn a_trace_is_replayed_by_a_flag_and_from_beside_its_scenario() {
+    let directory = concat!(env!("CARGO_TARGET_TMPDIR"), "/recorded");
+    std::fs::create_dir_all(directory).unwrap();
+    let write = |name: &str, text: &str| std::fs::write(format!("{directory}/{name}"), text);
+    // Three packets in 10 ms are 3.47 Mbit/s of payload.
+    write("up.trace", "\u{feff}1\r\n1\r\n10\r\n").unwrap();
+    write("up.delays", "5\n9\n").unwrap();
+    let scenario =
+        "link = { trace = 'up.trace', delays = 'up.delays', rtt = '30ms', buffer = '60kB' }
+                    flow = { algorithm = 'cubic', paced = false }";
+    write("up.toml", scenario).unwrap();
+    let flags = "--trace recorded/up.trace --delays recorded/up.delays --rtt 30ms --buffer 60kB";
+    for args in ["recorded/up.toml", flags] {
+        let json = printed(&format!("{args} --duration 10s --seeds 1 --format json"));
+        let rows: Vec<serde_json::Value> = serde_json::from_str(&json).unwrap();
+        let goodput = rows[0]["goodput_mbit"].as_f64().unwrap();
+        assert!((3.2..3.48).contains(&goodput), "{goodput}");
+    }
+}
+
+#[test]
 fn a_warm_up_leaves_slow_starts_losses_out() {
     let resent = |flags: &str| {
         let json = printed(&format!(

@@ -87,6 +87,22 @@ fn an_error_names_its_key() {
             "link[1].loss: \"0.3\" is not a percentage",
         ),
         (
+            link("thin_acks = true"),
+            "link[1].slot: only ACKs that share a slot",
+        ),
+        (
+            link("handover_gap = '50ms'"),
+            "link[1].handover_every: a handover's",
+        ),
+        (
+            link("trace = 'absent.trace'"),
+            "link[1].trace: \"absent.trace\" cannot be read",
+        ),
+        (
+            link("fading = 2\nchange = { at = '1s', rate = '2Mbit' }"),
+            "link[1].change.rate: cannot change",
+        ),
+        (
             link("loss = '$loss'"),
             "link[1].loss: \"$loss\" has no value",
         ),

@@ -4,7 +4,9 @@ mod auto;
 mod claims;
 mod command;
 mod engine;
+mod field;
 mod files;
+mod tables;
 
 use longhaul::config::Document;
 use longhaul::lab::sim::{Experiment, Overrides};

@@ -1,111 +1,110 @@
-//! Takes our own packets out of the queue for a round trip, to see whose the queue is.
+//! Takes our own packets out of the queue, to see whose the queue is. Times are in seconds.
+//!
+//! A flow's share of a queue is its share of the link, so the queue falls by that share.
 
 use smoltcp::time::Instant;
 
-use crate::congestion::Ack;
-use crate::units::seconds;
+use super::queue::{LONG_FROM, PACE_GAINS, Queue};
+use crate::congestion::{Path, Reading};
+use crate::units::{Rate, seconds};
 
-/// A drain sheds this many times what we have in the queue.
-pub const SHED: f64 = 1.25;
-
-/// Our part in the link's traffic, counting the flows that drain with us.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Standing {
-    /// Three fifths or more.
-    Ours,
-    Shared,
-    /// Clearly less than half.
-    Behind,
-    /// Less than a third.
-    Outnumbered,
-}
-
-impl Standing {
-    /// The floor's increase in a round trip, and what a loss leaves of it. They are Reno's unless
-    /// we are behind: CUBIC, or a Reno that left slow start ahead, would otherwise keep its lead.
-    /// They end at such shares that no number of Renos loses more than a fifth by them.
-    pub fn factors(self) -> (f64, f64) {
-        match self {
-            Self::Ours | Self::Shared => (1.0, 0.5),
-            Self::Behind => (2.0, 0.5),
-            Self::Outnumbered => (2.0, 0.65),
-        }
-    }
-}
+/// A drain sheds this share more than it expects to have queued, for the error in the link's rate
+/// and in the base delay.
+const EXCESS: f64 = 0.25;
+/// The shedding tapers off over this many segments, or over a burst of ACKs if that is longer.
+const TAPER: f64 = 4.0;
+/// It is over once this share of the taper is left.
+const SHED_WITHIN: f64 = 0.1;
+/// Readings to wait for after that. The first may have begun too soon.
+const READINGS: u8 = 2;
+/// From this share on, the rest of the queue is put down to chance.
+const OURS_FROM: f64 = 0.8;
 
 #[derive(Debug, Clone, Copy)]
 pub struct Drain {
-    /// The window while it lasts.
-    window: f64,
     began: Instant,
-    /// When the window was restored.
-    released: Option<Instant>,
-    /// In seconds: the RTT before the drain took effect, and the least during it.
-    before: f64,
-    least: f64,
+    shed_until: Instant,
+    /// The latest reading that the drain had not touched.
+    reference: Reading,
+    finding: Finding,
+    readings: u8,
 }
 
-/// In seconds.
+/// The queue before a drain took effect, and the least while it lasted.
 #[derive(Debug, Clone, Copy)]
 pub struct Finding {
-    before: f64,
+    pub before: f64,
     pub least: f64,
 }
 
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Owner {
+    Us,
+    /// Others have a part in it, and this is our share.
+    Shared(f64),
+    /// The queue is too short to tell.
+    Unclear,
+}
+
 impl Drain {
-    pub fn new(now: Instant, window: f64, rtt: f64) -> Self {
+    pub fn new(path: &Path, reading: &Reading, queue: &Queue) -> Self {
         Self {
-            window,
-            began: now,
-            released: None,
-            before: rtt,
-            least: f64::INFINITY,
+            began: path.now,
+            shed_until: path.now,
+            reference: *reading,
+            finding: Finding {
+                before: queue.standing(path),
+                least: f64::INFINITY,
+            },
+            readings: 0,
         }
     }
 
-    pub fn limit(&self) -> f64 {
-        if self.released.is_some() {
-            f64::INFINITY
-        } else {
-            self.window
-        }
+    pub fn before(&self) -> f64 {
+        self.finding.before
     }
 
-    /// `rtt` is the filtered one. Returns the finding once the drain has been seen to its end.
-    pub fn on_ack(&mut self, ack: &Ack, rtt: f64) -> Option<Finding> {
-        let (now, sample) = (ack.path.now, ack.rtt?);
-        let sent = now - sample;
-        if sent < self.began {
-            self.before = self.before.max(rtt);
+    /// Whether `reading` is of a packet that was sent before the drain began.
+    pub fn precedes(&self, reading: &Reading) -> bool {
+        reading.sent_at < self.began
+    }
+
+    /// Slow until the queue should be empty, and then the link's `rate`, which keeps it so.
+    pub fn pace(&mut self, path: &Path, rate: Rate, queue: &Queue) -> Rate {
+        let left = queue.predicted(path, &self.reference, rate) + EXCESS * self.finding.before;
+        let taper = seconds(path.estimate.bunching).max(TAPER / path.segments(rate, 1.0).max(1e-6));
+        if left > SHED_WITHIN * taper && self.readings == 0 {
+            self.shed_until = path.now;
+        }
+        rate * (1.0 - left / taper).clamp(PACE_GAINS.0, 1.0)
+    }
+
+    /// Returns the finding once the drain has been seen to its end.
+    pub fn on_reading(&mut self, path: &Path, reading: &Reading, queue: &Queue) -> Option<Finding> {
+        let met = queue.met_by(reading);
+        if self.precedes(reading) {
+            (self.reference, self.finding.before) = (*reading, met);
             return None;
         }
-        self.least = self.least.min(seconds(sample));
-        let released = *self.released.get_or_insert(now);
-        (sent >= released).then_some(Finding {
-            before: self.before,
-            least: self.least,
-        })
+        self.finding.least = self.finding.least.min(met);
+        self.readings += u8::from(reading.sent_at >= self.shed_until);
+        let is_gone = met <= seconds(path.estimate.jitter) / 2.0;
+        (self.readings >= READINGS || is_gone).then_some(self.finding)
     }
 }
 
 impl Finding {
-    /// The share of the window that was not standing in the queue.
-    pub fn unqueued(&self) -> f64 {
-        (self.least / self.before.max(1e-6)).min(1.0)
-    }
-
-    pub fn queue(&self, base: f64) -> f64 {
-        self.before - base
-    }
-
-    /// A flow's share of the queue is its share of the link, so the queue shrinks by `SHED` times that.
-    /// The least sample of a drain makes the share look a little larger than it is.
-    pub fn standing(&self, base: f64) -> Standing {
-        match (self.before - self.least) / self.queue(base) / SHED {
-            ..0.37 => Standing::Outnumbered,
-            0.37..0.48 => Standing::Behind,
-            0.48..0.64 => Standing::Shared,
-            _ => Standing::Ours,
+    /// `tolerance` is the shortest queue that can be told from none.
+    pub fn owner(&self, path: &Path, tolerance: f64) -> Owner {
+        // An empty queue reads as half the jitter on average.
+        let queued = self.before - seconds(path.estimate.jitter) / 2.0;
+        let share = (self.before - self.least) / queued.max(1e-6);
+        if self.least > tolerance {
+            Owner::Shared(share / (1.0 + EXCESS))
+        } else if share >= OURS_FROM && self.before > LONG_FROM * tolerance {
+            Owner::Us
+        } else {
+            Owner::Unclear
         }
     }
 }

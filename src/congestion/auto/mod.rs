@@ -1,56 +1,55 @@
-//! `auto`: fills the link and keeps its queue short, and is Reno when a rival wants the queue.
+//! `auto`: fills the link and keeps its queue short, and is CUBIC when a rival wants the queue.
 //!
-//! The window follows the queueing delay and takes no notice of random loss. Beneath it lies a
-//! floor that behaves as Reno does. A regular drain shows whether the queue is ours, and only while
-//! it is not may the floor push the window up. `docs/auto.md` has the reasoning.
+//! Each rule has a file, and `docs/auto.md` has the reasoning:
+//!
+//! 1. [`startup`]: double until a queue stands.
+//! 2. [`bandwidth`]: take the link's rate from the estimator while a queue stands, and probe for
+//!    more while none does.
+//! 3. [`queue`]: pace so that the queue comes to a target that suits the link.
+//! 4. [`ceiling`]: stay near the rate that arrived when a policer last dropped our packets.
+//! 5. [`drain`]: on a [`schedule`], take our packets out of the queue, to see whose it is.
+//! 6. [`contention`]: while the queue is shared, keep CUBIC's window.
 
-mod cruise;
-mod delay;
+mod bandwidth;
+mod ceiling;
+mod contention;
 mod drain;
-mod losses;
+mod queue;
+mod schedule;
 mod siblings;
-mod start;
+mod startup;
+#[cfg(test)]
+mod tests;
 
 use std::sync::Arc;
 
 use smoltcp::time::Duration;
 
 use super::constants::{Constants, Field};
-use super::{Ack, Controller, Internals, Path, Remote, Timeout, Window};
+use super::{Ack, Controller, LossVerdict, Path, Reading, Remote, Timeout, Window};
 use crate::units::{Rate, seconds};
-use delay::Delay;
-use drain::{Drain, Finding, Standing};
-use losses::Losses;
+use bandwidth::Bandwidth;
+use contention::Contention;
+use drain::{Drain, Finding, Owner};
+use queue::{Level, Queue};
+use schedule::Schedule;
 use siblings::Siblings;
-
-/// The rate at which the target is `Tuning::queue`.
-const REFERENCE_RATE: Rate = Rate::from_mbit(100);
-/// A smooth doubling in each round trip takes 2 ln 2 windows in a round trip.
-const STARTUP_PACE: f64 = 1.5;
-const PACE: f64 = 1.1;
-/// Fewer segments leave the flow waiting on delayed ACKs.
-const LEAST_WINDOW: f64 = 4.0;
-/// In segments. On a slow path, sending them and waiting for a delayed ACK looks like this much queue.
-const LEAST_QUEUE: f64 = 3.0;
-/// What is left of the window after a mark, or after losses of our own making.
-const BACK_OFF: f64 = 0.85;
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub struct Tuning {
-    /// The queue that a flow of 100 Mbit/s aims for. It falls with the square root of the rate, so
-    /// flows that see the same queue settle at the same rate.
+    /// The queue that a flow of 100 Mbit/s aims for on a smooth link.
     queue: Duration,
-    /// The share of the window that is held when a rival begins to push.
+    /// The share of its best rate that a flow holds until a drain has shown whose the queue is.
     floor: f64,
-    /// The floor against a rival that starts with us, in windows at the end of our start.
+    /// The window with which a flow meets a rival, as a multiple of the one for its best rate.
     claim: f64,
 }
 
 impl Default for Tuning {
     fn default() -> Self {
         Self {
-            queue: Duration::from_micros(900),
-            floor: 0.7,
+            queue: Duration::from_millis(2),
+            floor: 0.5,
             claim: 1.3,
         }
     }
@@ -61,23 +60,13 @@ impl Constants for Tuning {
         let mut window = Window::default();
         window.start_at(Window::INITIAL);
         Box::new(Auto {
-            tuning: *self,
             window,
-            stage: Stage::Startup {
-                until: f64::INFINITY,
-            },
-            wanted: Window::INITIAL,
-            earlier: Window::INITIAL,
-            step: 1.0,
-            cliff: 0.0,
-            reno: Window::INITIAL,
-            reno_doubles: true,
-            grace: 0,
-            standing: Standing::Ours,
-            epoch: 0,
-            round: Round::default(),
-            delay: Delay::default(),
-            losses: Losses::default(),
+            pace: Rate::ZERO,
+            stage: Stage::Startup,
+            bandwidth: Bandwidth::default(),
+            queue: Queue::new(self.queue),
+            schedule: Schedule::default(),
+            contention: Contention::new(self.floor, self.claim),
             siblings: None,
         })
     }
@@ -93,50 +82,23 @@ impl Constants for Tuning {
 
 #[derive(Debug, Clone, Copy)]
 enum Stage {
-    /// Doubling, until the queue grows or the window reaches `until`.
-    Startup {
-        until: f64,
-    },
-    /// Emptying the queue that the doubling made, and measuring the link meanwhile.
-    Overshoot {
-        drain: Drain,
-        fastest: Rate,
-    },
+    Startup,
+    /// Emptying the queue that the doubling made.
+    Overshoot(Drain),
     Cruise,
     Drain(Drain),
 }
 
-#[derive(Debug, Clone, Copy, Default)]
-struct Round {
-    window_limited: bool,
-    /// It overlaps a drain.
-    disturbed: bool,
-    fastest: Rate,
-}
-
 #[derive(Debug, Clone)]
 struct Auto {
-    tuning: Tuning,
     window: Window,
+    /// Outside the start.
+    pace: Rate,
     stage: Stage,
-    /// The window, but for drains.
-    wanted: f64,
-    /// The window of the round before, which the RTT now being measured belongs to.
-    earlier: f64,
-    step: f64,
-    /// The window at the last loss of our own making.
-    cliff: f64,
-    /// The floor.
-    reno: f64,
-    /// Reno would still be in slow start.
-    reno_doubles: bool,
-    /// Rounds in which a rival's slow start may yet overflow the buffer.
-    grace: u8,
-    standing: Standing,
-    epoch: u64,
-    round: Round,
-    delay: Delay,
-    losses: Losses,
+    bandwidth: Bandwidth,
+    queue: Queue,
+    schedule: Schedule,
+    contention: Contention,
     siblings: Option<Siblings>,
 }
 
@@ -152,259 +114,243 @@ impl Controller for Auto {
     fn recall(&mut self, path: &Path, remote: &mut dyn FnMut() -> Arc<Remote>) {
         if let Some((siblings, window)) = Siblings::join(remote(), path) {
             self.siblings = Some(siblings);
-            self.wanted = self.wanted.max(window.unwrap_or(0.0));
-            self.apply();
+            let window = self.window.size().max(window.unwrap_or(0.0));
+            self.window.start_at(window);
         }
     }
 
     fn on_ack(&mut self, ack: &Ack) {
-        self.measure(ack);
-        self.grow_floor(ack);
-        let rtt = self.delay.rtt(&ack.path);
-        match &mut self.stage {
-            Stage::Startup { until } => {
-                let until = *until;
-                self.start_up(ack, until);
-            }
-            Stage::Overshoot { drain, fastest } => {
-                *fastest = self.round.fastest.max(*fastest);
-                let fastest = *fastest;
-                match drain.on_ack(ack, rtt) {
-                    Some(finding) => self.end_overshoot(finding),
-                    None => self.wanted = self.wanted.max(self.fill(&ack.path, fastest)),
-                }
-            }
-            Stage::Drain(drain) => {
-                if let Some(finding) = drain.on_ack(ack, rtt) {
-                    self.end_drain(&ack.path, finding);
-                }
-            }
-            Stage::Cruise => self.mind_epoch(ack),
+        let path = &ack.path;
+        let best = match self.stage {
+            Stage::Startup => self.window.size(),
+            _ => self.best_window(path),
+        };
+        self.contention.on_ack(ack, best, self.window.size());
+        if let Some(verdict) = ack.news.loss {
+            self.on_loss_verdict(path, verdict);
         }
-        if ack.starts_round {
-            self.end_round(ack);
+        if let Some(reading) = path.estimate.reading.filter(|_| ack.news.reading) {
+            self.on_reading(ack, &reading);
         }
-        self.apply();
+        if let (Stage::Cruise, Some(reading)) = (self.stage, &path.estimate.reading)
+            && self.schedule.is_due(path, self.contention.rivalry())
+        {
+            self.stage = Stage::Drain(Drain::new(path, reading, &self.queue));
+        }
+        match self.stage {
+            Stage::Startup => self.start_up(ack),
+            _ => self.steer(path, ack.segments),
+        }
     }
 
+    /// A loss lowers CUBIC's window alone. Whether it says more is for the estimator to judge.
     fn on_loss(&mut self, path: &Path) {
-        if self.grace > 0 {
-            return;
+        self.contention.on_loss(path);
+        // Without SACK a round trip reveals one loss, however many there were.
+        if !path.sack {
+            self.leave_startup(path, Stage::Cruise);
         }
-        let on_floor = self.is_on_floor();
-        let queued = self.delay.queue(path) > self.excess(path);
-        let cruising = matches!(self.stage, Stage::Cruise | Stage::Drain(_));
-        let overflow = cruising
-            && self.delay.is_brimful(path)
-            && self.delay.depth(path) > self.packet_time(path);
-        if queued || overflow || self.reno_doubles {
-            self.lower_floor();
+        if self.contention.is_contended() && !matches!(self.stage, Stage::Startup) {
+            self.steer(path, 0.0);
         }
-        if overflow {
-            self.cliff = self.wanted;
-        }
-        if overflow && queued && !self.is_contended() {
-            self.standing = Standing::Shared;
-        }
-        if (queued || overflow) && on_floor && self.is_contended() {
-            self.retreat(self.reno);
-        } else if overflow {
-            self.retreat(self.wanted * BACK_OFF);
-        }
-        self.apply();
     }
 
-    fn on_mark(&mut self, _path: &Path) {
-        let kept = if self.is_contended() { 0.5 } else { BACK_OFF };
-        self.lower_floor();
-        self.retreat(self.wanted * kept);
-        if matches!(self.stage, Stage::Startup { .. }) {
+    fn on_mark(&mut self, path: &Path) {
+        self.leave_startup(path, Stage::Cruise);
+        self.bandwidth.on_mark();
+        self.contention.on_loss(path);
+        self.steer(path, 0.0);
+    }
+
+    /// The window grows back by slow start, and the readings meanwhile correct the rate.
+    fn on_timeout(&mut self, timeout: Timeout) {
+        self.contention.on_timeout(timeout);
+        if matches!(self.stage, Stage::Overshoot(_) | Stage::Drain(_)) {
             self.stage = Stage::Cruise;
         }
-        self.apply();
-    }
-
-    fn on_timeout(&mut self, timeout: Timeout) {
-        self.grace = 0;
-        if timeout == Timeout::Fresh || !matches!(self.stage, Stage::Startup { .. }) {
-            self.lower_floor();
-            self.stage = Stage::Startup {
-                until: (self.wanted / 2.0).max(LEAST_WINDOW),
-            };
-        }
-        self.wanted = 1.0;
-        self.apply();
+        self.window.start_at(1.0);
     }
 
     fn on_idle(&mut self, timeouts: u32) {
+        let before = self.window.size();
         self.window.decay(timeouts);
-        if self.window.size() < self.wanted {
-            self.wanted = self.window.size();
-            self.reno = self.reno.min(self.wanted);
-            (self.stage, self.standing) = (
-                Stage::Startup {
-                    until: f64::INFINITY,
-                },
-                Standing::Ours,
-            );
-            self.apply();
+        self.contention.on_idle(timeouts);
+        if self.window.size() < before {
+            self.bandwidth = Bandwidth::default();
+            self.enter_startup();
         }
     }
 
     fn pacing_rate(&self, path: &Path) -> Rate {
-        let gain = if matches!(self.stage, Stage::Startup { .. }) {
-            STARTUP_PACE
-        } else {
-            PACE
+        let pace = match self.stage {
+            Stage::Startup => startup::pace(path, self.window.size(), self.bandwidth.measured()),
+            _ => self.pace,
         };
-        let rtt = Duration::from_micros((self.delay.rtt(path) * 1e6) as u64);
-        // In a drain the window alone holds back, or more would be shed than the verdict reckons with.
-        path.rate(gain * self.wanted, rtt)
-    }
-
-    fn internals(&self) -> Internals {
-        Internals {
-            increase: self.is_contended().then(|| self.standing.factors().0),
-            ..Internals::default()
-        }
+        // A slower flow would get no readings.
+        pace.max(path.rate(Window::MIN, path.smoothed_rtt))
     }
 }
 
 impl Auto {
-    fn measure(&mut self, ack: &Ack) {
-        if let Some(rtt) = ack.rtt {
-            self.delay.sample(&ack.path, rtt);
+    fn on_loss_verdict(&mut self, path: &Path, verdict: LossVerdict) {
+        match (verdict, self.stage) {
+            (LossVerdict::Overload(arrived), Stage::Startup) => {
+                self.leave_startup(path, Stage::Cruise);
+                self.bandwidth.on_overload(arrived, true);
+            }
+            // A long queue has overflowed, and the other rules are at work on it.
+            (LossVerdict::Overload(_), _) if self.is_overflowing(path) => {}
+            (LossVerdict::Overload(arrived), _) => self.bandwidth.on_overload(arrived, false),
+            (LossVerdict::Random, _) => {
+                if self.bandwidth.on_random_loss() {
+                    self.enter_startup();
+                }
+            }
         }
-        if let Some(sample) = ack.rate {
-            self.round.fastest = self.round.fastest.max(sample.rate);
-        }
-        self.round.window_limited |= ack.window_limited;
-        self.round.disturbed |= matches!(self.stage, Stage::Drain(_) | Stage::Overshoot { .. });
     }
 
-    fn grow_floor(&mut self, ack: &Ack) {
-        if !ack.window_limited || matches!(self.stage, Stage::Overshoot { .. }) {
+    fn is_overflowing(&self, path: &Path) -> bool {
+        let queue = match &self.stage {
+            Stage::Overshoot(drain) | Stage::Drain(drain) => drain.before(),
+            Stage::Startup | Stage::Cruise => self.queue.standing(path),
+        };
+        self.queue.is_long(path, queue, self.bandwidth.measured())
+    }
+
+    fn on_reading(&mut self, ack: &Ack, reading: &Reading) {
+        let (path, estimate) = (&ack.path, &ack.path.estimate);
+        self.queue.on_reading(path);
+        let level = self.queue.level(path, self.bandwidth.measured());
+        self.schedule
+            .on_reading(path, self.queue.is_empty(path), level);
+        if ack.news.longer_route {
+            self.bandwidth.restore();
+        }
+        match &mut self.stage {
+            Stage::Startup => {
+                self.bandwidth.raise(estimate.rate);
+                self.meet_siblings(path, Level::Low);
+            }
+            Stage::Cruise => self.cruise(path, reading, level),
+            Stage::Overshoot(drain) | Stage::Drain(drain) => {
+                if drain.precedes(reading) {
+                    self.bandwidth.follow(estimate.rate);
+                }
+                if let Some(finding) = drain.on_reading(path, reading, &self.queue) {
+                    self.end_drain(path, &finding);
+                }
+            }
+        }
+    }
+
+    fn cruise(&mut self, path: &Path, reading: &Reading, level: Level) {
+        self.bandwidth.on_reading(path, reading, level);
+        if let Some(fair) = self.contention.fair_rate(path, level) {
+            self.bandwidth.hold_to(fair);
+        }
+        self.meet_siblings(path, level);
+    }
+
+    fn meet_siblings(&mut self, path: &Path, level: Level) {
+        if let Some(siblings) = &self.siblings {
+            let lean = siblings.compare(path, self.bandwidth.measured(), level);
+            self.bandwidth.lean(lean);
+            self.contention.lean(lean);
+        }
+    }
+
+    fn end_drain(&mut self, path: &Path, finding: &Finding) {
+        let ended = std::mem::replace(&mut self.stage, Stage::Cruise);
+        self.bandwidth.pause(path.now);
+        let rate = self.bandwidth.measured();
+        let owner = finding.owner(path, self.queue.tolerance(path, rate));
+        if matches!(ended, Stage::Overshoot(_)) {
+            if startup::was_false_alarm(path, finding) && !self.bandwidth.has_ceiling() {
+                self.enter_startup();
+            }
             return;
         }
-        let share = ack.segments / self.wanted;
-        if matches!(self.stage, Stage::Startup { .. }) && self.reno_doubles {
-            self.reno += share * self.reno;
-        } else if self.is_contended() {
-            let (increase, _) = self.standing.factors();
-            self.reno += if ack.recovering {
-                0.0
-            } else {
-                increase * share
-            };
-            if !matches!(self.stage, Stage::Startup { .. }) {
-                self.wanted = self.wanted.max(self.reno);
+        self.queue.tolerate(path, 0.0);
+        match owner {
+            Owner::Us => {
+                if self.contention.on_emptied() && self.queue.is_long(path, finding.before, rate) {
+                    self.bandwidth.forget_best();
+                }
+            }
+            Owner::Unclear if self.contention.is_contended() => {}
+            Owner::Unclear => self.queue.tolerate(path, finding.least),
+            Owner::Shared(share) => {
+                let best = self.best_window(path);
+                if self.contention.on_shared(path, share, finding, best, rate) {
+                    self.queue.discount(path, finding.least);
+                    self.bandwidth.restore();
+                }
             }
         }
     }
 
-    fn resume(&mut self, finding: Finding) {
-        self.delay.note_floor(finding.least);
-        (self.stage, self.earlier) = (Stage::Cruise, self.wanted);
-    }
-
-    fn is_contended(&self) -> bool {
-        self.standing != Standing::Ours
-    }
-
-    fn end_round(&mut self, ack: &Ack) {
-        let (path, round) = (&ack.path, std::mem::take(&mut self.round));
-        self.delay.end_round(path, round.disturbed);
-        let overload = self.losses.end_round(ack.totals);
-        if let Some(siblings) = &self.siblings {
-            let settled =
-                matches!(self.stage, Stage::Cruise) && round.window_limited && !round.disturbed;
-            siblings.remember(path, round.fastest, settled || overload.is_some());
+    fn start_up(&mut self, ack: &Ack) {
+        let path = &ack.path;
+        if ack.window_limited {
+            self.window.start_at(self.window.size() + ack.segments);
         }
-        if self.grace > 0 && matches!(self.stage, Stage::Cruise) {
-            self.grace -= 1;
-            self.claim(path);
-        }
-        let overload = overload.filter(|_| self.grace == 0 || !self.is_contended());
-        match (self.stage, overload) {
-            (Stage::Startup { .. }, Some(_)) => {
-                self.round.fastest = round.fastest;
-                self.begin_overshoot(ack);
-            }
-            (Stage::Startup { .. }, None) => {
-                self.round.fastest = round.fastest;
-                self.delay.accept_plateau(path);
-            }
-            (Stage::Overshoot { .. }, _) => {}
-            (_, Some(lost)) => {
-                self.cliff = self.wanted;
-                self.retreat(self.wanted * (1.0 - lost).clamp(0.5, BACK_OFF));
-            }
-            (Stage::Cruise, None) if !round.disturbed => {
-                // A recovery can hold the flight far below the window, which then proves nothing.
-                let used = round.fastest.bytes_in(path.smoothed_rtt) as f64 / f64::from(path.mss);
-                self.cruise(
-                    path,
-                    round.window_limited && 2.0 * used + LEAST_WINDOW > self.wanted,
-                );
-            }
-            _ => {}
+        let tolerance = self.queue.tolerance(path, self.bandwidth.measured());
+        if let Some(reading) = path.estimate.reading
+            && startup::is_over(ack, self.queue.standing(path), tolerance)
+        {
+            let drain = Drain::new(path, &reading, &self.queue);
+            self.leave_startup(path, Stage::Overshoot(drain));
         }
     }
 
-    fn retreat(&mut self, window: f64) {
-        self.wanted = window.max(Window::MIN).min(self.wanted);
-        self.reno = self.reno.min(self.wanted);
-        (self.earlier, self.step) = (self.wanted, 1.0);
-        // The RTT still shows the window before.
-        self.round.disturbed = true;
+    fn enter_startup(&mut self) {
+        self.stage = Stage::Startup;
+        self.window.start_at(self.window.size());
     }
 
-    fn lower_floor(&mut self) {
-        let (_, kept) = self.standing.factors();
-        self.reno = (self.reno * kept).max(Window::MIN);
-        self.reno_doubles = false;
+    fn leave_startup(&mut self, path: &Path, next: Stage) {
+        if !matches!(self.stage, Stage::Startup) {
+            return;
+        }
+        if self.bandwidth.measured() == Rate::ZERO {
+            // The window has doubled since the packets that are being acknowledged were sent.
+            let rate = path.rate(self.window.size() / 2.0, path.smoothed_rtt);
+            self.bandwidth.raise(rate);
+        }
+        (self.stage, self.pace) = (next, self.bandwidth.measured());
     }
 
-    fn is_on_floor(&self) -> bool {
-        self.reno >= 0.95 * self.wanted
-    }
-
-    /// The queue to aim for, in seconds.
-    fn target(&self, path: &Path) -> f64 {
-        let rate = self.wanted * f64::from(path.mss) * 8.0 / self.delay.rtt(path).max(1e-6);
-        let scale = (REFERENCE_RATE.bits_per_second() as f64 / rate).sqrt();
-        let target = (seconds(self.tuning.queue) * scale).max(LEAST_QUEUE * self.packet_time(path));
-        // In a small buffer there must be room left to see a rival push.
-        let fitting = match self.stage {
-            Stage::Startup { .. } => target,
-            _ => (self.delay.depth(path) / 3.0).clamp(target / 2.0, target),
+    /// Sets the pace and the window. The window rises by no more than the segments `acked`.
+    fn steer(&mut self, path: &Path, acked: f64) {
+        let (sending, target) = (self.bandwidth.sending(), self.target(path));
+        let floor = self.contention.floor(self.best_window(path));
+        self.pace = match &mut self.stage {
+            Stage::Overshoot(drain) | Stage::Drain(drain) => {
+                drain.pace(path, self.bandwidth.measured(), &self.queue)
+            }
+            Stage::Startup | Stage::Cruise => {
+                let own = self.bandwidth.limit(self.queue.pace(path, sending, target));
+                own.max(self.contention.pace(path, floor))
+            }
         };
-        fitting + self.delay.noise()
+        let wanted = self.queue.window(path, sending, target).max(floor);
+        self.window
+            .settle_at(wanted.min(self.window.size() + acked));
     }
 
-    /// A queue longer than this is not the one that we aim for.
-    fn excess(&self, path: &Path) -> f64 {
-        let target = self.target(path);
-        (2.0 * target).min(target + self.delay.base(path) / 2.0)
-    }
-
-    /// The seconds between our segments.
-    fn packet_time(&self, path: &Path) -> f64 {
-        self.delay.rtt(path) / self.wanted
-    }
-
-    /// The window that carries `rate` with an empty queue.
-    fn fill(&self, path: &Path, rate: Rate) -> f64 {
-        rate.bits_per_second() as f64 / 8.0 * self.delay.base(path) / f64::from(path.mss)
-    }
-
-    fn apply(&mut self) {
-        match &self.stage {
-            Stage::Startup { .. } => self.window.start_at(self.wanted),
-            Stage::Cruise => self.window.settle_at(self.wanted),
-            Stage::Overshoot { drain, .. } | Stage::Drain(drain) => {
-                self.window.settle_at(self.wanted.min(drain.limit()))
-            }
+    /// Beside a rival our rate swings by its doing, and CUBIC's window is all the cover that we need.
+    fn target(&self, path: &Path) -> f64 {
+        let rate = self.bandwidth.measured();
+        if self.contention.is_contended() {
+            self.queue.tolerance(path, rate)
+        } else {
+            self.queue.target(path, rate)
         }
+    }
+
+    /// The segments in flight at the best rate, with the queue that we aim for.
+    fn best_window(&self, path: &Path) -> f64 {
+        let rtt = seconds(path.estimate.base_rtt + path.estimate.bunching) + self.target(path);
+        path.segments(self.bandwidth.best(), rtt)
     }
 }

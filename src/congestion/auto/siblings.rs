@@ -4,12 +4,16 @@ use std::sync::Arc;
 
 use smoltcp::time::Duration;
 
+use super::queue::Level;
 use crate::congestion::Path;
 use crate::congestion::remote::{Capacity, Remote, Report};
 use crate::units::Rate;
 
 /// How long a measured rate is trusted.
 const LIFETIME: Duration = Duration::from_secs(600);
+/// The most that a flow leans toward a sibling, as a share of its rate: a quarter of the gap between
+/// two rates that are close.
+const LEAN: f64 = 0.5;
 
 #[derive(Debug, Clone)]
 pub struct Siblings {
@@ -42,33 +46,39 @@ impl Siblings {
         Some((Self { remote, flow }, window))
     }
 
-    /// A rate that is not `conclusive` shows only that the path carries at least so much.
-    pub fn remember(&self, path: &Path, rate: Rate, conclusive: bool) {
+    /// Leaves our `rate` for the others. Returns the share by which to send faster or slower, so as
+    /// to even out with the busy flow that left its own last.
+    pub fn compare(&self, path: &Path, rate: Rate, level: Level) -> f64 {
         let Some(mut known) = self.remote.knowledge() else {
-            return;
+            return 0.0;
         };
-        let better = |old: Capacity| rate > old.rate || path.now >= old.at + LIFETIME;
-        if conclusive || known.capacity.is_none_or(better) {
+        let is_busy = !path.estimate.app_limited;
+        // Unless the link was full, the rate shows only that the path carries at least so much.
+        let is_better = |old: Capacity| rate > old.rate || path.now >= old.at + LIFETIME;
+        if (is_busy && level >= Level::Full) || known.capacity.is_none_or(is_better) {
             known.capacity = Some(Capacity {
                 rate,
                 rtt: path.min_rtt,
                 at: path.now,
             });
         }
-    }
-
-    /// Leaves our window and floor, and takes those of the busy flow that left its own last.
-    pub fn exchange(&self, path: &Path, window: f64, floor: f64) -> Option<(f64, f64)> {
-        let mss = f64::from(path.mss);
+        if !is_busy {
+            return 0.0;
+        }
         let ours = Report {
             flow: self.flow,
-            window: window * mss,
-            floor: floor * mss,
+            rate: path.estimate.rate,
             at: path.now,
         };
-        let theirs = self.remote.knowledge()?.report.replace(ours)?;
-        (theirs.flow != self.flow && is_fresh(&theirs, path))
-            .then_some((theirs.window / mss, theirs.floor / mss))
+        let is_sibling = |theirs: &Report| theirs.flow != self.flow && is_fresh(theirs, path);
+        known
+            .report
+            .replace(ours)
+            .filter(is_sibling)
+            .map_or(0.0, |theirs| {
+                let (theirs, ours) = (theirs.rate.mbit(), ours.rate.mbit());
+                LEAN * (theirs - ours) / (theirs + ours).max(1e-6)
+            })
     }
 }
 

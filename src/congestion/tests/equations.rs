@@ -3,11 +3,11 @@
 use smoltcp::time::Duration;
 
 use super::Driver;
-use crate::congestion::{RateSample, Timeout, Totals};
+use crate::congestion::{LossVerdict, RateSample, Timeout, Totals};
 use crate::units::Rate;
 
 #[track_caller]
-fn assert_near(actual: f64, expected: f64, tolerance: f64) {
+pub fn assert_near(actual: f64, expected: f64, tolerance: f64) {
     assert!(
         (actual - expected).abs() <= tolerance,
         "{actual} is not {expected}"
@@ -43,7 +43,7 @@ fn areno_reduces_by_one_plus_its_level() {
     for (queue_us, kept) in [(0, 1.0), (2_500, 1.0 / 1.5), (50_000, 0.5)] {
         let mut areno = Driver::new("areno", &[("noise", "0ms")]).at(100.0);
         areno.rounds(1);
-        areno.path.smoothed_rtt += Duration::from_micros(queue_us);
+        areno.queue(Duration::from_micros(queue_us));
         areno.rounds(1);
         let before = areno.window();
         areno.lose();
@@ -52,29 +52,62 @@ fn areno_reduces_by_one_plus_its_level() {
 }
 
 #[test]
-fn areno_does_not_take_a_segments_own_transmission_for_a_queue() {
-    // Every RTT is 5 ms above the handshake's. That is one segment's time at 1.6 Mbit/s, and 50
-    // segments' at 80 Mbit/s, where it leaves a level of (5 − 0.1 − 0.5) / 5.
-    for (kbit, kept) in [(1_600, 1.0), (80_000, 1.0 / 1.88)] {
-        let mut areno = Driver::new("areno", &[]).at(20.0);
-        areno.path.smoothed_rtt += Duration::from_millis(5);
-        areno.rounds_with(30, |ack| {
-            ack.segments = 1.0;
-            ack.rate = Some(RateSample {
-                rate: Rate::from_bits_per_second(kbit * 1000),
-                app_limited: false,
-            });
-        });
-        let before = areno.window();
+fn areno_does_not_take_jitter_for_a_queue() {
+    // 5 ms beyond the jitter is level 1 on a smooth path, and 5/32 where the floor is 8 × 4 ms.
+    for (queue_ms, kept) in [(4, 1.0), (9, 1.0 / (1.0 + 5.0 / 32.0))] {
+        let mut areno = Driver::new("areno", &[("noise", "0ms")]).at(100.0);
+        areno.path.estimate.jitter = Duration::from_millis(4);
+        areno.queue(Duration::from_millis(queue_ms));
         areno.lose();
-        assert_near(areno.window() / before, kept, 1e-3);
+        assert_near(areno.window() / 100.0, kept, 1e-9);
+    }
+}
+
+#[test]
+fn areno_goes_on_doubling_through_a_loss_that_comes_without_a_queue() {
+    let mut areno = Driver::new("areno", &[]);
+    areno.rounds(1);
+    areno.lose();
+    areno.rounds_with(2, |ack| ack.recovering = true);
+    assert_near(areno.window(), 80.0, 1e-6);
+    areno.queue(Duration::from_millis(50));
+    areno.lose();
+    assert_near(areno.window(), 40.0, 1e-6);
+}
+
+#[test]
+fn areno_takes_back_a_reduction_for_a_longer_route() {
+    let mut areno = Driver::new("areno", &[]).at(200.0);
+    areno.queue(Duration::from_millis(30));
+    areno.lose();
+    areno.lose();
+    assert_near(areno.window(), 50.0, 1e-6);
+    areno.queue(Duration::ZERO);
+    areno.hear(|news| news.longer_route = true);
+    assert_near(areno.window(), 200.0, 0.1);
+}
+
+#[test]
+fn areno_falls_below_what_a_policer_passes_unless_the_losses_prove_random() {
+    for (verdict, window) in [(None, 80.0), (Some(LossVerdict::Random), 300.0)] {
+        let mut areno = Driver::new("areno", &[]).at(300.0);
+        areno.path.estimate.is_testing_loss = true;
+        // 100 segments in a round trip.
+        areno.hear(|news| news.loss = Some(LossVerdict::Overload(Rate::from_mbit(8))));
+        areno.rounds(3);
+        assert_near(areno.window(), 80.0, 1e-6);
+        areno.path.estimate.is_testing_loss = false;
+        areno.hear(|news| news.loss = verdict);
+        assert_near(areno.window(), window, 0.1);
+        areno.rounds(3);
+        assert!(areno.window() > window + 3.0);
     }
 }
 
 #[test]
 fn areno_is_reno_at_full_congestion() {
     let mut areno = Driver::new("areno", &[]).at(500.0);
-    areno.path.smoothed_rtt = Duration::from_millis(200);
+    areno.queue(Duration::from_millis(100));
     areno.rounds(10);
     assert_near(areno.window(), 510.0, 0.1);
 }

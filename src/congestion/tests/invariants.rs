@@ -1,10 +1,13 @@
 //! What every controller must do, whatever happens to it.
 
-use smoltcp::time::Duration;
+use smoltcp::time::{Duration, Instant};
 
 use super::Driver;
-use crate::congestion::{Ack, Algorithm, RateSample, Timeout, Totals, Window};
-use crate::units::Rate;
+use crate::congestion::{
+    Ack, Algorithm, Estimate, Flight, LossVerdict, News, RateSample, Reading, Timeout, Totals,
+    Window,
+};
+use crate::units::{Fraction, Rate};
 
 #[test]
 fn every_controller_keeps_its_invariants_under_random_events() {
@@ -49,9 +52,17 @@ fn every_controller_doubles_in_slow_start_and_grows_after_a_loss() {
 fn no_controller_grows_a_window_that_is_never_used() {
     for algorithm in Algorithm::all() {
         let mut driver = Driver::new(algorithm.name(), &[]);
-        driver.rounds_with(100, |ack| ack.window_limited = false);
+        let trickle = |ack: &mut Ack| {
+            ack.window_limited = false;
+            ack.rate = Some(RateSample {
+                rate: ack.path.rate(2.0, ack.path.min_rtt),
+                app_limited: true,
+            });
+            ack.segments = 0.2;
+        };
+        driver.rounds_with(100, trickle);
         driver.lose();
-        driver.rounds_with(100, |ack| ack.window_limited = false);
+        driver.rounds_with(100, trickle);
         assert!(driver.window() <= Window::INITIAL, "{}", algorithm.name());
     }
 }
@@ -62,6 +73,37 @@ fn move_path(driver: &mut Driver, rng: &mut fastrand::Rng) {
     path.now += any_time();
     path.min_rtt = any_time();
     path.smoothed_rtt = path.min_rtt + any_time();
+    let [queue, jitter, bunching] = [(); 3].map(|()| any_time());
+    let sent = rng.u64(0..100_000);
+    path.flight = Flight {
+        at: path.now,
+        sent: path.flight.sent + sent,
+        in_flight: rng.u32(..) >> rng.u32(0..32),
+        ..path.flight
+    };
+    path.estimate = Estimate {
+        reading: rng.bool().then_some(Reading {
+            sent_at: path.now - path.min_rtt.min(path.now - Instant::ZERO),
+            position: path.flight.sent - sent,
+            delivered: 0,
+            queue,
+            rtt: path.smoothed_rtt,
+            app_limited: false,
+        }),
+        base_rtt: path.min_rtt,
+        queue,
+        jitter,
+        bunching,
+        rate: any_rate(rng),
+        swing: Fraction::new(rng.f64()),
+        app_limited: rng.bool(),
+        random_loss: Fraction::ZERO,
+        is_testing_loss: rng.bool(),
+    };
+}
+
+fn any_rate(rng: &mut fastrand::Rng) -> Rate {
+    Rate::from_bits_per_second(rng.u64(..) >> rng.u32(26..64))
 }
 
 fn apply(
@@ -77,12 +119,17 @@ fn apply(
             driver.lose();
             require(no_larger(driver), "a loss raised the window")?;
             require(
-                driver.window() >= 0.45 * before,
+                driver.window() >= 0.45 * before || !driver.follows_loss(),
                 "a loss took more than about half",
             )?;
             let ended = !driver.controller.window().in_slow_start();
+            let is_random = driver
+                .controller
+                .internals()
+                .level
+                .is_some_and(|level| level < 0.2);
             require(
-                ended || !driver.follows_loss(),
+                ended || is_random || !driver.follows_loss(),
                 "slow start outlived a loss",
             )
         }
@@ -124,15 +171,22 @@ fn apply(
                 twin.window().size() == driver.window(),
                 "a snapshot behaves differently",
             )?;
-            let earned = ack.window_limited || !driver.follows_loss();
+            let is_undone = ack.news.longer_route || ack.news.loss == Some(LossVerdict::Random);
+            let earned = ack.window_limited || is_undone || !driver.follows_loss();
             require(earned || no_larger(driver), "an unused window grew")
         }
     }
 }
 
 fn any_ack(driver: &Driver, rng: &mut fastrand::Rng) -> Ack {
-    let rate = Rate::from_bits_per_second(rng.u64(..) >> rng.u32(26..64));
+    let rate = any_rate(rng);
+    let verdicts = [LossVerdict::Overload(rate), LossVerdict::Random];
     Ack {
+        news: News {
+            reading: rng.bool(),
+            longer_route: rng.u8(..) < 8,
+            loss: verdicts.get(rng.usize(..40)).copied(),
+        },
         segments: 0.001 + rng.f64() * driver.window().min(100.0),
         rtt: rng.bool().then_some(driver.path.smoothed_rtt),
         rate: rng.bool().then_some(RateSample {

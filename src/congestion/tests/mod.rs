@@ -1,11 +1,12 @@
 //! Drives controllers with events alone, with no sender and no path.
 
+mod bbr;
 mod equations;
 mod invariants;
 
 use smoltcp::time::{Duration, Instant};
 
-use super::{Ack, Algorithm, Controller, Path, RateSample};
+use super::{Ack, Algorithm, Controller, Estimate, Flight, News, Path, RateSample};
 
 struct Driver {
     controller: Box<dyn Controller>,
@@ -28,6 +29,9 @@ impl Driver {
                 mss: 1000,
                 smoothed_rtt: rtt,
                 min_rtt: rtt,
+                sack: true,
+                flight: Flight::IDLE,
+                estimate: Estimate::unmeasured(rtt),
             },
         }
     }
@@ -38,9 +42,15 @@ impl Driver {
         self
     }
 
-    /// `auto` starts through random loss, and moves its window by the round and not by the ACK.
+    /// The others take their window from a model of the path, and not from each ACK and loss.
     fn follows_loss(&self) -> bool {
-        !matches!(self.algorithm, Algorithm::Auto(_))
+        !matches!(self.algorithm, Algorithm::Auto(_) | Algorithm::Bbr(_))
+    }
+
+    /// From now on every packet waits this long.
+    fn queue(&mut self, queue: Duration) {
+        self.path.smoothed_rtt = self.path.min_rtt + queue;
+        self.path.estimate.queue = queue;
     }
 
     fn window(&self) -> f64 {
@@ -54,8 +64,15 @@ impl Driver {
     /// An ACK for one segment of a flow that uses its window.
     fn ack(&self) -> Ack {
         let rate = self.path.rate(self.window(), self.path.smoothed_rtt);
+        let rtt = self.path.smoothed_rtt.min(self.path.now - Instant::ZERO);
         Ack {
             path: self.path,
+            sent: Flight {
+                at: self.path.now - rtt,
+                app_limited: false,
+                ..self.path.flight
+            },
+            news: News::default(),
             segments: 1.0,
             rtt: Some(self.path.smoothed_rtt),
             rate: Some(RateSample {
@@ -90,6 +107,13 @@ impl Driver {
                 self.controller.on_ack(&ack);
             }
         }
+    }
+
+    /// One ACK that brings news from the estimator.
+    fn hear(&mut self, tell: impl FnOnce(&mut News)) {
+        let mut ack = self.ack();
+        tell(&mut ack.news);
+        self.controller.on_ack(&ack);
     }
 
     fn lose(&mut self) {

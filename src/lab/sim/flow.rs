@@ -121,6 +121,8 @@ impl Flow {
                 self.access.push(now, segment);
             }
         }
+        // An ACK that was overtaken draws a challenge ACK, which the receiver would only ignore.
+        self.sending.poll_ack(now);
         // Sending has made room in the backlog, so the source has more to come.
         let sent = self.sending.sender.next() - ORIGIN;
         if sent == supplied {

@@ -31,4 +31,5 @@ named! {
     "taimd-smoothness",
     "taimd-short-flows",
     "reference",
+    "field",
 }

@@ -3,11 +3,11 @@
 use smoltcp::time::{Duration, Instant};
 
 use super::{Frto, Sender};
-use crate::congestion::Ack;
+use crate::congestion::{Ack, Estimator, News, Observation};
 use crate::tcp::recovery::Phase;
 use crate::tcp::scoreboard::{Delivery, Transmission};
-use crate::tcp::timers::Timer;
-use crate::tcp::{Offset, Span};
+use crate::tcp::timers::{Timer, earliest};
+use crate::tcp::{Offset, Span, Timestamp};
 
 /// The sender's part of an incoming header. `ack` is no higher than what has been sent.
 #[derive(Debug)]
@@ -16,7 +16,7 @@ pub struct Feedback {
     /// Absent if a later segment has already set the window.
     pub window: Option<u64>,
     pub blocks: [Option<Span>; 3],
-    pub echo: Option<u32>,
+    pub timestamp: Option<Timestamp>,
     pub ece: bool,
     /// The segment has neither data nor a FIN.
     pub bare: bool,
@@ -39,6 +39,7 @@ impl Feedback {
 struct Delivered {
     bytes: u64,
     newest: Option<Transmission>,
+    oldest_sent_at: Option<Instant>,
     any_repeat: bool,
     /// Something that we had given up for lost arrived without being sent again.
     any_revived: bool,
@@ -47,6 +48,7 @@ struct Delivered {
 impl Delivered {
     fn add(&mut self, delivery: &Delivery) {
         self.bytes += delivery.span.end - delivery.span.start;
+        self.oldest_sent_at = earliest([self.oldest_sent_at, Some(delivery.sent.at())]);
         self.any_repeat |= delivery.sent.is_repeat;
         self.any_revived |= delivery.was_lost && !delivery.sent.is_repeat;
         if self
@@ -61,7 +63,7 @@ impl Delivered {
     fn rtt(&self, now: Instant) -> Option<Duration> {
         self.newest
             .filter(|sent| !sent.is_repeat)
-            .map(|sent| now - sent.at)
+            .map(|sent| now - sent.at())
     }
 }
 
@@ -80,7 +82,7 @@ impl Sender {
         let departed = self.count_departures(&advance, is_duplicate, delivered.bytes);
 
         self.check_undo(feedback, &advance, &delivered);
-        self.inform_controller(now, &advance, &delivered, feedback.ece && self.ecn);
+        self.inform_controller(now, &advance, &delivered, feedback);
         if !advance.is_empty() {
             self.on_advance(now, &advance);
         }
@@ -181,7 +183,8 @@ impl Sender {
             return;
         };
         let by_dsack = dsack.is_some_and(|block| undo.on_dsack(block)) && self.board.lost() == 0;
-        let by_echo = !advance.is_empty() && undo.on_advance(advance, feedback.echo);
+        let echo = feedback.timestamp.map(|option| option.echo);
+        let by_echo = !advance.is_empty() && undo.on_advance(advance, echo);
         // RFC 5682, section 3: the flight from before the timeout is still arriving.
         let by_original = self.sack
             && matches!(self.phase, Phase::Timeout)
@@ -195,7 +198,7 @@ impl Sender {
     /// RFC 5682, section 3, step 2b. Step 3 is in `check_undo`.
     fn step_frto(&mut self, advanced: bool) {
         let undecided = self.frto == Frto::AwaitsAck && matches!(self.phase, Phase::Timeout);
-        let has_new_data = self.next + self.mss <= self.data_end.min(self.edge);
+        let has_new_data = self.has_new_segment();
         self.frto = if undecided && advanced && has_new_data && self.board.sacked() == 0 {
             Frto::SendsNewData
         } else {
@@ -208,7 +211,7 @@ impl Sender {
         now: Instant,
         advance: &Span,
         delivered: &Delivered,
-        marked: bool,
+        feedback: &Feedback,
     ) {
         let Some(newest) = delivered.newest else {
             return;
@@ -222,22 +225,42 @@ impl Sender {
         // RFC 5681, 3.2: the duplicates that lead up to a loss must not raise the window it halves.
         let suspect = advance.is_empty() && matches!(self.phase, Phase::Open);
         let earns_growth = !suspect || self.rack.has_seen_reordering();
-        let sent = (newest.at, newest.stamp);
+        let rate = self
+            .sampler
+            .on_delivery(now, delivered.bytes, &newest.stamp, self.rtt.min());
+        let news = self.measure(&Observation {
+            now,
+            mss: self.mss(),
+            bytes: delivered.bytes,
+            delivered: self.sampler.flight(now, 0).delivered,
+            oldest_sent_at: delivered.oldest_sent_at.unwrap_or(now),
+            newest: newest.stamp.flight,
+            rtt,
+            tsval: feedback.timestamp.map(|option| option.value),
+        });
         let ack = Ack {
             path: self.path(now),
+            sent: newest.stamp.flight,
+            news,
             segments: delivered.bytes as f64 / self.mss as f64,
             rtt,
-            rate: self
-                .sampler
-                .on_delivery(now, delivered.bytes, sent, self.rtt.min()),
-            starts_round: self.sampler.starts_round(newest.stamp),
+            rate,
+            starts_round: self.sampler.starts_round(&newest.stamp),
             window_limited: earns_growth && advance.start < self.window_limited_until,
             recovering: self.phase.prr().is_some(),
-            marked,
+            marked: feedback.ece && self.ecn,
             totals: self.totals,
         };
         self.new_round |= ack.starts_round;
         self.controller.on_ack(&ack);
+    }
+
+    fn measure(&mut self, seen: &Observation) -> News {
+        if self.estimator.is_none() && seen.bytes >= self.mss {
+            self.estimator = Some(Estimator::new(seen.now, self.rtt.min()).into());
+        }
+        let estimator = self.estimator.as_mut();
+        estimator.map_or_else(News::default, |estimator| estimator.on_ack(seen))
     }
 
     fn on_advance(&mut self, now: Instant, advance: &Span) {

@@ -21,19 +21,28 @@ impl Sender {
             self.detect_by_count(advanced)
         };
         self.timers.set(Timer::Reorder, findings.retry_at);
-        let Some((low, high)) = findings.extent else {
+        let Some(extent) = findings.extent() else {
             return false;
         };
-        if self.sack && self.segment_size.explains_loss(&(low..high)) {
+        if self.sack && self.segment_size.explains_loss(&extent) {
             self.forced = Some(Forced::Repair);
-        } else if high > self.recovery_point {
-            self.begin_recovery(now, low, flight);
+            return true;
+        }
+        if extent.end > self.recovery_point {
+            self.begin_recovery(now, extent.start, flight);
         } else if let Phase::Marked(prr) = &self.phase {
             // RFC 3168, 6.1.2: one reduction answers all the marks and losses of a window.
             self.phase = Phase::Recovery(prr.clone());
             self.forced = Some(Forced::Repair);
         } else if !self.sack {
             self.forced = Some(Forced::Repair);
+        }
+        for (span, stamp) in &findings.lost {
+            let lost = self.sampler.on_lost(span, stamp);
+            if let Some(estimator) = &mut self.estimator {
+                estimator.on_lost(lost.bytes, lost.starts_hole);
+            }
+            self.controller.on_lost(&self.path(now), &lost);
         }
         true
     }
@@ -139,8 +148,14 @@ impl Sender {
     fn begin_recovery(&mut self, now: Instant, low: Offset, flight: u64) {
         self.end_reduction();
         self.mark_congestion(low);
+        let before = self.controller.window().size();
         self.controller.on_loss(&self.path(now));
-        self.enter(Phase::Recovery(Prr::new(flight).into()));
+        let prr = if self.controller.window().size() < before {
+            Prr::new(flight)
+        } else {
+            Prr::without_reduction()
+        };
+        self.enter(Phase::Recovery(prr.into()));
     }
 
     fn detect_by_time(&mut self, now: Instant) -> Findings {
@@ -159,13 +174,12 @@ impl Sender {
             Phase::Marked(_) => self.duplicate_acks >= DUP_THRESH,
             Phase::Open => self.duplicate_acks >= DUP_THRESH && self.acked > self.recovery_point,
         };
-        let Some(head) = self.board.head(self.mss).filter(|_| lost) else {
+        let Some((head, sent)) = self.board.head(self.mss).filter(|_| lost) else {
             return Findings::default();
         };
-        let extent = Some((head.start, head.start + 1));
-        self.board.mark_lost(head);
+        self.board.mark_lost(head.clone());
         Findings {
-            extent,
+            lost: vec![(head, sent.stamp)],
             retry_at: None,
         }
     }

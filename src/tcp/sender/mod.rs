@@ -25,7 +25,7 @@ use super::scoreboard::Scoreboard;
 use super::timers::Timers;
 use super::undo::Undo;
 use super::{Offset, Setup, Span};
-use crate::congestion::{Controller, Path, Remote, Totals};
+use crate::congestion::{Controller, Estimate, Estimator, Path, Remote, Totals};
 
 pub(super) use ack::Feedback;
 pub(super) use transmit::Transmit;
@@ -103,6 +103,8 @@ pub struct Sender {
 
     rtt: RttEstimator,
     sampler: Lazy<RateSampler>,
+    /// Absent until a full segment has been acknowledged, and in an idle flow that has sent little.
+    estimator: Option<Box<Estimator>>,
     pacer: Pacer,
     turn: Option<Box<Turn>>,
     timers: Timers,
@@ -163,6 +165,7 @@ impl Sender {
             window_limited_until: 0,
             rtt,
             sampler: Lazy::default(),
+            estimator: None,
             pacer: Pacer::new(now),
             turn: None,
             start,
@@ -280,6 +283,16 @@ impl Sender {
         self.next..self.data_end + u64::from(self.closed)
     }
 
+    /// Nothing is known to be missing.
+    fn is_quiet(&self) -> bool {
+        !self.phase.is_repairing() && self.board.sacked() == 0
+    }
+
+    /// A full segment that has never been sent fits into the peer's window.
+    fn has_new_segment(&self) -> bool {
+        self.next + self.mss <= self.data_end.min(self.edge)
+    }
+
     /// RFC 6675's "pipe".
     fn in_flight(&self) -> u64 {
         self.board
@@ -298,6 +311,12 @@ impl Sender {
             mss: self.mss(),
             smoothed_rtt: self.rtt.smoothed(),
             min_rtt: self.rtt.min(),
+            sack: self.sack,
+            flight: self.sampler.flight(now, self.in_flight()),
+            estimate: match &self.estimator {
+                Some(estimator) => *estimator.estimate(),
+                None => Estimate::unmeasured(self.rtt.min()),
+            },
         }
     }
 }

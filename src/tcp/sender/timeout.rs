@@ -49,8 +49,11 @@ impl Sender {
     /// RFC 8985, 7.2.
     pub(super) fn arm_loss_probe(&mut self, now: Instant) {
         let outstanding = self.next - self.acked;
-        let quiet = !self.phase.is_repairing() && self.board.sacked() == 0;
-        let wanted = self.sack && quiet && outstanding > 0 && self.loss_probe.is_none();
+        // The RFC leaves a recovery to the retransmission timer. But on a lossy path a large window
+        // is nearly always in one, and a probe of new data does it no harm.
+        let may_probe =
+            self.is_quiet() || (self.has_new_segment() && !matches!(self.phase, Phase::Timeout));
+        let wanted = self.sack && may_probe && outstanding > 0 && self.loss_probe.is_none();
         let at = self
             .timers
             .get(Timer::Retransmit)

@@ -142,7 +142,9 @@ impl Sender {
         let in_flight = self.in_flight();
         let window = match &self.phase {
             // With nothing in flight no ACK would come to raise PRR's allowance.
-            Phase::Marked(prr) | Phase::Recovery(prr) => prr.window().max(self.mss),
+            Phase::Marked(prr) | Phase::Recovery(prr) => {
+                prr.window().unwrap_or(self.target_window()).max(self.mss)
+            }
             Phase::Open | Phase::Timeout => self.target_window(),
         };
         let room = window.saturating_sub(in_flight);
@@ -236,6 +238,7 @@ impl Sender {
     fn rest(&mut self) {
         self.timers.shrink();
         self.sampler.reset();
+        self.estimator.take_if(|estimator| !estimator.rest());
         if !self.rack.has_seen_reordering() {
             self.rack.reset();
         }
@@ -243,6 +246,11 @@ impl Sender {
 
     /// RFC 8985, 7.3: new data if there is any, or else the last segment again.
     fn send_loss_probe(&mut self, now: Instant, tsval: Option<u32>) -> Option<Transmit> {
+        if !self.is_quiet() {
+            self.may_probe = false;
+            return (self.has_new_segment())
+                .then(|| self.send(now, self.unsent(), self.mss, tsval));
+        }
         let span = self.candidate(false).ok().or_else(|| {
             let tail = self
                 .board
@@ -297,7 +305,10 @@ impl Sender {
 
     fn record(&mut self, now: Instant, span: Span, is_repeat: bool, tsval: Option<u32>) {
         let bytes = span.end - span.start;
-        let stamp = self.sampler.on_send(now, self.acked == self.next);
+        let in_flight = self.in_flight();
+        let stamp = self
+            .sampler
+            .on_send(now, bytes, in_flight, self.acked == self.next);
         self.serial += 1;
         self.next = self.next.max(span.end);
         self.last_send = now;
@@ -329,7 +340,6 @@ impl Sender {
             span,
             Transmission {
                 serial: self.serial,
-                at: now,
                 stamp,
                 is_repeat,
             },

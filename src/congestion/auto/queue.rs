@@ -1,0 +1,145 @@
+//! The queue to aim for, and the pace that brings it there. Times are in seconds.
+
+use smoltcp::time::Duration;
+
+use crate::congestion::{Path, Reading, TICK};
+use crate::units::{Rate, seconds};
+
+/// The rate at which the target is the `queue` setting. The target falls with the square root of
+/// the rate, so flows that see one queue settle at one rate.
+const REFERENCE_RATE: Rate = Rate::from_mbit(100);
+/// The least target, in segments: a pair that a delayed ACK frees, and the one being sent.
+const LEAST_QUEUE: f64 = 3.0;
+/// A link whose rate swings needs a queue to draw on until we have seen it speed up. This is that
+/// queue, in mean swings times the RTT. A swing is measured over half a round trip, and we take
+/// two or three round trips to follow.
+const SWING_COVER: f64 = 5.0;
+/// The link counts as full from this part of the way between the jitter and the target.
+const FULL_FROM: f64 = 0.25;
+/// A queue of this many targets is not the one that we aim for.
+pub const LONG_FROM: f64 = 2.0;
+/// The pace stays within these multiples of the link's rate. The upper one is BBR's probing gain.
+pub const PACE_GAINS: (f64, f64) = (0.25, 1.25);
+/// The window only guards against a link that stops. It allows this much more than the RTT.
+const WINDOW_SLACK: f64 = 1.125;
+/// The longest burst of ACKs, and the longest silence, in mean ones.
+const BUNCHING_PEAK: f64 = 2.0;
+/// Segments that are added to the window, so that it never waits on a delayed ACK.
+const LEAST_WINDOW: f64 = 4.0;
+
+/// How the standing queue compares with the target.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Level {
+    /// The link may have room.
+    Low,
+    /// The link is full, and the queue is within the target.
+    Full,
+    Over,
+    Long,
+}
+
+#[derive(Debug, Clone)]
+pub struct Queue {
+    setting: f64,
+    /// The part of the estimator's queue that drains have shown to be none of ours to remove.
+    foreign: f64,
+    /// What the latest drain left beyond that, if it was too little to tell whose it is. We do not
+    /// yield to it, but the next drain counts it again, so a rival cannot creep in.
+    residue: f64,
+}
+
+impl Queue {
+    pub fn new(setting: Duration) -> Self {
+        Self {
+            setting: seconds(setting),
+            foreign: 0.0,
+            residue: 0.0,
+        }
+    }
+
+    pub fn on_reading(&mut self, path: &Path) {
+        let queue = seconds(path.estimate.queue);
+        self.foreign = self.foreign.min(queue);
+        self.residue = self.residue.min(queue - self.foreign);
+    }
+
+    /// Takes what a drain has `left` for a part of the path's own delay.
+    pub fn discount(&mut self, path: &Path, left: f64) {
+        self.foreign += (left - seconds(path.estimate.jitter)).max(0.0);
+    }
+
+    pub fn tolerate(&mut self, path: &Path, left: f64) {
+        self.residue = (left - seconds(path.estimate.jitter)).max(0.0);
+    }
+
+    pub fn standing(&self, path: &Path) -> f64 {
+        seconds(path.estimate.queue) - self.foreign
+    }
+
+    pub fn met_by(&self, reading: &Reading) -> f64 {
+        seconds(reading.queue) - self.foreign
+    }
+
+    pub fn is_empty(&self, path: &Path) -> bool {
+        self.standing(path) <= seconds(path.estimate.jitter + TICK)
+    }
+
+    pub fn level(&self, path: &Path, rate: Rate) -> Level {
+        let (jitter, target) = (seconds(path.estimate.jitter), self.target(path, rate));
+        match self.standing(path) - self.residue {
+            queue if queue > LONG_FROM * target => Level::Long,
+            queue if queue > target => Level::Over,
+            queue if queue > jitter + FULL_FROM * (target - jitter) => Level::Full,
+            _ => Level::Low,
+        }
+    }
+
+    pub fn is_long(&self, path: &Path, queue: f64, rate: Rate) -> bool {
+        queue > LONG_FROM * self.target(path, rate)
+    }
+
+    /// The shortest queue that can be told from none. It is the target on a link of steady rate.
+    pub fn tolerance(&self, path: &Path, rate: Rate) -> f64 {
+        let rate = rate.max(path.rate(LEAST_WINDOW, path.smoothed_rtt));
+        let scale = (REFERENCE_RATE.mbit() / rate.mbit().max(1e-6)).sqrt();
+        let least = LEAST_QUEUE / path.segments(rate, 1.0).max(1e-6);
+        (self.setting * scale).max(least) + seconds(path.estimate.jitter)
+    }
+
+    pub fn target(&self, path: &Path, rate: Rate) -> f64 {
+        let estimate = &path.estimate;
+        let cover = SWING_COVER * estimate.swing.get() * seconds(estimate.base_rtt);
+        self.tolerance(path, rate) + cover
+    }
+
+    /// The queue that a packet sent now will meet, if the link has run at `rate` since `reading`.
+    /// Counting what has been sent meanwhile takes the round trip's delay out of the control loop.
+    pub fn predicted(&self, path: &Path, reading: &Reading, rate: Rate) -> f64 {
+        let sent = path.flight.sent.saturating_sub(reading.position) as f64;
+        let work = sent / rate.bytes_per_second().max(1.0);
+        self.met_by(reading) + work - seconds(path.now - reading.sent_at)
+    }
+
+    /// Closes the gap to `target` within a round trip, or within the longest silence between ACKs.
+    pub fn pace(&self, path: &Path, rate: Rate, target: f64) -> Rate {
+        let estimate = &path.estimate;
+        let predict = |reading| (self.predicted(path, &reading, rate) - self.residue).max(0.0);
+        let gap = target - estimate.reading.map_or(0.0, predict);
+        let horizon = seconds(estimate.base_rtt)
+            .max(BUNCHING_PEAK * seconds(estimate.bunching))
+            .max(LONG_FROM * target);
+        rate * (1.0 + gap / horizon).clamp(PACE_GAINS.0, PACE_GAINS.1)
+    }
+
+    /// In segments: room for `rate` with the target queue, however the ACKs queue or bunch.
+    pub fn window(&self, path: &Path, rate: Rate, target: f64) -> f64 {
+        let estimate = &path.estimate;
+        let unqueued = |reading: Reading| seconds(reading.rtt) - self.met_by(&reading);
+        let rtt = estimate
+            .reading
+            .map_or(seconds(estimate.base_rtt), unqueued);
+        let longest =
+            WINDOW_SLACK * rtt + target + self.residue + BUNCHING_PEAK * seconds(estimate.bunching);
+        path.segments(rate, longest) + LEAST_WINDOW
+    }
+}

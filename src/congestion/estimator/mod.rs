@@ -1,0 +1,192 @@
+//! What is known of a path, measured once for every controller.
+//!
+//! Bursty delivery, jitter and delayed ACKs only ever add to a packet's delay, whereas a queue
+//! raises the delay of all packets. So the estimator cuts time into intervals that are longer than
+//! a burst, and takes one [`Reading`] from each: the packet that was delayed least. The queue, the
+//! jitter and the rate all come from those readings. `docs/estimator.md` has the reasoning.
+
+mod base;
+mod loss;
+mod peer_clock;
+mod rate;
+mod readings;
+mod step;
+#[cfg(test)]
+mod tests;
+
+use smoltcp::time::{Duration, Instant};
+
+use super::Flight;
+use crate::units::{Fraction, Rate};
+use base::BaseDelay;
+use loss::Losses;
+use rate::{Conditions, RateMeter};
+use readings::Readings;
+use step::StepDetector;
+
+pub use loss::LossVerdict;
+pub use peer_clock::TICK;
+pub use readings::{INTERVALS_PER_RTT, Reading};
+
+/// One ACK that delivered new data, as the sender saw it.
+#[derive(Debug, Clone, Copy)]
+pub struct Observation {
+    pub now: Instant,
+    pub mss: u32,
+    pub bytes: u64,
+    /// All that the flight has delivered, with those.
+    pub delivered: u64,
+    /// When the oldest of those bytes was sent.
+    pub oldest_sent_at: Instant,
+    /// When the newest was sent, and the state of the flight at that time.
+    pub newest: Flight,
+    /// Absent when the newest was a retransmission.
+    pub rtt: Option<Duration>,
+    /// The peer's TSval.
+    pub tsval: Option<u32>,
+}
+
+/// The estimator's present view of the path.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub struct Estimate {
+    /// The latest reading, if this flight has given one.
+    pub reading: Option<Reading>,
+    /// The RTT with empty queues. It follows a change of route within a few round trips.
+    pub base_rtt: Duration,
+    /// The queue that stands in the direction of the data, jitter included.
+    pub queue: Duration,
+    /// How much of `queue` may be no queue at all.
+    pub jitter: Duration,
+    /// How much longer than the last packet of a burst the first waits for its ACK, on average.
+    pub bunching: Duration,
+    /// The rate at which packets passed the bottleneck lately, counting those that were then lost.
+    pub rate: Rate,
+    /// By how much that rate changes within half a round trip while the link is full, on average.
+    pub swing: Fraction,
+    /// The sender ran short of data meanwhile, so the path may carry more.
+    pub app_limited: bool,
+    /// The share of packets that the path loses whatever our rate.
+    pub random_loss: Fraction,
+    /// There has been an overload, and the estimator is finding out whether sending less ends it.
+    pub is_testing_loss: bool,
+}
+
+/// What one ACK has changed.
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
+pub struct News {
+    /// There is a new reading.
+    pub reading: bool,
+    /// What had looked like a queue has proved to be a longer route.
+    pub longer_route: bool,
+    pub loss: Option<LossVerdict>,
+}
+
+#[derive(Debug)]
+pub struct Estimator {
+    base: BaseDelay,
+    readings: Readings,
+    step: StepDetector,
+    meter: RateMeter,
+    losses: Losses,
+    estimate: Estimate,
+}
+
+impl Estimate {
+    /// Nothing is known but the handshake's RTT.
+    pub const fn unmeasured(rtt: Duration) -> Self {
+        Self {
+            reading: None,
+            base_rtt: rtt,
+            queue: Duration::ZERO,
+            jitter: Duration::ZERO,
+            bunching: Duration::ZERO,
+            rate: Rate::ZERO,
+            swing: Fraction::ZERO,
+            app_limited: true,
+            random_loss: Fraction::ZERO,
+            is_testing_loss: false,
+        }
+    }
+
+    /// The queue that jitter cannot explain.
+    pub fn certain_queue(&self) -> Duration {
+        self.queue.max(self.jitter) - self.jitter
+    }
+}
+
+impl Estimator {
+    pub fn new(now: Instant, rtt: Duration) -> Self {
+        Self {
+            base: BaseDelay::new(now),
+            readings: Readings::default(),
+            step: StepDetector::default(),
+            meter: RateMeter::default(),
+            losses: Losses::default(),
+            estimate: Estimate::unmeasured(rtt),
+        }
+    }
+
+    pub fn estimate(&self) -> &Estimate {
+        &self.estimate
+    }
+
+    pub fn on_ack(&mut self, seen: &Observation) -> News {
+        self.losses.on_delivery(seen);
+        // A small packet crosses a slow link sooner than a full one can.
+        let Some(rtt) = seen.rtt.filter(|_| seen.bytes >= u64::from(seen.mss)) else {
+            return News::default();
+        };
+        let queue = self.base.excess(seen.now, rtt, seen.tsval);
+        self.estimate.base_rtt = self.base.rtt();
+        let closed = self.readings.add(seen, rtt, queue, self.base.rtt());
+        let news = closed.map_or_else(News::default, |reading| self.on_reading(seen, reading));
+        self.estimate.queue = self.readings.standing_queue();
+        news
+    }
+
+    /// One run of `bytes` was found to be lost.
+    pub fn on_lost(&mut self, bytes: u64, starts_hole: bool) {
+        self.losses.on_lost(bytes, starts_hole);
+    }
+
+    /// All has been acknowledged. Returns whether what has been learned is worth keeping.
+    pub fn rest(&mut self) -> bool {
+        self.step = StepDetector::default();
+        (self.estimate.reading, self.estimate.queue) = (None, Duration::ZERO);
+        self.readings.rest()
+    }
+
+    fn on_reading(&mut self, seen: &Observation, reading: Reading) -> News {
+        let jitter = self.readings.jitter();
+        let step = self.step.on_reading(self.readings.all(), jitter);
+        if let Some(step) = step {
+            self.base.raise(seen.now, step, reading.rtt);
+            self.readings.lower_queues(step);
+        }
+        let conditions = Conditions {
+            mss: seen.mss,
+            base_rtt: self.base.rtt(),
+            jitter,
+            random_loss: self.losses.random(),
+        };
+        let throughput = self.meter.on_reading(self.readings.all(), &conditions);
+        let loss = self.losses.judge(seen, self.base.rtt());
+        self.estimate = Estimate {
+            reading: self.readings.latest(),
+            base_rtt: self.base.rtt(),
+            queue: self.readings.standing_queue(),
+            jitter,
+            bunching: self.readings.bunching(),
+            rate: throughput.map_or(Rate::ZERO, |each| each.rate),
+            swing: self.meter.swing(),
+            app_limited: throughput.is_none_or(|each| each.app_limited),
+            random_loss: self.losses.random(),
+            is_testing_loss: self.losses.is_testing(),
+        };
+        News {
+            reading: true,
+            longer_route: step.is_some(),
+            loss,
+        }
+    }
+}

@@ -1,0 +1,180 @@
+//! The least delayed packet of each interval, and what a few of them in a row show.
+
+use smoltcp::time::{Duration, Instant};
+
+use super::Observation;
+use crate::units::{duration, seconds};
+
+/// An interval lasts this part of a round trip, or as long as ACKs bunch if that is longer.
+pub const INTERVALS_PER_RTT: u32 = 8;
+/// It lasts this many times the jitter too, or neighbouring readings would share theirs.
+const INTERVAL_JITTERS: u32 = 3;
+/// It also holds this many ACKs, so that at least one of them was not a delayed one.
+const LEAST_ACKS: u32 = 2;
+/// Readings that are kept: two round trips' worth.
+const HISTORY: usize = 2 * INTERVALS_PER_RTT as usize + 1;
+/// One interval's bunching counts up to this many intervals, so that an outage does not count for much.
+const LONGEST_BUNCH: u32 = 4;
+/// The readings that the jitter is averaged over. Bunching is averaged over half as many.
+const MEMORY: u32 = 32;
+/// The jitter, in mean zigzags. For independent readings that is about twice their standard
+/// deviation.
+const JITTER_ZIGZAGS: f64 = 4.0;
+
+/// The packet that met the shortest queue in one interval.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Reading {
+    pub sent_at: Instant,
+    /// The bytes that the flight had sent before it.
+    pub position: u64,
+    /// The bytes that had been delivered with its ACK.
+    pub delivered: u64,
+    /// Its delay on the way out, less that of an empty path.
+    pub queue: Duration,
+    /// The least RTT of the interval.
+    pub rtt: Duration,
+    pub app_limited: bool,
+}
+
+#[derive(Debug, Default)]
+pub struct Readings {
+    /// The newest comes first.
+    history: Vec<Reading>,
+    open: Option<Interval>,
+    count: u32,
+    /// In seconds: the mean of the lesser of a rise and the fall next to it. A queue that fills or
+    /// drains moves one way only, and adds nothing.
+    zigzag: f64,
+    /// In seconds.
+    bunching: f64,
+}
+
+#[derive(Debug, Clone, Copy)]
+struct Interval {
+    began: Instant,
+    acks: u32,
+    best: Reading,
+    /// When the latest packet was sent, and its RTT.
+    latest: (Instant, Duration),
+    /// The longest that any packet has waited for its ACK.
+    longest_wait: Duration,
+    /// The most of such a wait that a later packet was spared. That part was no queue.
+    spread: Duration,
+}
+
+impl Readings {
+    /// Returns the reading of an interval that this ACK ends.
+    pub fn add(
+        &mut self,
+        seen: &Observation,
+        rtt: Duration,
+        queue: Duration,
+        base_rtt: Duration,
+    ) -> Option<Reading> {
+        let sample = Reading {
+            sent_at: seen.newest.at,
+            position: seen.newest.sent,
+            delivered: seen.delivered,
+            queue,
+            rtt,
+            app_limited: seen.newest.app_limited,
+        };
+        let length = (base_rtt / INTERVALS_PER_RTT)
+            .max(self.bunching())
+            .max(self.jitter() * INTERVAL_JITTERS);
+        let ended = self.open.take_if(|open| open.ends_before(&sample, length));
+        let open = self.open.get_or_insert(Interval {
+            began: sample.sent_at,
+            acks: 0,
+            best: sample,
+            latest: (sample.sent_at, rtt),
+            longest_wait: Duration::ZERO,
+            spread: Duration::ZERO,
+        });
+        open.add(sample, seen.now - seen.oldest_sent_at);
+        let ended = ended?;
+        self.record(&ended, length);
+        Some(ended.best)
+    }
+
+    /// The newest comes first.
+    pub fn all(&self) -> &[Reading] {
+        &self.history
+    }
+
+    pub fn latest(&self) -> Option<Reading> {
+        self.history.first().copied()
+    }
+
+    /// The least queue since the latest finished interval began.
+    pub fn standing_queue(&self) -> Duration {
+        let open = self.open.map_or(Duration::MAX, |open| open.best.queue);
+        self.latest()
+            .map_or(Duration::ZERO, |latest| latest.queue.min(open))
+    }
+
+    pub fn jitter(&self) -> Duration {
+        duration(JITTER_ZIGZAGS * self.zigzag)
+    }
+
+    pub fn bunching(&self) -> Duration {
+        duration(self.bunching)
+    }
+
+    /// The base delay has risen by `step`.
+    pub fn lower_queues(&mut self, step: Duration) {
+        for reading in &mut self.history {
+            reading.queue = reading.queue.max(step) - step;
+        }
+    }
+
+    /// Forgets the flight. Returns whether there have been enough readings to know the jitter.
+    pub fn rest(&mut self) -> bool {
+        (self.history, self.open) = (Vec::new(), None);
+        self.count >= MEMORY
+    }
+
+    fn record(&mut self, interval: &Interval, length: Duration) {
+        let reading = interval.best;
+        if let [middle, first, ..] = &self.history[..] {
+            let [a, b, c] = [first, middle, &reading].map(|each| seconds(each.queue));
+            let zigzag = (b - a.max(c)).max(a.min(c) - b).max(0.0);
+            self.count = (self.count + 1).min(MEMORY);
+            self.zigzag += (zigzag - self.zigzag) / f64::from(self.count);
+        }
+        let spread = seconds(interval.spread.min(length * LONGEST_BUNCH));
+        self.bunching += (spread - self.bunching) / f64::from(self.count.clamp(1, MEMORY / 2));
+        self.history.truncate(HISTORY - 1);
+        self.history.insert(0, reading);
+    }
+}
+
+impl Interval {
+    /// While the RTT falls from one packet to the next, a burst is still arriving.
+    fn ends_before(&self, sample: &Reading, length: Duration) -> bool {
+        let is_new_burst = sample.sent_at > self.latest.0 && sample.rtt >= self.latest.1;
+        self.acks >= LEAST_ACKS && sample.sent_at >= self.began + length && is_new_burst
+    }
+
+    fn add(&mut self, sample: Reading, wait: Duration) {
+        self.acks = self.acks.saturating_add(1);
+        self.best = self.best.merged(sample);
+        self.latest = (sample.sent_at, sample.rtt);
+        self.longest_wait = self.longest_wait.max(wait).max(sample.rtt);
+        self.spread = self.spread.max(self.longest_wait - sample.rtt);
+    }
+}
+
+impl Reading {
+    fn merged(self, later: Self) -> Self {
+        Self {
+            rtt: self.rtt.min(later.rtt),
+            app_limited: self.app_limited || later.app_limited,
+            ..if later.queue <= self.queue {
+                later
+            } else {
+                self
+            }
+        }
+    }
+}

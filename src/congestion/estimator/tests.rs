@@ -1,0 +1,249 @@
+//! The estimator on a made-up path: a link of one segment a millisecond, and 60 ms of delay.
+
+use super::*;
+use crate::units::{duration, seconds};
+
+const MSS: u32 = 1000;
+const LINK: Rate = Rate::from_mbit(8);
+
+/// What happens to one packet. Times are in seconds.
+#[derive(Clone, Copy, Default)]
+struct Fate {
+    forward: f64,
+    reverse: f64,
+    is_lost: bool,
+}
+
+struct Wire {
+    estimator: Estimator,
+    /// The peer's TSval at a time.
+    clock: fn(f64) -> Option<u32>,
+    /// One segment's time on the link.
+    service: f64,
+    time: f64,
+    link_free: f64,
+    acked_at: f64,
+    sent: u64,
+    delivered: u64,
+    steps: u32,
+    verdicts: Vec<LossVerdict>,
+}
+
+fn milliseconds(time: f64) -> Option<u32> {
+    Some(((time * 1e3) as u32).wrapping_sub(1500))
+}
+
+impl Wire {
+    fn new(clock: fn(f64) -> Option<u32>) -> Self {
+        Self {
+            estimator: Estimator::new(Instant::ZERO, Duration::from_millis(60)),
+            clock,
+            service: 1e-3,
+            time: 0.0,
+            link_free: 0.0,
+            acked_at: 0.0,
+            sent: 0,
+            delivered: 0,
+            steps: 0,
+            verdicts: Vec::new(),
+        }
+    }
+
+    /// Sends `load` segments a millisecond for `span` seconds. `fate` gets the time of leaving the link.
+    fn send(&mut self, load: f64, span: f64, mut fate: impl FnMut(f64) -> Fate) -> Estimate {
+        let end = self.time + span;
+        while self.time < end {
+            self.link_free = self.link_free.max(self.time) + self.service;
+            let fate = fate(self.link_free);
+            if fate.is_lost {
+                self.estimator.on_lost(MSS.into(), true);
+            } else {
+                self.acknowledge(self.link_free + 0.029 + fate.forward, fate.reverse);
+            }
+            self.sent += u64::from(MSS);
+            self.time += 1e-3 / load;
+        }
+        *self.estimator.estimate()
+    }
+
+    fn acknowledge(&mut self, arrival: f64, reverse: f64) {
+        self.acked_at = self.acked_at.max(arrival + 0.03 + reverse);
+        self.delivered += u64::from(MSS);
+        let [at, now] = [self.time, self.acked_at].map(|time| Instant::ZERO + duration(time));
+        let news = self.estimator.on_ack(&Observation {
+            now,
+            mss: MSS,
+            bytes: MSS.into(),
+            delivered: self.delivered,
+            oldest_sent_at: at,
+            newest: Flight {
+                at,
+                sent: self.sent,
+                app_limited: false,
+                ..Flight::IDLE
+            },
+            rtt: Some(now - at),
+            tsval: (self.clock)(arrival),
+        });
+        self.steps += u32::from(news.longer_route);
+        self.verdicts.extend(news.loss);
+    }
+}
+
+fn smooth(_: f64) -> Fate {
+    Fate::default()
+}
+
+fn delayed(forward: f64, reverse: f64) -> impl Fn(f64) -> Fate {
+    move |_| Fate {
+        forward,
+        reverse,
+        is_lost: false,
+    }
+}
+
+#[track_caller]
+fn assert_ms(actual: Duration, expected: std::ops::RangeInclusive<f64>) {
+    assert!(expected.contains(&(seconds(actual) * 1e3)), "{actual}");
+}
+
+#[test]
+fn a_full_link_shows_its_rate_and_its_queue() {
+    let mut wire = Wire::new(milliseconds);
+    let idle = wire.send(0.5, 1.0, smooth);
+    assert!((idle.rate.mbit() - 4.0).abs() < 0.01, "{idle:?}");
+    assert_ms(idle.base_rtt, 59.9..=60.1);
+    assert_ms(idle.queue, 0.0..=0.1);
+    let full = wire.send(1.25, 0.4, smooth);
+    assert!((full.rate.mbit() - LINK.mbit()).abs() < 0.1, "{full:?}");
+    assert_ms(full.queue, 95.0..=100.0);
+    assert_ms(full.jitter, 0.0..=0.1);
+}
+
+#[test]
+fn slots_read_as_bunching_and_not_as_a_queue() {
+    let slotted = |leaves: f64| delayed(0.04 - leaves % 0.04, 0.0)(leaves);
+    let estimate = Wire::new(milliseconds).send(0.8, 3.0, slotted);
+    assert_ms(estimate.queue, 0.0..=1.5);
+    assert_ms(estimate.bunching, 35.0..=40.0);
+    assert!((estimate.rate.mbit() - 6.4).abs() < 0.1, "{estimate:?}");
+}
+
+#[test]
+fn a_wandering_delay_reads_as_jitter() {
+    let mut wire = Wire::new(milliseconds);
+    let wander = |leaves: f64| {
+        let period = (leaves / 0.01) as u64;
+        delayed(0.01 * fastrand::Rng::with_seed(period).f64(), 0.0)(leaves)
+    };
+    wire.send(0.5, 1.0, wander);
+    let estimates = Vec::from_iter((0..200).map(|_| wire.send(0.5, 0.02, wander)));
+    let mean = |queue: fn(&Estimate) -> Duration| {
+        estimates.iter().map(queue).map(seconds).sum::<f64>() / 200.0
+    };
+    assert!(mean(Estimate::certain_queue) < mean(|each| each.queue) / 3.0);
+    assert_ms(estimates[199].jitter, 2.0..=8.0);
+}
+
+#[test]
+fn a_queue_on_the_way_back_counts_only_without_a_sound_clock() {
+    type Clock = fn(f64) -> Option<u32>;
+    let clocks: [(Clock, f64); 5] = [
+        (milliseconds, 0.0),
+        (|time| Some((time * 1e6) as u32), 0.0),
+        (|_| None, 40.0),
+        (|time| Some((time * 100.0) as u32), 40.0),
+        // A gateway's borrowed clock stands still for a while.
+        (|time| Some((time * 5.0) as u32 * 200), 40.0),
+    ];
+    for (clock, queue) in clocks {
+        let mut wire = Wire::new(clock);
+        wire.send(0.5, 2.0, smooth);
+        let estimate = wire.send(0.5, 0.5, delayed(0.0, 0.04));
+        assert_ms(estimate.queue, queue - 0.1..=queue + 1.1);
+    }
+}
+
+#[test]
+fn a_drifting_clock_makes_no_queue() {
+    let mut wire = Wire::new(|time| milliseconds(time * 1.000_15));
+    assert_ms(wire.send(0.1, 55.0, smooth).queue, 0.0..=0.1);
+}
+
+#[test]
+fn a_delay_that_ignores_our_rate_is_a_longer_route() {
+    let mut wire = Wire::new(milliseconds);
+    wire.send(0.9, 1.0, smooth);
+    assert_ms(wire.send(0.9, 0.3, delayed(0.02, 0.02)).queue, 19.0..=21.1);
+    let estimate = wire.send(0.45, 0.1, delayed(0.02, 0.02));
+    assert_eq!(wire.steps, 1);
+    assert_ms(estimate.queue, 0.0..=1.1);
+    assert_ms(estimate.base_rtt, 99.9..=100.1);
+}
+
+#[test]
+fn a_queue_that_follows_our_rate_is_no_longer_route() {
+    let mut wire = Wire::new(milliseconds);
+    for (load, span) in [(0.9, 1.0), (5.0, 0.02), (1.0, 0.5), (0.5, 0.1), (1.0, 0.5)] {
+        wire.send(load, span, smooth);
+    }
+    assert_eq!(wire.steps, 0);
+    assert_ms(wire.estimator.estimate().queue, 28.0..=33.0);
+}
+
+#[test]
+fn only_a_link_that_changes_its_rate_swings() {
+    let swing = |services: [f64; 2]| {
+        let mut wire = Wire::new(milliseconds);
+        wire.send(3.0, 0.05, smooth);
+        for service in services.into_iter().cycle().take(40) {
+            wire.service = service;
+            wire.send(1.0, 0.06, smooth);
+        }
+        wire.estimator.estimate().swing.get()
+    };
+    assert!(swing([1e-3; 2]) < 0.01 && swing([0.5e-3, 1.5e-3]) > 0.1);
+}
+
+#[test]
+fn losses_that_outlast_a_slower_rate_are_random() {
+    let mut random = fastrand::Rng::with_seed(1);
+    let mut wire = Wire::new(milliseconds);
+    let estimate = wire.send(0.5, 10.0, |_| Fate {
+        is_lost: random.f64() < 0.1,
+        ..Fate::default()
+    });
+    assert!(matches!(
+        wire.verdicts[..],
+        [LossVerdict::Overload(_), LossVerdict::Random]
+    ));
+    assert!((estimate.random_loss.get() - 0.1).abs() < 0.015);
+}
+
+#[test]
+fn a_policer_is_found_with_the_rate_that_it_passes() {
+    let mut wire = Wire::new(milliseconds);
+    let mut count = 0;
+    let mut policed = |_| {
+        count += 1;
+        Fate {
+            is_lost: count % 4 == 0,
+            ..Fate::default()
+        }
+    };
+    while wire.verdicts.is_empty() {
+        wire.send(1.0, 0.001, &mut policed);
+    }
+    let estimate = wire.send(0.7, 1.0, smooth);
+    let [LossVerdict::Overload(arrived)] = wire.verdicts[..] else {
+        panic!("{:?}", wire.verdicts);
+    };
+    assert!((arrived.mbit() - 6.0).abs() < 0.5, "{arrived}");
+    assert!(!estimate.is_testing_loss && estimate.random_loss.get() < 0.001);
+}
+
+#[test]
+fn no_tsvals_can_make_it_panic_or_invent_much_of_a_queue() {
+    let mut wire = Wire::new(|time| Some(fastrand::Rng::with_seed(time.to_bits()).u32(..)));
+    assert_ms(wire.send(0.5, 2.0, smooth).queue, 0.0..=0.1);
+}
