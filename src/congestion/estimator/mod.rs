@@ -152,13 +152,20 @@ impl Estimator {
     /// All has been acknowledged. Returns whether what has been learned is worth keeping.
     pub fn rest(&mut self) -> bool {
         self.step = StepDetector::default();
-        (self.estimate.reading, self.estimate.queue) = (None, Duration::ZERO);
+        self.estimate = Estimate {
+            reading: None,
+            queue: Duration::ZERO,
+            app_limited: true,
+            ..self.estimate
+        };
         self.readings.rest()
     }
 
     fn on_reading(&mut self, seen: &Observation, reading: Reading) -> News {
         let jitter = self.readings.jitter();
-        let step = self.step.on_reading(self.readings.all(), jitter);
+        let step = self
+            .step
+            .on_reading(self.readings.all(), jitter, self.losses.random());
         if let Some(step) = step {
             self.base.raise(seen.now, step, reading.rtt);
             self.readings.lower_queues(step);

@@ -13,7 +13,8 @@ const INTERVAL_JITTERS: u32 = 3;
 const LEAST_ACKS: u32 = 2;
 /// Readings that are kept: two round trips' worth.
 const HISTORY: usize = 2 * INTERVALS_PER_RTT as usize + 1;
-/// One interval's bunching counts up to this many intervals, so that an outage does not count for much.
+/// A burst of ACKs may stretch an interval to this many, and counts as bunching up to as many. So a
+/// queue that falls for long, or an outage, does not hold the readings up.
 const LONGEST_BUNCH: u32 = 4;
 /// The readings that the jitter is averaged over. Bunching is averaged over half as many.
 const MEMORY: u32 = 32;
@@ -54,7 +55,8 @@ struct Interval {
     began: Instant,
     acks: u32,
     best: Reading,
-    /// When the latest packet was sent, and its RTT.
+    /// When the latest packets were sent, and the RTT of the first of them. The others that left
+    /// with it queued behind it.
     latest: (Instant, Duration),
     /// The longest that any packet has waited for its ACK.
     longest_wait: Duration,
@@ -153,13 +155,20 @@ impl Interval {
     /// While the RTT falls from one packet to the next, a burst is still arriving.
     fn ends_before(&self, sample: &Reading, length: Duration) -> bool {
         let is_new_burst = sample.sent_at > self.latest.0 && sample.rtt >= self.latest.1;
-        self.acks >= LEAST_ACKS && sample.sent_at >= self.began + length && is_new_burst
+        let length = if is_new_burst {
+            length
+        } else {
+            length * LONGEST_BUNCH
+        };
+        self.acks >= LEAST_ACKS && sample.sent_at >= self.began + length
     }
 
     fn add(&mut self, sample: Reading, wait: Duration) {
         self.acks = self.acks.saturating_add(1);
         self.best = self.best.merged(sample);
-        self.latest = (sample.sent_at, sample.rtt);
+        if sample.sent_at > self.latest.0 {
+            self.latest = (sample.sent_at, sample.rtt);
+        }
         self.longest_wait = self.longest_wait.max(wait).max(sample.rtt);
         self.spread = self.spread.max(self.longest_wait - sample.rtt);
     }

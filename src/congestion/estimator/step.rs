@@ -7,7 +7,7 @@ use smoltcp::time::Duration;
 
 use super::Reading;
 use super::peer_clock::TICK;
-use crate::units::seconds;
+use crate::units::{Fraction, seconds};
 
 /// The delay is level if it moved by less than this part of what a queue of our own would have.
 const INSENSITIVITY: f64 = 4.0;
@@ -24,7 +24,12 @@ pub struct StepDetector {
 
 impl StepDetector {
     /// Returns by how much the base delay has risen, if `readings` settle that. The newest is first.
-    pub fn on_reading(&mut self, readings: &[Reading], jitter: Duration) -> Option<Duration> {
+    pub fn on_reading(
+        &mut self,
+        readings: &[Reading],
+        jitter: Duration,
+        random_loss: Fraction,
+    ) -> Option<Duration> {
         let (queue, tolerance) = (readings.first()?.queue, jitter + TICK);
         if queue <= jitter {
             self.jump = Duration::ZERO;
@@ -47,7 +52,7 @@ impl StepDetector {
         let is_step = plateau.len() >= LEAST_READINGS
             && least > tolerance
             && least <= self.jump + tolerance
-            && unevenness(plateau) >= INSENSITIVITY * moved;
+            && unevenness(plateau, random_loss) >= INSENSITIVITY * moved;
         is_step.then(|| {
             self.jump = Duration::ZERO;
             least
@@ -56,24 +61,20 @@ impl StepDetector {
 }
 
 /// In seconds: how far a queue of our own would have moved, had a steady link served `readings`.
-fn unevenness(readings: &[Reading]) -> f64 {
+/// A full buffer stays level too, by dropping the excess, so what was lost does not count.
+fn unevenness(readings: &[Reading], random_loss: Fraction) -> f64 {
     let [new, .., old] = readings else {
         return 0.0;
     };
-    let progress = |reading: &Reading| {
-        let bytes = reading.delivered.saturating_sub(old.delivered) as f64;
-        (
-            bytes,
-            seconds(reading.sent_at.max(old.sent_at) - old.sent_at),
-        )
+    let sent = |reading: &Reading| reading.position.saturating_sub(old.position) as f64;
+    let taken = |reading: &Reading| seconds(reading.sent_at.max(old.sent_at) - old.sent_at);
+    let byte_time = taken(new) / sent(new).max(1.0);
+    let ahead = || {
+        readings
+            .iter()
+            .map(|each| sent(each) * byte_time - taken(each))
     };
-    let (bytes, time) = progress(new);
-    let ahead = readings
-        .iter()
-        .map(progress)
-        .map(|(done, taken)| done / bytes.max(1.0) * time - taken);
-    let (least, most) = ahead.fold((0.0f64, 0.0f64), |(least, most), ahead| {
-        (least.min(ahead), most.max(ahead))
-    });
-    most - least
+    let moved = ahead().fold(0.0, f64::max) - ahead().fold(0.0, f64::min);
+    let arrived = new.delivered.saturating_sub(old.delivered) as f64;
+    moved - (sent(new) * (1.0 - random_loss.get()) - arrived).abs() * byte_time
 }

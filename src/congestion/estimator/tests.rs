@@ -53,17 +53,20 @@ impl Wire {
     fn send(&mut self, load: f64, span: f64, mut fate: impl FnMut(f64) -> Fate) -> Estimate {
         let end = self.time + span;
         while self.time < end {
-            self.link_free = self.link_free.max(self.time) + self.service;
-            let fate = fate(self.link_free);
-            if fate.is_lost {
-                self.estimator.on_lost(MSS.into(), true);
-            } else {
-                self.acknowledge(self.link_free + 0.029 + fate.forward, fate.reverse);
-            }
-            self.sent += u64::from(MSS);
+            self.send_one(fate(self.link_free.max(self.time) + self.service));
             self.time += 1e-3 / load;
         }
         *self.estimator.estimate()
+    }
+
+    fn send_one(&mut self, fate: Fate) {
+        self.link_free = self.link_free.max(self.time) + self.service;
+        if fate.is_lost {
+            self.estimator.on_lost(MSS.into(), true);
+        } else {
+            self.acknowledge(self.link_free + 0.029 + fate.forward, fate.reverse);
+        }
+        self.sent += u64::from(MSS);
     }
 
     fn acknowledge(&mut self, arrival: f64, reverse: f64) {
@@ -118,6 +121,19 @@ fn a_full_link_shows_its_rate_and_its_queue() {
     assert!((full.rate.mbit() - LINK.mbit()).abs() < 0.1, "{full:?}");
     assert_ms(full.queue, 95.0..=100.0);
     assert_ms(full.jitter, 0.0..=0.1);
+}
+
+#[test]
+fn a_fast_flow_that_sends_in_bursts_gets_its_readings() {
+    let mut wire = Wire::new(milliseconds);
+    for _ in 0..100 {
+        let began = wire.time;
+        (0..4).for_each(|_| wire.send_one(Fate::default()));
+        wire.time = began + 0.005;
+    }
+    let age =
+        wire.time - seconds(wire.estimator.estimate().reading.unwrap().sent_at - Instant::ZERO);
+    assert!(age < 0.025, "{age}");
 }
 
 #[test]
@@ -192,6 +208,26 @@ fn a_queue_that_follows_our_rate_is_no_longer_route() {
 }
 
 #[test]
+fn a_buffer_that_overflows_is_no_longer_route() {
+    let mut wire = Wire::new(milliseconds);
+    wire.send(0.9, 1.0, smooth);
+    wire.send(5.0, 0.02, smooth);
+    // The link takes one packet in two at no cost, as if it had dropped it.
+    wire.service = 0.5e-3;
+    let mut is_lost = false;
+    wire.send(2.0, 0.06, |_| {
+        is_lost = !is_lost;
+        Fate {
+            is_lost,
+            ..Fate::default()
+        }
+    });
+    wire.service = 1e-3;
+    wire.send(1.0, 0.3, smooth);
+    assert_eq!(wire.steps, 0);
+}
+
+#[test]
 fn only_a_link_that_changes_its_rate_swings() {
     let swing = |services: [f64; 2]| {
         let mut wire = Wire::new(milliseconds);
@@ -246,4 +282,17 @@ fn a_policer_is_found_with_the_rate_that_it_passes() {
 fn no_tsvals_can_make_it_panic_or_invent_much_of_a_queue() {
     let mut wire = Wire::new(|time| Some(fastrand::Rng::with_seed(time.to_bits()).u32(..)));
     assert_ms(wire.send(0.5, 2.0, smooth).queue, 0.0..=0.1);
+}
+
+#[test]
+fn a_rest_keeps_what_is_known_of_the_path_and_forgets_the_flight() {
+    let mut wire = Wire::new(milliseconds);
+    let busy = wire.send(1.02, 1.0, smooth);
+    assert!(!busy.app_limited && wire.estimator.rest());
+    let rested = wire.estimator.estimate();
+    assert!(rested.app_limited && rested.reading.is_none());
+    assert_eq!(
+        (rested.queue, rested.base_rtt),
+        (Duration::ZERO, busy.base_rtt)
+    );
 }
