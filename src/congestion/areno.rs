@@ -174,16 +174,6 @@ impl Controller for AReno {
         (self.probe, self.before_doubt) = (0.0, None);
     }
 
-    /// A faster slow start would build queues at half the link's rate, and take them for congestion.
-    fn pacing_rate(&self, path: &Path) -> Rate {
-        let gain = if self.window.is_doubling() {
-            Window::SMOOTH_DOUBLING
-        } else {
-            Window::PACE
-        };
-        path.rate(gain * self.window.size(), path.smoothed_rtt)
-    }
-
     fn internals(&self) -> Internals {
         Internals {
             level: Some(self.level),

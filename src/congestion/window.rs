@@ -29,8 +29,6 @@ impl Window {
     /// Windows in a round trip that are paced in congestion avoidance, as in Linux. The headroom lets
     /// the window, not the pacer, be what limits the flow.
     pub const PACE: f64 = 1.2;
-    /// The same for a window that doubles without a pause between rounds, which takes 2 ln 2.
-    pub const SMOOTH_DOUBLING: f64 = 1.5;
     /// More than the largest TCP window holds of the smallest segments that we send.
     const MAX: f64 = 4e6;
 

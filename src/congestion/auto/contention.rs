@@ -139,12 +139,11 @@ impl Contention {
         });
     }
 
-    /// A drain has emptied the queue. Returns whether the link is now taken to be ours. It takes two
-    /// in a row, since a rival may have backed off just then.
-    pub fn on_emptied(&mut self) -> bool {
+    /// A drain has emptied the queue. It takes two in a row to end the contention,
+    /// since a rival may have backed off just then.
+    pub fn on_emptied(&mut self) {
         self.rival
             .take_if(|rival| std::mem::replace(&mut rival.is_doubted, true));
-        self.rival.is_none()
     }
 
     /// A drain has found that we have `share` of the link, at `rate`. Returns whether the delay is

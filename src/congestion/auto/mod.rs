@@ -35,6 +35,10 @@ use queue::{Level, Queue};
 use schedule::Schedule;
 use siblings::Siblings;
 
+/// A claim is based on this many times the present window at the most. A link that is fading fast
+/// looks like a rival, and its best rate may lie far back.
+const MOST_CLAIMED: f64 = 1.5;
+
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub struct Tuning {
     /// The queue that a flow of 100 Mbit/s aims for on a smooth link.
@@ -273,14 +277,15 @@ impl Auto {
         self.queue.tolerate(path, 0.0);
         match owner {
             Owner::Us => {
-                if self.contention.on_emptied() && self.queue.is_long(path, finding.before, rate) {
-                    self.bandwidth.forget_best();
-                }
+                self.contention.on_emptied();
+                self.bandwidth.forget_best();
             }
             Owner::Unclear if self.contention.is_contended() => {}
             Owner::Unclear => self.queue.tolerate(path, finding.least),
             Owner::Shared(share) => {
-                let best = self.best_window(path);
+                let best = self
+                    .best_window(path)
+                    .min(MOST_CLAIMED * self.window.size());
                 if self.contention.on_shared(path, share, finding, best, rate) {
                     self.queue.discount(path, finding.least);
                     self.bandwidth.restore();

@@ -1,9 +1,11 @@
 //! The start: the window doubles in each round trip until a queue stands. Random loss does not end it.
 
 use super::drain::Finding;
-use crate::congestion::{Ack, Path, Window};
+use crate::congestion::{Ack, Path};
 use crate::units::{Rate, seconds};
 
+/// Windows in a round trip. A smooth doubling takes 2 ln 2.
+const PACE: f64 = 1.5;
 /// The pace stays within this many times the measured rate, which lags by a round trip and a half
 /// of doubling. Bunched ACKs would otherwise push it far beyond the link's.
 const MOST_LEAD: f64 = 3.0;
@@ -15,7 +17,7 @@ const LEAST_QUEUE: f64 = 1.0 / 32.0;
 const LEAST_OVERSHOOT: f64 = 1.0 / 8.0;
 
 pub fn pace(path: &Path, window: f64, measured: Rate) -> Rate {
-    let doubling = path.rate(Window::SMOOTH_DOUBLING * window, path.smoothed_rtt);
+    let doubling = path.rate(PACE * window, path.smoothed_rtt);
     if path.estimate.app_limited {
         doubling
     } else {

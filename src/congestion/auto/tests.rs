@@ -170,7 +170,9 @@ fn the_floor_is_steered_beside_a_rival_and_ends_after_two_empty_queues() {
     assert_near(meet(0.2, 0.04), 10.0);
     assert_near(meet(0.2, 0.04), 14.0);
     assert_near(meet(0.8, 0.01), 14.0 * (1.25f64 / 4.0).sqrt());
-    assert!(!contention.on_emptied() && contention.on_emptied());
+    contention.on_emptied();
+    assert!(contention.is_contended());
+    contention.on_emptied();
     assert_near(contention.floor(12.0), 6.0);
 }
 

@@ -13,8 +13,8 @@ const INTERVAL_JITTERS: u32 = 3;
 const LEAST_ACKS: u32 = 2;
 /// Readings that are kept: two round trips' worth.
 const HISTORY: usize = 2 * INTERVALS_PER_RTT as usize + 1;
-/// A burst of ACKs may stretch an interval to this many, and counts as bunching up to as many. So a
-/// queue that falls for long, or an outage, does not hold the readings up.
+/// A burst of ACKs may stretch an interval to this many round trips, and counts as bunching up to
+/// this many intervals. So a queue that falls for long, or an outage, does not hold the readings up.
 const LONGEST_BUNCH: u32 = 4;
 /// The readings that the jitter is averaged over. Bunching is averaged over half as many.
 const MEMORY: u32 = 32;
@@ -84,7 +84,9 @@ impl Readings {
         let length = (base_rtt / INTERVALS_PER_RTT)
             .max(self.bunching())
             .max(self.jitter() * INTERVAL_JITTERS);
-        let ended = self.open.take_if(|open| open.ends_before(&sample, length));
+        let ended = self
+            .open
+            .take_if(|open| open.ends_before(&sample, length, base_rtt));
         let open = self.open.get_or_insert(Interval {
             began: sample.sent_at,
             acks: 0,
@@ -153,12 +155,12 @@ impl Readings {
 
 impl Interval {
     /// While the RTT falls from one packet to the next, a burst is still arriving.
-    fn ends_before(&self, sample: &Reading, length: Duration) -> bool {
+    fn ends_before(&self, sample: &Reading, length: Duration, base_rtt: Duration) -> bool {
         let is_new_burst = sample.sent_at > self.latest.0 && sample.rtt >= self.latest.1;
         let length = if is_new_burst {
             length
         } else {
-            length * LONGEST_BUNCH
+            length.max(base_rtt) * LONGEST_BUNCH
         };
         self.acks >= LEAST_ACKS && sample.sent_at >= self.began + length
     }
