@@ -145,10 +145,7 @@ impl Controller for AReno {
         self.queue_at_loss = Some(average + self.tuning.loss_weight * (queue - average));
         self.level = self.level(path);
         // Without SACK, nothing else would tell a random loss from a policer's.
-        if self.window.in_slow_start()
-            && path.sack
-            && probe_curve(self.level, self.tuning.alpha) > 0.0
-        {
+        if self.window.in_slow_start() && path.sack && self.is_uncongested() {
             return;
         }
         if self.level > 0.0 && self.before_doubt.is_none() {
@@ -216,16 +213,21 @@ impl AReno {
 
     /// A policer drops without a queue, so the level cannot show it.
     fn on_overload(&mut self, path: &Path, arrived: Rate) {
-        if self.level > 0.0 {
-            self.has_overflowed = true;
-        } else {
+        if self.is_uncongested() {
             self.before_doubt = Some((Doubt::Losses, self.window.clone()));
+        } else {
+            self.has_overflowed = true;
         }
-        if self.level == 0.0 || self.window.in_slow_start() {
+        if self.is_uncongested() || self.window.in_slow_start() {
             let fitting = path.segments(arrived, seconds(path.smoothed_rtt));
             let size = self.window.size();
             self.restart_at((OVERLOAD_KEPT * fitting).clamp(LEAST_KEPT * size, size));
         }
+    }
+
+    /// The level is so low that the paper's law still probes. Noise alone reaches such levels.
+    fn is_uncongested(&self) -> bool {
+        probe_curve(self.level, self.tuning.alpha) > 0.0
     }
 
     fn level(&self, path: &Path) -> f64 {
