@@ -40,7 +40,7 @@ impl Pacer {
         if self.credit < 0.0 && self.owed > 0 && now == self.updated {
             return Ok(self.owed);
         }
-        let per_second = (rate.bits_per_second() as f64 / 8.0).max(1.0);
+        let per_second = rate.bytes_per_second().max(1.0);
         let burst = (per_second * seconds(BURST)).max(together as f64);
         let most = if self.is_waiting {
             burst.max(per_second * seconds(LATENESS))

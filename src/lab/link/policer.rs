@@ -34,7 +34,7 @@ pub struct Bucket {
 impl Bucket {
     pub fn admits(&mut self, policer: &Policer, now: Instant, bytes: usize) -> bool {
         let elapsed = now - self.as_of.replace(now).unwrap_or(now);
-        let earned = policer.rate.bits_per_second() as f64 / 8.0 * seconds(elapsed);
+        let earned = policer.rate.bytes_per_second() * seconds(elapsed);
         self.spent = (self.spent - earned).max(0.0);
         // A bucket smaller than a packet would pass nothing, ever.
         let size = policer.burst.bytes().max(bytes as u64) as f64;
