@@ -31,6 +31,19 @@ fn many_flows_fill_the_link_evenly_and_a_short_message_goes_first() {
 }
 
 #[test]
+fn the_queue_does_not_creep_up_under_a_crowd_that_outlives_its_least_delays() {
+    let crowd = Group {
+        stagger: Duration::from_millis(10),
+        ..sharing("auto", 200)
+    };
+    let outcome = measured(LINK, vec![crowd], 140, 150).run(1);
+    let tallies = || outcome.flows.iter().map(|flow| flow.tally);
+    let queue = tallies().map(|it| seconds(it.queueing)).sum::<f64>()
+        / tallies().map(|it| it.sent as f64).sum::<f64>();
+    assert!(queue < 0.007, "{queue}");
+}
+
+#[test]
 fn a_new_flow_starts_at_the_rate_that_a_long_or_a_short_one_has_shown() {
     let long = Group {
         stop: Some(secs(3)),

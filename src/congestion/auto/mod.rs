@@ -14,6 +14,7 @@ mod bandwidth;
 mod ceiling;
 mod contention;
 mod drain;
+mod lull;
 mod queue;
 mod schedule;
 mod siblings;
@@ -31,6 +32,7 @@ use crate::units::{Rate, seconds};
 use bandwidth::Bandwidth;
 use contention::Contention;
 use drain::{Drain, Finding, Owner};
+use lull::Lull;
 use queue::{Level, Queue};
 use schedule::Schedule;
 use siblings::Siblings;
@@ -80,6 +82,7 @@ enum Stage {
     Overshoot(Drain),
     Cruise,
     Drain(Drain),
+    Lull(Lull),
 }
 
 #[derive(Debug, Clone)]
@@ -127,6 +130,10 @@ impl Controller for Auto {
         if let Some(reading) = path.estimate.reading.filter(|_| ack.news.reading) {
             self.on_reading(ack, &reading);
         }
+        if matches!(self.stage, Stage::Lull(lull) if lull.is_over(path.now)) {
+            self.stage = Stage::Cruise;
+            self.bandwidth.pause(path.now);
+        }
         if let (Stage::Cruise, Some(reading)) = (self.stage, &path.estimate.reading)
             && self.schedule.is_due(path, self.contention.rivalry())
         {
@@ -160,7 +167,7 @@ impl Controller for Auto {
     /// The window grows back by slow start, and the readings meanwhile correct the rate.
     fn on_timeout(&mut self, timeout: Timeout) {
         self.contention.on_timeout(timeout);
-        if matches!(self.stage, Stage::Overshoot(_) | Stage::Drain(_)) {
+        if !matches!(self.stage, Stage::Startup) {
             self.stage = Stage::Cruise;
         }
         self.window.start_at(1.0);
@@ -222,6 +229,18 @@ impl Auto {
         self.bandwidth.measured()
     }
 
+    /// Keeps the queue empty for `length`. Says whether it does: not beside a rival, and not while a
+    /// long queue shows that the link's rate is in doubt.
+    pub fn begin_lull(&mut self, path: &Path, length: Duration) -> bool {
+        let may = matches!(self.stage, Stage::Cruise)
+            && !self.contention.is_contended()
+            && !self.is_overflowing(path);
+        if may {
+            self.stage = Stage::Lull(Lull::new(path, length));
+        }
+        may
+    }
+
     /// The losses that set a ceiling may have been those of another path.
     pub fn lift_ceiling(&mut self) {
         self.bandwidth.lift_ceiling();
@@ -242,6 +261,8 @@ impl Auto {
                 self.leave_startup(path, Stage::Cruise);
                 self.bandwidth.on_overload(arrived, true);
             }
+            // These losses are older than the lull, and what arrives during it is not all that could.
+            (LossVerdict::Overload(_), Stage::Lull(_)) => {}
             // A long queue has overflowed, and the other rules are at work on it.
             (LossVerdict::Overload(_), _) if self.is_overflowing(path) => {}
             (LossVerdict::Overload(arrived), _) => self.bandwidth.on_overload(arrived, false),
@@ -278,6 +299,7 @@ impl Auto {
                 self.meet_siblings(path, Level::Low);
             }
             Stage::Cruise => self.cruise(path, reading, level),
+            Stage::Lull(_) => {}
             Stage::Overshoot(drain) | Stage::Drain(drain) => {
                 if drain.precedes(reading) {
                     self.bandwidth.follow(estimate.rate);
@@ -377,6 +399,7 @@ impl Auto {
             Stage::Overshoot(drain) | Stage::Drain(drain) => {
                 drain.pace(path, self.bandwidth.measured(), &self.queue)
             }
+            Stage::Lull(lull) => lull.pace(path.now, self.bandwidth.measured()),
             Stage::Startup | Stage::Cruise => {
                 let own = self.bandwidth.limit(self.queue.pace(path, sending, target));
                 own.max(self.contention.pace(path, floor))

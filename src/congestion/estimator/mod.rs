@@ -17,7 +17,7 @@ mod tests;
 use smoltcp::time::{Duration, Instant};
 
 use super::Flight;
-use crate::units::{Fraction, Rate};
+use crate::units::{Fraction, Rate, seconds};
 use loss::Losses;
 use rate::{Conditions, RateMeter};
 use readings::Readings;
@@ -195,6 +195,8 @@ impl Estimator {
             random_loss: self.losses.random(),
         };
         let throughput = self.meter.on_reading(self.readings.all(), &conditions);
+        // Segments take longer to cross a link that has slowed down, which is no new route.
+        let pair = 2.0 * f64::from(seen.mss) / self.estimate.rate.bytes_per_second().max(1.0);
         let loss = self.losses.judge(seen, self.base.rtt());
         self.estimate = Estimate {
             reading: self.readings.latest(),
@@ -210,7 +212,7 @@ impl Estimator {
         };
         News {
             reading: true,
-            longer_route: step.is_some(),
+            longer_route: step.is_some_and(|step| seconds(step) > pair),
             loss,
         }
     }

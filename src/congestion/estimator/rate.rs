@@ -156,7 +156,7 @@ impl<'a> Stretch<'a> {
 
     /// Only a link with a queue shows its own rate, and not the sender's.
     fn is_full(&self) -> bool {
-        let is_queued = |each: &Reading| each.queue > self.conditions.jitter;
+        let is_queued = |each: &Reading| each.queue > self.conditions.jitter.max(TICK);
         self.readings.iter().all(is_queued)
     }
 

@@ -10,6 +10,9 @@ use super::macroflow::{Delay, Macroflow};
 use crate::congestion::Observation;
 use crate::congestion::estimator::BaseDelay;
 
+/// A least RTT that falls by more than this held a queue. Less is the hosts' own noise.
+const NOTABLE_FALL: Duration = Duration::from_millis(2);
+
 #[derive(Debug)]
 pub struct Baseline {
     delay: BaseDelay,
@@ -55,6 +58,7 @@ impl Baseline {
         return_queue: Duration,
         bound: Option<Duration>,
     ) -> Delay {
+        let before = self.delay.rtt();
         let had_clock = self.delay.has_forward_delay();
         let mut own = self.delay.excess(seen.now, rtt, seen.tsval);
         let excess = rtt - self.delay.rtt();
@@ -73,7 +77,8 @@ impl Baseline {
             queue: own + self.hidden(),
             excess: rtt.max(least_rtt) - least_rtt,
             return_queue: had_clock.then(|| excess.max(own) - own),
-            is_calibrated: self.hidden() == Duration::ZERO,
+            hidden: self.hidden(),
+            is_revised: before == Duration::ZERO || rtt + NOTABLE_FALL < before,
             route: self.route,
         }
     }

@@ -9,6 +9,7 @@ use std::collections::BTreeMap;
 use smoltcp::time::{Duration, Instant};
 
 use super::FRAME;
+use super::calibration::Calibration;
 use super::scheduler::Pace;
 use super::send_log::{Entry, SendLog};
 use super::trains::TrainMeter;
@@ -57,8 +58,10 @@ pub struct Delay {
     pub return_queue: Option<Duration>,
     /// How much longer than the flow's least its round trip was.
     pub excess: Duration,
-    /// The flow has seen the link's queue empty, so `queue` rests on no guess.
-    pub is_calibrated: bool,
+    /// The part of `queue` that rests on a guess, since the flow has not seen the link's queue empty.
+    pub hidden: Duration,
+    /// The flow's baseline is new, or has just proved to be too high.
+    pub is_revised: bool,
     /// The [`Macroflow::route`] that `queue` was measured on.
     pub route: u32,
 }
@@ -69,6 +72,7 @@ pub struct Macroflow {
     estimator: Estimator,
     trains: TrainMeter,
     witness: Witness,
+    calibration: Calibration,
     base_rtt: Duration,
     smoothed_rtt: Duration,
     /// The queue on the way back, in seconds.
@@ -100,6 +104,7 @@ impl Macroflow {
             estimator: Estimator::new(now, rtt),
             trains: TrainMeter::default(),
             witness: Witness::default(),
+            calibration: Calibration::default(),
             base_rtt: rtt,
             smoothed_rtt: rtt,
             return_queue: 0.0,
@@ -217,6 +222,15 @@ impl Macroflow {
         );
     }
 
+    /// `cycle` is the time in which every busy flow has a turn.
+    pub fn calibrate(&mut self, now: Instant, cycle: Duration, log: &SendLog) {
+        if self.calibration.is_due(now, self.base_rtt, cycle)
+            && self.controller.begin_lull(&self.path(now, log), cycle)
+        {
+            self.calibration.begin(now);
+        }
+    }
+
     /// Takes in the ACKs that have been held back long enough.
     pub fn release(&mut self, now: Instant, log: &SendLog) {
         while let Some(first) = self.held.first_entry().filter(|first| first.key().0 <= now) {
@@ -271,6 +285,9 @@ impl Macroflow {
             if let Some(queue) = delay.return_queue {
                 let (error, (up, down)) = (seconds(queue) - self.return_queue, RETURN_WEIGHTS);
                 self.return_queue += error * if error > 0.0 { up } else { down };
+            }
+            if delay.is_revised {
+                self.calibration.doubt();
             }
             let left = sample.sent_at + delay.excess;
             self.trains
@@ -328,10 +345,11 @@ impl Macroflow {
         let has_better = self
             .calibrated
             .is_some_and(|(at, _)| sent_at < at + interval);
-        if delay.is_calibrated && self.calibrated.is_none_or(|(at, _)| at <= sent_at) {
+        let is_calibrated = delay.hidden == Duration::ZERO;
+        if is_calibrated && self.calibrated.is_none_or(|(at, _)| at <= sent_at) {
             self.calibrated = Some((sent_at, delay.queue));
         }
-        if sent_at < self.newest || (has_better && !delay.is_calibrated) {
+        if sent_at < self.newest || (has_better && !is_calibrated) {
             return false;
         }
         self.newest = sent_at;

@@ -78,9 +78,12 @@ impl Member {
             let (now, fair_share) = (link.now, link.scheduler.fair_share());
             let most = SPARSE_SEGMENTS * mss as f64;
             self.share_used = self.share_used.max(fair_share - most);
-            let (class, payload) = match self.share_used + backlog as f64 <= fair_share {
+            let turn = Scheduler::turn(&link.pace(), mss);
+            let is_sparse = self.share_used + backlog as f64 <= fair_share
+                && (backlog <= turn || !link.scheduler.is_crowded());
+            let (class, payload) = match is_sparse {
                 true => (Class::Sparse, backlog),
-                false => (Class::Bulk, backlog.min(Scheduler::turn(&link.pace(), mss))),
+                false => (Class::Bulk, backlog.min(turn)),
             };
             if let Some(macroflow) = link.macroflow.as_mut().filter(|_| class == Class::Bulk) {
                 macroflow.on_bulk_turn(self.number);
@@ -131,7 +134,7 @@ impl Member {
         let (sent_at, bytes) = (seen.newest.at, on_the_wire(seen.bytes, seen.mss.into()));
         self.narrow_path.on_delivery(bytes);
         let by_delay = delay.and_then(|delay| {
-            let (lag, noise) = link.lag(sent_at, delay.queue)?;
+            let (lag, noise) = link.lag(sent_at, delay.queue - delay.hidden)?;
             self.narrow_path
                 .on_delay(path.now, seen.bytes, lag, path.min_rtt, noise)
         });

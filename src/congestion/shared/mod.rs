@@ -10,6 +10,7 @@
 //! share a link under one lock. All bytes here count their headers, as the link itself does.
 
 mod baseline;
+mod calibration;
 mod circuit_breaker;
 mod macroflow;
 mod member;
@@ -236,7 +237,11 @@ impl State {
             self.log.note_queue(sample.sent_at, delay.queue);
         }
         match (&mut self.macroflow, self.max_rate) {
-            (Some(macroflow), _) => macroflow.on_ack(self.now, sample, &self.log),
+            (Some(macroflow), _) => {
+                macroflow.on_ack(self.now, sample, &self.log);
+                let cycle = self.scheduler.wait(macroflow.rate());
+                macroflow.calibrate(self.now, cycle, &self.log);
+            }
             (None, Some(set)) => {
                 let rtt = duration(self.rtt);
                 self.breaker

@@ -107,6 +107,11 @@ impl Scheduler {
         self.is_idle
     }
 
+    /// The sparse line is not bound by the window, so a crowd of new flows must not all join it.
+    pub fn is_crowded(&self) -> bool {
+        self.sparse.backlog() > SPARE_BYTES
+    }
+
     pub fn is_blocked(&self) -> bool {
         self.blocked_since.is_some()
     }

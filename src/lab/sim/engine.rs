@@ -27,11 +27,12 @@ enum Milestone<'a> {
 #[derive(Debug, Clone, Copy)]
 enum Part {
     Access,
+    Beyond,
     Sender,
     Receiver,
 }
 
-const PARTS: [Part; 3] = [Part::Access, Part::Sender, Part::Receiver];
+const PARTS: [Part; 4] = [Part::Access, Part::Beyond, Part::Sender, Part::Receiver];
 
 struct Engine {
     now: Instant,
@@ -147,6 +148,7 @@ impl Engine {
             let flow = slot / PARTS.len();
             match PARTS[slot % PARTS.len()] {
                 Part::Access => self.leave_access(flow),
+                Part::Beyond => self.arrive(flow),
                 Part::Sender => self.transmit(flow),
                 Part::Receiver => self.acknowledge(flow),
             }
@@ -219,15 +221,26 @@ impl Engine {
         if packet.is_ack {
             self.flows[flow].on_ack(self.now, &packet.segment);
             self.transmit(flow);
+        } else if self.flows[flow].travel_on(self.now, &packet.segment) {
+            self.schedule(flow, Part::Beyond);
         } else {
             self.flows[flow].on_data(self.now, &packet.segment);
             self.acknowledge(flow);
         }
     }
 
+    fn arrive(&mut self, flow: usize) {
+        while let Some(segment) = self.flows[flow].arrive(self.now) {
+            self.flows[flow].on_data(self.now, &segment);
+            self.acknowledge(flow);
+        }
+        self.schedule(flow, Part::Beyond);
+    }
+
     fn schedule(&mut self, flow: usize, part: Part) {
         let at = match part {
             Part::Access => self.flows[flow].access_deadline(),
+            Part::Beyond => self.flows[flow].beyond_deadline(),
             Part::Sender => self.flows[flow].sender_deadline(),
             Part::Receiver => self.flows[flow].receiver_deadline(),
         };

@@ -34,6 +34,9 @@ pub struct Flow {
     sending: Leg,
     receiving: Leg,
     access: Access,
+    /// A shared link is the gateway's own, so its flows have their extra delay after the last link.
+    beyond_delay: Duration,
+    beyond: VecDeque<(Instant, Segment)>,
     tally: Tally,
     variation: Variation,
     /// Payload that has reached the receiver, in order or not.
@@ -78,6 +81,8 @@ impl Flow {
         if !plan.paced {
             sending.sender.stop_pacing();
         }
+        let extra = rtt - scenario.links_rtt(plan);
+        let beyond_delay = link.map_or(Duration::ZERO, |_| extra);
         Self {
             route: scenario.route(plan),
             group,
@@ -86,8 +91,10 @@ impl Flow {
             remote: plan.same_remote.then(|| remote.clone()),
             sending,
             receiving: Leg::new(start, &setup, Algorithm::reno().controller()),
+            beyond_delay,
+            beyond: VecDeque::new(),
             access: Access {
-                delay: rtt - scenario.links_rtt(plan),
+                delay: extra - beyond_delay,
                 jitter: Duration::from_micros(packet_time).min(MAX_JITTER),
                 random,
                 segments: VecDeque::new(),
@@ -147,6 +154,23 @@ impl Flow {
         let (_, segment) = self.access.segments.pop_front_if(|(at, _)| *at <= now)?;
         self.tally.sent += 1;
         Some(segment)
+    }
+
+    /// Takes a segment that has crossed the last link, if it has further to go.
+    pub fn travel_on(&mut self, now: Instant, segment: &Segment) -> bool {
+        let has_further = self.beyond_delay > Duration::ZERO;
+        if has_further {
+            self.beyond.push_back((now + self.beyond_delay, *segment));
+        }
+        has_further
+    }
+
+    pub fn beyond_deadline(&self) -> Option<Instant> {
+        self.beyond.front().map(|&(at, _)| at)
+    }
+
+    pub fn arrive(&mut self, now: Instant) -> Option<Segment> {
+        Some(self.beyond.pop_front_if(|(at, _)| *at <= now)?.1)
     }
 
     /// Notes what a link did with a data segment.
