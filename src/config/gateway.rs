@@ -1,6 +1,7 @@
 //! The settings of `longhaul run`.
 
 use std::net::{Ipv4Addr, SocketAddr};
+use std::path::PathBuf;
 use std::time::Duration;
 
 use ipnet::IpNet;
@@ -28,8 +29,18 @@ pub struct Config {
     pub log: LogSettings,
     pub relay: Settings,
     pub port: PortSettings,
-    /// How long flows get to step aside when the gateway stops.
-    pub shutdown_deadline: Duration,
+    /// Where connections and their owed bytes outlive the process.
+    pub state_directory: Option<PathBuf>,
+    pub shutdown: Shutdown,
+}
+
+/// How the gateway stops.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Shutdown {
+    /// How long flows get to step aside.
+    pub deadline: Duration,
+    /// Another gateway will follow, so bytes that are still owed then can be left to it.
+    pub successor: bool,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -41,6 +52,8 @@ pub struct PortSettings {
     pub mark: Mark,
     /// Whether to capture packets that have another mark or a shaper's class. They keep both.
     pub capture_marked: bool,
+    /// Whether to capture the first and last segments of connections with bypassed addresses too.
+    pub every_handshake: bool,
 }
 
 /// What the command line says. It wins over the variables and the file.
@@ -71,6 +84,8 @@ impl Config {
                 )
             });
             let (default, destinations) = rules::read(top, overrides.algorithm);
+            let state_directory = top.section("state", |state| state.get("directory", directory));
+            let has_state = state_directory.is_some();
             let loopback = SocketAddr::from((Ipv4Addr::LOCALHOST, DEFAULT_ADMIN_PORT));
             Self {
                 interface: overrides.interface.or(interface).unwrap_or_default(),
@@ -82,12 +97,9 @@ impl Config {
                     destinations,
                     limits: top.section("limits", read_limits),
                 },
-                port: top.section("port", |port| read_port(port, workers.unwrap_or(1))),
-                shutdown_deadline: top
-                    .section("shutdown", |shutdown| {
-                        shutdown.get("deadline", parse_duration)
-                    })
-                    .map_or(DEFAULT_SHUTDOWN_DEADLINE, Duration::from),
+                port: top.section("port", |port| read_port(port, workers.unwrap_or(1), has_state)),
+                state_directory,
+                shutdown: top.section("shutdown", |it| read_shutdown(it, has_state)),
             }
         })
     }
@@ -101,6 +113,10 @@ impl Config {
             ("admin.flows_from", self.flows_from == new.flows_from),
             ("log.format", self.log.format == new.log.format),
             ("log.level", self.log.level == new.log.level),
+            (
+                "state.directory",
+                self.state_directory == new.state_directory,
+            ),
             ("port.offload", self.port.offload == new.port.offload),
             ("port.mark", self.port.mark == new.port.mark),
             (
@@ -131,9 +147,35 @@ fn memory(text: &str) -> Result<Size, BadValue> {
     })
 }
 
-fn read_port(section: &mut Section<'_>, workers: usize) -> PortSettings {
+fn directory(text: &str) -> Result<PathBuf, BadValue> {
+    match text.starts_with('/') && !text.contains('\0') {
+        true => Ok(text.into()),
+        false => Err(BadValue::new(
+            text,
+            "an absolute path, such as /run/longhaul",
+        )),
+    }
+}
+
+fn read_shutdown(section: &mut Section<'_>, has_state: bool) -> Shutdown {
+    let deadline = section.get("deadline", parse_duration);
+    let successor = section.get("successor", values::switch).unwrap_or(false);
+    if successor && !has_state {
+        section.report(
+            "successor",
+            "needs state.directory, where the bytes would be left",
+        );
+    }
+    Shutdown {
+        deadline: deadline.map_or(DEFAULT_SHUTDOWN_DEADLINE, Duration::from),
+        successor,
+    }
+}
+
+fn read_port(section: &mut Section<'_>, workers: usize, has_state: bool) -> PortSettings {
     PortSettings {
         workers,
+        every_handshake: has_state,
         offload: section.get("offload", values::switch).unwrap_or(true),
         mark: section.get("mark", str::parse).unwrap_or_default(),
         capture_marked: section
@@ -175,7 +217,8 @@ mod tests {
             default.algorithm = 'Bypass'
             limits = { memory = '64 mib', max-flows = 1_000, max_handshakes = '10' }
             port = { offload = 'off', mark = 0x20, capture_marked = false }
-            shutdown.deadline = '1.5s'",
+            state.directory = '/run/Longhaul'
+            shutdown = { deadline = '1.5s', successor = 'Yes' }",
         );
         let expected = Config {
             interface: "Wan0".into(),
@@ -202,8 +245,13 @@ mod tests {
                 offload: false,
                 mark: "0X20".parse().unwrap(),
                 capture_marked: false,
+                every_handshake: true,
             },
-            shutdown_deadline: Duration::from_millis(1500),
+            state_directory: Some("/run/Longhaul".into()),
+            shutdown: Shutdown {
+                deadline: Duration::from_millis(1500),
+                successor: true,
+            },
         };
         assert_eq!(config, Ok(expected));
     }
@@ -232,11 +280,15 @@ mod tests {
             admin = 5
             default = { algorithm = 'arenno', areno.nonsense = 1 }
             limits = { memory = 512, max_flows = [1], Max_Flows = 2 }
+            state.directory = 'state'
+            shutdown.successor = true
             port.mark = 0",
         )
         .unwrap_err();
         for expected in [
-            "test.toml has 10 problems:",
+            "test.toml has 12 problems:",
+            "state.directory: \"state\" is not an absolute path",
+            "shutdown.successor: needs state.directory",
             "workers: \"65\" is not a number of workers from 1 to 64",
             "interface: is missing",
             "interfce: unknown key; did you mean \"interface\"?",

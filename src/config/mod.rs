@@ -16,7 +16,7 @@ pub mod values;
 
 pub use environment::Variables;
 pub use file::read_text_up_to;
-pub use gateway::{Config, Overrides, PortSettings};
+pub use gateway::{Config, Overrides, PortSettings, Shutdown};
 pub use log::{LogFormat, LogSettings};
 pub use problem::Problems;
 pub use reader::{Document, Section};

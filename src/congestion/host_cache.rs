@@ -29,6 +29,25 @@ impl HostCache {
         young.insert(address, remote.clone());
         remote
     }
+
+    pub fn capacities(&self) -> Vec<(IpAddr, Capacity)> {
+        let generations = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let known = |(address, entry): (&IpAddr, &Arc<HostEntry>)| {
+            Some((*address, entry.knowledge()?.capacity?))
+        };
+        generations
+            .iter()
+            .rev()
+            .flatten()
+            .filter_map(known)
+            .collect()
+    }
+
+    pub fn remember(&self, address: IpAddr, capacity: Capacity) {
+        if let Some(mut known) = self.get(address).knowledge() {
+            known.capacity = Some(capacity);
+        }
+    }
 }
 
 #[derive(Debug, Default)]
@@ -45,7 +64,7 @@ pub(super) struct Knowledge {
 
 /// What one flow lately got through the path.
 #[derive(Debug, Clone, Copy)]
-pub(super) struct Capacity {
+pub struct Capacity {
     pub rate: Rate,
     pub rtt: Duration,
     pub at: Instant,

@@ -37,7 +37,7 @@ pub use constants::ConstantError;
 pub use estimator::{
     Estimate, Estimator, INTERVALS_PER_RTT, LossVerdict, News, Observation, Reading, TICK,
 };
-pub use host_cache::{HostCache, HostEntry};
+pub use host_cache::{Capacity, HostCache, HostEntry};
 pub use shared::{Governor, LinkReport, Member, SharedLink};
 pub use window::Window;
 

@@ -104,6 +104,11 @@ impl Window {
         };
     }
 
+    /// Sets the window, and leaves slow start to go on from there.
+    pub fn jump_to(&mut self, size: f64) {
+        self.size = size.min(Self::MAX);
+    }
+
     /// After a timeout: one segment, then slow start up to `keep` of the former window.
     pub fn collapse(&mut self, timeout: Timeout, keep: f64) {
         if timeout == Timeout::Fresh {

@@ -3,33 +3,35 @@
 mod admin;
 pub mod flows;
 pub mod http;
+mod keeper;
 pub mod logging;
 pub mod metrics;
 mod panics;
 mod reload;
+mod signals;
 mod snapshot;
+mod warnings;
 
-use std::collections::HashSet;
 use std::sync::{Arc, mpsc};
 use std::thread;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, anyhow};
 use tokio::net::TcpListener;
-use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::sync::{oneshot, watch};
 use tracing::{debug, info, warn};
 
-use crate::config::{Config, Source};
-use crate::port::{self, BypassList, Control, ExitReport, InterfaceMonitor, Port, Worker};
+use crate::config::{Config, Shutdown, Source};
+use crate::port::state::State;
+use crate::port::{self, BypassList, Commons, Control, ExitReport, InterfaceMonitor, Port, Worker};
 use crate::relay::{Policy, Sides};
+use keeper::Keeper;
 use panics::PanicLog;
 use reload::Reloader;
+use signals::{Request, Signals};
 use snapshot::{Reloads, Snapshotter};
 
 const PACKET_THREAD: &str = "packets";
-/// How often the packet loops are asked for what the log should warn of.
-const WARNING_INTERVAL: Duration = Duration::from_secs(1);
 
 /// Runs the gateway until a signal stops it. `config` is what `source` gave.
 pub fn run(source: Source, config: Config) -> anyhow::Result<()> {
@@ -44,11 +46,21 @@ async fn serve(source: Source, config: Config) -> anyhow::Result<()> {
     let (control, inboxes) = port::control(config.port.workers)?;
     let port = Port::attach(&config.interface, &config.port)?;
     let policy = Arc::new(Policy::new(config.relay.clone()));
-    let bypass_list = BypassList::new(&port, Arc::clone(&policy), control.clone())?;
     let listener = TcpListener::bind(config.listen).await.map_err(|cause| {
         let address = config.listen;
         anyhow!("cannot listen on {address}: {cause}; choose another address with --listen or admin.listen")
     })?;
+    let commons = Commons {
+        origin: Instant::now(),
+        policy: Arc::clone(&policy),
+        host_cache: Arc::default(),
+    };
+    let directory = config.state_directory.as_deref();
+    let mut state = directory.map(|path| State::open(path, &config, commons.origin));
+    let inherits_flows = state.as_ref().is_some_and(State::owes_bytes);
+    let bypass_list = BypassList::new(&port, policy, control.clone(), inherits_flows)?;
+    let keep = |state: &mut State| Keeper::start(state, &config.interface, &commons, &bypass_list);
+    let keeper = state.as_mut().map(keep).transpose()?;
     let algorithm = config.relay.default.algorithm.as_ref();
     info!(
         version = env!("CARGO_PKG_VERSION"),
@@ -69,11 +81,10 @@ async fn serve(source: Source, config: Config) -> anyhow::Result<()> {
     let (reloads, reloads_seen) = watch::channel(Reloads::default());
     let snapshotter = Snapshotter::new(control.clone(), overflows_seen, reloads_seen);
     let panics = PanicLog::intercept(PACKET_THREAD);
-    let workers = Worker::all(port, policy, &control, inboxes).into_iter();
+    let workers = Worker::all(port, commons, state, &control, inboxes).into_iter();
     let loops = workers.map(|worker| spawn(PACKET_THREAD, move || port::run(worker)));
     let ended = all_ended(loops.collect::<Result<_, _>>()?);
-    tokio::spawn(log_lapses(snapshotter.clone()));
-    tokio::spawn(log_circuit_breakers(snapshotter.clone()));
+    warnings::keep_logging(&snapshotter);
     tokio::spawn(admin::serve(
         listener,
         snapshotter,
@@ -81,18 +92,21 @@ async fn serve(source: Source, config: Config) -> anyhow::Result<()> {
     ));
     tokio::spawn(logging::keep_reporting_drops());
     tokio::spawn(panics.clone().keep_logging());
-    let (shutdown_deadline, deadline) = watch::channel(config.shutdown_deadline);
+    let (shutdown, shutdown_seen) = watch::channel(config.shutdown);
     let reloader = Reloader {
         source,
         started: config,
         bypass_list,
-        shutdown_deadline,
+        shutdown,
         counts: reloads,
     };
     spawn("reload", move || reloader.run(reload_requests))?;
-    let outcome = supervise(&control, signals, deadline, ended).await;
+    let outcome = supervise(&control, signals, shutdown_seen, ended).await;
     panics.log();
-    outcome
+    if let Some(keeper) = keeper {
+        keeper.finish(outcome.as_ref().is_ok_and(|it| it.handed_over_flows > 0));
+    }
+    outcome.map(|_| info!("detached"))
 }
 
 /// A loop that fails stops the others, which are given the time to reset what they owe.
@@ -103,31 +117,36 @@ async fn all_ended(
     for ended in loops {
         outcomes.push(ended.await);
     }
-    let mut aborted_flows = 0;
+    let mut all = ExitReport::default();
     for outcome in outcomes {
-        aborted_flows += outcome.context("the packet loop panicked")??.aborted_flows;
+        let report = outcome.context("the packet loop panicked")??;
+        all.aborted_flows += report.aborted_flows;
+        all.handed_over_flows += report.handed_over_flows;
     }
-    Ok(ExitReport { aborted_flows })
+    Ok(all)
 }
 
 /// Waits for the packet loops to end, and tells them when to.
 async fn supervise(
     control: &Control,
     mut signals: Signals,
-    deadline: watch::Receiver<Duration>,
+    shutdown: watch::Receiver<Shutdown>,
     ended: impl Future<Output = anyhow::Result<ExitReport>>,
-) -> anyhow::Result<()> {
+) -> anyhow::Result<ExitReport> {
     let mut ended = std::pin::pin!(ended);
     let mut asked_before = false;
     let report = loop {
         tokio::select! {
             report = &mut ended => break report?,
-            () = signals.stop_requested() => {
+            request = signals.stop_requested() => {
+                let mut shutdown = *shutdown.borrow();
+                shutdown.successor |= request == Request::Restart;
                 // Whoever asks twice does not want to wait.
-                let grace_period = if asked_before { Duration::ZERO } else { *deadline.borrow() };
-                asked_before = true;
-                control.stop(grace_period);
-                info!(deadline = ?grace_period, "stepping aside");
+                if std::mem::replace(&mut asked_before, true) {
+                    shutdown.deadline = Duration::ZERO;
+                }
+                control.stop(shutdown);
+                info!(deadline = ?shutdown.deadline, "stepping aside");
             }
         }
     };
@@ -137,42 +156,13 @@ async fn supervise(
             "left before every flow had stepped aside; those that owed bytes were reset"
         );
     }
-    info!("detached");
-    Ok(())
-}
-
-/// The packet loop does not log, since a full pipe would stop it.
-async fn log_lapses(snapshotter: Snapshotter) {
-    let mut logged = 0;
-    loop {
-        tokio::time::sleep(WARNING_INTERVAL).await;
-        if let Some(lapses) = snapshotter.lapses().await.filter(|&lapses| lapses > logged) {
-            warn!(
-                lapses,
-                "the packet loop stalled, and traffic went around it"
-            );
-            logged = lapses;
-        }
+    if report.handed_over_flows > 0 {
+        info!(
+            flows = report.handed_over_flows,
+            "left owed bytes for the next gateway"
+        );
     }
-}
-
-async fn log_circuit_breakers(snapshotter: Snapshotter) {
-    let mut tripped = HashSet::new();
-    loop {
-        tokio::time::sleep(WARNING_INTERVAL).await;
-        let Some(mut links) = snapshotter.links().await else {
-            continue;
-        };
-        links.retain(|(_, link)| link.is_tripped);
-        for (name, link) in links.iter().filter(|(name, _)| !tripped.contains(name)) {
-            warn!(
-                destination = &**name,
-                rate = %link.rate,
-                "far less arrives than max_rate, so fixed has come down to that; correct max_rate"
-            );
-        }
-        tripped = links.into_iter().map(|(name, _)| name).collect();
-    }
+    Ok(report)
 }
 
 /// Runs `work` on a thread of its own. If it panics, the receiver gets an error.
@@ -186,33 +176,4 @@ fn spawn<T: Send + 'static>(
         .spawn(move || drop(sender.send(work())))
         .context("cannot start a thread")?;
     Ok(receiver)
-}
-
-struct Signals {
-    terminate: Signal,
-    interrupt: Signal,
-    hangup: Signal,
-    reload: mpsc::SyncSender<()>,
-}
-
-impl Signals {
-    fn catch(reload: mpsc::SyncSender<()>) -> std::io::Result<Self> {
-        Ok(Self {
-            terminate: signal(SignalKind::terminate())?,
-            interrupt: signal(SignalKind::interrupt())?,
-            hangup: signal(SignalKind::hangup())?,
-            reload,
-        })
-    }
-
-    /// Passes on the requests to reload that come meanwhile.
-    async fn stop_requested(&mut self) {
-        loop {
-            tokio::select! {
-                _ = self.terminate.recv() => break,
-                _ = self.interrupt.recv() => break,
-                _ = self.hangup.recv() => self.reload.try_send(()).unwrap_or_default(),
-            }
-        }
-    }
 }

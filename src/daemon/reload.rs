@@ -1,13 +1,12 @@
 //! Reloads the settings on SIGHUP.
 
 use std::sync::{Arc, mpsc};
-use std::time::Duration;
 
 use tokio::sync::watch;
 use tracing::{error, info, warn};
 
 use super::snapshot::Reloads;
-use crate::config::{Config, Source};
+use crate::config::{Config, Shutdown, Source};
 use crate::port::BypassList;
 use crate::relay::Policy;
 
@@ -17,7 +16,7 @@ pub struct Reloader {
     /// What the gateway started with.
     pub started: Config,
     pub bypass_list: BypassList,
-    pub shutdown_deadline: watch::Sender<Duration>,
+    pub shutdown: watch::Sender<Shutdown>,
     pub counts: watch::Sender<Reloads>,
 }
 
@@ -43,8 +42,7 @@ impl Reloader {
         let destinations = config.relay.destinations.len();
         self.bypass_list
             .reload(Arc::new(Policy::new(config.relay)))?;
-        self.shutdown_deadline
-            .send_replace(config.shutdown_deadline);
+        self.shutdown.send_replace(config.shutdown);
         info!(destinations, "reloaded the settings");
         if !fixed.is_empty() {
             let settings = fixed.join(", ");

@@ -107,6 +107,11 @@ impl Snapshotter {
         self.ask_all(|view| view.lapses).await?.max()
     }
 
+    pub async fn state_shortages(&self) -> Option<u64> {
+        let each = self.ask_all(|view| view.relay.totals().journal_shortages);
+        Some(each.await?.sum())
+    }
+
     pub async fn snapshot(&self) -> Option<Snapshot> {
         let _turn = self.scraping.lock().await;
         let (overflows, reloads) = (*self.overflows.borrow(), *self.reloads.borrow());

@@ -14,6 +14,7 @@ mod interface;
 pub mod kernel;
 mod monitor;
 mod preflight;
+pub mod state;
 pub mod tap;
 mod worker;
 
@@ -22,7 +23,7 @@ pub use error::Error;
 pub use monitor::InterfaceMonitor;
 pub use monitor::bypass_list::BypassList;
 pub use preflight::{Finding, preflight};
-pub use worker::Worker;
 pub use worker::control::{Control, Inbox, Phase, View, control};
 pub use worker::packet_loop::{ExitReport, run};
 pub use worker::tap_io::Traffic;
+pub use worker::{Commons, Worker, relay_time};

@@ -7,7 +7,6 @@ use smoltcp::wire::IpProtocol;
 use super::Relay;
 use super::wire::frame::{Frame, Side};
 use super::wire::icmp::TooBig;
-use super::wire::key::Key;
 use super::wire::parse::{Datagram, Packet};
 
 /// It is assumed that the driver spreads frames by a hash of addresses and ports, as the kernel
@@ -17,6 +16,7 @@ pub enum Affinity {
     Here,
     /// For the relay that this number picks, which is the same for all frames of the connection.
     /// The kernel can misread a frame whose VLAN tag is among its bytes, in one direction only.
+    /// An inherited connection is given to its relay before any of its frames has come.
     Hashed(u64),
     /// For whichever relay has its connection, if any has. This one has not.
     Elsewhere,
@@ -30,25 +30,33 @@ impl Relay {
         frame: Frame<'_>,
         hasher: &impl BuildHasher,
     ) -> Affinity {
-        match self.stray_key(from, frame) {
-            None => Affinity::Here,
-            Some(key) if key.vlans != [0; 2] => Affinity::Hashed(hasher.hash_one(key)),
-            Some(key) if self.table.find(&key).is_some() || self.handshakes.contains(&key) => {
-                Affinity::Here
-            }
-            Some(_) => Affinity::Elsewhere,
+        let Some(datagram) = Datagram::parse(frame.bytes, self.link.framing) else {
+            return Affinity::Here;
+        };
+        let is_tcp = datagram.protocol == IpProtocol::Tcp;
+        let may_stray = !is_tcp || datagram.vlans != [0; 2] || datagram.is_fragment();
+        let pinned = self.resumption.as_ref().map(|it| &it.pinned);
+        let pinned = pinned.filter(|pinned| !pinned.is_empty());
+        let key = match is_tcp {
+            true if !may_stray && pinned.is_none() => None,
+            true => Packet::parse(&datagram, from).map(|packet| packet.key),
+            false => TooBig::parse(&datagram, from, frame.checksum_trusted).map(|it| it.key),
+        };
+        let Some(key) = key else {
+            return Affinity::Here;
+        };
+        if key.vlans == [0; 2]
+            && (self.table.find(&key).is_some() || self.handshakes.contains(&key))
+        {
+            return Affinity::Here;
         }
-    }
-
-    /// The connection of a frame that may have come to the wrong relay.
-    fn stray_key(&self, from: Side, frame: Frame<'_>) -> Option<Key> {
-        let datagram = Datagram::parse(frame.bytes, self.link.framing)?;
-        if datagram.protocol != IpProtocol::Tcp {
-            TooBig::parse(&datagram, from, frame.checksum_trusted).map(|message| message.key)
-        } else if datagram.vlans != [0; 2] || datagram.is_fragment() {
-            Packet::parse(&datagram, from).map(|packet| packet.key)
+        let hash = hasher.hash_one(key);
+        if key.vlans != [0; 2] || pinned.is_some_and(|pinned| pinned.contains(&hash)) {
+            Affinity::Hashed(hash)
+        } else if may_stray {
+            Affinity::Elsewhere
         } else {
-            None
+            Affinity::Here
         }
     }
 }

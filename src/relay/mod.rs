@@ -4,7 +4,9 @@ mod affinity;
 mod buffer;
 mod flow;
 mod handshake;
+mod journal;
 mod policy;
+mod resume;
 mod splice;
 mod stats;
 mod table;
@@ -24,6 +26,7 @@ use crate::tcp::earliest;
 use buffer::pool::Memory;
 use flow::{Context, Flow};
 use handshake::Handshakes;
+use resume::Resumption;
 use splice::{Step, forward};
 use stats::destinations::DestinationTable;
 use table::outages::Outages;
@@ -35,8 +38,10 @@ pub use crate::relay::wire::frame::{
 pub use crate::tcp::Counters as LegStats;
 pub use affinity::Affinity;
 pub use buffer::pool::FrameBuffer;
+pub use journal::{Inherited, Journal, Medium, PAGE, Recovered, Recovery, Stamp, Unusable};
 pub use policy::settings::{Destination, Limits, Rule, Settings, Share};
 pub use policy::{Policy, RuleMatch};
+pub use resume::Inheritance;
 pub use stats::histogram::{Histogram, Rounds};
 pub use stats::listing::{Cursor, FlowInfo, LegInfo};
 pub use stats::{Bypass, DestinationStats, Discard, End, Reason, ReasonCounts, Stats};
@@ -53,6 +58,9 @@ pub struct Relay {
     table: Table,
     outages: Outages,
     memory: Memory,
+    /// Both are absent unless the relay has [inherited](Self::inherit).
+    resumption: Option<Box<Resumption>>,
+    journal: Option<Journal>,
     host_cache: Arc<HostCache>,
     destinations: DestinationTable,
     stats: Stats,
@@ -90,6 +98,8 @@ impl Relay {
             table: Table::default(),
             outages: Outages::default(),
             memory: Memory::new(limits.memory).one_of(share.of),
+            resumption: None,
+            journal: None,
             host_cache,
             destinations,
             stats: Stats::default(),
@@ -138,6 +148,9 @@ impl Relay {
         while let Some(id) = self.outages.take(packet.key.hosts[from].addr) {
             self.with_flow(now, id, sink, |flow, _| flow.resume(now, from));
         }
+        if verdict == Verdict::Pass || packet.segment.flags.syn {
+            self.watch_unspliced(now, &packet, &frame, sink);
+        }
         if verdict == Verdict::Pass {
             self.stats.unspliced_bytes[from.other()] += u64::from(packet.segment.len);
         }
@@ -159,6 +172,7 @@ impl Relay {
         while self.handshakes.expire(now) {
             self.stats.bypassed.count(Bypass::NoHandshake);
         }
+        self.tidy_state(now);
         self.table.fire(now);
         while let Some(id) = self.table.next_ready() {
             if self
@@ -250,6 +264,13 @@ impl Relay {
         Stats {
             pending_handshakes: self.handshakes.len() as u64,
             buffer_bytes: self.memory.used(),
+            dormant: self
+                .resumption
+                .as_ref()
+                .map_or(0, |it| it.dormant_connections() as u64),
+            lacks_journal: self.resumption.is_some() && self.journal.is_none(),
+            journal_bytes: self.memory.used_by_journal(),
+            journal_shortages: self.journal.as_ref().map_or(0, Journal::shortages),
             ..self.stats.clone()
         }
     }
@@ -360,7 +381,8 @@ impl Relay {
             now,
             link: &self.link,
             memory: &mut self.memory,
-            discarded: &mut self.stats.discarded,
+            journal: self.journal.as_mut(),
+            stats: &mut self.stats,
             sink,
         };
         let result = catch_unwind(AssertUnwindSafe(|| action(flow, &mut cx))).ok();
@@ -370,8 +392,7 @@ impl Relay {
             flow.forget(End::Fault);
         }
 
-        let stats = self.destinations.get_mut(entry.stats_id);
-        flow.report(stats);
+        flow.report(self.destinations.get_mut(entry.stats_id));
         let ended = flow.ended();
         for side in Side::BOTH {
             let waits = ended.is_none() && flow.awaits_path(side);
@@ -380,10 +401,12 @@ impl Relay {
             }
         }
         if let Some(end) = ended {
-            stats.active -= 1;
-            stats.ended.count(end);
-            self.unwanted.remove(&id);
-            self.table.remove(id).flow.release(&mut self.memory);
+            let flow = &mut self.remove_flow(id, end).flow;
+            self.retire(now, flow, end);
+            if let Some(journal) = &mut self.journal {
+                flow.erase(journal, &mut self.memory);
+            }
+            flow.release(&mut self.memory);
         }
         result.map(|result| (result, ended.is_none()))
     }

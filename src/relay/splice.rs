@@ -5,9 +5,12 @@ use smoltcp::time::Instant;
 use super::flow::Flow;
 use super::handshake::extensions::Extensions;
 use super::handshake::{Negotiated, Progress};
-use super::table::FlowId;
+use super::resume::checkpoint::Checkpoint;
+use super::stats::destinations::StatsId;
+use super::table::{Entry, FlowId};
+use super::wire::key::Key;
 use super::wire::parse::Packet;
-use super::{Bypass, End, Relay, Sink, Verdict};
+use super::{Bypass, End, Relay, Side, Sink, Verdict};
 
 /// Where a segment of a handshake goes next.
 pub enum Step {
@@ -70,8 +73,28 @@ impl Relay {
         negotiated: &Negotiated,
         sink: &mut dyn Sink,
     ) -> Result<FlowId, Bypass> {
+        let opened = self.open_flow(now, packet.key, negotiated, |_| {}, sink);
+        if let Err(Bypass::Policy | Bypass::MaxFlows) = opened {
+            self.keep_terms(
+                now,
+                Checkpoint::at_handshake(now, packet.key, negotiated),
+                0,
+            );
+        }
+        opened
+    }
+
+    /// Makes a flow if the rule and the limits allow it. `prepare` sees it before it has run.
+    pub(super) fn open_flow(
+        &mut self,
+        now: Instant,
+        key: Key,
+        negotiated: &Negotiated,
+        prepare: impl FnOnce(&mut Flow),
+        sink: &mut dyn Sink,
+    ) -> Result<FlowId, Bypass> {
         let policy = self.policy.clone();
-        let matched = policy.for_flow(&packet.key, negotiated.server);
+        let matched = policy.for_flow(&key, negotiated.server);
         let rule = matched.rule;
         let (algorithm, stats_id) = rule
             .algorithm
@@ -90,12 +113,42 @@ impl Relay {
             self.with_flow(now, idle, sink, |flow, _| flow.forget(End::Evicted));
         }
         let stats = self.destinations.get_mut(stats_id);
+        stats.ecn_refused += u64::from(Extensions::wanted_by(rule).ecn && !negotiated.legs.wan.ecn);
+        let mut flow = Flow::new(now, key, negotiated, algorithm);
+        flow.enrol(&policy, matched, &self.host_cache);
+        prepare(&mut flow);
+        Ok(self.insert_flow(now, flow, stats_id, sink))
+    }
+
+    pub(super) fn insert_flow(
+        &mut self,
+        now: Instant,
+        flow: Flow,
+        stats_id: StatsId,
+        sink: &mut dyn Sink,
+    ) -> FlowId {
+        let stats = self.destinations.get_mut(stats_id);
         stats.flows += 1;
         stats.active += 1;
-        stats.ecn_refused += u64::from(Extensions::wanted_by(rule).ecn && !negotiated.legs.wan.ecn);
-        let mut flow = Flow::new(now, packet.key, negotiated, algorithm);
-        flow.enrol(&policy, matched, &self.host_cache);
-        Ok(self.table.insert(flow, stats_id))
+        let id = self.table.insert(flow, stats_id);
+        if self.resumption.is_some() {
+            self.with_flow(now, id, sink, Flow::secure);
+        }
+        id
+    }
+
+    /// The caller gives back its pages.
+    pub(super) fn remove_flow(&mut self, id: FlowId, end: End) -> Box<Entry> {
+        let entry = self.table.remove(id);
+        for side in Side::BOTH.into_iter().filter(|&side| entry.awaits[side]) {
+            self.outages
+                .set(entry.flow.key().hosts[side].addr, id, false);
+        }
+        let stats = self.destinations.get_mut(entry.stats_id);
+        stats.active -= 1;
+        stats.ended.count(end);
+        self.unwanted.remove(&id);
+        entry
     }
 }
 

@@ -5,37 +5,16 @@ use smoltcp::time::{Duration, Instant};
 
 use super::receive_rtt::ReceiveRtt;
 use super::receiver::Receiver;
-use super::segment::{Ecn, Flags, Segment, Timestamp};
+use super::segment::{Ecn, Flags, Segment};
 use super::sender::{Feedback, Sender, Transmit};
 use super::timers::earliest;
 use super::timestamps::{Timestamps, is_older};
-use super::{Offset, Span, to_offset, to_wire};
+use super::{Midstream, Offset, Setup, Span, Terms, to_offset, to_wire};
 use crate::congestion::Controller;
 
 /// The least time between ACKs that answer segments without data (RFC 5961, section 7). It is
 /// kept for each leg, since a shared limit would let one connection spy on another.
 const CHALLENGE_INTERVAL: Duration = Duration::from_millis(100);
-
-/// What the handshake settled, from the point of view of one leg.
-#[derive(Debug, Clone, Copy)]
-pub struct Setup {
-    pub send_start: Offset,
-    pub send_window: u64,
-    pub send_scale: u8,
-    pub receive_start: Offset,
-    pub receive_window: u64,
-    pub receive_scale: u8,
-    /// Payload bytes in a full segment, after the options that every segment carries.
-    pub mss: u32,
-    /// An [`Emission`] may hold several segments, up to this many bytes, for the owner to cut up.
-    pub max_burst: u32,
-    pub sack: bool,
-    pub ecn: bool,
-    /// The option as this leg would send it.
-    pub timestamp: Option<Timestamp>,
-    pub rtt: Option<Duration>,
-    pub ack_delay: Duration,
-}
 
 /// What a segment turned out to be.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -94,6 +73,24 @@ impl Leg {
             window_seq: setup.receive_start,
             next_challenge: now,
             receive_rtt: ReceiveRtt::default(),
+        }
+    }
+
+    /// Moves a leg that has sent no data to another place in its connection.
+    pub fn realign(&mut self, now: Instant, setup: &Setup, midstream: &Midstream) {
+        self.sender.realign(now, setup, midstream.sent_by_others);
+        self.receiver = Receiver::in_midstream(setup, midstream);
+        self.timestamps = setup.timestamp.map(|option| Timestamps::new(now, option));
+        self.window_seq = setup.receive_start;
+    }
+
+    pub fn terms(&self) -> Terms {
+        let (sack, ecn) = self.receiver.extensions();
+        Terms {
+            scale: self.send_scale,
+            sack,
+            ecn,
+            tsval: self.timestamps.as_ref().map(Timestamps::latest),
         }
     }
 

@@ -13,17 +13,20 @@ mod receiver;
 mod rtt;
 mod segment;
 mod sender;
+mod setup;
 mod timers;
 mod timestamps;
 
 pub use counters::{Counters, Limit, Reading};
 pub use lazy::{Empty, Lazy};
-pub use leg::{Admission, Arrival, Emission, Leg, Setup};
+pub use leg::{Admission, Arrival, Emission, Leg};
 pub use rate_limit::RateCap;
 pub use receiver::Receiver;
 pub use segment::{Ecn, Flags, Segment, Timestamp};
 pub use sender::Sender;
+pub use setup::{Midstream, Setup, Terms};
 pub use timers::earliest;
+pub use timestamps::is_older;
 
 use smoltcp::time::Duration;
 use smoltcp::wire::TcpSeqNumber;

@@ -5,7 +5,7 @@ use smoltcp::time::{Duration, Instant};
 use super::lazy::Lazy;
 use super::reassembly::Reassembly;
 use super::segment::Flags;
-use super::{Offset, Setup, Span};
+use super::{Midstream, Offset, Setup, Span};
 
 /// Segments acknowledged one by one at the start, while the peer's window is small.
 const QUICK_ACKS: u8 = 16;
@@ -40,6 +40,10 @@ pub struct Receiver {
     acked: Offset,
     /// Nothing past this is acknowledged, though it may have arrived.
     ceiling: Offset,
+    /// Nor past this, since it would not survive a crash. Unlike `ceiling`, it hastens no ACK.
+    durable: Offset,
+    /// The latest segment had PSH.
+    is_pushed: bool,
     due: Due,
     ack_delay: Duration,
     quick_acks: u8,
@@ -68,6 +72,8 @@ impl Receiver {
             sack: setup.sack,
             acked: start,
             ceiling: Offset::MAX,
+            durable: Offset::MAX,
+            is_pushed: false,
             due: Due::Never,
             ack_delay: setup.ack_delay,
             quick_acks: QUICK_ACKS,
@@ -80,6 +86,21 @@ impl Receiver {
             largest_window: setup.receive_window,
             scale: setup.receive_scale,
         }
+    }
+
+    pub(super) fn in_midstream(setup: &Setup, midstream: &Midstream) -> Self {
+        let new = Self::new(setup);
+        Self {
+            fin: midstream.is_finished.then_some(new.next - 1),
+            promised: new.promised.max(midstream.promised),
+            segment_size: midstream.segment_size,
+            ..new
+        }
+    }
+
+    /// Whether SACK and ECN are in use.
+    pub(super) fn extensions(&self) -> (bool, bool) {
+        (self.sack, self.ecn)
     }
 
     /// The end of what has arrived in order, counting a FIN.
@@ -163,6 +184,37 @@ impl Receiver {
         }
     }
 
+    /// What it lets through is acknowledged as if it had only just arrived.
+    pub fn set_durable(&mut self, now: Instant, durable: Offset) {
+        let before = self.ackable();
+        self.durable = durable;
+        if self.ackable() > before {
+            self.schedule_ack(now);
+        }
+    }
+
+    /// The same for data that has been delivered, and so cannot be lost.
+    pub fn raise_durable(&mut self, now: Instant, delivered: Offset) {
+        self.set_durable(now, self.durable.max(delivered));
+    }
+
+    /// Counts all before `next` as having arrived. Says whether that can be so.
+    pub fn skip_to(&mut self, now: Instant, next: Offset) -> bool {
+        if self.fin.is_some_and(|fin| next > fin + 1) {
+            return false;
+        }
+        if next > self.next {
+            self.next = self.ahead.advance(next);
+            if self.ahead.is_empty() {
+                self.ahead.reset();
+            }
+            self.edge = self.edge.max(self.next);
+            self.promised = self.promised.max(self.next);
+            self.ack_by(now);
+        }
+        true
+    }
+
     /// Sends an ACK no later than `at`, whether or not it has news.
     pub fn ack_by(&mut self, at: Instant) {
         self.due = self.due.min(Due::At(at));
@@ -221,6 +273,7 @@ impl Receiver {
     /// Takes in a segment that has data or a FIN.
     pub(super) fn on_data(&mut self, now: Instant, data: Span, flags: Flags, segment_size: u32) {
         let fin = flags.fin;
+        self.is_pushed = flags.psh;
         self.segment_size = self.segment_size.max(segment_size);
         self.note_duplicate(&(data.start..data.end + u64::from(fin)));
         let mut new = self.wanted(&data);
@@ -240,7 +293,7 @@ impl Receiver {
             self.due = Due::Immediately;
         } else if self.ahead.is_empty() && self.duplicate.is_none() {
             self.next = new.end;
-            self.schedule_ack(now, flags.psh);
+            self.schedule_ack(now);
         } else {
             // RFC 5681, 4.2: a segment that fills a hole.
             self.next = self.ahead.advance(new.end);
@@ -270,7 +323,7 @@ impl Receiver {
     pub(super) fn has_blocks(&self) -> bool {
         // Blocks above an ACK that is held back would make the data between look lost.
         let news = self.duplicate.is_some() || !self.ahead.is_empty();
-        self.sack && news && self.ceiling >= self.highest()
+        self.sack && news && self.ceiling >= self.highest() && self.durable >= self.next
     }
 
     /// The SACK option, led by a D-SACK if there is one (RFC 2883, section 4).
@@ -303,7 +356,8 @@ impl Receiver {
     }
 
     fn ackable(&self) -> Offset {
-        self.next.min(self.ceiling).max(self.acked)
+        let allowed = self.ceiling.min(self.durable);
+        self.next.min(allowed).max(self.acked)
     }
 
     /// The window as the header can express it.
@@ -328,13 +382,13 @@ impl Receiver {
     }
 
     /// RFC 9293, 3.8.6.3: at least every second segment, and the others after a delay.
-    fn schedule_ack(&mut self, now: Instant, pushed: bool) {
+    fn schedule_ack(&mut self, now: Instant) {
         let unacked = self.ackable() - self.acked;
         if unacked == 0 {
             return;
         }
         // After a push the peer has no more to send, and a reply may soon carry the ACK.
-        let quick = self.quick_acks > 0 && !pushed;
+        let quick = self.quick_acks > 0 && !self.is_pushed;
         let prompt = quick || self.fin.is_some() || unacked > u64::from(self.segment_size);
         self.quick_acks = self.quick_acks.saturating_sub(1);
         self.ack_by(if prompt { now } else { now + self.ack_delay });

@@ -43,6 +43,11 @@ impl Timestamps {
         self.clock
     }
 
+    /// The peer's latest TSval.
+    pub fn latest(&self) -> u32 {
+        self.latest
+    }
+
     pub fn set_clock(&mut self, tsval: u32) {
         self.clock = tsval;
     }

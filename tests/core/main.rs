@@ -2,6 +2,7 @@
 
 mod bookkeeping;
 mod closing;
+mod crashes;
 mod faults;
 mod fuzz_targets;
 mod handshake;
@@ -13,7 +14,9 @@ mod rate_cap;
 mod receiving;
 mod recovery;
 mod sending;
+mod state;
 mod support;
+mod take_up;
 mod timestamps;
 mod transfers;
 mod transparency;

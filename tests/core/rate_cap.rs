@@ -80,6 +80,7 @@ fn flow(rtt_millis: u64, buffer: u64) -> Network {
             },
             clock: None,
             offload: false,
+            forgets: false,
             writes: if sends { 20_000_000 } else { 0 },
             buffer: if sends { AMPLE } else { buffer },
             reader: Reader::Prompt,

@@ -183,7 +183,7 @@ impl Macroflow {
             self.trains.close(self.base_rtt);
         }
         if let Some(rate) = self.trains.take_rate(self.base_rtt) {
-            self.controller.raise_to(&self.path(now, log), rate);
+            self.raise_to(now, rate, log);
         }
         if !is_resting {
             return;
@@ -196,6 +196,11 @@ impl Macroflow {
         if lifetimes > 0 {
             self.controller.on_idle(lifetimes.min(64) as u32);
         }
+    }
+
+    /// The link carries at least `rate`.
+    pub fn raise_to(&mut self, now: Instant, rate: Rate, log: &SendLog) {
+        self.controller.raise_to(&self.path(now, log), rate);
     }
 
     /// `base_rtt` is the flows' mean, with these bytes. They are in the `log` already.

@@ -95,6 +95,8 @@ struct State {
     latest_queue: Duration,
     /// Absent until the first flow has data, and under `fixed`.
     macroflow: Option<Box<Macroflow>>,
+    /// What an earlier process measured.
+    recalled: Rate,
     breaker: CircuitBreaker,
 }
 
@@ -111,6 +113,7 @@ impl SharedLink {
             rtt: 0.0,
             latest_queue: Duration::ZERO,
             macroflow: None,
+            recalled: Rate::ZERO,
             breaker: CircuitBreaker::default(),
         };
         Self {
@@ -128,6 +131,20 @@ impl SharedLink {
         if std::mem::replace(&mut state.max_rate, max_rate) != max_rate {
             state.breaker = CircuitBreaker::default();
         }
+    }
+
+    /// Zero until it has been measured or recalled.
+    pub fn known_rate(&self) -> Rate {
+        let state = self.lock();
+        state
+            .macroflow
+            .as_ref()
+            .map_or(state.recalled, |it| it.rate())
+    }
+
+    /// The first flows will venture half of this `rate`, as in Careful Resume.
+    pub fn recall(&self, rate: Rate) {
+        self.lock().recalled = rate;
     }
 
     pub fn report(&self, now: Instant) -> LinkReport {
@@ -205,6 +222,10 @@ impl State {
             let begin = || Box::new(Macroflow::new(self.now, tuning, rtt));
             let macroflow = self.macroflow.get_or_insert_with(begin);
             macroflow.wake(self.now, duration(self.rtt), &self.log);
+            let recalled = std::mem::take(&mut self.recalled);
+            if recalled > Rate::ZERO {
+                macroflow.raise_to(self.now, recalled * 0.5, &self.log);
+            }
         }
     }
 

@@ -9,7 +9,7 @@ use crate::port::Phase;
 use crate::relay::{Reason, ReasonCounts, Side};
 
 pub fn families(snapshot: &Snapshot) -> Vec<MetricFamily> {
-    [relay, port, workers, daemon]
+    [relay, state, port, workers, daemon]
         .iter()
         .flat_map(|part| part(snapshot))
         .collect()
@@ -52,6 +52,42 @@ fn relay(snapshot: &Snapshot) -> Vec<MetricFamily> {
             "longhaul_buffer_limit_bytes",
             "The most memory that the flows' buffers may hold.",
             limits.memory.bytes() as f64,
+        ),
+    ]
+}
+
+fn state(snapshot: &Snapshot) -> Vec<MetricFamily> {
+    let relay = &snapshot.relay;
+    vec![
+        counter(
+            "longhaul_flows_taken_up_total",
+            "Connections that were spliced in mid-stream.",
+            relay.taken_up as f64,
+        ),
+        counter(
+            "longhaul_rescued_bytes_total",
+            "Bytes that an earlier process had acknowledged, and that their destination still lacked.",
+            relay.rescued_bytes as f64,
+        ),
+        gauge(
+            "longhaul_dormant_connections",
+            "Connections that pass unspliced, and whose terms are kept.",
+            relay.dormant as f64,
+        ),
+        gauge(
+            "longhaul_state_bytes",
+            "Memory that the state directory holds for connections and owed bytes.",
+            relay.journal_bytes as f64,
+        ),
+        counter(
+            "longhaul_state_shortages_total",
+            "Times that the state directory had no room.",
+            relay.journal_shortages as f64,
+        ),
+        gauge(
+            "longhaul_state_unusable",
+            "1 if state.directory is set, and the gateway runs without it.",
+            relay.lacks_journal.into(),
         ),
     ]
 }

@@ -1,10 +1,14 @@
 //! Where rules find the headers of a frame, and which frames the relay must see.
 
-use crate::port::kernel::nft::Step::{self, Is, IsNot, NotIn};
+use crate::port::kernel::nft::Step::{self, HasAny, Is, IsNot, NotIn};
 use crate::port::kernel::nft::{AddressSet, Element, Field, Hook, Rule, Type, Value};
 
 const VLAN: u16 = libc::ETH_P_8021Q as u16;
 const PROVIDER_VLAN: u16 = libc::ETH_P_8021AD as u16;
+
+/// Where a TCP header has the word with its flags, and SYN, FIN and RST in that word.
+const FLAGS_WORD_AT: u32 = 12;
+const OPENS_OR_CLOSES: u32 = u32::from_ne_bytes([0, 0b111, 0, 0]);
 
 /// A frame's IP version, and how its IP header is found.
 #[derive(Debug, Clone, Copy)]
@@ -76,8 +80,9 @@ impl Encapsulation {
     }
 
     /// The conditions for TCP that is not bypassed, and for "too big". That comes from a router on
-    /// the way, whose address says nothing of the flow.
-    pub fn wanted(self, hook: Hook) -> [Rule; 2] {
+    /// the way, whose address says nothing of the flow. With `every_handshake`, also for the segments
+    /// that open and close a bypassed connection.
+    pub fn wanted(self, hook: Hook, every_handshake: bool) -> Vec<Rule> {
         let [source, destination] = self.addresses();
         let wan_host = Element {
             set: self.version.bypassed.name().into(),
@@ -86,18 +91,27 @@ impl Encapsulation {
                 Hook::Egress => destination,
             }],
         };
-        let (protocol, message) = match self.tags {
-            0 => (Field::IP_PROTOCOL, Field::Transport(0)),
-            _ => (
-                self.field(self.version.protocol_at),
-                self.field(self.version.header_length),
-            ),
+        let protocol = match self.tags {
+            0 => Field::IP_PROTOCOL,
+            _ => self.field(self.version.protocol_at),
         };
+        let transport = |at| match self.tags {
+            0 => Field::Transport(at),
+            _ => self.field(self.version.header_length + at),
+        };
+        let is_tcp = Is(protocol, vec![libc::IPPROTO_TCP as u8]);
         let (icmp, start) = self.version.too_big;
-        [
-            vec![Is(protocol, vec![libc::IPPROTO_TCP as u8]), NotIn(wan_host)],
-            vec![Is(protocol, vec![icmp]), Is(message, start.into())],
-        ]
+        let mut rules = vec![
+            vec![is_tcp.clone(), NotIn(wan_host)],
+            vec![Is(protocol, vec![icmp]), Is(transport(0), start.into())],
+        ];
+        if every_handshake {
+            rules.push(vec![
+                is_tcp,
+                HasAny(transport(FLAGS_WORD_AT), OPENS_OR_CLOSES),
+            ]);
+        }
+        rules
     }
 
     /// The addresses and ports. In ICMP, or behind IP options, other bytes stand in for the ports.

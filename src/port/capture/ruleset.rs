@@ -138,7 +138,8 @@ impl Ruleset<'_> {
                 false => self.take(hook),
             };
             let rule = |wanted| [wanted, vec![In(alive())], take.clone()].concat();
-            encapsulation.wanted(hook).map(rule).into()
+            let wanted = encapsulation.wanted(hook, self.settings.every_handshake);
+            wanted.into_iter().map(rule).collect()
         }));
         rules
     }

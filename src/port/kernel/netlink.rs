@@ -45,6 +45,13 @@ impl Netlink {
         self.0.request(request)?.recv_ack()
     }
 
+    /// Whether a request for one thing is answered with it.
+    pub fn has(&mut self, request: &impl NetlinkRequest) -> bool {
+        self.0
+            .request(request)
+            .is_ok_and(|mut reply| reply.recv_one().is_ok())
+    }
+
     /// Sends a request that has many answers, and shows each to `visit`.
     pub fn dump<R: NetlinkRequest>(
         &mut self,

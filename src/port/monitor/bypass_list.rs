@@ -29,17 +29,28 @@ struct State {
 }
 
 impl BypassList {
-    /// For a port that does not run yet, and so has no flows.
-    pub fn new(port: &Port, policy: Arc<Policy>, control: Control) -> Result<Self, Error> {
+    /// For a port that does not run yet. If it `inherits_flows`, some of them may be bypassed by now.
+    pub fn new(
+        port: &Port,
+        policy: Arc<Policy>,
+        control: Control,
+        inherits_flows: bool,
+    ) -> Result<Self, Error> {
         let bypassed = intervals(&policy);
-        lock(&port.capture).bypass(&bypassed)?;
+        if !inherits_flows {
+            lock(&port.capture).bypass(&bypassed)?;
+        }
         Ok(Self(Arc::new(Mutex::new(State {
             control,
             policy,
             bypassed,
             capture: Arc::downgrade(&port.capture),
-            settled: true,
+            settled: !inherits_flows,
         }))))
+    }
+
+    pub fn policy(&self) -> Arc<Policy> {
+        Arc::clone(&lock(&self.0).policy)
     }
 
     /// Returns once the relay follows `policy`. After an error it still follows the old one.

@@ -13,7 +13,7 @@ use super::attach::{diagnose, prepare_tc_bypass, tap_name};
 use super::error::Error;
 use super::kernel::netlink::Netlink;
 use super::tap::Tap;
-use super::{Port, interface};
+use super::{Port, interface, state};
 use crate::config::{Config, PortSettings};
 use crate::relay::Framing;
 use conflicts::conflicts;
@@ -25,6 +25,8 @@ pub fn preflight(config: &Config) -> Vec<Finding> {
     let mut netlink = Netlink::new();
     let mut findings = Vec::from_iter(kernel_age());
     findings.extend(abilities(&config.port));
+    let directory = config.state_directory.as_deref();
+    findings.extend(directory.map(|path| state::check(path, config.relay.limits.memory)));
     let mut is_taken = false;
     match interface::find(&config.interface, &mut netlink) {
         Err(error) => findings.push(Finding::Problem(error.to_string())),

@@ -3,11 +3,11 @@
 use std::ops::Range;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::{Arc, mpsc};
-use std::time::Duration;
 
 use nix::sys::eventfd::{EfdFlags, EventFd};
 
 use super::tap_io::Traffic;
+use crate::config::Shutdown;
 use crate::port::Port;
 use crate::port::error::{Error, failed_to};
 use crate::relay::{Histogram, Policy, Relay, Sides};
@@ -51,9 +51,7 @@ pub(crate) enum Command {
     Detach(Phase, mpsc::Sender<Option<Port>>),
     Attach(Box<Port>),
     Reload(Arc<Policy>),
-    Stop {
-        within: Duration,
-    },
+    Stop(Shutdown),
 }
 
 /// The sending ends, one for each worker. Once a loop has ended, what is sent to it is dropped.
@@ -103,8 +101,8 @@ impl Control {
     }
 
     /// Lets the flows step aside, and ends the loops. Of several deadlines the earliest holds.
-    pub fn stop(&self, within: Duration) {
-        self.tell_all(|_| Command::Stop { within });
+    pub fn stop(&self, shutdown: Shutdown) {
+        self.tell_all(|_| Command::Stop(shutdown));
     }
 
     /// Gives each worker a command that answers once, and waits. `None` if a loop has ended.

@@ -11,6 +11,7 @@ use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
 use super::control::Control;
+use crate::config::Shutdown;
 use crate::port::tap::vnet;
 use crate::relay::{Affinity, Relay, Share, Side};
 
@@ -78,6 +79,11 @@ impl WorkerGroup {
         receivers.into_iter().enumerate().map(member).collect()
     }
 
+    /// That of [`Affinity::Hashed`].
+    pub fn hasher(&self) -> &RandomState {
+        &self.common.hasher
+    }
+
     pub fn share(&self) -> Share {
         self.share
     }
@@ -143,7 +149,10 @@ impl Drop for WorkerGroup {
         if self.share.index == 0 {
             self.common.dismissed.store(true, SeqCst);
         }
-        self.common.control.stop(Duration::ZERO);
+        self.common.control.stop(Shutdown {
+            deadline: Duration::ZERO,
+            successor: false,
+        });
     }
 }
 

@@ -6,53 +6,95 @@ pub mod moderation;
 pub mod packet_loop;
 pub mod tap_io;
 
+use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::Instant;
 
 use super::Port;
+use super::state::{Predecessor, State};
 use crate::congestion::HostCache;
-use crate::relay::{Policy, Relay};
+use crate::relay::{Inheritance, Inherited, Policy, Relay};
 use control::{Control, Inbox};
 use handoff::WorkerGroup;
+
+/// What all workers have in common.
+#[derive(Clone)]
+pub struct Commons {
+    /// Time zero for all relays, which book their rate caps on one clock.
+    pub origin: Instant,
+    pub policy: Arc<Policy>,
+    pub host_cache: Arc<HostCache>,
+}
 
 /// All that one thread needs to [`run`](super::run) a packet loop.
 pub struct Worker {
     pub(super) port: Port,
     pub(super) inbox: Inbox,
     pub(super) group: WorkerGroup,
-    /// Time zero for all relays, which book their rate caps on one clock.
-    pub(super) origin: Instant,
-    policy: Arc<Policy>,
-    host_cache: Arc<HostCache>,
+    pub(super) commons: Commons,
+    /// Absent without a state directory.
+    pub(super) inheritance: Option<(Inheritance, Arc<Predecessor>)>,
 }
 
 impl Worker {
     pub fn all(
         port: Port,
-        policy: Arc<Policy>,
+        commons: Commons,
+        state: Option<State>,
         control: &Control,
         inboxes: Vec<Inbox>,
     ) -> Vec<Self> {
-        let origin = Instant::now();
-        let host_cache = Arc::<HostCache>::default();
+        let groups = WorkerGroup::assemble(control);
+        let mut inheritances = state
+            .map_or_else(Vec::new, |it| share_out(it, &groups))
+            .into_iter();
         let worker = |(group, inbox): (WorkerGroup, Inbox)| Self {
             port: port.for_worker(group.share().index),
             inbox,
             group,
-            origin,
-            policy: Arc::clone(&policy),
-            host_cache: Arc::clone(&host_cache),
+            commons: commons.clone(),
+            inheritance: inheritances.next(),
         };
-        let group = WorkerGroup::assemble(control);
-        group.into_iter().zip(inboxes).map(worker).collect()
+        groups.into_iter().zip(inboxes).map(worker).collect()
     }
 
     pub(super) fn relay(&self) -> Relay {
         Relay::sharing(
-            Arc::clone(&self.policy),
+            Arc::clone(&self.commons.policy),
             self.port.link,
             self.group.share(),
-            Arc::clone(&self.host_cache),
+            Arc::clone(&self.commons.host_cache),
         )
     }
+}
+
+/// The time `at` on the clock of relays that began at `origin`.
+pub fn relay_time(origin: Instant, at: Instant) -> smoltcp::time::Instant {
+    smoltcp::time::Instant::from_micros((at - origin).as_micros() as i64)
+}
+
+/// The kernel does not tell which queue it will pick for a connection, so a hash of ours decides.
+fn share_out(state: State, groups: &[WorkerGroup]) -> Vec<(Inheritance, Arc<Predecessor>)> {
+    let hash = |connection: &Inherited| connection.hash(groups[0].hasher());
+    let pinned = state
+        .connections
+        .iter()
+        .filter(|_| groups.len() > 1)
+        .map(hash);
+    let pinned = Arc::new(HashSet::from_iter(pinned));
+    let mut journals = state.journals.into_iter();
+    let part = |_| {
+        let inheritance = Inheritance {
+            journal: journals.next(),
+            connections: Vec::new(),
+            pinned: Arc::clone(&pinned),
+        };
+        (inheritance, Arc::clone(&state.predecessor))
+    };
+    let mut parts = Vec::from_iter(groups.iter().map(part));
+    for connection in state.connections {
+        let (inheritance, _) = &mut parts[(hash(&connection) % groups.len() as u64) as usize];
+        inheritance.connections.push(connection);
+    }
+    parts
 }

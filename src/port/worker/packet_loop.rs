@@ -4,11 +4,11 @@ use std::os::fd::AsFd;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::time::{Duration, Instant};
 
-use super::Worker;
 use super::control::{Command, Inbox, Phase, View};
 use super::handoff::{HandedFrame, Handoff, MOST_HANDED_FRAMES, WorkerGroup};
 use super::moderation::{Moderation, Pause};
 use super::tap_io::TapIo;
+use super::{Worker, relay_time};
 use crate::port::Port;
 use crate::port::capture::heartbeat::{Heartbeat, Signal};
 use crate::port::error::{Error, failed_to};
@@ -26,10 +26,12 @@ const LAG_SECONDS: &[f64] = &[
 ];
 
 /// How the loop left the path.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub struct ExitReport {
     /// Flows that had not stepped aside by the deadline.
     pub aborted_flows: usize,
+    /// Those whose owed bytes were left for a successor instead.
+    pub handed_over_flows: usize,
 }
 
 /// Captures and relays on the calling thread until told to stop, then detaches.
@@ -60,7 +62,8 @@ struct PacketLoop {
     /// The relay's time zero.
     origin: Instant,
     stop_by: Option<Instant>,
-    aborted_flows: usize,
+    has_successor: bool,
+    report: ExitReport,
     /// The TAPs that have not been seen empty since they were last readable.
     readable: Sides<bool>,
 }
@@ -72,10 +75,11 @@ impl PacketLoop {
             port,
             inbox,
             group,
-            origin,
-            ..
+            commons,
+            inheritance,
         } = worker;
-        Self {
+        let origin = commons.origin;
+        let mut packet_loop = Self {
             relay,
             heartbeat: port.heartbeat(now),
             link: port.link,
@@ -93,9 +97,18 @@ impl PacketLoop {
             turn_began: now,
             origin,
             stop_by: None,
-            aborted_flows: 0,
+            has_successor: false,
+            report: ExitReport::default(),
             readable: Sides::default(),
+        };
+        if let Some((inheritance, predecessor)) = inheritance {
+            let now = packet_loop.relay_time(now);
+            packet_loop
+                .relay
+                .inherit(now, inheritance, &mut packet_loop.io);
+            predecessor.release();
         }
+        packet_loop
     }
 
     fn serve(&mut self) -> Result<(), Error> {
@@ -259,11 +272,12 @@ impl PacketLoop {
             }
             Command::Attach(port) => self.attach(*port, now),
             Command::Reload(policy) => self.relay.reload(policy),
-            Command::Stop { within } => {
+            Command::Stop(shutdown) => {
+                self.has_successor |= shutdown.successor;
                 if self.stop_by.is_none() {
                     self.relay.drain();
                 }
-                let by = now + within;
+                let by = now + shutdown.deadline;
                 self.stop_by = Some(self.stop_by.map_or(by, |earlier| earlier.min(by)));
             }
         }
@@ -340,7 +354,10 @@ impl PacketLoop {
 
     fn let_go(&mut self, now: Instant) {
         if !self.group.is_done() {
-            self.aborted_flows = self.relay.flows();
+            if self.has_successor {
+                self.report.handed_over_flows = self.relay.hand_over();
+            }
+            self.report.aborted_flows = self.relay.flows();
             self.relay.abort(self.relay_time(now), &mut self.io);
             self.group.finish();
         }
@@ -353,13 +370,12 @@ impl PacketLoop {
         // If the TAP is broken, the capture ends a moment later with the table.
         self.io.signal(Signal::Leaving);
         self.flush();
-        ExitReport {
-            aborted_flows: self.aborted_flows,
-        }
+        self.relay.close();
+        self.report
     }
 
     fn relay_time(&self, at: Instant) -> smoltcp::time::Instant {
-        smoltcp::time::Instant::from_micros((at - self.origin).as_micros() as i64)
+        relay_time(self.origin, at)
     }
 
     fn clock_time(&self, at: smoltcp::time::Instant) -> Instant {

@@ -45,12 +45,18 @@ pub enum Claim {
     /// Data that can go straight on to a LAN host. Were it refused, two gateways that are each full
     /// of data for the other would wait for ever.
     Unblocking,
+    /// Bytes that an earlier process has acknowledged. They were within its limit.
+    Inherited,
 }
 
 #[derive(Debug)]
 pub struct Memory {
     limit: u64,
     used: u64,
+    /// The part of `used` that is the journal's.
+    journal: u64,
+    /// How many times each byte of a buffer is held.
+    copies: u64,
     /// Buffers that hold a page or more.
     holders: u64,
     most_spare: u64,
@@ -64,6 +70,8 @@ impl Memory {
         Self {
             limit: limit.bytes(),
             used: 0,
+            journal: 0,
+            copies: 1,
             holders: 0,
             most_spare: SPARE.0,
             spare: Vec::new(),
@@ -82,8 +90,35 @@ impl Memory {
         self.limit = limit.bytes();
     }
 
+    /// The journal is to have a copy of what the buffers hold.
+    pub fn hold_twice(&mut self) {
+        self.copies = 2;
+    }
+
+    /// By the buffers.
     pub fn used(&self) -> u64 {
-        self.used
+        self.used - self.journal
+    }
+
+    pub fn used_by_journal(&self) -> u64 {
+        self.journal
+    }
+
+    /// Check [`Self::has_room`] first.
+    pub fn take_journal_page(&mut self) {
+        self.used += PAGE_LEN;
+        self.journal += PAGE_LEN;
+    }
+
+    pub fn give_journal_page(&mut self) {
+        self.used -= PAGE_LEN;
+        self.journal -= PAGE_LEN;
+    }
+
+    /// Whether the journal may have more than so many `pages` of records. Idle connections must
+    /// leave most of the memory to busy ones.
+    pub fn affords_records(&self, pages: u64) -> bool {
+        pages * PAGE_LEN < self.limit / 4
     }
 
     /// How far one buffer may grow: in proportion to what is free, so that buffers which fill and
@@ -92,7 +127,7 @@ impl Memory {
         let reserve = self.limit / 4;
         let free = (self.limit - reserve).saturating_sub(self.used);
         let base = (reserve / self.holders.max(1)).clamp(PAGE_LEN, BASE_SHARE);
-        (2 * free).max(base)
+        (2 * free / self.copies).max(base)
     }
 
     /// Only the reserve is left.
@@ -104,6 +139,7 @@ impl Memory {
         let kept_back = match claim {
             Claim::Ordinary => (self.limit / 32).max(2 * PAGE_LEN),
             Claim::Unblocking => 0,
+            Claim::Inherited => return true,
         };
         self.used + pages as u64 * PAGE_LEN + kept_back <= self.limit
     }

@@ -49,6 +49,11 @@ impl Flow {
         }
     }
 
+    /// A host has left a keepalive unanswered, or has answered it with a reset.
+    pub fn has_lost_a_host(&self) -> bool {
+        self.keepalives.is_some()
+    }
+
     pub(super) fn is_asked(&self, side: Side) -> bool {
         let asked = self.keepalives.as_ref();
         asked.is_some_and(|asked| asked.unanswered[side])

@@ -33,6 +33,9 @@ impl Flow {
         segment_size: Option<u16>,
     ) -> Verdict {
         let from = packet.from;
+        if let Some(verdict) = self.hear_answer(cx, packet) {
+            return verdict;
+        }
         if let State::Resetting(reset) = &mut self.state
             && reset.by == from
         {
@@ -55,7 +58,11 @@ impl Flow {
             // challenge ACK goes back; if not, its SYN-ACK begins a new flow.
             return self.consult_far_host(from);
         }
-        let verdict = match self.legs[from].admit(cx.now, &packet.segment) {
+        let mut admission = self.legs[from].admit(cx.now, &packet.segment);
+        if admission == (Admission::AcksUnsent { in_window: true }) && self.catch_up(cx, packet) {
+            admission = self.legs[from].admit(cx.now, &packet.segment);
+        }
+        let verdict = match admission {
             Admission::Acceptable(arrival) => {
                 self.on_acceptable(cx, packet, &arrival, segment_size)
             }
@@ -126,6 +133,9 @@ impl Flow {
         let length = u64::from(segment.len) + u64::from(segment.flags.fin);
         let is_repeat = length > 0 && arrival.start + length <= self.legs[from].receiver.acked();
         self.legs[from].accept(cx.now, &segment, arrival, size);
+        if !arrival.wanted.is_empty() {
+            self.on_new_data(from);
+        }
         if self.legs[from].receiver.is_repeat_above_hole()
             && self.reroute.get_or_insert_default().on_repeat_above_hole(
                 cx.now,
@@ -185,7 +195,7 @@ impl Flow {
             .buffer
             .write(floor, wanted.start, bytes, claim, cx.memory)
             .err()?;
-        cx.discarded.count(Discard::Memory);
+        cx.stats.discarded.count(Discard::Memory);
         Some(End::Memory)
     }
 
@@ -206,6 +216,7 @@ impl Flow {
         if std::mem::take(&mut self.hosts[from.other()].awaits_answer) {
             other.receiver.ack_by(cx.now);
         }
+        other.receiver.raise_durable(cx.now, leg.sender.acked());
         // A short message from the WAN is acknowledged no later than it would be without us.
         let newly = leg.sender.acked() - delivered_before;
         if from == Side::Lan
@@ -294,7 +305,7 @@ impl Flow {
         if packet.segment.len > 0 {
             self.refresh_next_hop(packet.from);
         }
-        cx.discarded.count(Discard::Unacceptable);
+        cx.stats.discarded.count(Discard::Unacceptable);
         Verdict::Consumed
     }
 

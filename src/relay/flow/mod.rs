@@ -8,8 +8,11 @@ mod output;
 pub mod passthrough;
 mod report;
 pub mod reroute;
+mod rescue;
 mod reset;
+mod safekeeping;
 pub mod stream;
+mod take_up;
 
 use std::sync::Arc;
 
@@ -18,8 +21,9 @@ use smoltcp::wire::TcpSeqNumber;
 
 use super::buffer::pool::Memory;
 use super::handshake::Negotiated;
+use super::journal::Journal;
 use super::policy::{Policy, RuleMatch};
-use super::stats::{Discard, End, ReasonCounts};
+use super::stats::{End, Stats};
 use super::wire::build::{TIMESTAMP_LEN, header_len};
 use super::wire::frame::{Link, Side, Sides, Sink};
 use super::wire::key::Key;
@@ -29,19 +33,22 @@ use crate::tcp::{Leg, Segment, earliest, to_wire};
 use eviction::Keepalives;
 use reroute::RerouteDetector;
 use reset::Reset;
+use safekeeping::Safekeeping;
 use stream::{Mode, Stream};
+use take_up::TakeUp;
 
 pub use eviction::Eviction;
 
 /// A host that takes nothing for this long is gone. Linux gives up after about the same time.
-const GIVE_UP: Duration = Duration::from_secs(15 * 60);
+pub const GIVE_UP: Duration = Duration::from_secs(15 * 60);
 
 /// What a flow borrows from the relay for one call.
 pub struct Context<'a> {
     pub now: Instant,
     pub link: &'a Link,
     pub memory: &'a mut Memory,
-    pub discarded: &'a mut ReasonCounts<Discard>,
+    pub journal: Option<&'a mut Journal>,
+    pub stats: &'a mut Stats,
     pub sink: &'a mut dyn Sink,
 }
 
@@ -97,6 +104,10 @@ pub struct Flow {
     extended: bool,
     /// Absent unless a host has been asked whether it still knows the flow.
     keepalives: Option<Box<Keepalives>>,
+    /// Absent without a journal.
+    safekeeping: Option<Box<Safekeeping>>,
+    /// Absent if the flow has been there since the handshake.
+    taken_up: Option<Box<TakeUp>>,
 }
 
 impl Flow {
@@ -138,6 +149,8 @@ impl Flow {
             last_heard: now,
             extended: negotiated.extended,
             keepalives: None,
+            safekeeping: None,
+            taken_up: None,
         }
     }
 
@@ -154,12 +167,14 @@ impl Flow {
 
     /// Runs the timers that are due, and sends what can be sent.
     pub fn service(&mut self, cx: &mut Context<'_>) {
-        if self.ended().is_some() {
+        if self.ended().is_some() || !self.pursue_rescue(cx) {
             return;
         }
+        self.check_for_missed_fin(cx.now);
         if self.hole_expiry().is_some_and(|at| at <= cx.now) {
             self.leave(End::Memory);
         }
+        self.secure(cx);
         self.pump(cx);
         self.send_data(cx);
         // What has just been sent on makes room, which the ACKs should tell of.
@@ -171,6 +186,9 @@ impl Flow {
     }
 
     pub fn deadline(&self) -> Option<Instant> {
+        if let Some(rescue) = self.rescuing() {
+            return Some(rescue.deadline());
+        }
         if let State::Resetting(reset) = self.state {
             return earliest([self.legs[reset.by.other()].deadline(), reset.deadline()]);
         }
@@ -184,6 +202,8 @@ impl Flow {
             streams.lan.deadline(),
             streams.wan.deadline(),
             self.hole_expiry(),
+            self.safekeeping.as_ref().and_then(|kept| kept.deadline()),
+            self.ask_at(),
         ])
     }
 
@@ -215,6 +235,7 @@ impl Flow {
             self.state = State::Ended(reason);
             return;
         }
+        self.taken_up = None;
         self.leave(End::Shutdown);
         for side in Side::BOTH {
             self.streams[side].mode = Mode::EndToEnd;
@@ -255,7 +276,7 @@ impl Flow {
         match policy.link(matched.rule) {
             Some(link) => sender.join(Arc::clone(link)),
             None => {
-                sender.recall(self.opened, &mut || host_cache.get(address));
+                sender.recall(self.last_heard, &mut || host_cache.get(address));
                 sender.set_cap(matched.cap.cloned());
             }
         }
@@ -299,8 +320,11 @@ impl Flow {
 
     fn pump(&mut self, cx: &mut Context<'_>) {
         for source in Side::BOTH {
-            let (from, to) = self.legs.split(source);
-            self.streams[source].pump(cx.now, from, to, cx.memory);
+            let is_starved = self
+                .safekeeping
+                .as_ref()
+                .is_some_and(|it| it.is_starved(source));
+            self.streams[source].pump(cx.now, self.legs.split(source), is_starved, cx.memory);
         }
     }
 

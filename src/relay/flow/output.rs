@@ -39,6 +39,14 @@ impl Flow {
         }
     }
 
+    /// Sends a keepalive, and nothing else.
+    pub(super) fn probe(&mut self, cx: &mut Context<'_>, to: Side) {
+        self.legs[to].sender.send_keepalive();
+        if let Some(emission) = self.legs[to].poll_data(cx.now) {
+            self.emit(cx, to, &emission);
+        }
+    }
+
     pub(super) fn forward_without_data(&self, cx: &mut Context<'_>, packet: &Packet<'_>) {
         let to = packet.from.other();
         let builder = FrameBuilder {

@@ -11,7 +11,7 @@ use crate::tcp::{Admission, Segment, to_offset, to_wire};
 
 impl Flow {
     pub fn enter_passthrough(&mut self) {
-        if matches!(self.state, State::Spliced | State::Leaving(_)) {
+        if matches!(self.state, State::Spliced | State::Leaving(_)) && self.rescuing().is_none() {
             self.state = State::Passthrough;
             for side in Side::BOTH {
                 self.legs[side].sender.on_reroute();

@@ -91,6 +91,7 @@ impl Flow {
         }
         let delivered = acked >= self.legs[reset.by].receiver.next();
         if delivered && reset.cause == Cause::Forgotten {
+            self.legs[to].receiver.set_durable(cx.now, Offset::MAX);
             self.legs[to].receiver.set_ceiling(cx.now, Offset::MAX);
             self.send_acks(cx);
             return Some(End::Closed);

@@ -76,8 +76,21 @@ impl Stream {
         }
     }
 
-    /// Passes on to each leg what the other has learned.
-    pub fn pump(&mut self, now: Instant, from: &mut Leg, to: &mut Leg, memory: &mut Memory) {
+    /// Begins anew at `start`, and keeps its bytes.
+    pub fn restart(&mut self, now: Instant, start: Offset) {
+        self.autotuner = WindowAutotuner::new(now, start);
+        self.jump_start = JumpStart::new(now, start);
+    }
+
+    /// Passes on to each leg what the other has learned. `is_starved` says that only delivered bytes
+    /// can be acknowledged for now.
+    pub fn pump(
+        &mut self,
+        now: Instant,
+        (from, to): (&mut Leg, &mut Leg),
+        is_starved: bool,
+        memory: &mut Memory,
+    ) {
         to.follow_clock(from);
         to.sender
             .offer(from.receiver.data_end(), from.receiver.is_finished());
@@ -116,6 +129,12 @@ impl Stream {
             false => ceiling,
         };
         from.receiver.set_ceiling(now, ceiling);
+        // A source gives up if its data goes unacknowledged, unless the window is closed.
+        let edge = if is_starved {
+            edge.min(to.sender.edge())
+        } else {
+            edge
+        };
         from.receiver.set_edge(now, edge);
     }
 

@@ -169,6 +169,22 @@ impl Handshakes {
         progress
     }
 
+    /// Takes in a SYN-ACK, and returns the terms without waiting for the client's ACK.
+    pub fn conclude(
+        &mut self,
+        now: Instant,
+        packet: &Packet<'_>,
+        link: &Link,
+    ) -> Option<Negotiated> {
+        let Progress::Answered(_) = self.on_segment(now, packet, link) else {
+            return None;
+        };
+        let handshake = self.remove(&packet.key)?;
+        let mut negotiated = handshake.negotiated(now, &packet.key, &handshake.syn_ack?, link)?;
+        negotiated.legs[handshake.client].rtt = None;
+        Some(negotiated)
+    }
+
     pub fn contains(&self, key: &Key) -> bool {
         !self.pending.is_empty() && self.pending.contains_key(key)
     }
@@ -328,7 +344,7 @@ impl Handshake {
                 receive_window: ours.segment.window.into(),
                 receive_scale: scale(ours),
                 mss,
-                max_burst: if link.offload { MAX_BURST } else { 0 },
+                max_burst: max_burst(link),
                 sack: extensions[side].sack,
                 ecn: extensions[side].ecn,
                 timestamp: clocks.map(|(ours, peer)| Timestamp {
@@ -348,8 +364,12 @@ impl Handshake {
     }
 }
 
+pub fn max_burst(link: &Link) -> u32 {
+    if link.offload { MAX_BURST } else { 0 }
+}
+
 /// On the LAN an ACK is cheap, and a host under Nagle's rule waits for it.
-fn ack_delay(side: Side) -> Duration {
+pub fn ack_delay(side: Side) -> Duration {
     match side {
         Side::Lan => Duration::from_millis(1),
         Side::Wan => Duration::from_millis(25),

@@ -3,6 +3,7 @@
 mod links;
 pub mod settings;
 
+use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::ops::RangeInclusive;
 use std::sync::Arc;
@@ -14,6 +15,7 @@ use super::wire::frame::Side;
 use super::wire::key::Key;
 use crate::congestion::SharedLink;
 use crate::tcp::RateCap;
+use crate::units::Rate;
 use links::Links;
 use settings::{Destination, Limits, Rule, Settings};
 
@@ -100,6 +102,25 @@ impl Policy {
     /// The links that have had a flow, by the names of their rules.
     pub(super) fn links(&self) -> impl Iterator<Item = (&Arc<str>, &Arc<SharedLink>)> {
         self.links.iter()
+    }
+
+    /// The rates of the links that have been measured, by the names of their rules.
+    pub fn link_rates(&self) -> impl Iterator<Item = (&str, Rate)> {
+        let rates = self
+            .links()
+            .map(|(name, link)| (&**name, link.known_rate()));
+        rates.filter(|&(_, rate)| rate > Rate::ZERO)
+    }
+
+    /// Gives the links the `rates` that an earlier process measured.
+    pub fn recall_links(&self, rates: BTreeMap<String, Rate>) {
+        for rule in self.settings.rules().filter(|rule| rule.shared_bottleneck) {
+            if let Some(&rate) = rates.get(&*rule.name)
+                && let Some(link) = self.link(rule)
+            {
+                link.recall(rate);
+            }
+        }
     }
 
     /// Keeps what has been learned of the links that the `former` policy had too.

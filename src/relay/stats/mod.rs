@@ -97,6 +97,8 @@ reasons! {
         IpOptions = "ip_options",
         /// It stepped aside for a TCP option that cannot be relayed.
         UnknownOption = "unknown_option",
+        /// An earlier process owed bytes that its state no longer has; both hosts were reset.
+        Lost = "lost",
         /// The relay failed while handling it.
         Fault = "fault",
     }
@@ -180,6 +182,17 @@ pub struct Stats {
     pub unspliced_bytes: Sides<u64>,
     pub pending_handshakes: u64,
     pub buffer_bytes: u64,
+    /// Connections that were spliced in mid-stream.
+    pub taken_up: u64,
+    /// Bytes that an earlier process had acknowledged, and that their destination still lacked.
+    pub rescued_bytes: u64,
+    /// Connections that pass unspliced, and whose terms are kept.
+    pub dormant: u64,
+    pub journal_bytes: u64,
+    /// Times that the journal's medium had no room.
+    pub journal_shortages: u64,
+    /// It was to have a journal, and has none.
+    pub lacks_journal: bool,
 }
 
 impl Stats {
@@ -190,6 +203,12 @@ impl Stats {
         self.unspliced_bytes += more.unspliced_bytes;
         self.pending_handshakes += more.pending_handshakes;
         self.buffer_bytes += more.buffer_bytes;
+        self.taken_up += more.taken_up;
+        self.rescued_bytes += more.rescued_bytes;
+        self.dormant += more.dormant;
+        self.journal_bytes += more.journal_bytes;
+        self.journal_shortages += more.journal_shortages;
+        self.lacks_journal |= more.lacks_journal;
     }
 }
 

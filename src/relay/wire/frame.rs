@@ -1,7 +1,7 @@
 //! Frames as they cross the boundary between the relay and whatever drives it.
 
 /// One of the two networks that the gateway joins.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Side {
     /// Everything behind the interface, the gateway's own processes included.
     Lan,

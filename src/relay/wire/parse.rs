@@ -29,6 +29,22 @@ pub struct HeaderTemplate {
 impl HeaderTemplate {
     pub const MAX_LINK_LEN: usize = smoltcp::wire::ETHERNET_HEADER_LEN + 2 * VLAN_TAG_LEN;
 
+    /// `link` is at most [`Self::MAX_LINK_LEN`] long.
+    pub fn behind(link: &[u8]) -> Self {
+        let mut template = Self::default();
+        template.set_link_header(link);
+        template
+    }
+
+    pub fn fits(&self, framing: Framing) -> bool {
+        (self.link_len == 0) == (framing == Framing::Ip)
+    }
+
+    fn set_link_header(&mut self, link: &[u8]) {
+        self.link[..link.len()].copy_from_slice(link);
+        self.link_len = link.len() as u8;
+    }
+
     pub fn link_header(&self) -> &[u8] {
         &self.link[..self.link_len.into()]
     }
@@ -94,8 +110,7 @@ impl<'a> Datagram<'a> {
             _ => return None,
         };
         datagram.vlans = vlans;
-        datagram.template.link[..link.len()].copy_from_slice(link);
-        datagram.template.link_len = link.len() as u8;
+        datagram.template.set_link_header(link);
         Some(datagram)
     }
 

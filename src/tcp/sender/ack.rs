@@ -130,7 +130,11 @@ impl Sender {
     fn update_scoreboard(&mut self, now: Instant, feedback: &Feedback) -> Delivered {
         let mut delivered = Delivered::default();
         let (rack, size, min_rtt) = (&mut self.rack, &mut self.segment_size, self.rtt.min());
-        let mut report = |delivery: Delivery| {
+        self.overlap.take_if(|it| it.is_over(now, self.space.acked));
+        let overlap = self.overlap.as_deref();
+        let mut report = |mut delivery: Delivery| {
+            delivery.sent.is_repeat |=
+                overlap.is_some_and(|it| it.explains(now - delivery.sent.at()));
             rack.on_delivery(now, &delivery, min_rtt);
             size.on_fate(now, &delivery.span, true);
             delivered.add(&delivery);

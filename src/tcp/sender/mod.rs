@@ -8,6 +8,7 @@ mod ack;
 mod delivery_rate;
 mod dupacks;
 mod ecn;
+mod inherited;
 mod loss;
 mod mtu;
 mod pacer;
@@ -41,6 +42,7 @@ use crate::congestion::{
 use delivery_rate::RateSampler;
 use dupacks::DupAcks;
 use ecn::EcnSender;
+use inherited::Overlap;
 use mtu::SegmentSize;
 use pacer::Pacer;
 use rack::Rack;
@@ -90,6 +92,7 @@ pub struct Sender {
     ecn: EcnSender,
 
     rtt: RttEstimator,
+    overlap: Option<Box<Overlap>>,
     sampler: Lazy<RateSampler>,
     /// Absent until a full segment has been acknowledged, and in an idle flow that has sent little.
     estimator: Option<Box<Estimator>>,
@@ -132,6 +135,7 @@ impl Sender {
             recovery: Recovery::default(),
             ecn: EcnSender::new(setup.ecn),
             rtt,
+            overlap: None,
             sampler: Lazy::default(),
             estimator: None,
             controller,
@@ -225,6 +229,11 @@ impl Sender {
         self.rtt.min()
     }
 
+    /// The least RTT, if there has been a sample.
+    pub fn measured_rtt(&self) -> Option<Duration> {
+        self.rtt.is_measured().then(|| self.rtt.min())
+    }
+
     pub fn smoothed_rtt(&self) -> Duration {
         self.rtt.smoothed()
     }
@@ -260,7 +269,8 @@ impl Sender {
     }
 
     pub fn delivered_bytes(&self) -> u64 {
-        self.space.acked.min(self.space.data_end) - self.space.start
+        let acked = self.space.acked.min(self.space.data_end);
+        acked.saturating_sub(self.space.start)
     }
 
     pub fn reading(&self) -> Reading {

@@ -36,6 +36,11 @@ impl Restart {
         }
     }
 
+    /// The window was measured some time ago.
+    pub fn doubt(&mut self) {
+        self.is_unvalidated = true;
+    }
+
     /// `rtt` does not hold the `sample` yet.
     pub fn on_rtt(
         &mut self,

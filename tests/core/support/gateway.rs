@@ -1,12 +1,13 @@
 //! A relay between two scripted hosts, whose segments hold 1000 bytes.
 
 use longhaul::lab::frames::{Offer, Outbox, Packet, Parcel};
-use longhaul::relay::{End, Framing, Link, Relay, Settings, Side, Sides, Verdict};
+use longhaul::relay::{End, Framing, Link, Relay, Settings, Side, Sides, Unusable, Verdict};
 use longhaul::tcp::Segment;
 use smoltcp::time::{Duration, Instant};
 use smoltcp::wire::IpVersion;
 
 use super::notation::Origins;
+use super::storage::Storage;
 use super::{ended, stream};
 
 const LAN: Origins = Origins {
@@ -26,14 +27,9 @@ pub struct Gateway {
 
 impl Gateway {
     pub fn new(framing: Framing) -> Self {
-        let link = Link {
-            framing,
-            mtu: 1500,
-            offload: false,
-        };
         Self {
             now: Instant::ZERO,
-            relay: Relay::new(Settings::default(), link),
+            relay: Relay::new(Settings::default(), link(framing)),
             version: IpVersion::Ipv4,
             offers: Sides::from_fn(|_| Offer {
                 mss: Some(1000),
@@ -50,6 +46,13 @@ impl Gateway {
         let mut gateway = Self::new(Framing::Ip);
         gateway.open();
         gateway
+    }
+
+    /// Ends the relay without a word, and starts one that inherits from it. Says what was unusable.
+    pub fn restart(&mut self, storage: &Storage, settings: Settings) -> Vec<Unusable> {
+        let unusable;
+        (self.relay, unusable) = storage.start(self.now, settings, link(Framing::Ip));
+        unusable
     }
 
     pub fn open(&mut self) {
@@ -154,6 +157,14 @@ impl Gateway {
             (self.relay.flows(), self.relay.stats().buffer_bytes),
             (0, 0)
         );
+    }
+}
+
+fn link(framing: Framing) -> Link {
+    Link {
+        framing,
+        mtu: 1500,
+        offload: false,
     }
 }
 

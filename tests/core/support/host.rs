@@ -25,6 +25,8 @@ pub struct Profile {
     /// The TSval at time zero.
     pub clock: Option<u32>,
     pub offload: bool,
+    /// Once it has closed, it answers a keepalive with a reset, as smoltcp does.
+    pub forgets: bool,
     pub writes: u64,
     pub buffer: u64,
     pub reader: Reader,

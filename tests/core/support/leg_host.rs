@@ -18,6 +18,7 @@ pub struct LegHost {
     setup: Option<Setup>,
     leg: Option<Leg>,
     next_read: Option<Instant>,
+    reset: Option<Segment>,
 }
 
 impl LegHost {
@@ -28,6 +29,7 @@ impl LegHost {
             setup: None,
             leg: None,
             next_read: None,
+            reset: None,
         }
     }
 
@@ -127,6 +129,7 @@ impl Host for LegHost {
         if self.leg.is_none() {
             self.on_handshake(now, &packet);
         }
+        let has_forgotten = self.profile.forgets && self.outcome().is_some();
         let (Some(leg), Some(setup)) = (&mut self.leg, self.setup) else {
             return;
         };
@@ -142,6 +145,16 @@ impl Host for LegHost {
             }
             // smoltcp answers stragglers with a reset once it has closed.
             Admission::Reset => assert!(leg.receiver.is_finished(), "reset at {now}"),
+            Admission::Probe if has_forgotten => {
+                self.reset = Some(Segment {
+                    seq: segment.ack,
+                    flags: Flags {
+                        rst: true,
+                        ..Flags::default()
+                    },
+                    ..Segment::default()
+                });
+            }
             Admission::Probe | Admission::AcksUnsent { .. } => leg.receiver.ack_by(now),
             Admission::Refused => {}
         }
@@ -151,6 +164,10 @@ impl Host for LegHost {
         if self.next_syn.is_some_and(|at| at <= now) {
             self.next_syn = Some(now + SYN_INTERVAL);
             return vec![self.syn(now)];
+        }
+        if let Some(reset) = self.reset.take() {
+            let packet = Packet::new(self.profile.version, self.profile.side, reset, Vec::new());
+            return vec![packet.to_bytes().into()];
         }
         self.tick(now);
         let (Some(leg), Some(setup), profile) = (&mut self.leg, self.setup, self.profile) else {

@@ -1,5 +1,6 @@
 //! Frames, hosts and links for the tests to drive the core with.
 
+pub mod case;
 pub mod exchange;
 pub mod gateway;
 pub mod host;
@@ -8,6 +9,8 @@ pub mod long_flight;
 pub mod network;
 pub mod notation;
 pub mod smoltcp_host;
+pub mod storage;
+pub mod supervisor;
 
 use longhaul::relay::{End, Relay};
 

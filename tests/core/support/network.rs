@@ -15,6 +15,7 @@ use smoltcp::time::{Duration, Instant};
 
 use super::ended;
 use super::host::Host;
+use super::supervisor::{Supervisor, Witnessed};
 
 /// Turns of the loop at one instant, beyond which something is spinning.
 const MAX_TURNS: u32 = 10_000;
@@ -54,6 +55,8 @@ pub struct Network {
     pub resets: u64,
     /// Prints each segment as it arrives.
     pub trace: bool,
+    /// Crashes and restarts the first relay.
+    pub supervisor: Option<Supervisor>,
     link: Link,
     /// Each with the time until which it is busy.
     wires: Vec<(Wire, Sides<Instant>)>,
@@ -81,6 +84,7 @@ impl Network {
                 .collect(),
             resets: 0,
             trace: false,
+            supervisor: None,
             link,
             wires: wires.iter().map(|&wire| (wire, idle)).collect(),
             in_transit: BTreeMap::new(),
@@ -106,16 +110,20 @@ impl Network {
     fn next_event(&mut self) -> Option<Instant> {
         let arrival = self.in_transit.keys().next().map(|&(at, _)| at);
         let hosts = Side::BOTH.map(|side| self.hosts[side].deadline(self.now));
+        let restart = self.supervisor.as_ref().and_then(Supervisor::down_until);
+        let running = self.relays.iter().skip(restart.iter().len());
         earliest(
-            self.relays
-                .iter()
+            running
                 .map(Relay::deadline)
                 .chain(hosts)
-                .chain([arrival]),
+                .chain([arrival, restart]),
         )
     }
 
     fn turn(&mut self) {
+        if let Some(supervisor) = &mut self.supervisor {
+            supervisor.revive(self.now, &mut self.relays[0]);
+        }
         while let Some(first) = self
             .in_transit
             .first_entry()
@@ -125,9 +133,7 @@ impl Network {
             self.deliver(node, toward, parcel);
         }
         for node in 1..self.wires.len() {
-            let mut outbox = Outbox::default();
-            self.relays[node - 1].poll(self.now, &mut outbox);
-            self.send_all(node, outbox);
+            self.with_relay(node, |relay, now, sink| relay.poll(now, sink));
         }
         for side in Side::BOTH {
             if self.hosts[side]
@@ -152,13 +158,35 @@ impl Network {
             }
             return;
         }
-        let mut outbox = Outbox::default();
         let from = facing(node, toward.other());
-        let verdict = self.relays[node - 1].receive(self.now, from, parcel.frame(), &mut outbox);
-        self.send_all(node, outbox);
-        if verdict == Verdict::Pass {
+        let verdict = self.with_relay(node, |relay, now, sink| {
+            relay.receive(now, from, parcel.frame(), sink)
+        });
+        if verdict != Some(Verdict::Consumed) {
             self.send(node, toward, parcel);
         }
+    }
+
+    /// `None` while the relay is down.
+    pub fn with_relay<T>(
+        &mut self,
+        node: usize,
+        action: impl FnOnce(&mut Relay, Instant, &mut Witnessed) -> T,
+    ) -> Option<T> {
+        let supervisor = self.supervisor.as_mut().filter(|_| node == 1);
+        if supervisor
+            .as_ref()
+            .is_some_and(|it| it.down_until().is_some())
+        {
+            return None;
+        }
+        let mut sink = Witnessed::by(supervisor.as_deref());
+        let result = action(&mut self.relays[node - 1], self.now, &mut sink);
+        if let Some(supervisor) = supervisor {
+            supervisor.check(self.now, &self.relays[0]);
+        }
+        self.send_all(node, sink.outbox);
+        Some(result)
     }
 
     fn node_of(&self, host: Side) -> usize {

@@ -9,6 +9,8 @@ use crate::port::kernel::netlink::attribute;
 // From linux/netfilter/nf_tables.h, where libc lacks them.
 const NFT_DYNSET_OP_DELETE: i32 = 2;
 const NFTA_EXPR_DATA: u16 = 2;
+const NFTA_CT_DREG: u16 = 1;
+const NFTA_CT_KEY: u16 = 2;
 const NFTA_FWD_SREG_DEV: u16 = 1;
 const NFTA_LOOKUP_SET: u16 = 1;
 const NFTA_LOOKUP_SREG: u16 = 2;
@@ -83,17 +85,24 @@ impl<P: Pusher> Expressions<P> {
     }
 
     fn load_field(self, field: Field, length: u32, register: u32) -> Self {
-        let element = self.0.nested_elem();
         let (base, offset) = match field {
+            Field::ConnectionState => {
+                let key = number(NFTA_CT_KEY, libc::NFT_CT_STATE as u32);
+                return self.untyped("ct", &[number(NFTA_CT_DREG, register), key]);
+            }
             Field::Meta(key) => {
-                let meta = element.nested_data_meta().push_key(key as u32);
+                let meta = self.0.nested_elem().nested_data_meta().push_key(key as u32);
                 return Self(meta.push_dreg(register).end_nested().end_nested());
             }
             Field::Frame(offset) => (libc::NFT_PAYLOAD_LL_HEADER, offset),
             Field::Network(offset) => (libc::NFT_PAYLOAD_NETWORK_HEADER, offset),
             Field::Transport(offset) => (libc::NFT_PAYLOAD_TRANSPORT_HEADER, offset),
         };
-        let payload = element.nested_data_payload().push_base(base as u32);
+        let payload = self
+            .0
+            .nested_elem()
+            .nested_data_payload()
+            .push_base(base as u32);
         let payload = payload.push_offset(offset).push_len(length);
         Self(payload.push_dreg(register).end_nested().end_nested())
     }

@@ -5,12 +5,14 @@
 mod address_set;
 mod dynamic_set;
 mod expression;
+mod output_table;
 
 use netlink_bindings::nftables::{Chained, Nfgenmsg};
 
 pub use address_set::{AddressSet, Change, Interval, MOST_IN_A_BATCH};
 pub use dynamic_set::{DynamicSet, Type};
 use expression::Expressions;
+pub use output_table::OutputTable;
 
 // From linux/netfilter/nf_tables.h, where libc lacks them.
 const NFT_TABLE_F_OWNER: u32 = 2;
@@ -87,6 +89,8 @@ pub enum Field {
     Network(u32),
     /// Bytes at an offset from the end of the IP headers.
     Transport(u32),
+    /// 32 bits that say what conntrack has made of the packet.
+    ConnectionState,
 }
 
 /// A number that the kernel keeps with a packet, and that rules can set.
@@ -158,14 +162,7 @@ impl Chain {
     pub fn encode(&self, batch: &mut Chained<'static>, table: &str) {
         self.declare(batch, table);
         for rule in &self.rules {
-            let request = batch.request().set_create().set_append();
-            let mut request = request.op_newrule_do(&header());
-            let list = request
-                .encode()
-                .push_table_bytes(table.as_bytes())
-                .push_chain_bytes(self.name.as_bytes())
-                .nested_expressions();
-            rule.iter().fold(Expressions(list), Expressions::step);
+            append_rule(batch, &header(), (table, &self.name), rule);
         }
     }
 
@@ -189,6 +186,25 @@ impl Chain {
             .push_priority(-i32::MAX)
             .push_dev_bytes(device.as_bytes());
     }
+}
+
+fn append_rule(
+    batch: &mut Chained<'static>,
+    header: &Nfgenmsg,
+    (table, chain): (&str, &str),
+    rule: &Rule,
+) {
+    let mut request = batch
+        .request()
+        .set_create()
+        .set_append()
+        .op_newrule_do(header);
+    let list = request
+        .encode()
+        .push_table_bytes(table.as_bytes())
+        .push_chain_bytes(chain.as_bytes())
+        .nested_expressions();
+    rule.iter().fold(Expressions(list), Expressions::step);
 }
 
 /// Of every request about a `netdev` table.

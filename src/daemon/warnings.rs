@@ -1,0 +1,71 @@
+//! Logs what the packet loops have met. They do not log, since a full pipe would stop them.
+
+use std::collections::HashSet;
+use std::time::Duration;
+
+use tracing::warn;
+
+use super::snapshot::Snapshotter;
+
+/// How often the packet loops are asked.
+const WARNING_INTERVAL: Duration = Duration::from_secs(1);
+/// The least time between two warnings of a full state directory.
+const SHORTAGE_INTERVAL: Duration = Duration::from_secs(60);
+
+pub fn keep_logging(snapshotter: &Snapshotter) {
+    tokio::spawn(log_lapses(snapshotter.clone()));
+    tokio::spawn(log_state_shortages(snapshotter.clone()));
+    tokio::spawn(log_circuit_breakers(snapshotter.clone()));
+}
+
+async fn log_lapses(snapshotter: Snapshotter) {
+    let mut logged = 0;
+    loop {
+        tokio::time::sleep(WARNING_INTERVAL).await;
+        if let Some(lapses) = snapshotter.lapses().await.filter(|&lapses| lapses > logged) {
+            warn!(
+                lapses,
+                "the packet loop stalled, and traffic went around it"
+            );
+            logged = lapses;
+        }
+    }
+}
+
+async fn log_circuit_breakers(snapshotter: Snapshotter) {
+    let mut tripped = HashSet::new();
+    loop {
+        tokio::time::sleep(WARNING_INTERVAL).await;
+        let Some(mut links) = snapshotter.links().await else {
+            continue;
+        };
+        links.retain(|(_, link)| link.is_tripped);
+        for (name, link) in links.iter().filter(|(name, _)| !tripped.contains(name)) {
+            warn!(
+                destination = &**name,
+                rate = %link.rate,
+                "far less arrives than max_rate, so fixed has come down to that; correct max_rate"
+            );
+        }
+        tripped = links.into_iter().map(|(name, _)| name).collect();
+    }
+}
+
+async fn log_state_shortages(snapshotter: Snapshotter) {
+    let mut logged = 0;
+    loop {
+        tokio::time::sleep(WARNING_INTERVAL).await;
+        if let Some(count) = snapshotter
+            .state_shortages()
+            .await
+            .filter(|&it| it > logged)
+        {
+            warn!(
+                "state.directory is full, so bytes are acknowledged only once they are delivered, \
+                 which is slower; give it room for half of limits.memory"
+            );
+            logged = count;
+            tokio::time::sleep(SHORTAGE_INTERVAL).await;
+        }
+    }
+}

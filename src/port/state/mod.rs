@@ -1,0 +1,155 @@
+//! What a gateway leaves for the next: the files of `state.directory`.
+//!
+//! | File | Holds |
+//! |---|---|
+//! | `<interface>.lock` | Nothing. The gateway that runs has it locked |
+//! | `<interface>.<generation>.<worker>.journal` | One worker's connections, and the bytes that they owe |
+//! | `<interface>.paths` | What has been learned of the paths |
+
+mod directory;
+mod mapped;
+mod paths;
+mod reset_guard;
+
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::time::Instant;
+
+use nix::time::{ClockId, clock_gettime};
+use tracing::{error, info, warn};
+
+use crate::config::Config;
+use crate::relay::{Inherited, Journal, Recovery, Stamp};
+use directory::Directory;
+
+pub use directory::{StateError, check};
+pub use paths::PathsFile;
+pub use reset_guard::ResetGuard;
+
+/// It is new for each boot, and so tells whose monotonic clock a time is on.
+const BOOT_ID: &str = "/proc/sys/kernel/random/boot_id";
+
+/// A state directory that has been opened, for the workers to share out.
+pub struct State {
+    pub connections: Vec<Inherited>,
+    /// One for each worker, or none if the directory cannot be written.
+    pub journals: Vec<Journal>,
+    pub predecessor: Arc<Predecessor>,
+    pub paths: Option<PathsFile>,
+}
+
+/// The files that were inherited. They stay until every worker has its part in its own journal.
+#[derive(Debug, Default)]
+pub struct Predecessor {
+    files: Vec<PathBuf>,
+    waiting: AtomicUsize,
+}
+
+impl State {
+    /// Traffic matters more than its state, so what goes wrong is logged and done without.
+    /// `origin` is the relays' time zero.
+    pub fn open(path: &Path, config: &Config, origin: Instant) -> Self {
+        let mut state = Self {
+            connections: Vec::new(),
+            journals: Vec::new(),
+            predecessor: Arc::default(),
+            paths: None,
+        };
+        let outcome = Directory::open(path, &config.interface)
+            .and_then(|directory| state.fill(directory, config, origin));
+        if let Err(error) = outcome {
+            error!(%error, "going on without state, so a crash would lose owed bytes");
+        }
+        state
+    }
+
+    pub fn owes_bytes(&self) -> bool {
+        self.connections.iter().any(Inherited::owes)
+    }
+
+    fn fill(
+        &mut self,
+        directory: Directory,
+        config: &Config,
+        origin: Instant,
+    ) -> Result<(), StateError> {
+        let files = directory.journals()?;
+        let newest = files.iter().map(|(generation, _)| *generation).max();
+        let stamp = stamp(
+            &config.interface,
+            newest.map_or(0, |it| it.wrapping_add(1)),
+            origin,
+        );
+        let now = super::worker::relay_time(origin, Instant::now());
+        let mut recovery = Recovery::new(now, stamp.clone());
+        for (_, file) in &files {
+            if let Err(cause) = directory.read(file, &mut recovery) {
+                warn!(?file, %cause, "starting without this state, or without that part of it");
+            }
+        }
+        let recovered = recovery.finish();
+        info!(
+            connections = recovered.connections.len(),
+            owing = recovered.owing,
+            owed_bytes = recovered.owed_bytes,
+            "read the state"
+        );
+        if recovered.incomplete > 0 {
+            warn!(
+                connections = recovered.incomplete,
+                "owed bytes are missing from the state; connections that need them will be reset"
+            );
+        }
+        self.connections = recovered.connections;
+        self.predecessor = Arc::new(Predecessor {
+            files: files.into_iter().map(|(_, file)| file).collect(),
+            waiting: config.port.workers.into(),
+        });
+        let create = |worker| directory.create(now, &stamp, worker, config.relay.limits.memory);
+        let create_all = || {
+            (0..config.port.workers)
+                .map(create)
+                .collect::<Result<_, _>>()
+        };
+        let journals = create_all().or_else(|_| {
+            // What has been read may be all that fills the directory.
+            self.predecessor.remove();
+            create_all()
+        });
+        self.paths = Some(PathsFile::new(directory, stamp));
+        self.journals = journals?;
+        Ok(())
+    }
+}
+
+impl Predecessor {
+    /// One more worker has what it inherited in its own journal.
+    pub fn release(&self) {
+        if self.waiting.fetch_sub(1, SeqCst) == 1 {
+            self.remove();
+        }
+    }
+
+    fn remove(&self) {
+        for file in &self.files {
+            // One that stays is read again, and the newer records win.
+            let _ = fs::remove_file(file);
+        }
+    }
+}
+
+fn stamp(interface: &str, generation: u64, origin: Instant) -> Stamp {
+    let boot = fs::read_to_string(BOOT_ID).unwrap_or_default();
+    // `Instant` is on this clock too, but keeps its reading to itself.
+    let clock = clock_gettime(ClockId::CLOCK_MONOTONIC).map(std::time::Duration::from);
+    Stamp {
+        origin: format!("{} {interface}", boot.trim()),
+        generation,
+        epoch: clock
+            .unwrap_or_default()
+            .saturating_sub(origin.elapsed())
+            .into(),
+    }
+}

@@ -1,0 +1,182 @@
+//! Hands out the pages of a medium, and the slots for records within some of them.
+
+use std::collections::BTreeSet;
+
+use smoltcp::time::{Duration, Instant};
+
+use super::Medium;
+use super::format::{PAGE, PAGES_AT, RECORD, RECORDS_TAG};
+use crate::relay::buffer::pool::{Claim, Memory};
+
+/// Pages are made writable this many at a time, since that takes a system call.
+const BATCH: u32 = 16;
+/// A page that has been free this long is wiped. Until then it can be used again at no cost.
+const LINGER: Duration = Duration::from_secs(1);
+/// Wiping holds up the packet loop, so it is done for this many pages at a time, and this often.
+const WIPE: (usize, Duration) = (1024, Duration::from_millis(10));
+/// The first slot of a page holds the page's tag.
+const SLOTS: u32 = (PAGE / RECORD) as u32;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub struct PageNumber(u32);
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Slot(u32);
+
+impl PageNumber {
+    pub fn position(self) -> usize {
+        self.0 as usize * PAGE
+    }
+
+    fn slots(self) -> std::ops::Range<Slot> {
+        Slot(self.0 * SLOTS + 1)..Slot((self.0 + 1) * SLOTS)
+    }
+}
+
+impl Slot {
+    pub fn position(self) -> usize {
+        self.0 as usize * RECORD
+    }
+}
+
+#[derive(Debug)]
+pub struct Allocator {
+    pub medium: Box<dyn Medium>,
+    /// The medium's length, in pages.
+    pages: u32,
+    /// Free and writable. The one that was freed last is used next.
+    warm: Vec<u32>,
+    /// So many of them have not been needed since the latest trim.
+    unneeded: usize,
+    /// Free and wiped.
+    cold: BTreeSet<u32>,
+    free_slots: BTreeSet<Slot>,
+    record_pages: u64,
+    next_trim: Instant,
+    /// The medium has refused a page since the latest trim.
+    is_full: bool,
+    shortages: u64,
+}
+
+impl Allocator {
+    /// The first page is the owner's.
+    pub fn new(now: Instant, mut medium: Box<dyn Medium>) -> Option<Self> {
+        medium.commit(0..PAGE).then(|| Self {
+            medium,
+            pages: 1,
+            warm: Vec::new(),
+            unneeded: 0,
+            cold: BTreeSet::new(),
+            free_slots: BTreeSet::new(),
+            record_pages: 0,
+            next_trim: now,
+            is_full: false,
+            shortages: 0,
+        })
+    }
+
+    pub fn shortages(&self) -> u64 {
+        self.shortages
+    }
+
+    /// Its tag is zero, and the rest may hold old bytes.
+    pub fn take_page(&mut self, claim: Claim, memory: &mut Memory) -> Option<PageNumber> {
+        if !memory.has_room(1, claim) {
+            return None;
+        }
+        if self.warm.is_empty() && !self.is_full {
+            self.is_full = !self.commit(BATCH) && !self.commit(1);
+            self.shortages += u64::from(self.is_full);
+        }
+        let page = self.warm.pop()?;
+        self.unneeded = self.unneeded.min(self.warm.len());
+        memory.take_journal_page();
+        Some(PageNumber(page))
+    }
+
+    pub fn give_page(&mut self, page: PageNumber, memory: &mut Memory) {
+        self.medium.publish(page.position(), 0);
+        self.warm.push(page.0);
+        memory.give_journal_page();
+    }
+
+    pub fn take_slot(&mut self, claim: Claim, memory: &mut Memory) -> Option<Slot> {
+        let may_grow = claim == Claim::Inherited || memory.affords_records(self.record_pages);
+        if self.free_slots.is_empty() && may_grow {
+            let page = self.take_page(claim, memory)?;
+            self.medium.write(page.position(), &[0; PAGE]);
+            self.medium.publish(page.position(), RECORDS_TAG);
+            let slots = page.slots();
+            self.free_slots
+                .extend((slots.start.0..slots.end.0).map(Slot));
+            self.record_pages += 1;
+        }
+        self.free_slots.pop_first()
+    }
+
+    pub fn give_slot(&mut self, slot: Slot, memory: &mut Memory) {
+        self.medium.publish(slot.position(), 0);
+        self.medium.write(slot.position(), &[0; RECORD]);
+        self.free_slots.insert(slot);
+        let page = PageNumber(slot.0 / SLOTS);
+        if self.free_slots.range(page.slots()).count() == SLOTS as usize - 1 {
+            self.free_slots
+                .extract_if(page.slots(), |_| true)
+                .for_each(drop);
+            self.record_pages -= 1;
+            self.give_page(page, memory);
+        }
+    }
+
+    /// Wipes pages that have lingered, if that is due. Says whether it was.
+    pub fn trim(&mut self, now: Instant) -> bool {
+        if now < self.next_trim {
+            return false;
+        }
+        let (most, soon) = WIPE;
+        self.wipe(self.unneeded.min(most));
+        (self.unneeded, self.next_trim) = match self.unneeded.saturating_sub(most) {
+            0 => (self.warm.len(), now + LINGER),
+            left => (left, now + soon),
+        };
+        self.is_full = false;
+        true
+    }
+
+    /// Wipes up to `count` of the pages that have been free the longest.
+    pub fn wipe(&mut self, count: usize) {
+        let mut pages = Vec::from_iter(self.warm.drain(..count.min(self.warm.len())));
+        pages.sort_unstable();
+        for run in pages.chunk_by(|page, next| page + 1 == *next) {
+            let start = PageNumber(run[0]).position();
+            self.medium.discard(start..start + run.len() * PAGE);
+        }
+        self.cold.extend(pages);
+        let before = self.pages;
+        while self.cold.remove(&(self.pages - 1)) {
+            self.pages -= 1;
+        }
+        if self.pages < before {
+            self.medium.publish(PAGES_AT, self.pages.into());
+            self.medium.truncate(PageNumber(self.pages).position());
+        }
+    }
+
+    /// Makes up to `most` of the lowest pages that are not so writable.
+    fn commit(&mut self, most: u32) -> bool {
+        let first = self.cold.first().copied().unwrap_or(self.pages);
+        let is_free = |page: &u32| *page >= self.pages || self.cold.contains(page);
+        let end = first + (first..first + most).take_while(is_free).count() as u32;
+        if !self
+            .medium
+            .commit(PageNumber(first).position()..PageNumber(end).position())
+        {
+            return false;
+        }
+        self.cold.extract_if(first..end, |_| true).for_each(drop);
+        self.warm.extend((first..end).rev());
+        self.pages = self.pages.max(end);
+        self.medium.publish(PAGES_AT, self.pages.into());
+        true
+    }
+}

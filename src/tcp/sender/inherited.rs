@@ -1,0 +1,70 @@
+//! A sender that takes over in mid-stream, where the peer may have had some of its data from others.
+
+use smoltcp::time::{Duration, Instant};
+
+use super::sequence::SendSpace;
+use super::{Feedback, Sender};
+use crate::congestion::Window;
+use crate::tcp::{Offset, Setup};
+
+/// What others have sent is acknowledged within this many round trips, unless it waits behind a hole.
+const ROUND_TRIPS: u32 = 2;
+/// It stands in for an RTT that is not known.
+const LONGEST_RTT: Duration = Duration::from_secs(1);
+
+/// An ACK for another's copy of our data would make the path seem shorter than it is.
+#[derive(Debug)]
+pub struct Overlap {
+    least_rtt: Duration,
+    /// It lasts until this is acknowledged, and until this time.
+    until: (Offset, Instant),
+}
+
+impl Overlap {
+    /// Whether data that has been acknowledged after so short a time may have been another's.
+    pub fn explains(&self, rtt: Duration) -> bool {
+        rtt < self.least_rtt
+    }
+
+    pub fn is_over(&self, now: Instant, acked: Offset) -> bool {
+        acked >= self.until.0 && now >= self.until.1
+    }
+}
+
+impl Sender {
+    /// For a sender that has sent no data. Others may have sent all up to `sent_by_others`.
+    pub(in crate::tcp) fn realign(&mut self, now: Instant, setup: &Setup, sent_by_others: Offset) {
+        self.space = SendSpace::new(setup.send_start, setup.send_window);
+        let least_rtt = setup.rtt.unwrap_or(LONGEST_RTT);
+        self.overlap = Some(Box::new(Overlap {
+            least_rtt,
+            until: (sent_by_others, now + least_rtt * ROUND_TRIPS),
+        }));
+    }
+
+    /// Starts from half of the `window` that the flow had before, as Careful Resume does.
+    pub fn regain(&mut self, window: f64) {
+        let own = self.controller.window_mut();
+        if window / 2.0 > own.size().max(Window::INITIAL) {
+            own.jump_to(window / 2.0);
+            self.restart.doubt();
+        }
+    }
+
+    /// The peer has all before `ack`, which is more than we have sent. The owner has offered that much.
+    pub fn skip_to(&mut self, now: Instant, ack: Offset) {
+        let window = self.space.edge.saturating_sub(self.space.acked);
+        let unsent = ack.min(self.space.data_end).saturating_sub(self.space.next);
+        self.space.next = ack;
+        let feedback = Feedback {
+            ack,
+            window: Some(window),
+            blocks: Default::default(),
+            timestamp: None,
+            ece: false,
+            bare: false,
+        };
+        self.on_ack(now, &feedback);
+        self.stats.counters.delivered_bytes -= unsent;
+    }
+}

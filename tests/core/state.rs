@@ -1,0 +1,226 @@
+//! What a relay keeps for the next, and what the next makes of state that it cannot trust.
+
+use longhaul::lab::frames::Packet;
+use longhaul::relay::{End, Framing, PAGE, Settings, Side, Unusable};
+use smoltcp::time::Duration;
+
+use crate::support::gateway::Gateway;
+use crate::support::storage::Storage;
+use crate::support::stream;
+
+const PROBE_TO_LAN: &str = ". -1 ack 2000";
+const PROBE_TO_WAN: &str = ". -1 ack 0";
+
+#[test]
+fn owed_bytes_go_only_once_both_hosts_have_answered_and_only_those_that_are_missing() {
+    let (mut gateway, storage) = in_debt();
+    assert_eq!(gateway.restart(&storage, Settings::default()), []);
+    assert_eq!(gateway.relay.flows(), 1);
+    gateway.expect(&[PROBE_TO_LAN], &[PROBE_TO_WAN]);
+    gateway.takes(Side::Lan, ". 2000 ack 0").wait(100);
+    gateway
+        .takes(Side::Wan, ". 0 ack 1000")
+        .expect(&[". 0 ack 2000"], &[". 1000:2000 ack 0"]);
+    let stats = gateway.relay.stats();
+    assert_eq!((stats.taken_up, stats.rescued_bytes), (1, 1000));
+}
+
+#[test]
+fn owed_bytes_never_go_to_a_new_connection_on_the_same_ports() {
+    let (mut gateway, storage) = in_debt();
+    gateway.restart(&storage, Settings::default());
+    for _ in 0..6 {
+        gateway.passes(Side::Wan, ". 9000000 ack 67537");
+        gateway.passes(Side::Lan, ". 67537 ack 9000000");
+        let sent = gateway.listen(Side::Wan, 1000);
+        assert!(
+            sent.iter().all(|(_, segment)| segment.starts_with(". -1 ")),
+            "{sent:?}"
+        );
+    }
+    gateway.has_ended(End::Reused);
+}
+
+#[test]
+fn a_sender_that_has_forgotten_the_connection_does_not_keep_its_bytes_from_arriving() {
+    let (mut gateway, storage) = in_debt();
+    gateway.restart(&storage, Settings::default());
+    gateway.expect(&[PROBE_TO_LAN], &[PROBE_TO_WAN]);
+    gateway.takes(Side::Lan, "R 2000");
+    gateway
+        .takes(Side::Wan, ". 0 ack 1000")
+        .expect(&[". 0 ack 2000"], &[". 1000:2000 ack 0"]);
+}
+
+#[test]
+fn a_flow_that_is_now_bypassed_is_paid_first() {
+    let (mut gateway, storage) = in_debt();
+    let mut settings = Settings::default();
+    settings.default.algorithm = None;
+    gateway.restart(&storage, settings);
+    assert!(gateway.relay.holds_bypassed_flows());
+    assert_eq!(answer(&mut gateway), Outcome::Delivered);
+    gateway.takes(Side::Wan, ". 0 ack 2000").poll();
+    gateway.has_ended(End::Policy);
+}
+
+#[test]
+fn no_damage_to_the_state_makes_it_deliver_a_wrong_byte() {
+    let whole = in_debt().1.bytes();
+    let used = |at: &usize| whole[at / 16 * 16..][..16] != [0; 16];
+    let mut seen = Vec::new();
+    for at in (0..whole.len()).filter(used) {
+        let (mut gateway, storage) = in_debt();
+        storage.content().files[0][at] ^= 1 << (at % 8);
+        let unusable = gateway.restart(&storage, Settings::default());
+        let outcome = answer(&mut gateway);
+        assert!(
+            outcome == Outcome::Delivered || !unusable.is_empty(),
+            "byte {at}"
+        );
+        seen.push(outcome);
+    }
+    assert!(seen.contains(&Outcome::Reset) && seen.contains(&Outcome::Nothing));
+}
+
+#[test]
+fn state_that_is_cut_short_stale_foreign_or_of_another_version_is_named_and_not_delivered() {
+    type Spoil = fn(&mut Gateway, &Storage);
+    let cases: [(Spoil, _, _); 4] = [
+        (
+            |_, it| it.content().files[0].truncate(2 * PAGE + 9),
+            Unusable::Partly(15),
+            Outcome::Reset,
+        ),
+        (
+            |it, _| it.now += Duration::from_secs(16 * 60),
+            Unusable::Stale,
+            Outcome::Reset,
+        ),
+        (
+            |_, it| it.content().origin = "another boot",
+            Unusable::Foreign,
+            Outcome::Nothing,
+        ),
+        (
+            |_, it| it.content().files[0][8] = 2,
+            Unusable::Version(2),
+            Outcome::Nothing,
+        ),
+    ];
+    for (spoil, cause, outcome) in cases {
+        let (mut gateway, storage) = in_debt();
+        spoil(&mut gateway, &storage);
+        assert_eq!(gateway.restart(&storage, Settings::default()), [cause]);
+        assert_eq!(answer(&mut gateway), outcome, "{cause}");
+    }
+}
+
+#[test]
+fn a_journal_of_the_first_version_can_still_be_read() {
+    let (mut gateway, storage) = in_debt();
+    storage.content().files[0] = include_bytes!("journal-1.bin").into();
+    assert_eq!(gateway.restart(&storage, Settings::default()), []);
+    assert_eq!(answer(&mut gateway), Outcome::Delivered);
+}
+
+#[test]
+fn without_room_only_delivered_bytes_are_acknowledged() {
+    let (mut gateway, _storage) = keeping_state(Some(2 * PAGE));
+    gateway.takes(Side::Lan, "P. 0:1000 ack 0");
+    let to_wan = gateway.listen(Side::Lan, 99);
+    assert!(
+        to_wan.iter().all(|(_, it)| it.contains("ack 0")),
+        "{to_wan:?}"
+    );
+    gateway.takes(Side::Wan, ". 0 ack 1000");
+    assert_eq!(gateway.listen(Side::Lan, 5).len(), 1);
+    assert_eq!(gateway.relay.stats().journal_shortages, 1);
+}
+
+#[test]
+fn bytes_that_a_near_host_acknowledges_at_once_are_never_copied() {
+    let storage = Storage::default();
+    let mut gateway = Gateway::new(Framing::Ip);
+    gateway.restart(&storage, Settings::default());
+    gateway.passes(Side::Lan, "S -1").wait(100);
+    gateway.passes(Side::Wan, "S. -1 ack 0");
+    gateway.takes(Side::Lan, ". 0 ack 0").poll();
+    gateway
+        .takes(Side::Wan, "P. 0:500 ack 0")
+        .expect(&[". 0:500 ack 0"], &[]);
+    gateway
+        .takes(Side::Lan, ". 0 ack 500")
+        .expect(&[], &[". 0 ack 500"]);
+    assert!(!holds_traffic(&storage));
+}
+
+#[test]
+fn delivered_bytes_are_wiped_and_an_ended_flow_leaves_next_to_nothing() {
+    let (mut gateway, storage) = in_debt();
+    assert!(holds_traffic(&storage));
+    assert_eq!(gateway.relay.stats().journal_bytes, 2 * PAGE as u64);
+    gateway.takes(Side::Wan, ". 0 ack 2000").poll();
+    gateway.takes(Side::Lan, "R. 2000 ack 0").poll();
+    for _ in 0..3 {
+        gateway.wait(1000).poll();
+    }
+    assert!(!holds_traffic(&storage));
+    assert_eq!(storage.bytes().len(), 2 * PAGE);
+    gateway.restart(&storage, Settings::default());
+    assert_eq!(
+        (gateway.relay.flows(), gateway.relay.stats().dormant),
+        (0, 0)
+    );
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+enum Outcome {
+    Delivered,
+    Reset,
+    Nothing,
+}
+
+pub fn keeping_state(room: Option<usize>) -> (Gateway, Storage) {
+    let (mut gateway, storage) = (Gateway::new(Framing::Ip), Storage::default());
+    storage.content().room = room;
+    gateway.restart(&storage, Settings::default());
+    gateway.open();
+    (gateway, storage)
+}
+
+/// It has acknowledged 2,000 bytes from the LAN, and the WAN host has acknowledged none.
+fn in_debt() -> (Gateway, Storage) {
+    let (mut gateway, storage) = keeping_state(None);
+    gateway.takes(Side::Lan, ". 0:1000 ack 0").poll();
+    gateway.takes(Side::Lan, "P. 1000:2000 ack 0").poll();
+    gateway.listen(Side::Lan, 10);
+    (gateway, storage)
+}
+
+/// Lets both hosts answer, and checks every byte that the relay then sends.
+fn answer(gateway: &mut Gateway) -> Outcome {
+    gateway.poll();
+    for (from, text) in [(Side::Lan, ". 2000 ack 0"), (Side::Wan, ". 0 ack 0")] {
+        let _ = gateway.show(from, gateway.packet(from, text).to_bytes());
+    }
+    let (mut payload, mut resets) = (Vec::new(), Vec::new());
+    for (to, parcel) in gateway.poll() {
+        let packet = Packet::parse(&parcel.bytes).unwrap();
+        payload.extend(packet.payload);
+        resets.extend(packet.segment.flags.rst.then_some(to));
+    }
+    match (payload.is_empty(), &resets[..]) {
+        (true, []) => Outcome::Nothing,
+        (true, [Side::Lan, Side::Wan]) => Outcome::Reset,
+        _ => {
+            assert!(payload == stream(0..2000) && resets.is_empty());
+            Outcome::Delivered
+        }
+    }
+}
+
+fn holds_traffic(storage: &Storage) -> bool {
+    let sample = stream(100..132);
+    storage.bytes().windows(sample.len()).any(|it| it == sample)
+}
