@@ -31,19 +31,29 @@ impl Gateway {
         interface: &str,
         tables: &str,
     ) -> Result<Self> {
-        let config = format!("interface = {interface:?}\n{tables}\n[admin]\nlisten = {ADMIN:?}\n");
-        let mut command = Command::new(binary);
-        // The user's environment may hold settings that are meant for a real gateway.
-        command.env_clear().args(["run", "--config", "/dev/stdin"]);
-        let mut gateway = Self {
-            process: Process::spawn(namespace, command, config.as_bytes())?,
-            namespace: namespace.clone(),
-        };
+        let mut gateway = Self::spawn(binary, namespace, interface, tables)?;
         wait_until("the gateway is ready", || {
             gateway.process.ensure_running()?;
             Ok(gateway.get("/readyz").is_ok())
         })?;
         Ok(gateway)
+    }
+
+    /// The same without waiting.
+    pub fn spawn(
+        binary: &Path,
+        namespace: &Namespace,
+        interface: &str,
+        tables: &str,
+    ) -> Result<Self> {
+        let config = format!("interface = {interface:?}\n{tables}\n[admin]\nlisten = {ADMIN:?}\n");
+        let mut command = Command::new(binary);
+        // The user's environment may hold settings that are meant for a real gateway.
+        command.env_clear().args(["run", "--config", "/dev/stdin"]);
+        Ok(Self {
+            process: Process::spawn(namespace, command, config.as_bytes())?,
+            namespace: namespace.clone(),
+        })
     }
 
     /// A gateway that died or stood by would make a comparison one of Reno with itself.

@@ -13,6 +13,7 @@ use hyper::http::request::Parts;
 
 use super::gateway::Gateway;
 use super::host::Family;
+use super::state_directory::StateDirectory;
 use super::testbed::Testbed;
 use super::traffic::{Load, Transfer};
 use crate::daemon::http;
@@ -30,12 +31,14 @@ pub struct MixedTraffic<'a> {
     gateway: Arc<Gateway>,
     /// On the server: one port for each destination.
     services: Vec<TcpListener>,
+    _state: StateDirectory,
 }
 
 impl<'a> MixedTraffic<'a> {
     /// Starts `binary` as the testbed's gateway.
     pub fn open(bed: &'a Testbed, binary: &Path) -> Result<Self> {
-        let (mut services, mut tables) = (Vec::new(), String::new());
+        let state = StateDirectory::default();
+        let (mut services, mut tables) = (Vec::new(), state.table());
         for algorithm in ALGORITHMS {
             let service = bed.server.listen(Family::V4)?;
             let address = service.local_addr()?;
@@ -51,6 +54,7 @@ impl<'a> MixedTraffic<'a> {
             bed,
             gateway: Arc::new(bed.start_gateway(binary, &tables)?),
             services,
+            _state: state,
         })
     }
 

@@ -17,6 +17,7 @@ pub mod privilege;
 pub mod process;
 pub mod rule;
 pub mod sim;
+pub mod state_directory;
 pub mod testbed;
 pub mod traffic;
 pub mod transfers;

@@ -33,6 +33,16 @@ impl OwedBytes {
         Ok(Self { ends, bytes })
     }
 
+    /// Where `file` has the first of them.
+    pub fn position_in(&self, file: &[u8]) -> Option<usize> {
+        let start = &self.bytes[..32];
+        file.windows(start.len()).position(|it| it == start)
+    }
+
+    pub fn is_in(&self, file: &[u8]) -> bool {
+        self.position_in(file).is_some()
+    }
+
     pub fn unblock(&self, site: &Site) -> Result<()> {
         run(&site.server.namespace, "nft delete table inet deaf", "").map(drop)
     }

@@ -1,30 +1,18 @@
 //! What becomes of connections when the gateway is stopped, restarted, killed or frozen.
 
-use std::io::{self, ErrorKind, Read, Write};
-use std::net::{Shutdown, TcpStream};
-use std::thread;
+use std::io::{ErrorKind, Read, Write};
+use std::net::Shutdown;
 use std::time::Duration;
 
-use anyhow::{Result, ensure};
-use longhaul::lab::host::{Connection, Family};
-use longhaul::lab::path::Path;
+use anyhow::Result;
+use longhaul::lab::host::Family;
 use longhaul::lab::testbed::Role;
-use longhaul::lab::traffic::{Load, Transfer};
 use longhaul::lab::wait_until;
-use longhaul::units::{Rate, Size};
 use nix::sys::signal::Signal;
 
+use crate::busy::{Busy, SOME, endless, expect_progress, slow_path};
 use crate::owed_bytes::OwedBytes;
-use crate::support::{BINARY, SHORT_PATH, Site, cabled, emulated, exchange, run};
-
-fn slow_path() -> Path {
-    Path {
-        rate: Rate::from_mbit(20),
-        ..SHORT_PATH
-    }
-}
-
-const SOME: Size = Size::from_bytes(200_000);
+use crate::support::{BINARY, Site, cabled, emulated, exchange, run};
 
 #[test]
 fn reno_transfers_outlive_a_restart() -> Result<()> {
@@ -132,45 +120,4 @@ fn a_frozen_gateway_pays_its_debts_when_it_wakes() -> Result<()> {
     debt.expect_paid()?;
     busy.expect_progress()?;
     expect_progress(&[&moved_on])
-}
-
-/// An upload, a download, a connection that does both, and one to an echo server.
-struct Busy([Transfer; 5]);
-
-impl Busy {
-    fn start(site: &Site, congestion_control: &'static str) -> Result<Self> {
-        let [client, server] = [&site.client, &site.server].map(|h| h.using(congestion_control));
-        let connect = |family| client.connect_to(&server, family);
-        let (up, down) = (connect(Family::V4)?, connect(Family::V6)?);
-        let both = connect(Family::V6)?;
-        let Connection { opener, acceptor } = connect(Family::V4)?;
-        thread::spawn(move || io::copy(&mut &acceptor, &mut &acceptor));
-        Ok(Self([
-            endless(&up.opener, &up.acceptor)?,
-            endless(&down.acceptor, &down.opener)?,
-            endless(&both.opener, &both.acceptor)?,
-            endless(&both.acceptor, &both.opener)?,
-            endless(&opener, &opener)?,
-        ]))
-    }
-
-    fn expect_progress(&self) -> Result<()> {
-        expect_progress(&self.0.each_ref())
-    }
-}
-
-fn endless(from: &TcpStream, to: &TcpStream) -> Result<Transfer> {
-    Transfer::start(from, to, Load::Time(Duration::from_secs(300)), 1)
-}
-
-fn expect_progress(transfers: &[&Transfer]) -> Result<()> {
-    let size = |transfer: &&Transfer| transfer.progress().size.bytes();
-    let before: Vec<_> = transfers.iter().map(size).collect();
-    for (n, transfer) in transfers.iter().enumerate() {
-        wait_until(&format!("transfer {n} has gone on"), || {
-            ensure!(!transfer.is_over(), "transfer {n} was reset or corrupted");
-            Ok(size(transfer) >= before[n] + SOME.bytes())
-        })?;
-    }
-    Ok(())
 }

@@ -152,7 +152,7 @@ impl SharedLink {
         let (rate, queue) = match (&state.macroflow, state.max_rate) {
             (Some(macroflow), _) => (macroflow.rate(), macroflow.estimate().queue),
             (None, Some(set)) => (state.breaker.rate(set), state.latest_queue),
-            (None, None) => (Rate::ZERO, state.latest_queue),
+            (None, None) => (state.recalled, state.latest_queue),
         };
         let is_idle = state.scheduler.is_idle();
         LinkReport {

@@ -24,7 +24,7 @@ const LOCK_TRIES: (u32, Duration) = (50, Duration::from_millis(20));
 #[derive(Debug, thiserror::Error)]
 pub enum StateError {
     #[error(
-        "cannot write to state.directory {directory:?}: {cause}; make it a directory that user {user} may write to, with room for half of limits.memory",
+        "cannot write to state.directory {directory:?}: {cause}; make it a directory of user {user}, with room for half of limits.memory",
         user = geteuid()
     )]
     Unwritable {
@@ -50,7 +50,9 @@ impl Directory {
         let mut builder = DirBuilder::new();
         let made = builder.recursive(true).mode(PRIVATE_DIRECTORY).create(path);
         let name = path.join(format!("{interface}.lock"));
-        let lock = made.and_then(|()| private().write(true).create(true).open(name));
+        let lock = made
+            .and_then(|()| ensure_owned(path))
+            .and_then(|()| private().write(true).create(true).open(name));
         let lock = lock.map_err(unwritable(path))?;
         let (tries, pause) = LOCK_TRIES;
         for _ in 0..tries {
@@ -167,6 +169,15 @@ pub fn check(path: &Path, memory: Size) -> Finding {
         ))
     } else {
         Finding::Good(format!("{path:?} can keep the state, and has {free} free"))
+    }
+}
+
+/// In a place such as /dev/shm anybody could have made it first, and could then remove its files.
+fn ensure_owned(directory: &Path) -> io::Result<()> {
+    let owner = fs::metadata(directory)?.uid();
+    match owner == 0 || owner == geteuid().as_raw() {
+        true => Ok(()),
+        false => Err(io::Error::other(format!("it belongs to user {owner}"))),
     }
 }
 

@@ -101,7 +101,10 @@ impl Flags {
         let works = Work::value_variants().iter();
         for &work in works.filter(|work| admits(&self.work, work)) {
             let mut subjects = work.subjects();
-            subjects.retain(|subject| admits(&self.through, &subject.through));
+            subjects.retain(|subject| match subject.through {
+                Contender::GatewayState => self.through.contains(&subject.through),
+                _ => admits(&self.through, &subject.through),
+            });
             if !subjects.is_empty() {
                 events.push((work, subjects));
             } else if self.work.contains(&work) {
@@ -124,7 +127,11 @@ impl Flags {
         }
         let is_crowded = takes_part(Contender::GatewayCrowded);
         ensure!(
-            self.workers.is_none() || is_crowded || takes_part(Contender::Gateway),
+            self.workers.is_none()
+                || is_crowded
+                || [Contender::Gateway, Contender::GatewayState]
+                    .into_iter()
+                    .any(takes_part),
             "--workers has no effect without the gateway: add it to --through, or leave --workers out"
         );
         let counts_flows = |(work, _): &(Work, _)| matches!(work, Work::Idle | Work::Flows);

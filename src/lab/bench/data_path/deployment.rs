@@ -10,6 +10,7 @@ use crate::lab::gateway::Gateway;
 use crate::lab::host::{Connection, Family};
 use crate::lab::path::{Path, reference_paths};
 use crate::lab::process::Process;
+use crate::lab::state_directory::StateDirectory;
 use crate::lab::testbed::{Role, Testbed, Wan};
 use crate::units::{Rate, Size};
 
@@ -35,6 +36,7 @@ pub struct Deployment {
     pub wan: Option<Wan>,
     pub lanes: Vec<Lane>,
     proxy: Proxy,
+    _state: StateDirectory,
     idle_flows: u32,
     /// The proxy's, before it had any flows.
     pub memory_at_start: Size,
@@ -52,10 +54,15 @@ impl Deployment {
         let (bed, wan) = network(work, subject)?;
         let lanes = (0..LANES).map(|_| Lane::to(&bed.server));
         let mut lanes = lanes.collect::<Result<Vec<_>>>()?;
+        let state = StateDirectory::default();
         let proxy = match subject.through {
             Contender::Forwarding => Proxy::None,
             Contender::Gateway | Contender::GatewayCrowded => {
                 Proxy::Gateway(bed.start_gateway(&plan.binary, &config(plan, work, &bed))?)
+            }
+            Contender::GatewayState => {
+                let tables = config(plan, work, &bed) + &state.table();
+                Proxy::Gateway(bed.start_gateway(&plan.binary, &tables)?)
             }
             Contender::Haproxy => Proxy::Haproxy(haproxy::start(&bed, &mut lanes, "")?),
             Contender::HaproxySplice => {
@@ -77,6 +84,7 @@ impl Deployment {
             wan,
             lanes,
             proxy,
+            _state: state,
             idle_flows,
             memory_at_start,
         })

@@ -42,6 +42,8 @@ pub enum Contender {
     Gateway,
     /// Longhaul, holding half of --idle-flows
     GatewayCrowded,
+    /// Longhaul with a state directory; it takes part only if it is named
+    GatewayState,
     /// HAProxy in TCP mode, as it comes
     Haproxy,
     /// HAProxy with splice in both directions
@@ -73,12 +75,12 @@ pub enum Measure {
 
 impl Work {
     pub fn subjects(self) -> Vec<Subject> {
-        use Contender::{Forwarding, Gateway, Haproxy};
+        use Contender::{Forwarding, Gateway, GatewayState, Haproxy};
         let contenders = match self {
             Self::Up | Self::Down | Self::Up64 | Self::Down64 => Contender::value_variants(),
-            Self::Short | Self::Latency => &[Forwarding, Gateway, Haproxy],
-            Self::Udp | Self::Bypass => &[Forwarding, Gateway],
-            Self::Fast | Self::Idle => &[Gateway],
+            Self::Short | Self::Latency => &[Forwarding, Gateway, GatewayState, Haproxy],
+            Self::Udp | Self::Bypass => &[Forwarding, Gateway, GatewayState],
+            Self::Fast | Self::Idle => &[Gateway, GatewayState],
             Self::Flows | Self::Window => {
                 let through = Gateway;
                 return Vec::from([false, true].map(|tenfold| Subject { through, tenfold }));
@@ -90,7 +92,7 @@ impl Work {
     /// What `subject` is held against.
     pub fn yardstick(self, subject: Subject) -> Option<Subject> {
         let other = match (self, subject.through) {
-            (_, Contender::GatewayCrowded) => Contender::Gateway,
+            (_, Contender::GatewayCrowded | Contender::GatewayState) => Contender::Gateway,
             _ if subject.tenfold => Contender::Gateway,
             (Self::Udp | Self::Bypass, Contender::Gateway) => Contender::Forwarding,
             (_, Contender::Gateway) => Contender::Haproxy,

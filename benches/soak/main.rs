@@ -3,13 +3,16 @@
 //! It fails on a wrong byte, a reset, a stall, an unclean exit, memory that grows, or anything
 //! that the gateway still holds once all connections are over.
 //!
-//! With `--differential` it runs the long form of the differential test instead.
+//! With `--kills` the gateway keeps state, and is killed. With `--differential` it runs
+//! the long form of the differential test instead.
 
-#[path = "../tests/gateway/differential/harness/mod.rs"]
+#[path = "../../tests/gateway/differential/harness/mod.rs"]
 mod differential;
+mod kills;
+mod users;
 
 use std::path::PathBuf;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::mpsc::{self, Receiver};
 use std::thread;
 use std::time::{Duration, Instant};
@@ -18,20 +21,18 @@ use anyhow::{Context, Result, ensure};
 use clap::Parser;
 use fastrand::Rng;
 use longhaul::lab::gateway::Gateway;
-use longhaul::lab::host::Family;
 use longhaul::lab::link::Faults;
 use longhaul::lab::path::Path;
 use longhaul::lab::privilege;
 use longhaul::lab::testbed::{Role, Testbed, Wan};
-use longhaul::lab::traffic::{Load, Transfer};
-use longhaul::units::{Fraction, Rate, Size};
+use longhaul::units::{Fraction, Rate};
 use nix::sys::signal::Signal;
 use smoltcp::time::Duration as Span;
 
 use differential::{Campaign, Seeds};
+use kills::Killer;
+use users::Users;
 
-/// Connections that are open at any time.
-const USERS: u64 = 12;
 const SECONDS_PER_PATH: u64 = 7;
 const SECONDS_PER_PROCESS: u64 = 10;
 const ALGORITHMS: [&str; 4] = ["aira", "mr-aimd", "taimd", "areno"];
@@ -59,20 +60,21 @@ struct Args {
     /// Keep the packets of each case that fails in this directory, which takes tcpdump
     #[arg(long, requires = "differential", value_name = "DIRECTORY")]
     captures: Option<PathBuf>,
+    /// Give the gateway a state directory, kill it this many times, and restart nothing
+    #[arg(long, conflicts_with_all = ["differential", "duration"])]
+    kills: Option<u64>,
+    /// Each gateway gets one of these numbers of workers, at random
+    #[arg(long, requires = "kills", value_delimiter = ',', default_value = "1")]
+    workers: Vec<u16>,
+    /// Put the LAN host behind NAT on the gateway's machine, which takes nft
+    #[arg(long, requires = "kills")]
+    nat: bool,
     /// The gateway to run
     #[arg(long, default_value = env!("CARGO_BIN_EXE_longhaul"))]
     binary: PathBuf,
     /// Cargo passes this to every benchmark
     #[arg(long = "bench", hide = true)]
     _bench: bool,
-}
-
-#[derive(Default)]
-struct Users {
-    stop: AtomicBool,
-    finished: AtomicU64,
-    abandoned: AtomicU64,
-    verified_bytes: AtomicU64,
 }
 
 struct Operator<'a> {
@@ -97,6 +99,14 @@ fn main() -> Result<()> {
     }
     let mut random = Rng::with_seed(args.seed);
     let (bed, wan) = Testbed::emulated(Role::Router, &bad_path(&mut random), args.seed)?;
+    if args.kills.is_some() {
+        let mut killer = Killer::new(&args, &bed)?;
+        let first = killer.start(&mut random)?;
+        let kill =
+            |users: &Users, random: &mut Rng| killer.kill_repeatedly(first, (&wan, users), random);
+        let last = Users::during(&bed, args.nat, &mut random, kill)?;
+        return killer.conclude(&last);
+    }
     let mut operator = Operator {
         args: &args,
         bed: &bed,
@@ -106,79 +116,10 @@ fn main() -> Result<()> {
         standstills: watch_the_machine(),
         resident_kib: Vec::new(),
     };
-    let users = Users::default();
-    let outcome = thread::scope(|scope| {
-        let start = |mut random| {
-            let (users, bed) = (&users, &bed);
-            scope.spawn(move || users.churn(bed, &mut random))
-        };
-        let threads: Vec<_> = (0..USERS).map(|_| random.fork()).map(start).collect();
-        let operated = operator.operate(&wan, &users, &mut random);
-        users.stop.store(true, Relaxed);
-        let mut ends = threads.into_iter().map(|thread| thread.join());
-        operated.and(ends.try_for_each(|end| end.ok().context("a user panicked")?))
-    });
-    println!("{}", users.summary());
+    let operate = |users: &Users, random: &mut Rng| operator.operate(&wan, users, random);
+    let outcome = Users::during(&bed, false, &mut random, operate);
     let outcome = outcome.and_then(|()| operator.conclude());
     outcome.with_context(|| operator.last_words())
-}
-
-impl Users {
-    fn churn(&self, bed: &Testbed, random: &mut Rng) -> Result<()> {
-        while !self.stop.load(Relaxed) {
-            self.converse(bed, random)
-                .inspect_err(|_| self.stop.store(true, Relaxed))?;
-        }
-        Ok(())
-    }
-
-    fn converse(&self, bed: &Testbed, random: &mut Rng) -> Result<()> {
-        let mut hosts = [&bed.client, &bed.server]
-            .map(|host| host.using(["reno", "cubic", "bbr"][random.usize(..3)]));
-        random.shuffle(&mut hosts);
-        let ends = hosts[0].connect_to(&hosts[1], Family::BOTH[random.usize(..2)])?;
-        let name = format!("{ends:?} between {hosts:?}");
-        if random.u8(..10) == 0 {
-            thread::sleep(Duration::from_millis(random.u64(..5000)));
-        }
-        let abandon = random.u8(..10) == 0;
-        let patience = Duration::from_millis(random.u64(..1000));
-        let mut start = |from, to| {
-            // As many of a few bytes as of a few kilobytes, and up to 1 MiB.
-            let size = Size::from_bytes((random.f64() * 20.0).exp2() as u64);
-            let load = if abandon {
-                Load::Time(patience)
-            } else {
-                Load::Bytes(size)
-            };
-            Transfer::start(from, to, load, random.u64(..))
-        };
-        let transfers = [
-            start(&ends.opener, &ends.acceptor)?,
-            start(&ends.acceptor, &ends.opener)?,
-        ];
-        for transfer in transfers {
-            let delivery = transfer.finish().with_context(|| name.clone())?;
-            self.verified_bytes
-                .fetch_add(delivery.size.bytes(), Relaxed);
-        }
-        let count = if abandon {
-            &self.abandoned
-        } else {
-            &self.finished
-        };
-        count.fetch_add(1, Relaxed);
-        Ok(())
-    }
-
-    fn summary(&self) -> String {
-        format!(
-            "{} connections finished, {} were abandoned on purpose, {} MB verified",
-            self.finished.load(Relaxed),
-            self.abandoned.load(Relaxed),
-            self.verified_bytes.load(Relaxed) / 1_000_000,
-        )
-    }
 }
 
 impl Operator<'_> {
@@ -236,18 +177,7 @@ impl Operator<'_> {
     }
 
     fn conclude(&mut self) -> Result<()> {
-        let began = Instant::now();
-        for gauge in ["flows_active", "pending_handshakes", "buffer_bytes"] {
-            let name = format!("longhaul_{gauge}");
-            while self.gateway.metrics()?.sum(&name, &[]) != Some(0.0) {
-                ensure!(began.elapsed() < SETTLING, "{name} is not back to 0");
-                thread::sleep(Duration::from_millis(200));
-            }
-        }
-        println!(
-            "flows, handshakes and buffers at 0 after {:.1?}",
-            began.elapsed()
-        );
+        settle(&self.gateway)?;
         self.stop()?;
         self.stops.sort();
         println!(
@@ -286,6 +216,23 @@ impl Operator<'_> {
         let log = self.gateway.process.log();
         format!("the soak failed\n{log}{}", metrics.join("\n"))
     }
+}
+
+/// Waits until the gateway holds nothing any more.
+fn settle(gateway: &Gateway) -> Result<()> {
+    let began = Instant::now();
+    for gauge in ["flows_active", "pending_handshakes", "buffer_bytes"] {
+        let name = format!("longhaul_{gauge}");
+        while gateway.metrics()?.sum(&name, &[]) != Some(0.0) {
+            ensure!(began.elapsed() < SETTLING, "{name} is not back to 0");
+            thread::sleep(Duration::from_millis(200));
+        }
+    }
+    println!(
+        "flows, handshakes and buffers at 0 after {:.1?}",
+        began.elapsed()
+    );
+    Ok(())
 }
 
 /// Tells a gateway that stalled by itself from one that was stopped along with everything else.
