@@ -20,6 +20,7 @@ COPY src src
 RUN touch src/lib.rs \
     && cargo install --locked --offline --profile "$PROFILE" --path . --root /out \
     && strip /out/bin/longhaul \
+    && mkdir /out/state \
     && setcap cap_net_admin,cap_bpf=p /out/bin/longhaul
 
 FROM ${RUNTIME_IMAGE}
@@ -28,6 +29,8 @@ LABEL org.opencontainers.image.title="Longhaul" \
       org.opencontainers.image.licenses="MIT"
 # Docker gives a user other than root no capability but through the program's file.
 COPY --from=build /out/bin/ /usr/local/bin/
+# A volume that is mounted here for state.directory takes on this owner.
+COPY --from=build --chown=65532:65532 /out/state/ /run/longhaul/
 COPY LICENSE /usr/share/doc/longhaul/
 USER 65532:65532
 HEALTHCHECK --interval=10s --timeout=5s --start-period=10s CMD ["/usr/local/bin/longhaul", "health"]

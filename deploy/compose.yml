@@ -14,8 +14,12 @@ services:
     environment:
       LONGHAUL_INTERFACE: ${LONGHAUL_INTERFACE:?name the interface that faces the WAN}
       LONGHAUL_ADMIN_LISTEN: 127.0.0.1:9464
-    # The directory, since an editor replaces a file and a mount would keep the old one.
-    volumes: ["../config:/etc/longhaul:ro"]
+      LONGHAUL_STATE_DIRECTORY: /run/shm/longhaul
+    volumes:
+      # The directory, since an editor replaces a file and a mount would keep the old one.
+      - ../config:/etc/longhaul:ro
+      # For the state. A tmpfs of Docker's own would go when the container stops.
+      - /dev/shm:/run/shm
     network_mode: host
     devices: [/dev/net/tun]
     read_only: true

@@ -18,6 +18,9 @@ data:
 
     [limits]
     memory = "512MiB"
+
+    [state]
+    directory = "/run/shm/longhaul"
 ---
 apiVersion: apps/v1
 kind: DaemonSet
@@ -97,10 +100,17 @@ spec:
               readOnly: true
             - name: tun
               mountPath: /dev/net/tun
+            - name: state
+              mountPath: /run/shm
       volumes:
         - name: config
           configMap:
             name: longhaul
+        # The node's tmpfs that any user may write to. An emptyDir would go with its pod.
+        - name: state
+          hostPath:
+            path: /dev/shm
+            type: Directory
         - name: tun
           hostPath:
             path: /dev/net/tun

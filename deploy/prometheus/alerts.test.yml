@@ -91,6 +91,10 @@ tests:
     input_series:
       - series: 'longhaul_buffer_bytes{job="longhaul", instance="bad"}'
         values: 95x30
+      - series: 'longhaul_state_bytes{job="longhaul", instance="bad"}'
+        values: 0x30
+      - series: 'longhaul_state_bytes{job="longhaul", instance="good"}'
+        values: 0x30
       - series: 'longhaul_buffer_limit_bytes{job="longhaul", instance="bad"}'
         values: 100x30
       - series: 'longhaul_buffer_bytes{job="longhaul", instance="good"}'
@@ -200,3 +204,24 @@ tests:
           - exp_labels: {job: longhaul, instance: bad, severity: warning, destination: x}
             exp_annotations:
               summary: Far less arrives than this fixed destination's max_rate, so it sends less. Check the link, or correct max_rate.
+
+  - interval: 1m
+    input_series:
+      - series: 'longhaul_state_unusable{job="longhaul", instance="bad"}'
+        values: 1x30
+      - series: 'longhaul_state_shortages_total{job="longhaul", instance="full"}'
+        values: 0x15 1x15
+      - series: 'longhaul_state_unusable{job="longhaul", instance="good"}'
+        values: 0x30
+      - series: 'longhaul_state_shortages_total{job="longhaul", instance="good"}'
+        values: 3x30
+    alert_rule_test:
+      - alertname: LonghaulStateFailing
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {job: longhaul, instance: bad, severity: warning}
+            exp_annotations:
+              summary: The state directory is full or cannot be used. The log says which.
+          - exp_labels: {job: longhaul, instance: full, severity: warning}
+            exp_annotations:
+              summary: The state directory is full or cannot be used. The log says which.

@@ -39,7 +39,7 @@ groups:
           summary: Over 0.1% of frames are lost between the kernel and the gateway.
 
       - alert: LonghaulBuffersFull
-        expr: longhaul_buffer_bytes / longhaul_buffer_limit_bytes > 0.9
+        expr: (longhaul_buffer_bytes + longhaul_state_bytes) / longhaul_buffer_limit_bytes > 0.9
         for: 10m
         labels: {severity: warning}
         annotations:
@@ -84,6 +84,12 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: Far less arrives than this fixed destination's max_rate, so it sends less. Check the link, or correct max_rate.
+
+      - alert: LonghaulStateFailing
+        expr: longhaul_state_unusable == 1 or increase(longhaul_state_shortages_total[15m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: The state directory is full or cannot be used. The log says which.
 
       - alert: LonghaulReloadRejected
         expr: longhaul_config_rejected == 1

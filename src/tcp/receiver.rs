@@ -90,7 +90,14 @@ impl Receiver {
 
     pub(super) fn in_midstream(setup: &Setup, midstream: &Midstream) -> Self {
         let new = Self::new(setup);
+        let acked = new.next - u64::from(midstream.holds_fin);
         Self {
+            acked,
+            ceiling: if midstream.holds_fin {
+                acked
+            } else {
+                new.ceiling
+            },
             fin: midstream.is_finished.then_some(new.next - 1),
             promised: new.promised.max(midstream.promised),
             segment_size: midstream.segment_size,

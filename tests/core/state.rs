@@ -53,6 +53,27 @@ fn a_sender_that_has_forgotten_the_connection_does_not_keep_its_bytes_from_arriv
 }
 
 #[test]
+fn a_host_that_closes_last_is_kept_from_forgetting_the_connection_while_bytes_are_owed() {
+    let (mut gateway, storage) = in_debt();
+    gateway.takes(Side::Wan, "F. 0 ack 0").poll();
+    gateway.takes(Side::Lan, "F. 2000 ack 1").poll();
+    let mut heard = gateway.listen(Side::Lan, 5000);
+    gateway.restart(&storage, Settings::default());
+    gateway
+        .takes(Side::Lan, "F. 2000 ack 1")
+        .takes(Side::Wan, ". 1 ack 0");
+    heard.extend(gateway.listen(Side::Lan, 5000));
+    assert!(
+        heard.iter().all(|(_, it)| it.contains("ack 2000")),
+        "{heard:?}"
+    );
+    gateway
+        .takes(Side::Wan, ". 1 ack 2001")
+        .expect(&[". 1 ack 2001"], &[]);
+    gateway.has_ended(End::Closed);
+}
+
+#[test]
 fn a_flow_that_is_now_bypassed_is_paid_first() {
     let (mut gateway, storage) = in_debt();
     let mut settings = Settings::default();

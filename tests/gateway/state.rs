@@ -71,6 +71,27 @@ fn owed_bytes_are_private_rescued_once_and_then_wiped() -> Result<()> {
 }
 
 #[test]
+fn hosts_answer_though_the_state_is_older_than_their_timestamps() -> Result<()> {
+    let (mut site, state) = keeping_state()?;
+    let debt = OwedBytes::incur(&site)?;
+    let file = journals(&state)?.remove(0);
+    let outdated = fs::read(&file)?;
+    debt.unblock(&site)?;
+    let (opener, mut acceptor) = (&debt.ends.opener, &debt.ends.acceptor);
+    acceptor.read_exact(&mut [0; 5000])?;
+    for (mut from, mut to) in [(acceptor, opener), (opener, acceptor)] {
+        from.write_all(b"x")?;
+        to.read_exact(&mut [0])?;
+    }
+    kill(&mut site, Signal::SIGTERM)?;
+    fs::write(file, outdated)?;
+    site.longhaul = site.start_gateway(BINARY.as_ref(), &state.table())?;
+    expect_taken_up(&site, 1)?;
+    assert_eq!(site.metric("longhaul_rescued_bytes_total", &[])?, 0);
+    exchange(&debt.ends, SOME)
+}
+
+#[test]
 fn a_stop_leaves_owed_bytes_only_if_a_successor_is_announced() -> Result<()> {
     for (signal, successor) in [
         (Signal::SIGUSR2, false),

@@ -115,7 +115,7 @@ struct AReno {
     window: Window,
     probe: Probe,
     /// The window before a reduction that the estimator may yet show to have been needless.
-    before_doubt: Option<(Doubt, Window)>,
+    before_doubt: Option<(Doubt, Box<Window>)>,
     /// RTTcong − RTTmin in seconds. Kept as a difference, it outlives a change of route.
     queue_at_loss: Option<f64>,
     /// In seconds. Once the buffer has overflowed, this is about all that it holds.
@@ -173,7 +173,7 @@ impl Controller for AReno {
             return;
         }
         if self.level > 0.0 && self.before_doubt.is_none() {
-            self.before_doubt = Some((Doubt::Queue, self.window.clone()));
+            self.before_doubt = Some((Doubt::Queue, self.window.clone().into()));
         }
         // Section II.C.
         self.reduce_to(self.window.size() / (1.0 + self.level));
@@ -223,7 +223,7 @@ impl AReno {
             Some(LossVerdict::Random) => Some(Doubt::Losses),
             None => ack.news.longer_route.then_some(Doubt::Queue),
         };
-        let is_settled = |(doubt, _): &mut (Doubt, Window)| match doubt {
+        let is_settled = |(doubt, _): &mut (Doubt, _)| match doubt {
             _ if Some(*doubt) == disproved => true,
             Doubt::Queue => self.level == 0.0,
             Doubt::Losses => !ack.path.estimate.is_testing_loss,
@@ -232,14 +232,14 @@ impl AReno {
             && Some(doubt) == disproved
             && window.size() > self.window.size()
         {
-            self.window = window;
+            self.window = *window;
         }
     }
 
     /// A policer drops without a queue, so the level cannot show it.
     fn on_overload(&mut self, path: &Path, arrived: Rate) {
         if self.is_uncongested() {
-            self.before_doubt = Some((Doubt::Losses, self.window.clone()));
+            self.before_doubt = Some((Doubt::Losses, self.window.clone().into()));
         } else {
             self.has_overflowed = true;
         }

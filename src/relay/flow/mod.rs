@@ -33,7 +33,7 @@ use crate::tcp::{Leg, Segment, earliest, to_wire};
 use eviction::Keepalives;
 use reroute::RerouteDetector;
 use reset::Reset;
-use safekeeping::Safekeeping;
+use safekeeping::{Backing, Safekeeping};
 use stream::{Mode, Stream};
 use take_up::TakeUp;
 
@@ -320,11 +320,11 @@ impl Flow {
 
     fn pump(&mut self, cx: &mut Context<'_>) {
         for source in Side::BOTH {
-            let is_starved = self
+            let backing = self
                 .safekeeping
                 .as_ref()
-                .is_some_and(|it| it.is_starved(source));
-            self.streams[source].pump(cx.now, self.legs.split(source), is_starved, cx.memory);
+                .map_or(Backing::None, |it| it.backing(source));
+            self.streams[source].pump(cx.now, self.legs.split(source), backing, cx.memory);
         }
     }
 

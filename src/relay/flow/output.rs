@@ -39,11 +39,15 @@ impl Flow {
         }
     }
 
-    /// Sends a keepalive, and nothing else.
+    /// Sends a keepalive, and nothing else. Our TSval may be out of date, and Linux then ignores
+    /// it. Other hosts may ignore one without a timestamp, so both kinds go.
     pub(super) fn probe(&mut self, cx: &mut Context<'_>, to: Side) {
         self.legs[to].sender.send_keepalive();
-        if let Some(emission) = self.legs[to].poll_data(cx.now) {
+        if let Some(mut emission) = self.legs[to].poll_data(cx.now) {
             self.emit(cx, to, &emission);
+            if emission.segment.timestamp.take().is_some() {
+                self.emit(cx, to, &emission);
+            }
         }
     }
 

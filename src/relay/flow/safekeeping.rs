@@ -17,6 +17,15 @@ const NEAR: Duration = Duration::from_millis(1);
 /// How long its ACK is waited for. It allows for the time that a host may take to get a processor.
 const HOLD: Duration = Duration::from_millis(5);
 
+/// What would become of a direction's owed bytes in a crash.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Backing {
+    None,
+    Journal,
+    /// The journal has no room, so only delivered bytes can be acknowledged.
+    Starved,
+}
+
 #[derive(Debug, Default)]
 pub struct Safekeeping {
     record: Record,
@@ -60,10 +69,11 @@ impl Safekeeping {
             .map_or(0, |backups| backups[source].end)
     }
 
-    pub fn is_starved(&self, source: Side) -> bool {
-        self.backups
-            .as_ref()
-            .is_some_and(|it| it[source].is_starved)
+    pub fn backing(&self, source: Side) -> Backing {
+        match &self.backups {
+            Some(backups) if backups[source].is_starved => Backing::Starved,
+            _ => Backing::Journal,
+        }
     }
 }
 

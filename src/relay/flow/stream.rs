@@ -4,6 +4,7 @@ use smoltcp::time::{Duration, Instant};
 
 use super::autotune::WindowAutotuner;
 use super::jump_start::JumpStart;
+use super::safekeeping::Backing;
 use crate::relay::buffer::Buffer;
 use crate::relay::buffer::pool::Memory;
 use crate::relay::wire::frame::Side;
@@ -56,6 +57,8 @@ enum WideWindow {
 enum FinHold {
     NotBegun,
     Until(Instant),
+    /// Its source would forget the connection with the ACK, and reset it if we crashed before delivery.
+    UntilDelivered,
     /// The FIN has been acknowledged ahead of its delivery.
     Expired,
     /// It was then delivered at this time.
@@ -82,13 +85,12 @@ impl Stream {
         self.jump_start = JumpStart::new(now, start);
     }
 
-    /// Passes on to each leg what the other has learned. `is_starved` says that only delivered bytes
-    /// can be acknowledged for now.
+    /// Passes on to each leg what the other has learned.
     pub fn pump(
         &mut self,
         now: Instant,
         (from, to): (&mut Leg, &mut Leg),
-        is_starved: bool,
+        backing: Backing,
         memory: &mut Memory,
     ) {
         to.follow_clock(from);
@@ -115,13 +117,14 @@ impl Stream {
         self.close_wide_window(now, from);
         let (ceiling, edge) = match self.mode {
             Mode::Early if !to.sender.is_unheard() => (
-                self.fin_ceiling(now, from, to),
+                self.fin_ceiling(now, from, to, backing),
                 self.early_edge(now, from, to, memory, was_wide),
             ),
             // Nothing more is acknowledged while its delivery might never be seen.
-            Mode::Early | Mode::Closing { .. } => {
-                (self.fin_ceiling(now, from, to), from.receiver.highest())
-            }
+            Mode::Early | Mode::Closing { .. } => (
+                self.fin_ceiling(now, from, to, backing),
+                from.receiver.highest(),
+            ),
             Mode::EndToEnd => (delivered, self.handover_edge(to)),
         };
         let ceiling = match from.sender.is_past_window() {
@@ -130,10 +133,9 @@ impl Stream {
         };
         from.receiver.set_ceiling(now, ceiling);
         // A source gives up if its data goes unacknowledged, unless the window is closed.
-        let edge = if is_starved {
-            edge.min(to.sender.edge())
-        } else {
-            edge
+        let edge = match backing {
+            Backing::Starved => edge.min(to.sender.edge()),
+            Backing::None | Backing::Journal => edge,
         };
         from.receiver.set_edge(now, edge);
     }
@@ -157,16 +159,19 @@ impl Stream {
         }
     }
 
-    fn fin_ceiling(&mut self, now: Instant, from: &Leg, to: &Leg) -> Offset {
+    fn fin_ceiling(&mut self, now: Instant, from: &Leg, to: &Leg, backing: Backing) -> Offset {
         self.fin = match self.fin {
             FinHold::NotBegun if from.receiver.is_finished() => FinHold::Until(now + FIN_HOLD),
-            FinHold::Until(_) if to.sender.is_finished() => FinHold::Over,
+            FinHold::Until(_) | FinHold::UntilDelivered if to.sender.is_finished() => FinHold::Over,
+            FinHold::Until(_) if backing != Backing::None && from.sender.is_finished() => {
+                FinHold::UntilDelivered
+            }
             FinHold::Until(at) if now >= at => FinHold::Expired,
             FinHold::Expired if to.sender.is_finished() => FinHold::DeliveredLate(now),
             unchanged => unchanged,
         };
         match self.fin {
-            FinHold::Until(_) => from.receiver.data_end(),
+            FinHold::Until(_) | FinHold::UntilDelivered => from.receiver.data_end(),
             _ => Offset::MAX,
         }
     }

@@ -179,6 +179,7 @@ impl Checkpoint {
         Midstream {
             promised: self.reach(side),
             is_finished: stream.is_closed(),
+            holds_fin: stream.is_closed() && stream.owes(),
             segment_size: stream.segment_size,
             sent_by_others: toward.highest.min(self.reach(side.other())),
         }
