@@ -307,6 +307,19 @@ fn nat_does_not_reset_a_download_to_a_slow_reader_between_two_gateways() -> Resu
         Ok(site.gateway.counter("TcpOutRsts")? > 0)
     })?;
     site.longhaul = site.start_gateway(BINARY.as_ref(), &state.table())?;
+    wait_until("the flow has been taken up", || {
+        Ok(site.metric("longhaul_flows_taken_up_total", &[])? == 1)
+    })?;
+    // Conntrack has been told to be liberal, and now translates what it called invalid before.
+    kill(&mut site, Signal::SIGKILL)?;
+    let answers = site.gateway.counter("TcpOutRsts")?;
+    let seen = site.client.counter("TcpInSegs")?;
+    ends.opener.write_all(b"?")?;
+    wait_until("the far host's ACK has been translated", || {
+        Ok(site.client.counter("TcpInSegs")? > seen)
+    })?;
+    assert_eq!(site.gateway.counter("TcpOutRsts")?, answers);
+    site.longhaul = site.start_gateway(BINARY.as_ref(), &state.table())?;
     let mut arrived = vec![0; bytes.len()];
     ends.opener.read_exact(&mut arrived)?;
     assert!(arrived == bytes);

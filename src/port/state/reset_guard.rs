@@ -4,14 +4,12 @@
 //! calls its segments invalid and does not translate them, so they reach this machine's own TCP,
 //! which answers with a reset. One rule drops such answers, in a table that outlives the process.
 
-use std::fs;
-
 use crate::port::error::{Error, failed_to};
+use crate::port::kernel::conntrack;
 use crate::port::kernel::netlink::{Netlink, errno};
 use crate::port::kernel::nft::Step::{Discard, HasAny, Is};
 use crate::port::kernel::nft::{Field, OutputTable};
 
-const TRACKED_CONNECTIONS: &str = "/proc/sys/net/netfilter/nf_conntrack_count";
 /// Where a TCP header has its flags, and those of an answer to a segment that has no connection.
 const FLAGS_AT: u32 = 13;
 const RST_ALONE: u8 = 0x04;
@@ -42,7 +40,7 @@ impl ResetGuard {
 
     /// The rule would turn conntrack on, so it waits until something else has.
     pub fn is_needed() -> bool {
-        fs::read_to_string(TRACKED_CONNECTIONS).is_ok_and(|count| count.trim() != "0")
+        conntrack::is_in_use()
     }
 
     /// Does nothing if it is there.

@@ -12,6 +12,7 @@ use super::{Worker, relay_time};
 use crate::port::Port;
 use crate::port::capture::heartbeat::{Heartbeat, Signal};
 use crate::port::error::{Error, failed_to};
+use crate::port::kernel::netlink::Netlink;
 use crate::port::tap::{poll, vnet};
 use crate::relay::{FrameBuffer, Histogram, Link, Relay, Side, Sides, Verdict};
 
@@ -86,6 +87,7 @@ impl PacketLoop {
             io: TapIo {
                 port: Some(port),
                 traffic: Sides::default(),
+                netlink: Netlink::new(),
             },
             absence: Phase::Detached,
             inbox,

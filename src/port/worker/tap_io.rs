@@ -3,8 +3,12 @@
 use std::io::IoSlice;
 use std::time::{Duration, Instant};
 
+use smoltcp::wire::IpEndpoint;
+
 use crate::port::Port;
 use crate::port::capture::heartbeat::Signal;
+use crate::port::kernel::conntrack::{self, BeLiberal};
+use crate::port::kernel::netlink::Netlink;
 use crate::port::tap::checksum::PartialChecksum;
 use crate::port::tap::vnet;
 use crate::relay::{FrameBuffer, Outgoing, Side, Sides, Sink};
@@ -42,6 +46,7 @@ pub struct TapIo {
     /// Without one nothing arrives, and what is sent is lost.
     pub port: Option<Port>,
     pub traffic: Sides<Traffic>,
+    pub netlink: Netlink,
 }
 
 impl TapIo {
@@ -116,5 +121,12 @@ impl Sink for TapIo {
             *slot = IoSlice::new(part);
         }
         self.write(to, &parts[..HEADERS + frame.payload.len()]);
+    }
+
+    fn note_gap(&mut self, hosts: Sides<IpEndpoint>) {
+        if conntrack::is_in_use() {
+            // It fails for a connection that is not tracked, which needs no help.
+            let _ = self.netlink.ack(&BeLiberal::new(hosts.wan, hosts.lan));
+        }
     }
 }

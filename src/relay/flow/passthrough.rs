@@ -41,6 +41,9 @@ impl Flow {
             Admission::AcksUnsent { .. } | Admission::Probe | Admission::Refused => {}
         }
         if segment.flags.ack && !segment.flags.rst {
+            if cx.journal.is_some() && self.hosts[from].latest.is_none() {
+                cx.sink.note_gap(self.key.hosts);
+            }
             self.hosts[from].template = packet.template;
             self.hosts[from].latest = Some(Box::new(segment));
         }

@@ -95,7 +95,7 @@ impl Flow {
         self.taken_up.as_ref()?.rescue.as_deref()
     }
 
-    /// `None` unless the flow is being rescued.
+    /// `None` unless the flow is being rescued, and still is after this packet.
     pub(super) fn hear_answer(
         &mut self,
         cx: &mut Context<'_>,
@@ -133,6 +133,10 @@ impl Flow {
             self.align(cx.now, &checkpoint, cx.link);
         }
         self.service(cx);
+        if answer == Answer::Fits && self.rescuing().is_none() && self.ended().is_none() {
+            // Its data is wanted: a host that has been backing off would not resend it for long.
+            return None;
+        }
         Some(match is_held && self.ended().is_none() {
             true => Verdict::Consumed,
             false => Verdict::Pass,

@@ -33,6 +33,8 @@ pub struct Dormant {
     pub record: Record,
     /// Take-ups in a row that did not last.
     pub setbacks: u8,
+    /// It has been spliced, and has not been seen since.
+    pub has_gap: bool,
     since: Instant,
     not_before: Instant,
     heard: Sides<Option<Instant>>,
@@ -58,6 +60,7 @@ impl Dormant {
             checkpoint.streams[side].delivered = checkpoint.streams[side].end;
         }
         Self {
+            has_gap: checkpoint.hosts.wan.cwnd > 0,
             since: checkpoint.seen,
             checkpoint,
             record: Record::default(),

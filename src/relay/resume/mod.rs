@@ -121,7 +121,11 @@ impl Relay {
             return;
         }
         if let Some(dormant) = dormant {
-            match dormant.observe(now, packet, frame.segment_size) {
+            let sighting = dormant.observe(now, packet, frame.segment_size);
+            if sighting != Sighting::Over && std::mem::take(&mut dormant.has_gap) {
+                sink.note_gap(packet.key.hosts);
+            }
+            match sighting {
                 Sighting::Passing => {
                     if let Some(journal) = &mut self.journal {
                         journal.follow(&mut dormant.record, &dormant.checkpoint, &mut self.memory);
@@ -240,6 +244,7 @@ impl Relay {
             return;
         };
         flow.enrol(&policy, matched, &self.host_cache);
+        sink.note_gap(checkpoint.key.hosts);
         flow.rescue(now, inherited, &self.link, &mut self.memory);
         let is_unwanted = flow.follow(&policy);
         let id = self.insert_flow(now, flow, stats_id, sink);

@@ -1,5 +1,7 @@
 //! Frames as they cross the boundary between the relay and whatever drives it.
 
+use smoltcp::wire::IpEndpoint;
+
 /// One of the two networks that the gateway joins.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Side {
@@ -141,4 +143,9 @@ pub struct Offload {
 /// Takes the frames that the relay makes. It may drop them, as any link may.
 pub trait Sink {
     fn send(&mut self, to: Side, frame: Outgoing<'_>);
+
+    /// Segments of a connection that had been spliced have passed between these hosts directly.
+    /// Its WAN host may have filled our window, which was larger than the LAN host's. A stateful
+    /// firewall that saw this can take every later segment for invalid.
+    fn note_gap(&mut self, _hosts: Sides<IpEndpoint>) {}
 }
