@@ -23,6 +23,8 @@ pub mod daemon;
 #[doc(hidden)]
 pub mod lab;
 #[doc(hidden)]
+pub mod observe;
+#[doc(hidden)]
 pub mod port;
 #[doc(hidden)]
 #[forbid(

@@ -225,3 +225,61 @@ tests:
           - exp_labels: {job: longhaul, instance: full, severity: warning}
             exp_annotations:
               summary: The state directory is full or cannot be used. The log says which.
+
+  - interval: 1m
+    input_series:
+      - series: 'longhaul_transfer_seconds_count{job="longhaul", instance="bad", destination="x", size="4MiB", group="accelerated"}'
+        values: 0+20x90
+      - series: 'longhaul_transfer_seconds_sum{job="longhaul", instance="bad", destination="x", size="4MiB", group="accelerated"}'
+        values: 0+30x90
+      - series: 'longhaul_transfer_bytes_total{job="longhaul", instance="bad", destination="x", size="4MiB", group="accelerated"}'
+        values: 0+20000000x90
+      - series: 'longhaul_transfer_seconds_count{job="longhaul", instance="bad", destination="x", size="4MiB", group="control"}'
+        values: 0+1x90
+      - series: 'longhaul_transfer_seconds_sum{job="longhaul", instance="bad", destination="x", size="4MiB", group="control"}'
+        values: 0+1x90
+      - series: 'longhaul_transfer_bytes_total{job="longhaul", instance="bad", destination="x", size="4MiB", group="control"}'
+        values: 0+1000000x90
+      - series: 'longhaul_transfer_seconds_count{job="longhaul", instance="good", destination="x", size="4MiB", group="accelerated"}'
+        values: 0+20x90
+      - series: 'longhaul_transfer_seconds_sum{job="longhaul", instance="good", destination="x", size="4MiB", group="accelerated"}'
+        values: 0+10x90
+      - series: 'longhaul_transfer_bytes_total{job="longhaul", instance="good", destination="x", size="4MiB", group="accelerated"}'
+        values: 0+20000000x90
+      - series: 'longhaul_transfer_seconds_count{job="longhaul", instance="good", destination="x", size="4MiB", group="control"}'
+        values: 0+1x90
+      - series: 'longhaul_transfer_seconds_sum{job="longhaul", instance="good", destination="x", size="4MiB", group="control"}'
+        values: 0+1x90
+      - series: 'longhaul_transfer_bytes_total{job="longhaul", instance="good", destination="x", size="4MiB", group="control"}'
+        values: 0+1000000x90
+      - series: 'longhaul_transfer_seconds_count{job="longhaul", instance="larger", destination="x", size="4MiB", group="accelerated"}'
+        values: 0+20x90
+      - series: 'longhaul_transfer_seconds_sum{job="longhaul", instance="larger", destination="x", size="4MiB", group="accelerated"}'
+        values: 0+30x90
+      - series: 'longhaul_transfer_bytes_total{job="longhaul", instance="larger", destination="x", size="4MiB", group="accelerated"}'
+        values: 0+30000000x90
+      - series: 'longhaul_transfer_seconds_count{job="longhaul", instance="larger", destination="x", size="4MiB", group="control"}'
+        values: 0+1x90
+      - series: 'longhaul_transfer_seconds_sum{job="longhaul", instance="larger", destination="x", size="4MiB", group="control"}'
+        values: 0+1x90
+      - series: 'longhaul_transfer_bytes_total{job="longhaul", instance="larger", destination="x", size="4MiB", group="control"}'
+        values: 0+1000000x90
+      - series: 'longhaul_transfer_seconds_count{job="longhaul", instance="few", destination="x", size="4MiB", group="accelerated"}'
+        values: 0+20x90
+      - series: 'longhaul_transfer_seconds_sum{job="longhaul", instance="few", destination="x", size="4MiB", group="accelerated"}'
+        values: 0+30x90
+      - series: 'longhaul_transfer_bytes_total{job="longhaul", instance="few", destination="x", size="4MiB", group="accelerated"}'
+        values: 0+20000000x90
+      - series: 'longhaul_transfer_seconds_count{job="longhaul", instance="few", destination="x", size="4MiB", group="control"}'
+        values: 0+0.1x90
+      - series: 'longhaul_transfer_seconds_sum{job="longhaul", instance="few", destination="x", size="4MiB", group="control"}'
+        values: 0+0.1x90
+      - series: 'longhaul_transfer_bytes_total{job="longhaul", instance="few", destination="x", size="4MiB", group="control"}'
+        values: 0+100000x90
+    alert_rule_test:
+      - alertname: LonghaulSlowerThanControl
+        eval_time: 90m
+        exp_alerts:
+          - exp_labels: {job: longhaul, instance: bad, severity: warning, destination: x}
+            exp_annotations:
+              summary: Accelerated uploads to this destination are slower than those of its control group.

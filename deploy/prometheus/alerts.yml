@@ -78,6 +78,26 @@ groups:
         annotations:
           summary: Over 10% of what is sent to this destination is sent in vain. Check the path, or set max_rate.
 
+      # In some size class, both the mean time and the time for a byte are worse, so that a chance
+      # difference in the groups' sizes cannot fire it.
+      - alert: LonghaulSlowerThanControl
+        expr: |
+          count without (size) (
+            (sum without (algorithm, group) (increase(longhaul_transfer_seconds_sum{group="accelerated"}[3h]))
+              / sum without (algorithm, group) (increase(longhaul_transfer_seconds_sum{group="control"}[3h]))
+              > 1.2 * (sum without (algorithm, group) (increase(longhaul_transfer_seconds_count{group="accelerated"}[3h])) >= 30)
+              / (sum without (algorithm, group) (increase(longhaul_transfer_seconds_count{group="control"}[3h])) >= 30))
+            and
+            (sum without (algorithm, group) (increase(longhaul_transfer_seconds_sum{group="accelerated"}[3h]))
+              / sum without (algorithm, group) (increase(longhaul_transfer_seconds_sum{group="control"}[3h]))
+              > 1.2 * sum without (algorithm, group) (increase(longhaul_transfer_bytes_total{group="accelerated"}[3h]))
+              / sum without (algorithm, group) (increase(longhaul_transfer_bytes_total{group="control"}[3h])))
+          )
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: Accelerated uploads to this destination are slower than those of its control group.
+
       - alert: LonghaulCircuitBreakerTripped
         expr: longhaul_link_circuit_breaker_tripped == 1
         for: 1m

@@ -8,6 +8,7 @@ use super::config_flags::Flags;
 use super::report;
 use crate::port::{self, Finding};
 use crate::relay::{Policy, Rule, Settings};
+use crate::units::Fraction;
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
@@ -71,6 +72,7 @@ fn describe(rule: &Rule) -> String {
         rule.sack.then(|| "sack".into()),
         rule.shared_bottleneck.then(|| "shared_bottleneck".into()),
         rule.max_rate.map(|rate| format!("max_rate {rate}")),
+        (rule.control > Fraction::ZERO).then(|| format!("control {}", rule.control)),
         least_rtt.map(|rtt| format!("min_rtt {rtt:?}")),
     ];
     Vec::from_iter(parts.into_iter().flatten()).join(", ")

@@ -10,6 +10,7 @@ mod health;
 mod interfaces;
 #[cfg(feature = "lab")]
 mod lab;
+mod observe;
 mod reload;
 mod report;
 mod run;
@@ -31,6 +32,8 @@ enum Command {
     Run(run::Args),
     /// Validate the settings, and report what this host lacks
     Check(check::Args),
+    /// Watch traffic without touching it, and say what a gateway would gain
+    Observe(observe::Args),
     /// List the connections that a running gateway has spliced
     Flows(flows::Args),
     #[cfg(feature = "lab")]
@@ -50,6 +53,7 @@ pub fn main() -> ExitCode {
     let outcome = match Cli::parse().command {
         Command::Run(args) => run::run(args),
         Command::Check(args) => check::run(args),
+        Command::Observe(args) => observe::run(args),
         Command::Flows(args) => flows::run(&args),
         #[cfg(feature = "lab")]
         Command::Lab(command) => command.run(),

@@ -43,10 +43,7 @@ impl Report {
     pub fn render(&self, format: Format) -> Result<String> {
         match format {
             Format::Table => Ok(self.table()),
-            Format::Json => {
-                let rows: Vec<_> = self.0.iter().map(|row| Object(row)).collect();
-                Ok(serde_json::to_string_pretty(&rows)? + "\n")
-            }
+            Format::Json => Ok(serde_json::to_string_pretty(self)? + "\n"),
             Format::Csv => self.csv(),
         }
     }
@@ -127,6 +124,12 @@ impl Cell {
             Self::Number(value, _) => value.to_string(),
             Self::Empty => String::new(),
         }
+    }
+}
+
+impl Serialize for Report {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_seq(self.0.iter().map(|row| Object(row)))
     }
 }
 

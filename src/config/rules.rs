@@ -57,6 +57,8 @@ impl RuleBuilder {
             values::switch,
         );
         section.update("min_rtt", &mut rule.min_rtt, unless_off(parse_duration));
+        let share = |text: &str| unless_off(str::parse)(text).map(Option::unwrap_or_default);
+        section.update("control", &mut rule.control, share);
         for algorithm in &mut self.algorithms {
             section.section(algorithm.name(), |constants| {
                 constants.each(|key, text| algorithm.set(key, text));

@@ -9,7 +9,7 @@ use super::syntax::Syntax;
 use super::*;
 use crate::congestion::Algorithm;
 use crate::relay::{Policy, Rule};
-use crate::units::{Rate, Size};
+use crate::units::{Fraction, Rate, Size};
 
 #[test]
 fn every_example_loads_and_yaml_says_what_toml_does() {
@@ -76,6 +76,7 @@ fn a_destination_inherits_all_but_the_cap() {
         max_rate: Some(Rate::from_mbit(50)),
         shared_bottleneck: false,
         min_rtt: None,
+        control: Fraction::ZERO,
     };
     for port in [443, 5100, 6001] {
         assert_eq!(rule(&config, "2001:db8::1", port), own);

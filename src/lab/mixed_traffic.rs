@@ -22,6 +22,13 @@ use crate::units::Size;
 
 /// Each is a destination's algorithm, and its name too.
 const ALGORITHMS: [&str; 4] = ["areno", "aira", "mr-aimd", "taimd"];
+/// One more destination has a control group, and gets many transfers of these sizes.
+const CONTROLLED: &str = "name = \"auto\"\nalgorithm = \"auto\"\ncontrol = \"30%\"";
+const SIZES: [Size; 3] = [
+    Size::from_bytes(50_000),
+    Size::from_bytes(500_000),
+    Size::from_bytes(2_000_000),
+];
 const TRANSFER_MILLISECONDS: std::ops::Range<u64> = 5_000..40_000;
 const PAUSE_MILLISECONDS: std::ops::Range<u64> = 0..10_000;
 const POLL_INTERVAL: Duration = Duration::from_millis(50);
@@ -31,6 +38,7 @@ pub struct MixedTraffic<'a> {
     gateway: Arc<Gateway>,
     /// On the server: one port for each destination.
     services: Vec<TcpListener>,
+    controlled: TcpListener,
     _state: StateDirectory,
 }
 
@@ -38,22 +46,23 @@ impl<'a> MixedTraffic<'a> {
     /// Starts `binary` as the testbed's gateway.
     pub fn open(bed: &'a Testbed, binary: &Path) -> Result<Self> {
         let state = StateDirectory::default();
-        let (mut services, mut tables) = (Vec::new(), state.table());
-        for algorithm in ALGORITHMS {
+        let mut tables = state.table();
+        let mut serve = |keys: &str| -> Result<_> {
             let service = bed.server.listen(Family::V4)?;
             let address = service.local_addr()?;
-            tables += &format!(
-                "[[destination]]\nname = {algorithm:?}\nalgorithm = {algorithm:?}\n\
-                 prefixes = [\"{}/32\"]\nports = [{}]\n",
-                address.ip(),
-                address.port()
-            );
-            services.push(service);
-        }
+            let (host, port) = (address.ip(), address.port());
+            tables +=
+                &format!("[[destination]]\n{keys}\nprefixes = [\"{host}\"]\nports = [{port}]\n");
+            Ok(service)
+        };
+        let named = |name| serve(&format!("name = {name:?}\nalgorithm = {name:?}"));
+        let services = ALGORITHMS.into_iter().map(named).collect::<Result<_>>()?;
+        let controlled = serve(CONTROLLED)?;
         Ok(Self {
             bed,
             gateway: Arc::new(bed.start_gateway(binary, &tables)?),
             services,
+            controlled,
             _state: state,
         })
     }
@@ -64,7 +73,8 @@ impl<'a> MixedTraffic<'a> {
         listener.set_nonblocking(true)?;
         thread::scope(|scope| {
             let start = |service| scope.spawn(move || self.keep_sending(service, end));
-            let senders: Vec<_> = self.services.iter().map(start).collect();
+            let mut senders: Vec<_> = self.services.iter().map(start).collect();
+            senders.push(scope.spawn(|| self.send_files(end)));
             http::block_on(async {
                 let listener = tokio::net::TcpListener::from_std(listener.try_clone()?)?;
                 let proxy = AdminProxy(Arc::clone(&self.gateway));
@@ -89,15 +99,28 @@ impl<'a> MixedTraffic<'a> {
         let draw = |range| Duration::from_millis(fastrand::u64(range)).min(left());
         let mut bytes = 0;
         while !left().is_zero() {
-            let from = self.bed.client.connect(service.local_addr()?)?;
-            let (to, _) = service.accept().context("the handshake did not finish")?;
-            let load = Load::Time(draw(TRANSFER_MILLISECONDS));
-            let transfer = Transfer::start(&from, &to, load, fastrand::u64(..))?;
-            bytes += transfer.finish()?.size.bytes();
-            drop((from, to));
+            bytes += self.send(service, Load::Time(draw(TRANSFER_MILLISECONDS)))?;
             thread::sleep(draw(PAUSE_MILLISECONDS));
         }
         Ok(bytes)
+    }
+
+    fn send_files(&self, end: Instant) -> Result<u64> {
+        let sizes = SIZES
+            .into_iter()
+            .cycle()
+            .take_while(|_| Instant::now() < end);
+        sizes
+            .map(|size| self.send(&self.controlled, Load::Bytes(size)))
+            .sum()
+    }
+
+    /// On a new connection. Returns the bytes that arrived.
+    fn send(&self, service: &TcpListener, load: Load) -> Result<u64> {
+        let from = self.bed.client.connect(service.local_addr()?)?;
+        let (to, _) = service.accept().context("the handshake did not finish")?;
+        let transfer = Transfer::start(&from, &to, load, fastrand::u64(..))?;
+        Ok(transfer.finish()?.size.bytes())
     }
 }
 

@@ -3,6 +3,7 @@
 pub mod bench;
 mod devices;
 pub mod emulator;
+pub mod forecast;
 pub mod frames;
 pub mod fuzz;
 pub mod gateway;
@@ -12,6 +13,7 @@ pub mod metrics;
 pub mod mixed_traffic;
 pub mod namespace;
 pub mod path;
+pub mod pcap;
 pub mod plot;
 pub mod privilege;
 pub mod process;

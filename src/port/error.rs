@@ -30,6 +30,10 @@ pub enum Error {
     )]
     NoCapability,
     #[error(
+        "the CAP_NET_RAW capability is missing; run as root (docker: --user 0 --cap-add NET_RAW), or capture with tcpdump and use --read"
+    )]
+    NoRawCapability,
+    #[error(
         "cannot use {CLONE_DEVICE}: {0}; run `modprobe tun` and let this user open it (docker: --device {CLONE_DEVICE})"
     )]
     NoTun(io::Error),

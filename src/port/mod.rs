@@ -12,6 +12,7 @@ mod capture;
 mod error;
 mod interface;
 pub mod kernel;
+mod listener;
 mod monitor;
 mod preflight;
 pub mod state;
@@ -20,6 +21,7 @@ mod worker;
 
 pub use attach::Port;
 pub use error::Error;
+pub use listener::Listener;
 pub use monitor::InterfaceMonitor;
 pub use monitor::bypass_list::BypassList;
 pub use preflight::{Finding, preflight};

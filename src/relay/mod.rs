@@ -10,6 +10,7 @@ mod resume;
 mod splice;
 mod stats;
 mod table;
+mod trial;
 mod wire;
 
 use std::collections::BTreeSet;
@@ -31,6 +32,7 @@ use splice::{Step, forward};
 use stats::destinations::DestinationTable;
 use table::outages::Outages;
 use table::{FlowId, Table};
+use trial::Trial;
 
 pub use crate::relay::wire::frame::{
     Frame, Framing, Link, Offload, Outgoing, Side, Sides, Sink, Verdict,
@@ -45,6 +47,11 @@ pub use resume::Inheritance;
 pub use stats::histogram::{Histogram, Rounds};
 pub use stats::listing::{Cursor, FlowInfo, LegInfo};
 pub use stats::{Bypass, DestinationStats, Discard, End, Reason, ReasonCounts, Stats};
+pub use trial::PAUSE;
+pub use trial::meter::{Transfer, TransferMeter};
+pub use trial::times::{ClassTimes, Group};
+pub use wire::build::TIMESTAMP_LEN;
+pub use wire::tcp_header::{LARGEST_SCALE, SynOptions, TcpHeader, read_tcp_header};
 
 /// Drive it in a loop: [`receive`](Self::receive) each frame of a batch, [`poll`](Self::poll)
 /// once, then wait for more frames or for [`deadline`](Self::deadline). Time must not run backwards.
@@ -57,6 +64,7 @@ pub struct Relay {
     handshakes: Handshakes,
     table: Table,
     outages: Outages,
+    trial: Trial,
     memory: Memory,
     /// Both are absent unless the relay has [inherited](Self::inherit).
     resumption: Option<Box<Resumption>>,
@@ -97,6 +105,7 @@ impl Relay {
             handshakes: Handshakes::default(),
             table: Table::default(),
             outages: Outages::default(),
+            trial: Trial::default(),
             memory: Memory::new(limits.memory).one_of(share.of),
             resumption: None,
             journal: None,
@@ -145,6 +154,7 @@ impl Relay {
         };
         let packet = Packet { buffer, ..packet };
         let verdict = self.on_packet(now, &packet, &frame, sink);
+        self.trial.on_packet(now, &packet, &mut self.destinations);
         while let Some(id) = self.outages.take(packet.key.hosts[from].addr) {
             self.with_flow(now, id, sink, |flow, _| flow.resume(now, from));
         }
@@ -173,6 +183,7 @@ impl Relay {
             self.stats.bypassed.count(Bypass::NoHandshake);
         }
         self.tidy_state(now);
+        self.trial.sweep(now, &mut self.destinations);
         self.table.fire(now);
         while let Some(id) = self.table.next_ready() {
             if self

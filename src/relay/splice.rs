@@ -1,16 +1,21 @@
 //! From a SYN to a flow: whether a connection is spliced, and under which rule.
 
+use std::sync::Arc;
+
 use smoltcp::time::Instant;
 
 use super::flow::Flow;
 use super::handshake::extensions::Extensions;
 use super::handshake::{Negotiated, Progress};
 use super::resume::checkpoint::Checkpoint;
-use super::stats::destinations::StatsId;
+use super::stats::destinations::{StatsId, pair};
 use super::table::{Entry, FlowId};
+use super::trial::is_control;
 use super::wire::key::Key;
 use super::wire::parse::Packet;
-use super::{Bypass, End, Relay, Side, Sink, Verdict};
+use super::{Bypass, End, Group, Relay, Rule, Side, Sink, Verdict};
+use crate::tcp::to_wire;
+use crate::units::Fraction;
 
 /// Where a segment of a handshake goes next.
 pub enum Step {
@@ -32,7 +37,7 @@ impl Relay {
         rule.algorithm.as_ref().ok_or(Bypass::Policy)?;
         // Extensions must not be left on a connection that is then not spliced.
         let has_room = self.table.len() + self.handshakes.len() < self.limits.max_flows;
-        let extensions = if has_room {
+        let extensions = if has_room && !is_control(rule, syn.segment.seq) {
             Extensions::wanted_by(rule)
         } else {
             Extensions::NONE
@@ -73,13 +78,29 @@ impl Relay {
         negotiated: &Negotiated,
         sink: &mut dyn Sink,
     ) -> Result<FlowId, Bypass> {
-        let opened = self.open_flow(now, packet.key, negotiated, |_| {}, sink);
-        if let Err(Bypass::Policy | Bypass::MaxFlows) = opened {
-            self.keep_terms(
-                now,
-                Checkpoint::at_handshake(now, packet.key, negotiated),
-                0,
-            );
+        let (key, policy) = (packet.key, Arc::clone(&self.policy));
+        let rule = policy.for_flow(&key, negotiated.server).rule;
+        let is_timed = rule.control > Fraction::ZERO && self.trial.len() < self.limits.max_flows;
+        let pair = pair(rule).filter(|_| is_timed && !is_too_near(rule, negotiated));
+        let client = &negotiated.legs[negotiated.server.other()];
+        let is_chosen = is_control(rule, to_wire(client.receive_start - 1)) && !negotiated.extended;
+        let (opened, group) = match pair.is_some() && is_chosen {
+            true => (Err(Bypass::Control), Group::Control),
+            false => (
+                self.open_flow(now, key, negotiated, |_| {}, sink),
+                Group::Accelerated,
+            ),
+        };
+        match (opened, pair) {
+            (Ok(_) | Err(Bypass::Control), Some(pair)) => {
+                self.destinations.open(rule);
+                self.trial
+                    .enrol(now, key, (pair, group), negotiated.legs.lan.receive_start);
+            }
+            (Err(Bypass::Policy | Bypass::MaxFlows), _) => {
+                self.keep_terms(now, Checkpoint::at_handshake(now, key, negotiated), 0);
+            }
+            _ => {}
         }
         opened
     }
@@ -101,11 +122,7 @@ impl Relay {
             .as_ref()
             .zip(self.destinations.open(rule))
             .ok_or(Bypass::Policy)?;
-        let is_near = rule
-            .min_rtt
-            .zip(negotiated.legs.wan.rtt)
-            .is_some_and(|(least, rtt)| rtt < least);
-        if is_near && !negotiated.extended {
+        if is_too_near(rule, negotiated) {
             return Err(Bypass::MinRtt);
         }
         if self.table.len() >= self.limits.max_flows {
@@ -150,6 +167,12 @@ impl Relay {
         self.unwanted.remove(&id);
         entry
     }
+}
+
+/// A connection that has been given extensions needs its flow, however near its host.
+fn is_too_near(rule: &Rule, negotiated: &Negotiated) -> bool {
+    let rtts = rule.min_rtt.zip(negotiated.legs.wan.rtt);
+    rtts.is_some_and(|(least, rtt)| rtt < least) && !negotiated.extended
 }
 
 /// Sends a SYN or SYN-ACK on, as it came unless it is to offer something else.

@@ -18,6 +18,11 @@ fn arbitrary_events_break_no_rule() {
 }
 
 #[test]
+fn arbitrary_captures_give_figures_that_can_be() {
+    inputs().for_each(|input| fuzz::capture(&input));
+}
+
+#[test]
 fn a_bystander_borrows_no_timestamp_that_was_not_agreed() {
     let mut g = Gateway::spliced();
     g.takes(Lan, ". 0:1000 ack 0").poll();

@@ -2,6 +2,7 @@
 
 mod bookkeeping;
 mod closing;
+mod control_group;
 mod crashes;
 mod faults;
 mod fuzz_targets;
@@ -9,6 +10,7 @@ mod handshake;
 mod jump_start;
 mod large_window;
 mod limits;
+mod observing;
 mod outages;
 mod rate_cap;
 mod receiving;

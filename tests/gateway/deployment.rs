@@ -69,14 +69,19 @@ fn the_demo_serves_metrics_of_mixed_traffic() -> Result<()> {
     let machine = &bed.client.namespace;
     let flags = "demo --serve 9464 --duration 2m --rate 5Mbit --rtt 20ms";
     let mut demo = longhaul(machine, flags)?;
-    wait_until("every destination has a flow", || {
-        demo.ensure_running()?;
-        let page = run(machine, "curl -sf http://127.0.0.1:9464/metrics", "").unwrap_or_default();
-        let totals = page
-            .lines()
-            .filter(|line| line.starts_with("longhaul_flows_total{"));
-        Ok(totals.filter(|line| !line.ends_with(" 0")).count() == 4)
-    })?;
+    wait_until(
+        "the destinations have flows, and transfers are timed",
+        || {
+            demo.ensure_running()?;
+            let page =
+                run(machine, "curl -sf http://127.0.0.1:9464/metrics", "").unwrap_or_default();
+            let totals = page
+                .lines()
+                .filter(|line| line.starts_with("longhaul_flows_total{"));
+            let is_timed = page.contains("longhaul_transfer_seconds_count{");
+            Ok(is_timed && totals.filter(|line| !line.ends_with(" 0")).count() >= 4)
+        },
+    )?;
     assert_eq!(longhaul(machine, "health")?.output()?, b"ready\n");
 
     let brief = longhaul(machine, "demo --serve 9465 --duration 1s --rate 5Mbit")?;

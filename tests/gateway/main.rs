@@ -20,6 +20,7 @@ mod limits;
 mod marks;
 mod monitoring;
 mod networkd;
+mod observing;
 mod owed_bytes;
 mod paths;
 mod programs;

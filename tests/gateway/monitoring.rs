@@ -27,6 +27,7 @@ const RULES_DIRECTORY: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/deploy/prome
 
 const AWKWARD_NAME: &str = r#"Zürich "a\b" {x}"#;
 const SHARED_PORT: u16 = 5006;
+const CONTROLLED_PORT: u16 = 5007;
 /// The name, algorithm and port of each destination.
 const DESTINATIONS: [(&str, &str, u16); 5] = [
     (AWKWARD_NAME, "areno", 5001),
@@ -43,7 +44,8 @@ fn under_traffic_every_panel_has_data_and_the_metrics_are_well_formed() -> Resul
         ..SHORT_PATH
     })?;
     let shared = rule(("uplink", "auto", SHARED_PORT)) + "shared_bottleneck = true";
-    let site = Site::configured(bed, &(DESTINATIONS.map(rule).concat() + &shared))?;
+    let trial = rule(("trial", "auto", CONTROLLED_PORT)) + "control = '50%'\n";
+    let site = Site::configured(bed, &(DESTINATIONS.map(rule).concat() + &trial + &shared))?;
     exchange(&connect(&site, SHARED_PORT)?, Size::from_bytes(100))?;
     let prometheus = Prometheus::start(&site.gateway.namespace)?;
     let mut transfers = Vec::new();
@@ -58,8 +60,8 @@ fn under_traffic_every_panel_has_data_and_the_metrics_are_well_formed() -> Resul
             if prometheus.has_data(&query)? {
                 return Ok(true);
             }
-            // Some panels show only connections that begin, end or are bypassed.
-            for port in [5001, 5005] {
+            // Some panels show only connections that begin, end, are bypassed or are timed.
+            for port in [5001, 5005].into_iter().chain([CONTROLLED_PORT; 4]) {
                 exchange(&connect(&site, port)?, Size::from_bytes(100))?;
             }
             Ok(false)

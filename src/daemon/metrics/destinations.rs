@@ -16,6 +16,8 @@ enum Source {
     Leg(fn(&LegStats) -> u64),
     Limited,
     Rounds(fn(&Rounds) -> &Histogram),
+    TransferSeconds,
+    TransferBytes,
 }
 
 const METRICS: &[(&str, &str, Source)] = &[
@@ -94,6 +96,16 @@ const METRICS: &[(&str, &str, Source)] = &[
         "TAIMD's estimate of its fair window, once in each round trip of each flow.",
         Source::Rounds(|rounds| &rounds.fair_share),
     ),
+    (
+        "longhaul_transfer_seconds",
+        "The time from an upload's first byte until the far host has acknowledged its last.",
+        Source::TransferSeconds,
+    ),
+    (
+        "longhaul_transfer_bytes_total",
+        "The bytes of the uploads that have been timed.",
+        Source::TransferBytes,
+    ),
 ];
 
 /// One metric at a time. No smaller piece is possible, since the encoder begins each piece with a
@@ -138,6 +150,20 @@ impl Source {
                         let time = seconds(stats.legs[side].limited_by(limit));
                         count(&[("leg", side.label()), ("limit", limit.label())], time);
                     }
+                }
+            }
+            Self::TransferBytes => {
+                for (group, size, times) in stats.transfers.iter() {
+                    count(
+                        &[("group", group.label()), ("size", size)],
+                        times.bytes as f64,
+                    );
+                }
+            }
+            Self::TransferSeconds => {
+                for (group, size, times) in stats.transfers.iter() {
+                    let labels = [pair, [("group", group.label()), ("size", size)]].concat();
+                    family.histogram(&labels, &times.seconds);
                 }
             }
             Self::Rounds(pick) => {

@@ -1,6 +1,7 @@
-//! Reads any bytes as a script of events, and plays it against a relay. The fuzz targets are these
-//! two functions. They panic when the relay breaks one of the rules in `rig`.
+//! Reads any bytes as a script of events, and plays it against a relay. The fuzz targets are the
+//! public functions. The two here panic when the relay breaks one of the rules in `rig`.
 
+mod capture;
 mod dice;
 mod peer;
 mod rig;
@@ -11,6 +12,8 @@ use smoltcp::wire::Ipv4Packet;
 use crate::relay::{Side, Sides};
 use dice::Dice;
 use rig::{CONNECTIONS, Rig};
+
+pub use capture::capture;
 
 /// Damaged and arbitrary frames, shown to a relay with a live flow and a pending handshake.
 pub fn frames(input: &[u8]) {

@@ -14,13 +14,7 @@ const MOST_LISTED: usize = 12;
 
 /// The interface of this name, in the calling thread's network namespace.
 pub fn find(name: &str, netlink: &mut Netlink) -> Result<(Device, Framing), Error> {
-    let all = pnet_datalink::interfaces();
-    let Some(found) = all.iter().find(|interface| interface.name == name) else {
-        return Err(Error::NoInterface {
-            name: name.to_owned(),
-            cure: alternatives(name, &all),
-        });
-    };
+    let found = by_name(name)?;
     let device = netlink
         .device(name)
         .map_err(failed_to("look the interface up"))?;
@@ -44,9 +38,18 @@ pub fn find(name: &str, netlink: &mut Netlink) -> Result<(Device, Framing), Erro
     Ok((device, framing))
 }
 
+pub fn by_name(name: &str) -> Result<NetworkInterface, Error> {
+    let all = pnet_datalink::interfaces();
+    let found = all.iter().find(|interface| interface.name == name);
+    found.cloned().ok_or_else(|| Error::NoInterface {
+        name: name.to_owned(),
+        cure: alternatives(name, &all),
+    })
+}
+
 /// Other kinds, such as GRE, keep an outer header where the link's would be, and nftables would
 /// forward it along with the packet.
-fn framing(device: &Device) -> Option<Framing> {
+pub fn framing(device: &Device) -> Option<Framing> {
     const ARPHRD_RAWIP: u16 = 519;
     match device.hardware_type {
         libc::ARPHRD_ETHER => Some(Framing::Ethernet),

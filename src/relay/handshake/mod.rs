@@ -11,7 +11,8 @@ use super::stats::Bypass;
 use super::wire::build::{TIMESTAMP_LEN, header_len};
 use super::wire::frame::{Link, Side, Sides};
 use super::wire::key::{Key, shrink_if_sparse};
-use super::wire::parse::{HeaderTemplate, Packet, SynOptions, Unspliceable};
+use super::wire::parse::{HeaderTemplate, Packet, Unspliceable};
+use super::wire::tcp_header::SynOptions;
 use crate::tcp::{Segment, Setup, Timestamp, first_offset};
 use extensions::Extensions;
 

@@ -16,6 +16,7 @@ use crate::relay::resume::checkpoint::{Checkpoint, Endpoint, Position};
 use crate::relay::wire::frame::{Side, Sides};
 use crate::relay::wire::key::Key;
 use crate::relay::wire::parse::HeaderTemplate;
+use crate::relay::wire::tcp_header::LARGEST_SCALE;
 use crate::tcp::{Offset, Terms, first_offset};
 
 const VERSION: u32 = 1;
@@ -38,9 +39,6 @@ pub const PAGES_AT: usize = STAMP + WORD;
 pub const RECORDS_TAG: u64 = u64::from_le_bytes(*b"records.");
 const RECORD_KIND: u16 = u16::from_le_bytes(*b"cp");
 const BLOCK_KIND: u16 = u16::from_le_bytes(*b"ow");
-
-/// RFC 7323, 2.3.
-const LARGEST_SCALE: u8 = 14;
 
 /// Whose a journal is.
 #[derive(Debug, Clone, PartialEq, Eq)]

@@ -7,7 +7,7 @@ use ipnet::IpNet;
 use smoltcp::time::Duration;
 
 use crate::congestion::{Algorithm, Governor};
-use crate::units::{Rate, Size};
+use crate::units::{Fraction, Rate, Size};
 
 #[derive(Debug, Clone, Default, PartialEq)]
 pub struct Settings {
@@ -57,6 +57,8 @@ pub struct Rule {
     pub shared_bottleneck: bool,
     /// A connection whose handshake crosses the WAN faster than this is left alone.
     pub min_rtt: Option<Duration>,
+    /// This share of its connections is left alone, and all are timed.
+    pub control: Fraction,
 }
 
 impl Rule {
@@ -82,6 +84,7 @@ impl Default for Rule {
             max_rate: None,
             shared_bottleneck: false,
             min_rtt: None,
+            control: Fraction::ZERO,
         }
     }
 }

@@ -15,10 +15,13 @@ use crate::relay::policy::settings::{Rule, Settings};
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct StatsId(usize);
 
+/// The name of a rule, and that of its algorithm.
+pub type Pair = (Arc<str>, &'static str);
+
 #[derive(Debug, Default)]
 pub struct DestinationTable {
     stats: Slab<DestinationStats>,
-    ids: HashMap<(Arc<str>, &'static str), StatsId>,
+    ids: HashMap<Pair, StatsId>,
 }
 
 impl DestinationTable {
@@ -62,12 +65,17 @@ impl DestinationTable {
         &mut self.stats[stats_id.0]
     }
 
+    /// `None` if it has been forgotten.
+    pub fn find(&mut self, pair: &Pair) -> Option<&mut DestinationStats> {
+        self.stats.get_mut(self.ids.get(pair)?.0)
+    }
+
     pub fn page(&self, from: Cursor, slots: usize) -> (Vec<DestinationStats>, Option<Cursor>) {
         let (stats, next) = from.page(&self.stats, slots);
         (stats.cloned().collect(), next)
     }
 }
 
-fn pair(rule: &Rule) -> Option<(Arc<str>, &'static str)> {
+pub fn pair(rule: &Rule) -> Option<Pair> {
     Some((rule.name.clone(), rule.algorithm.as_ref()?.name()))
 }

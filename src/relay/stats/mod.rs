@@ -8,6 +8,7 @@ use std::marker::PhantomData;
 use std::ops::AddAssign;
 use std::sync::Arc;
 
+use super::trial::times::TransferTimes;
 use super::wire::frame::Sides;
 use super::wire::parse::Unspliceable;
 use crate::tcp::Counters as LegStats;
@@ -47,6 +48,8 @@ reasons! {
         Policy = "policy",
         /// Its RTT is below its destination's `min_rtt`.
         MinRtt = "min_rtt",
+        /// It was chosen for its destination's control group.
+        Control = "control",
         /// The gateway is stepping aside.
         Draining = "draining",
         MaxFlows = "max_flows",
@@ -225,6 +228,8 @@ pub struct DestinationStats {
     pub ended: ReasonCounts<End>,
     pub legs: Sides<LegStats>,
     pub rounds: Rounds,
+    /// Empty unless the rule has a control group.
+    pub transfers: TransferTimes,
 }
 
 impl AddAssign for DestinationStats {
@@ -235,5 +240,6 @@ impl AddAssign for DestinationStats {
         self.ended += more.ended;
         self.legs += more.legs;
         self.rounds += &more.rounds;
+        self.transfers += more.transfers;
     }
 }

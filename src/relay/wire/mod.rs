@@ -5,3 +5,4 @@ pub mod frame;
 pub mod icmp;
 pub mod key;
 pub mod parse;
+pub mod tcp_header;

@@ -2,13 +2,14 @@
 
 use smoltcp::wire::{
     EthernetFrame, EthernetProtocol, IpAddress, IpEndpoint, IpProtocol, Ipv4Packet, Ipv6Packet,
-    TcpOption, TcpPacket,
+    TcpPacket,
 };
 
 use super::frame::{Framing, Side};
 use super::key::Key;
+use super::tcp_header::{SynOptions, read_tcp_header};
 use crate::relay::buffer::pool::FrameBuffer;
-use crate::tcp::{Ecn, Flags, Segment, Timestamp};
+use crate::tcp::{Ecn, Segment};
 
 const VLAN_TYPES: [u16; 2] = [0x8100, 0x88a8];
 const VLAN_TAG_LEN: usize = 4;
@@ -65,7 +66,7 @@ pub enum Unspliceable {
 
 impl Unspliceable {
     /// From the IANA registry of TCP option kinds.
-    fn of_option(kind: u8) -> Self {
+    pub(super) fn of_option(kind: u8) -> Self {
         match kind {
             19 | 29 => Self::Signed,
             30 => Self::Multipath,
@@ -74,14 +75,6 @@ impl Unspliceable {
             _ => Self::UnknownOption,
         }
     }
-}
-
-/// The options that only a SYN carries.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
-pub struct SynOptions {
-    pub mss: Option<u16>,
-    pub scale: Option<u8>,
-    pub sack: bool,
 }
 
 /// An IP packet, or as much of one as an ICMP message quotes.
@@ -222,36 +215,21 @@ impl<'a> Packet<'a> {
         let tcp = TcpPacket::new_checked(datagram.payload).ok()?;
         let source = IpEndpoint::new(datagram.source, tcp.src_port());
         let destination = IpEndpoint::new(datagram.destination, tcp.dst_port());
-        let mut packet = Self {
+        let header = &datagram.payload[..tcp.header_len().into()];
+        let header = read_tcp_header(header, tcp.payload().len() as u32);
+        Some(Self {
             from,
             key: Key::new(datagram.vlans, from, source, destination),
             template: datagram.template,
             segment: Segment {
-                seq: tcp.seq_number(),
-                ack: tcp.ack_number(),
-                flags: Flags {
-                    syn: tcp.syn(),
-                    ack: tcp.ack(),
-                    fin: tcp.fin(),
-                    rst: tcp.rst(),
-                    psh: tcp.psh(),
-                    ece: tcp.ece(),
-                    cwr: tcp.cwr(),
-                },
-                window: tcp.window_len(),
-                len: tcp.payload().len() as u32,
                 ecn: datagram.ecn,
-                ..Segment::default()
+                ..header.segment
             },
-            syn_options: SynOptions::default(),
-            unspliceable: datagram
-                .unspliceable
-                .or(tcp.urg().then_some(Unspliceable::Urgent)),
+            syn_options: header.syn_options,
+            unspliceable: datagram.unspliceable.or(header.unspliceable),
             tcp,
             buffer: None,
-        };
-        packet.read_options();
-        Some(packet)
+        })
     }
 
     pub fn payload(&self) -> &'a [u8] {
@@ -263,35 +241,5 @@ impl<'a> Packet<'a> {
         let hosts = self.key.hosts;
         self.unspliceable == Some(Unspliceable::Fragment)
             || self.tcp.verify_checksum(&hosts.lan.addr, &hosts.wan.addr)
-    }
-
-    fn read_options(&mut self) {
-        let mut rest = self.tcp.options();
-        while !rest.is_empty() {
-            let Ok((next, option)) = TcpOption::parse(rest) else {
-                self.unspliceable.get_or_insert(Unspliceable::UnknownOption);
-                return;
-            };
-            match option {
-                TcpOption::EndOfList => return,
-                TcpOption::NoOperation => {}
-                TcpOption::MaxSegmentSize(mss) => self.syn_options.mss = Some(mss),
-                // RFC 7323, 2.3.
-                TcpOption::WindowScale(scale) => self.syn_options.scale = Some(scale.min(14)),
-                TcpOption::SackPermitted => self.syn_options.sack = true,
-                TcpOption::SackRange(blocks) => self.segment.sack = blocks,
-                TcpOption::TimeStamp { tsval, tsecr } => {
-                    self.segment.timestamp = Some(Timestamp {
-                        value: tsval,
-                        echo: tsecr,
-                    });
-                }
-                TcpOption::Unknown { kind, .. } => {
-                    self.unspliceable
-                        .get_or_insert(Unspliceable::of_option(kind));
-                }
-            }
-            rest = next;
-        }
     }
 }

@@ -1,0 +1,143 @@
+//! Feeds the observer from a file or an interface, and shows how far it has got.
+
+use std::fs::File;
+use std::io::{self, IsTerminal, Read};
+use std::path::Path;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result};
+use nix::sys::signal::{SigSet, Signal};
+use nix::sys::signalfd::{SfdFlags, SignalFd};
+
+use crate::observe::{Frame, LinkType, Observer, file};
+use crate::port::Listener;
+use crate::relay::Framing;
+
+/// How often progress is shown on a terminal, and in a log.
+const INTERVALS: (Duration, Duration) = (Duration::from_millis(250), Duration::from_secs(10));
+/// How often a listener looks for a signal.
+const SIGNAL_INTERVAL: Duration = Duration::from_millis(100);
+/// A file's reader looks at the clock after this many frames.
+const FRAMES_IN_A_STEP: u64 = 1 << 16;
+const CLEAR_LINE: &str = "\r\x1b[K";
+
+/// Returns the warnings.
+pub fn read(path: &Path, observer: &mut Observer) -> Result<Vec<String>> {
+    let (input, name): (Box<dyn Read + Send>, _) = match path.to_str() {
+        Some("-") => (Box::new(io::stdin()), "standard input".to_owned()),
+        _ => {
+            let file = File::open(path).with_context(|| format!("cannot open {path:?}"))?;
+            (Box::new(file), format!("{path:?}"))
+        }
+    };
+    let mut progress = Progress::new();
+    let flaw = file::read(input, |frame| {
+        observer.on_frame(frame);
+        if observer.frames().is_multiple_of(FRAMES_IN_A_STEP) {
+            progress.show(|| format!("{} frames", observer.frames()));
+        }
+    });
+    let flaw = flaw.with_context(|| format!("cannot read {name}"))?;
+    let frames = observer.frames();
+    Ok(Vec::from_iter(flaw.map(|flaw| {
+        format!("only the first {frames} frames of {name} count: {flaw}")
+    })))
+}
+
+/// Returns the warnings.
+pub fn listen(
+    name: &str,
+    duration: Duration,
+    promiscuous: bool,
+    observer: &mut Observer,
+) -> Result<Vec<String>> {
+    let mut listener = Listener::open(name, promiscuous)?;
+    let link = match listener.framing() {
+        Framing::Ethernet => LinkType::Ethernet,
+        Framing::Ip => LinkType::Ip,
+    };
+    let stops = SigSet::from_iter([Signal::SIGINT, Signal::SIGTERM]);
+    let signals = stops
+        .thread_block()
+        .and_then(|()| SignalFd::with_flags(&stops, SfdFlags::SFD_NONBLOCK));
+    let signals = signals.context("cannot catch signals")?;
+    eprintln!(
+        "Listening on {name} for {}; Ctrl-C ends it sooner.",
+        humantime::format_duration(duration)
+    );
+
+    let (began, mut progress, mut warnings) = (Instant::now(), Progress::new(), Vec::new());
+    let (mut next_look, mut end, mut drops) = (began, began + duration, 0);
+    while Instant::now() < end {
+        match listener.receive() {
+            Ok(Some((at, bytes))) => observer.on_frame(&Frame {
+                at: smoltcp::time::Instant::from_micros(at.as_micros() as i64),
+                link,
+                bytes,
+                length: bytes.len(),
+                interface: 0,
+            }),
+            Ok(None) => {}
+            Err(error) if observer.frames() == 0 => return Err(error.into()),
+            Err(error) => {
+                warnings.push(error.to_string());
+                break;
+            }
+        }
+        if Instant::now() >= next_look {
+            next_look += SIGNAL_INTERVAL;
+            drops += listener.take_drops();
+            if let Ok(Some(_)) = signals.read_signal() {
+                // The frames that are waiting in the socket still count.
+                end = end.min(Instant::now() + SIGNAL_INTERVAL);
+            }
+            let (done, all) = (began.elapsed().as_secs(), duration.as_secs());
+            progress.show(|| format!("{done} of {all} s, {} frames", observer.frames()));
+        }
+    }
+    stops
+        .thread_unblock()
+        .context("cannot restore the signals")?;
+    drops += listener.take_drops();
+    if drops > 0 {
+        warnings.push(format!(
+            "{drops} frames came faster than they could be read, so the counts are too low; \
+             capture with `tcpdump -s 128 -w FILE`, and give that to --read"
+        ));
+    }
+    Ok(warnings)
+}
+
+/// A line on standard error, which a terminal shows in place and loses at the end.
+struct Progress {
+    is_terminal: bool,
+    shown: Instant,
+}
+
+impl Progress {
+    fn new() -> Self {
+        Self {
+            is_terminal: io::stderr().is_terminal(),
+            shown: Instant::now(),
+        }
+    }
+
+    fn show(&mut self, text: impl FnOnce() -> String) {
+        match self.shown.elapsed() {
+            elapsed if self.is_terminal && elapsed >= INTERVALS.0 => {
+                eprint!("{CLEAR_LINE}{}", text())
+            }
+            elapsed if elapsed >= INTERVALS.1 => eprintln!("{}", text()),
+            _ => return,
+        }
+        self.shown = Instant::now();
+    }
+}
+
+impl Drop for Progress {
+    fn drop(&mut self) {
+        if self.is_terminal {
+            eprint!("{CLEAR_LINE}");
+        }
+    }
+}

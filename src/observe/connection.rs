@@ -1,0 +1,149 @@
+//! One TCP connection, or the UDP datagrams between two ports. Its ends are numbered as in its key.
+
+use smoltcp::time::{Duration, Instant};
+use smoltcp::wire::TcpSeqNumber;
+
+use super::decode::{Packet, Place};
+use super::direction::Direction;
+use super::path::DirectionReport;
+use super::rtt::Samples;
+use crate::relay::{SynOptions, TIMESTAMP_LEN, TcpHeader};
+
+#[derive(Debug)]
+pub struct Connection {
+    /// The end that was heard first.
+    pub first: usize,
+    pub is_tcp: bool,
+    pub span: (Instant, Instant),
+    ends: [End; 2],
+}
+
+/// What one end has sent.
+#[derive(Debug, Default)]
+struct End {
+    /// Only the packets that are seen here count.
+    place: Option<Place>,
+    packets: u64,
+    bytes: u64,
+    syn: Option<(TcpSeqNumber, SynOptions)>,
+    direction: Option<Box<Direction>>,
+}
+
+impl Connection {
+    pub fn new(now: Instant, first: &Packet) -> Self {
+        Self {
+            first: first.from,
+            is_tcp: first.key.is_tcp,
+            span: (now, now),
+            ends: Default::default(),
+        }
+    }
+
+    /// Whether `packet` opens another connection on the same ports.
+    pub fn is_replaced_by(&self, packet: &Packet) -> bool {
+        let end = &self.ends[packet.from];
+        packet
+            .tcp
+            .as_ref()
+            .is_some_and(|TcpHeader { segment, .. }| {
+                let is_new = end.packets > 0 && end.syn.is_none_or(|(seq, _)| seq != segment.seq);
+                segment.flags.syn && !segment.flags.ack && is_new
+            })
+    }
+
+    pub fn on_packet(&mut self, now: Instant, packet: &Packet) {
+        let rtt = self
+            .distances()
+            .into_iter()
+            .flatten()
+            .fold(Duration::ZERO, |sum, it| sum + it);
+        let end = &mut self.ends[packet.from];
+        if *end.place.get_or_insert(packet.place) != packet.place {
+            return;
+        }
+        end.packets += 1;
+        end.bytes += u64::from(packet.payload);
+        self.span.1 = now;
+        let Some(header) = packet.tcp.as_ref().filter(|it| !it.segment.flags.rst) else {
+            return;
+        };
+        let segment = &header.segment;
+        let own = end
+            .direction
+            .get_or_insert_with(|| Direction::new(now, segment).into());
+        if segment.flags.syn && end.syn.replace((segment.seq, header.syn_options)).is_some() {
+            own.on_repeated_syn();
+        }
+        if segment.len > 0 {
+            own.on_data(now, segment, rtt);
+        }
+        if let Some(other) = self.ends[1 - packet.from]
+            .direction
+            .as_mut()
+            .filter(|_| segment.flags.ack)
+        {
+            other.on_ack(now, segment, rtt);
+        }
+        if segment.flags.syn {
+            self.settle_terms(segment.timestamp.is_some());
+        }
+    }
+
+    /// The least round trip from the place of the capture to each end.
+    pub fn distances(&self) -> [Option<Duration>; 2] {
+        [0, 1].map(|end| self.samples(end).filter_map(Samples::least).min())
+    }
+
+    /// The round trips to `end`.
+    pub fn samples(&self, end: usize) -> impl Iterator<Item = &Samples> {
+        let direction = |from: usize| self.ends[from].direction.as_deref();
+        let (by_acks, by_echoes) = (direction(1 - end), direction(end));
+        by_acks
+            .map(|it| &it.to_receiver)
+            .into_iter()
+            .chain(by_echoes.map(|it| &it.to_sender))
+    }
+
+    /// What went out to the `remote` end, and what came in from it.
+    pub fn finish(self, remote: usize) -> [DirectionReport; 2] {
+        let mut ends = self.ends;
+        ends.rotate_left(1 - remote);
+        let report = |end: End, is_outbound| {
+            let mut report = end
+                .direction
+                .map(|it| it.finish(is_outbound))
+                .unwrap_or_default();
+            report.packets = end.packets;
+            *(if self.is_tcp {
+                &mut report.tcp_bytes
+            } else {
+                &mut report.udp_bytes
+            }) = end.bytes;
+            report
+        };
+        let [local, remote] = ends;
+        [report(local, true), report(remote, false)]
+    }
+
+    fn settle_terms(&mut self, has_timestamps: bool) {
+        let [Some((_, one)), Some((_, other))] = [self.ends[0].syn, self.ends[1].syn] else {
+            return;
+        };
+        // A short snap length may have cut the later options off, so their absence proves nothing.
+        let scales = one.scale.zip(other.scale).map(|(one, other)| [other, one]);
+        let is_whole = one.is_whole && other.is_whole;
+        let options = if has_timestamps { TIMESTAMP_LEN } else { 0 };
+        let mss = one
+            .mss
+            .zip(other.mss)
+            .map(|(one, other)| u32::from(one.min(other)));
+        for (index, end) in self.ends.iter_mut().enumerate() {
+            if let Some(direction) = &mut end.direction {
+                direction.scale = scales.map(|it| it[index]).or(is_whole.then_some(0));
+                direction.mss = mss
+                    .filter(|&mss| is_whole && mss > options)
+                    .map(|mss| mss - options);
+            }
+        }
+    }
+}

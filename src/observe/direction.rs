@@ -1,0 +1,306 @@
+//! One direction of a TCP connection: its sender's data, and its receiver's ACKs.
+
+use smoltcp::time::{Duration, Instant};
+
+use super::limit::{Limit, LimitTimes, Window};
+use super::path::DirectionReport;
+use super::rtt::Samples;
+use crate::relay::{LARGEST_SCALE, PAUSE, Transfer, TransferMeter};
+use crate::tcp::{Offset, Segment, first_offset, is_older, to_offset, to_wire};
+use crate::units::Rate;
+
+/// A sender that has nothing outstanding for longer than this is idle, and not held back.
+const LONGEST_PAUSE: Duration = Duration::from_secs(1);
+/// Old data that follows a gap within this time was overtaken, and not sent again. Wireshark has
+/// the same default.
+const REORDERING: Duration = Duration::from_millis(3);
+/// A rate counts as shown if it held for this many round trips, and for a pause at least.
+const PEAK_RTTS: u32 = 4;
+/// The payload of a full segment is usually one of these: on Ethernet and PPPoE, with and without
+/// timestamps, over IPv4 and IPv6.
+const USUAL_MSS: [u32; 6] = [1448, 1460, 1428, 1440, 1452, 1420];
+
+#[derive(Debug)]
+pub struct Direction {
+    meter: TransferMeter,
+    /// From the handshake, if it was seen.
+    pub mss: Option<u32>,
+    pub scale: Option<u8>,
+    /// The least scale that the flights so far fit into.
+    guessed_scale: u8,
+    window: Option<Window>,
+    /// The end of the latest segment that was short for want of data.
+    ran_dry_at: Offset,
+    previous_length: u32,
+    latest_tsval: Option<u32>,
+    gap_at: Option<Instant>,
+    /// When the latest segment or ACK came, and the latest data.
+    updated: Instant,
+    latest_data: Instant,
+    /// Data whose ACK is awaited, and when it went by.
+    timed: Option<(Offset, Instant)>,
+    /// An ACK whose timestamp's echo is awaited.
+    echo: Option<Echo>,
+    /// When the stretch for the peak rate began, and what had been sent and acknowledged by then.
+    stretch: (Instant, Offset, Offset),
+    /// To the receiver, and to the sender.
+    pub to_receiver: Samples,
+    pub to_sender: Samples,
+    /// As seen beside the sender, and as worked out beside the receiver.
+    near_limits: LimitTimes,
+    far_limits: LimitTimes,
+    report: DirectionReport,
+}
+
+#[derive(Debug, Clone, Copy)]
+struct Echo {
+    tsval: u32,
+    at: Instant,
+    window: Window,
+    sent: Offset,
+}
+
+impl Direction {
+    /// `first` is the sender's first segment in the capture.
+    pub fn new(now: Instant, first: &Segment) -> Self {
+        let start = first_offset(first.seq) - u64::from(!first.flags.syn);
+        Self {
+            meter: TransferMeter::new(start),
+            mss: None,
+            scale: None,
+            guessed_scale: 0,
+            window: None,
+            ran_dry_at: 0,
+            previous_length: 0,
+            latest_tsval: None,
+            gap_at: None,
+            updated: now,
+            latest_data: now,
+            timed: first.flags.syn.then_some((start, now)),
+            echo: None,
+            stretch: (now, start, start),
+            to_receiver: Samples::default(),
+            to_sender: Samples::default(),
+            near_limits: LimitTimes::default(),
+            far_limits: LimitTimes::default(),
+            report: DirectionReport::default(),
+        }
+    }
+
+    /// The answer may be for either SYN (Karn's rule).
+    pub fn on_repeated_syn(&mut self) {
+        self.timed = None;
+    }
+
+    /// Takes in a segment of the sender's that has data. `rtt` is the whole path's least.
+    pub fn on_data(&mut self, now: Instant, segment: &Segment, rtt: Duration) {
+        let sent = self.meter.sent();
+        let start = to_offset(segment.seq, sent) + u64::from(segment.flags.syn);
+        let end = start + u64::from(segment.len);
+        if segment.len == 1 && end == sent && self.meter.acked() == sent {
+            return;
+        }
+        let is_shut_out = self.is_shut_out();
+        self.pass_time(now, true);
+        if start < sent {
+            self.on_old_data(now, segment, end.min(sent) - start);
+        } else {
+            self.timed.get_or_insert((end, now));
+        }
+        if start > sent {
+            self.gap_at = Some(now);
+            self.report.missed_bytes += start - sent;
+        }
+        if end > sent {
+            if !is_shut_out && let Some(transfer) = self.meter.after_pause(now, PAUSE.max(rtt * 2))
+            {
+                self.count(transfer);
+                self.stretch = (now, sent, sent);
+            }
+            self.meter.on_sent(now, end, segment.flags.psh);
+            if segment.flags.psh && self.is_short(segment.len) && !self.is_shut_out() {
+                self.ran_dry_at = end;
+            }
+            self.previous_length = segment.len;
+        }
+        self.check_echo(now, segment, rtt);
+        self.latest_tsval = segment.timestamp.map(|option| option.value);
+        self.latest_data = now;
+    }
+
+    /// Takes in a segment of the receiver's.
+    pub fn on_ack(&mut self, now: Instant, segment: &Segment, rtt: Duration) {
+        let ack = to_offset(segment.ack, self.meter.acked());
+        if ack < self.meter.acked() {
+            return;
+        }
+        self.pass_time(now, false);
+        let blocks = segment.sack.map(|block| {
+            let offset = |number: u32| to_offset(to_wire(number.into()), ack);
+            block.map(|(left, right)| offset(left)..offset(right))
+        });
+        let covers = |end| {
+            ack >= end
+                || blocks
+                    .iter()
+                    .flatten()
+                    .any(|it| it.start < end && end <= it.end)
+        };
+        if let Some((_, sent_at)) = self.timed.take_if(|(end, _)| covers(*end)) {
+            self.to_receiver.add(now - sent_at);
+        }
+        // RFC 2883, section 5.
+        if let [Some(first), second, _] = &blocks
+            && (first.end <= ack
+                || second
+                    .as_ref()
+                    .is_some_and(|it| it.start <= first.start && first.end <= it.end))
+        {
+            self.report.needless_bytes += first.end.saturating_sub(first.start);
+        }
+        self.meter.on_acked(now, ack);
+        self.set_window(now, ack, segment);
+        self.check_peak(now, rtt);
+        if segment.len > 0
+            && let Some(transfer) = self.meter.on_reply()
+        {
+            self.count(transfer);
+        }
+    }
+
+    /// `is_outbound` says that the capture was made on the sender's side of the path.
+    pub fn finish(mut self, is_outbound: bool) -> DirectionReport {
+        if let Some(transfer) = self.meter.cut() {
+            self.count(transfer);
+        }
+        self.report.limits = if is_outbound {
+            self.near_limits
+        } else {
+            self.far_limits
+        };
+        // Beside the sender, a gap is the capture's loss and not the path's.
+        self.report.missed_bytes *= u64::from(!is_outbound);
+        self.report
+    }
+
+    fn on_old_data(&mut self, now: Instant, segment: &Segment, bytes: u64) {
+        let clocks = segment.timestamp.zip(self.latest_tsval);
+        let follows_gap = self.gap_at.is_some_and(|at| now - at <= REORDERING);
+        let is_overtaken = match clocks {
+            Some((own, latest)) if own.value != latest => is_older(own.value, latest),
+            _ => follows_gap,
+        };
+        self.timed = None;
+        if is_overtaken {
+            self.report.missed_bytes = self.report.missed_bytes.saturating_sub(bytes);
+        } else {
+            self.report.retransmissions += 1;
+            self.report.resent_bytes += bytes;
+        }
+    }
+
+    /// Books the time since the latest event. A pause counts only once `is_data` has ended it.
+    fn pass_time(&mut self, now: Instant, is_data: bool) {
+        let (acked, elapsed) = (self.meter.acked(), now - self.updated);
+        let limit = match acked < self.meter.sent() {
+            _ if self.is_shut_out() => Limit::Receiver,
+            true if acked < self.ran_dry_at => Limit::Application,
+            true => Limit::Network,
+            false if !is_data => return,
+            false if elapsed > LONGEST_PAUSE || self.previous_length == 0 => {
+                return self.updated = now;
+            }
+            false => Limit::Application,
+        };
+        self.near_limits.add(limit, elapsed);
+        self.updated = now;
+    }
+
+    fn is_shut_out(&self) -> bool {
+        let mss = self.mss.unwrap_or(USUAL_MSS[0]);
+        self.window
+            .is_some_and(|it| it.holds_back(self.meter.sent(), mss))
+    }
+
+    /// A merged frame holds several full segments. The path may allow less than the handshake did.
+    fn is_short(&self, length: u32) -> bool {
+        let is_whole = |mss: &u32| length.is_multiple_of(*mss);
+        let is_usual = match self.mss {
+            Some(mss) => is_whole(&mss),
+            None => USUAL_MSS.iter().any(is_whole),
+        };
+        let is_repeated =
+            self.previous_length > USUAL_MSS[0] * 3 / 4 && is_whole(&self.previous_length);
+        !is_usual && !(is_repeated && self.previous_length <= USUAL_MSS[1])
+    }
+
+    fn set_window(&mut self, now: Instant, ack: Offset, segment: &Segment) {
+        let field = u64::from(segment.window);
+        let flight = self.meter.sent().saturating_sub(ack);
+        while field > 0
+            && field << self.guessed_scale < flight
+            && self.guessed_scale < LARGEST_SCALE
+        {
+            self.guessed_scale += 1;
+        }
+        let scale = if segment.flags.syn {
+            0
+        } else {
+            self.scale.unwrap_or(self.guessed_scale)
+        };
+        let window = Window {
+            ack,
+            bytes: field << scale,
+            is_scale_known: self.scale.is_some(),
+        };
+        self.window = Some(window);
+        if let Some(option) = segment.timestamp.filter(|_| self.echo.is_none()) {
+            self.echo = Some(Echo {
+                tsval: option.value,
+                at: now,
+                window,
+                sent: self.meter.sent(),
+            });
+        }
+    }
+
+    /// Data that echoes an ACK shows the round trip to the sender, and how far it had got when that
+    /// ACK reached it.
+    fn check_echo(&mut self, now: Instant, segment: &Segment, rtt: Duration) {
+        let echoed = segment.timestamp.map(|option| option.echo);
+        let Some(echo) = self
+            .echo
+            .take_if(|it| echoed.is_some_and(|value| !is_older(value, it.tsval)))
+        else {
+            return;
+        };
+        let (elapsed, sent) = (now - echo.at, self.meter.sent());
+        let has_run_dry = self.ran_dry_at >= echo.sent;
+        // After a pause of the sender's it would be no round trip.
+        if !has_run_dry && now - self.latest_data <= PAUSE.max(rtt) {
+            self.to_sender.add(elapsed);
+        }
+        let is_known = echo.window.is_scale_known || echo.window.bytes == 0;
+        let limit = match is_known && echo.window.holds_back(sent, self.mss.unwrap_or(0)) {
+            true => Limit::Receiver,
+            false if has_run_dry => Limit::Application,
+            false => Limit::Network,
+        };
+        self.far_limits
+            .add(limit, elapsed.min(LONGEST_PAUSE.max(rtt * 2)));
+    }
+
+    /// Neither count will do alone: slow start sends too much, and an ACK can leap over a hole.
+    fn check_peak(&mut self, now: Instant, rtt: Duration) {
+        let ((since, sent, acked), meter) = (self.stretch, &self.meter);
+        if now - since >= PAUSE.max(rtt * PEAK_RTTS) {
+            let bytes = (meter.sent() - sent).min(meter.acked() - acked);
+            self.report.peak = self.report.peak.max(Rate::of(bytes as f64, now - since));
+            self.stretch = (now, meter.sent(), meter.acked());
+        }
+    }
+
+    fn count(&mut self, transfer: Transfer) {
+        self.report.transfers.add(transfer);
+    }
+}

@@ -1,0 +1,212 @@
+//! What the connections to one remote prefix have shown together.
+
+use std::ops::AddAssign;
+
+use ipnet::IpNet;
+use smoltcp::time::{Duration, Instant};
+
+use super::connection::Connection;
+use super::limit::{Limit, LimitTimes};
+use super::rtt::Distribution;
+use crate::relay::Transfer;
+use crate::units::{Fraction, Rate, Size, duration, seconds};
+
+/// Traffic is mostly inbound if it brings in this many times what it sends out.
+const MOSTLY: u64 = 3;
+/// With fewer outbound bytes than a few initial windows there is nothing to judge.
+const LEAST_BYTES: u64 = 40_000;
+
+#[derive(Debug, Clone)]
+pub struct PathReport {
+    pub prefix: IpNet,
+    /// TCP connections.
+    pub connections: u64,
+    pub outbound: DirectionReport,
+    pub inbound: DirectionReport,
+    rtt: Distribution,
+    /// From the first to the last packet of the connections that sent anything out.
+    span: Option<(Instant, Instant)>,
+}
+
+#[derive(Debug, Clone, Default)]
+pub struct DirectionReport {
+    pub packets: u64,
+    /// Payload, retransmissions included.
+    pub tcp_bytes: u64,
+    pub udp_bytes: u64,
+    /// Frames, and their bytes.
+    pub retransmissions: u64,
+    pub(super) resent_bytes: u64,
+    /// Those that the receiver has reported as duplicates.
+    pub(super) needless_bytes: u64,
+    /// Those that were lost before the place of the capture.
+    pub(super) missed_bytes: u64,
+    pub transfers: Transfers,
+    pub limits: LimitTimes,
+    /// The highest rate that one connection has kept up.
+    pub peak: Rate,
+}
+
+/// Sums over transfers. Times are in seconds.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Transfers {
+    pub count: u64,
+    bytes: f64,
+    time: f64,
+    /// Of each one's size and of its time, times its size.
+    weighted: (f64, f64),
+}
+
+/// Whether a gateway on this side could help, and if not, why.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Verdict {
+    Udp,
+    Inbound,
+    TooLittle,
+    Limited(Limit),
+}
+
+/// How many times as fast a path's uploads would be through a gateway.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub struct Gain {
+    pub least: f64,
+    pub most: Option<f64>,
+}
+
+impl PathReport {
+    pub(super) fn new(prefix: IpNet) -> Self {
+        Self {
+            prefix,
+            connections: 0,
+            outbound: DirectionReport::default(),
+            inbound: DirectionReport::default(),
+            rtt: Distribution::default(),
+            span: None,
+        }
+    }
+
+    pub(super) fn add(&mut self, connection: Connection, remote: usize) {
+        self.connections += u64::from(connection.is_tcp);
+        connection.samples(remote).for_each(|it| self.rtt.add(it));
+        let (first, last) = connection.span;
+        let [outbound, inbound] = connection.finish(remote);
+        if outbound.transfers.count > 0 {
+            let (earliest, latest) = self.span.unwrap_or((first, last));
+            self.span = Some((earliest.min(first), latest.max(last)));
+        }
+        self.outbound += outbound;
+        self.inbound += inbound;
+    }
+
+    pub fn bytes(&self) -> u64 {
+        self.outbound.bytes() + self.inbound.bytes()
+    }
+
+    pub fn min_rtt(&self) -> Option<Duration> {
+        self.rtt.least()
+    }
+
+    pub fn typical_rtt(&self) -> Option<Duration> {
+        self.rtt.median()
+    }
+
+    /// Of the data in both directions.
+    pub fn loss(&self) -> Option<Fraction> {
+        let mut both = self.outbound.clone();
+        both += self.inbound.clone();
+        both.loss()
+    }
+
+    /// The direction with more TCP data.
+    pub fn busier(&self) -> &DirectionReport {
+        std::cmp::max_by_key(&self.inbound, &self.outbound, |it| it.tcp_bytes)
+    }
+
+    /// How many outbound transfers ran at once, on average.
+    pub fn concurrency(&self) -> f64 {
+        let span = self.span.map_or(0.0, |(first, last)| seconds(last - first));
+        (self.outbound.transfers.time / span.max(1e-6)).max(1.0)
+    }
+
+    pub fn verdict(&self) -> Verdict {
+        let (outbound, inbound) = (&self.outbound, &self.inbound);
+        let is_measured = outbound.tcp_bytes >= LEAST_BYTES && self.min_rtt().is_some();
+        match outbound
+            .limits
+            .longest()
+            .filter(|_| is_measured && outbound.transfers.count > 0)
+        {
+            _ if outbound.udp_bytes + inbound.udp_bytes
+                > outbound.tcp_bytes + inbound.tcp_bytes =>
+            {
+                Verdict::Udp
+            }
+            _ if inbound.tcp_bytes > MOSTLY * outbound.tcp_bytes => Verdict::Inbound,
+            None => Verdict::TooLittle,
+            Some(limit) => Verdict::Limited(limit),
+        }
+    }
+}
+
+impl DirectionReport {
+    pub fn bytes(&self) -> u64 {
+        self.tcp_bytes + self.udp_bytes
+    }
+
+    /// The share of the TCP data that had to be sent again.
+    pub fn loss(&self) -> Option<Fraction> {
+        let (lost, sent) = (
+            self.lost_bytes(),
+            self.tcp_bytes.saturating_add(self.missed_bytes),
+        );
+        (sent > 0).then(|| Fraction::new(lost as f64 / sent as f64))
+    }
+
+    pub fn lost_bytes(&self) -> u64 {
+        self.resent_bytes.saturating_sub(self.needless_bytes)
+    }
+}
+
+impl AddAssign for DirectionReport {
+    fn add_assign(&mut self, more: Self) {
+        self.packets += more.packets;
+        self.tcp_bytes += more.tcp_bytes;
+        self.udp_bytes += more.udp_bytes;
+        self.retransmissions += more.retransmissions;
+        self.resent_bytes += more.resent_bytes;
+        self.needless_bytes = self.needless_bytes.saturating_add(more.needless_bytes);
+        self.missed_bytes = self.missed_bytes.saturating_add(more.missed_bytes);
+        self.limits += more.limits;
+        self.peak = self.peak.max(more.peak);
+        let (own, more) = (&mut self.transfers, more.transfers);
+        own.count += more.count;
+        (own.bytes, own.time) = (own.bytes + more.bytes, own.time + more.time);
+        own.weighted = (
+            own.weighted.0 + more.weighted.0,
+            own.weighted.1 + more.weighted.1,
+        );
+    }
+}
+
+impl Transfers {
+    pub(super) fn add(&mut self, transfer: Transfer) {
+        let (bytes, time) = (transfer.bytes as f64, seconds(transfer.time));
+        self.count += 1;
+        (self.bytes, self.time) = (self.bytes + bytes, self.time + time);
+        self.weighted = (
+            self.weighted.0 + bytes * bytes,
+            self.weighted.1 + bytes * time,
+        );
+    }
+
+    /// The goodput of one, while it was busy.
+    pub fn rate(&self) -> Option<Rate> {
+        (self.time > 0.0).then(|| Rate::of(self.bytes, duration(self.time)))
+    }
+
+    /// The size and the time of the transfer that the average byte was part of.
+    pub fn typical(&self) -> Option<(Size, Duration)> {
+        let size = Size::from_bytes((self.weighted.0 / self.bytes) as u64);
+        (self.bytes > 0.0).then(|| (size, duration(self.weighted.1 / self.bytes)))
+    }
+}

@@ -1,0 +1,81 @@
+//! How long a destination's transfers have taken, by group and by size.
+
+use std::collections::BTreeMap;
+use std::ops::AddAssign;
+
+use super::meter::Transfer;
+use crate::relay::stats::histogram::Histogram;
+use crate::units::seconds;
+
+/// The most bytes of each class, and its label. Within a factor of four, the mean times of a few
+/// dozen transfers can be compared.
+const CLASSES: [(u64, &str); 6] = [
+    (16 << 10, "16KiB"),
+    (64 << 10, "64KiB"),
+    (256 << 10, "256KiB"),
+    (1 << 20, "1MiB"),
+    (4 << 20, "4MiB"),
+    (16 << 20, "16MiB"),
+];
+/// A longer transfer counts in pieces, so that an endless one counts too.
+pub const PIECE: u64 = CLASSES[CLASSES.len() - 1].0;
+const SECONDS: &[f64] = &[0.03, 0.1, 0.3, 1.0, 3.0, 10.0, 30.0, 100.0];
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Group {
+    Accelerated,
+    Control,
+}
+
+/// One group's transfers of one size class.
+#[derive(Debug, Clone, PartialEq)]
+pub struct ClassTimes {
+    pub seconds: Histogram,
+    pub bytes: u64,
+}
+
+/// A class appears with its first transfer.
+#[derive(Debug, Clone, Default, PartialEq)]
+pub struct TransferTimes(BTreeMap<(Group, usize), ClassTimes>);
+
+impl Group {
+    pub const fn label(self) -> &'static str {
+        match self {
+            Self::Accelerated => "accelerated",
+            Self::Control => "control",
+        }
+    }
+}
+
+impl TransferTimes {
+    /// Each with the label of its size class.
+    pub fn iter(&self) -> impl Iterator<Item = (Group, &'static str, &ClassTimes)> {
+        self.0
+            .iter()
+            .map(|(&(group, class), times)| (group, CLASSES[class].1, times))
+    }
+
+    pub(super) fn observe(&mut self, group: Group, transfer: Transfer) {
+        let class = CLASSES.partition_point(|&(most, _)| most < transfer.bytes.min(PIECE));
+        let times = self.class((group, class));
+        times.seconds.observe(seconds(transfer.time));
+        times.bytes += transfer.bytes;
+    }
+
+    fn class(&mut self, key: (Group, usize)) -> &mut ClassTimes {
+        self.0.entry(key).or_insert_with(|| ClassTimes {
+            seconds: Histogram::new(SECONDS),
+            bytes: 0,
+        })
+    }
+}
+
+impl AddAssign for TransferTimes {
+    fn add_assign(&mut self, more: Self) {
+        for (key, more) in more.0 {
+            let times = self.class(key);
+            times.seconds += &more.seconds;
+            times.bytes += more.bytes;
+        }
+    }
+}
