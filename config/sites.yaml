@@ -6,6 +6,7 @@ interface: wan0
 default:
   algorithm: bypass
   min_rtt: 5ms
+  control: 5%
 
 destination:
   - name: tokyo

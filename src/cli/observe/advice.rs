@@ -94,6 +94,9 @@ impl Finding<'_> {
                     "{start} Through Longhaul they would be {least:.1} to {most:.1} times as fast."
                 )
             }
+            Some(Gain { least, most: None }) if least < WORTHWHILE => format!(
+                "{start} Longhaul would help only if the link is faster than they are; --link-rate tells."
+            ),
             Some(Gain { least, most: None }) => format!(
                 "{start} Through Longhaul they would be at least {least:.1} times as fast; --link-rate gives the most."
             ),
