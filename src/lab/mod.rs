@@ -12,6 +12,7 @@ pub mod link;
 pub mod metrics;
 pub mod mixed_traffic;
 pub mod namespace;
+mod offloads;
 pub mod path;
 pub mod pcap;
 pub mod plot;

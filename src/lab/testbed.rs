@@ -19,6 +19,7 @@ use super::emulator::Emulator;
 use super::gateway::Gateway;
 use super::host::{Family, Host, Place};
 use super::namespace::Namespace;
+use super::offloads;
 use super::path::Path;
 use super::traffic::{Load, Transfer};
 
@@ -108,6 +109,18 @@ impl Testbed {
     /// Starts `binary` on [`WAN`]. `tables` is more configuration, such as `[default]`.
     pub fn start_gateway(&self, binary: &path::Path, tables: &str) -> Result<Gateway> {
         Gateway::start(binary, &self.gateway.namespace, WAN, tables)
+    }
+
+    /// Makes every cable of a [cabled](Self::cabled) network carry single packets.
+    pub fn turn_offloads_off(&self) -> Result<()> {
+        let ends = [
+            (&self.client, NIC),
+            (&self.gateway, LAN),
+            (&self.gateway, WAN),
+            (&self.server, NIC),
+        ];
+        ends.into_iter()
+            .try_for_each(|(host, device)| offloads::turn_off(&host.namespace, device))
     }
 
     /// Makes the server answer each IPv4 packet from behind a router with an ACK of its own.

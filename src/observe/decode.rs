@@ -57,9 +57,9 @@ pub struct Place {
     is_outgoing: bool,
 }
 
+/// Why a frame is left out. [`Totals`](super::Totals) describes each.
 #[derive(Debug)]
-pub enum Decoded {
-    Packet(Packet),
+pub enum Omission {
     Other,
     Short,
     Foreign,
@@ -86,21 +86,18 @@ impl LinkType {
     }
 }
 
-pub fn decode(frame: &Frame<'_>) -> Decoded {
-    let decoded = || {
-        let (place, ip) = strip_link(frame)?;
-        let on_the_wire = frame.length.saturating_sub(frame.bytes.len() - ip.len());
-        let datagram = match field::<1>(ip, 0)?[0] >> 4 {
-            4 => ipv4(ip, on_the_wire)?,
-            6 => ipv6(ip, on_the_wire)?,
-            _ => return Err(Decoded::Other),
-        };
-        transport(place, &datagram)
+pub fn decode(frame: &Frame<'_>) -> Result<Packet, Omission> {
+    let (place, ip) = strip_link(frame)?;
+    let on_the_wire = frame.length.saturating_sub(frame.bytes.len() - ip.len());
+    let datagram = match field::<1>(ip, 0)?[0] >> 4 {
+        4 => ipv4(ip, on_the_wire)?,
+        6 => ipv6(ip, on_the_wire)?,
+        _ => return Err(Omission::Other),
     };
-    decoded().map_or_else(|refusal| refusal, Decoded::Packet)
+    transport(place, &datagram)
 }
 
-fn strip_link<'a>(frame: &Frame<'a>) -> Result<(Place, &'a [u8]), Decoded> {
+fn strip_link<'a>(frame: &Frame<'a>) -> Result<(Place, &'a [u8]), Omission> {
     let (bytes, outgoing) = (frame.bytes, libc::PACKET_OUTGOING);
     let mut place = Place {
         interface: frame.interface,
@@ -120,7 +117,7 @@ fn strip_link<'a>(frame: &Frame<'a>) -> Result<(Place, &'a [u8]), Decoded> {
             place.is_outgoing = field(bytes, 10)? == [outgoing];
             (number(bytes, 0)?, 20)
         }
-        LinkType::Unsupported => return Err(Decoded::Foreign),
+        LinkType::Unsupported => return Err(Omission::Foreign),
     };
     for _ in 0..MOST_HEADERS {
         if !VLAN_TYPES.contains(&kind) {
@@ -135,26 +132,26 @@ fn strip_link<'a>(frame: &Frame<'a>) -> Result<(Place, &'a [u8]), Decoded> {
         PPPOE_SESSION if matches!(number(bytes, at + PPPOE_LEN - 2)?, 0x0021 | 0x0057) => {
             at += PPPOE_LEN
         }
-        _ => return Err(Decoded::Other),
+        _ => return Err(Omission::Other),
     }
-    Ok((place, bytes.get(at..).ok_or(Decoded::Short)?))
+    Ok((place, bytes.get(at..).ok_or(Omission::Short)?))
 }
 
-fn ipv4(bytes: &[u8], on_the_wire: usize) -> Result<Datagram<'_>, Decoded> {
+fn ipv4(bytes: &[u8], on_the_wire: usize) -> Result<Datagram<'_>, Omission> {
     let ip = Ipv4Packet::new_unchecked(field::<IPV4_HEADER_LEN>(bytes, 0)?);
     let header = usize::from(ip.header_len());
     if ip.frag_offset() != 0 || header < IPV4_HEADER_LEN {
-        return Err(Decoded::Other);
+        return Err(Omission::Other);
     }
     Ok(Datagram {
         addresses: [ip.src_addr().into(), ip.dst_addr().into()],
         protocol: ip.next_header(),
-        payload: bytes.get(header..).ok_or(Decoded::Short)?,
+        payload: bytes.get(header..).ok_or(Omission::Short)?,
         length: stated_or(ip.total_len(), on_the_wire).saturating_sub(header),
     })
 }
 
-fn ipv6(bytes: &[u8], on_the_wire: usize) -> Result<Datagram<'_>, Decoded> {
+fn ipv6(bytes: &[u8], on_the_wire: usize) -> Result<Datagram<'_>, Omission> {
     let ip = Ipv6Packet::new_unchecked(field::<IPV6_HEADER_LEN>(bytes, 0)?);
     let mut datagram = Datagram {
         addresses: [ip.src_addr().into(), ip.dst_addr().into()],
@@ -175,7 +172,7 @@ fn ipv6(bytes: &[u8], on_the_wire: usize) -> Result<Datagram<'_>, Decoded> {
             _ => break,
         };
         datagram.protocol = datagram.payload[0].into();
-        datagram.payload = datagram.payload.get(length..).ok_or(Decoded::Short)?;
+        datagram.payload = datagram.payload.get(length..).ok_or(Omission::Short)?;
         datagram.length = datagram.length.saturating_sub(length);
     }
     Ok(datagram)
@@ -190,7 +187,7 @@ fn stated_or(stated: u16, on_the_wire: usize) -> usize {
     }
 }
 
-fn transport(place: Place, datagram: &Datagram<'_>) -> Result<Packet, Decoded> {
+fn transport(place: Place, datagram: &Datagram<'_>) -> Result<Packet, Omission> {
     let bytes = datagram.payload;
     let (header, is_tcp) = match datagram.protocol {
         IpProtocol::Udp => (UDP_HEADER_LEN, false),
@@ -198,10 +195,10 @@ fn transport(place: Place, datagram: &Datagram<'_>) -> Result<Packet, Decoded> {
             let fixed = TcpPacket::new_unchecked(field::<TCP_HEADER_LEN>(bytes, 0)?);
             (usize::from(fixed.header_len()).max(TCP_HEADER_LEN), true)
         }
-        _ => return Err(Decoded::Other),
+        _ => return Err(Omission::Other),
     };
-    let payload = datagram.length.checked_sub(header).ok_or(Decoded::Other)?;
-    let payload = u32::try_from(payload).map_err(|_| Decoded::Other)?;
+    let payload = datagram.length.checked_sub(header).ok_or(Omission::Other)?;
+    let payload = u32::try_from(payload).map_err(|_| Omission::Other)?;
     let [source, destination] = datagram.addresses;
     let mut ends = [
         (source, number(bytes, 0)?),
@@ -218,14 +215,14 @@ fn transport(place: Place, datagram: &Datagram<'_>) -> Result<Packet, Decoded> {
     })
 }
 
-fn field<const N: usize>(bytes: &[u8], at: usize) -> Result<[u8; N], Decoded> {
+fn field<const N: usize>(bytes: &[u8], at: usize) -> Result<[u8; N], Omission> {
     bytes
         .get(at..)
         .and_then(<[u8]>::first_chunk)
         .copied()
-        .ok_or(Decoded::Short)
+        .ok_or(Omission::Short)
 }
 
-fn number(bytes: &[u8], at: usize) -> Result<u16, Decoded> {
+fn number(bytes: &[u8], at: usize) -> Result<u16, Omission> {
     field(bytes, at).map(u16::from_be_bytes)
 }

@@ -229,9 +229,10 @@ impl Direction {
             Some(mss) => is_whole(&mss),
             None => USUAL_MSS.iter().any(is_whole),
         };
+        let plausible = USUAL_MSS[0] * 3 / 4..=USUAL_MSS[1];
         let is_repeated =
-            self.previous_length > USUAL_MSS[0] * 3 / 4 && is_whole(&self.previous_length);
-        !is_usual && !(is_repeated && self.previous_length <= USUAL_MSS[1])
+            plausible.contains(&self.previous_length) && is_whole(&self.previous_length);
+        !is_usual && !is_repeated
     }
 
     fn set_window(&mut self, now: Instant, ack: Offset, segment: &Segment) {

@@ -17,7 +17,7 @@ use ipnet::IpNet;
 use smoltcp::time::{Duration, Instant};
 
 use connection::Connection;
-use decode::{Decoded, FlowKey};
+use decode::{FlowKey, Omission};
 use orientation::Orientation;
 
 pub use decode::LinkType;
@@ -116,10 +116,10 @@ impl Observer {
         *latest = frame.at.max(*latest);
         let now = *latest;
         let packet = match decode::decode(frame) {
-            Decoded::Packet(packet) => packet,
-            Decoded::Other => return self.totals.other_frames += 1,
-            Decoded::Short => return self.totals.short_frames += 1,
-            Decoded::Foreign => return self.totals.foreign_frames += 1,
+            Ok(packet) => packet,
+            Err(Omission::Other) => return self.totals.other_frames += 1,
+            Err(Omission::Short) => return self.totals.short_frames += 1,
+            Err(Omission::Foreign) => return self.totals.foreign_frames += 1,
         };
         if let Some(known) = self
             .young

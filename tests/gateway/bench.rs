@@ -160,8 +160,13 @@ fn the_data_path_is_measured_through_every_contender() -> Result<()> {
     };
     let figure = |row: &Value, key: &str| row[key].as_f64().unwrap_or(0.0);
     assert!(figure(forwarding, "median") > 0.0, "{json}");
+    assert!(
+        figure(forwarding, "machine_cpu_seconds_per_gb") > 0.0,
+        "{json}"
+    );
     for proxy in [gateway, crowded, haproxy, splice] {
         assert!(figure(proxy, "cpu_percent") > 0.0, "{proxy}");
+        assert!(figure(proxy, "cpu_seconds_per_gb") > 0.0, "{proxy}");
     }
     for (row, other) in [(gateway, haproxy), (crowded, gateway)] {
         assert_eq!(row["ratio_to"], other["through"]);

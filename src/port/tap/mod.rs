@@ -13,6 +13,7 @@ use std::os::unix::fs::OpenOptionsExt;
 
 use nix::errno::Errno;
 
+use super::kernel::ifreq;
 use crate::relay::Framing;
 
 /// The file through which every TAP is made.
@@ -92,14 +93,7 @@ impl AsFd for Tap {
 }
 
 fn request(name: &str, framing: Framing, flags: libc::c_int) -> io::Result<libc::ifreq> {
-    // SAFETY: an `ifreq` holds only integers and a raw pointer, for which zero is valid.
-    let mut request: libc::ifreq = unsafe { std::mem::zeroed() };
-    if name.len() >= request.ifr_name.len() {
-        return Err(Errno::ENAMETOOLONG.into());
-    }
-    for (slot, byte) in request.ifr_name.iter_mut().zip(name.bytes()) {
-        *slot = byte as libc::c_char;
-    }
+    let mut request = ifreq(name)?;
     let kind = match framing {
         Framing::Ethernet => libc::IFF_TAP,
         Framing::Ip => libc::IFF_TUN,

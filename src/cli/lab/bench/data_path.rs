@@ -167,6 +167,16 @@ fn fields(row: &Row, rows: &[Row]) -> Vec<Field> {
         ("ratio", "Ratio", Cell::number(ratio, 2)),
         ("ratio_to", "To", against),
         ("ratio_to_splice", "To splice", Cell::number(of_splice, 2)),
+        (
+            "cpu_seconds_per_gb",
+            "CPU s/GB",
+            Cell::number(row.cost.proxy, 2),
+        ),
+        (
+            "machine_cpu_seconds_per_gb",
+            "All s/GB",
+            Cell::number(row.cost.machine, 2),
+        ),
     ]
 }
 

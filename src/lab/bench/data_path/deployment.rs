@@ -145,6 +145,11 @@ fn network(work: Work, subject: Subject) -> Result<(Testbed, Option<Wan>)> {
     let path = match work {
         Work::Fast => fast.context("there is no fast path")?,
         Work::Window => Path::clean(WINDOW_RATE, (WINDOW_RTT * subject.scale()).into()),
+        Work::UpPackets | Work::DownPackets => {
+            let bed = cabled()?;
+            bed.turn_offloads_off()?;
+            return Ok((bed, None));
+        }
         _ => return Ok((cabled()?, None)),
     };
     let (bed, wan) = Testbed::emulated(Role::Router, &path, 1)?;

@@ -18,6 +18,7 @@ use super::figures::median;
 use deployment::Deployment;
 use sample::Sample;
 
+pub use sample::Cost;
 pub use workload::{Contender, Measure, Subject, Work};
 
 /// The most idle flows that fit within the gateway's default `limits.max_flows`, with room to spare.
@@ -46,6 +47,7 @@ pub struct Row {
     pub range: [f64; 2],
     /// The cores that the proxy kept busy. Plain forwarding has no process to ask.
     pub cores: Option<f64>,
+    pub cost: Cost,
 }
 
 /// Measures one kind of work after another.
@@ -127,7 +129,13 @@ impl Row {
 }
 
 fn summarise(work: Work, subject: Subject, samples: &[Sample]) -> Vec<Row> {
-    let cores = median(samples.iter().filter_map(|sample| sample.cores).collect());
+    let typical =
+        |figure: fn(&Sample) -> Option<f64>| median(samples.iter().filter_map(figure).collect());
+    let cores = typical(|sample| sample.cores);
+    let cost = Cost {
+        proxy: typical(|sample| sample.cost.proxy),
+        machine: typical(|sample| sample.cost.machine),
+    };
     let row = |&(measure, _): &(Measure, f64)| {
         let readings = samples.iter().flat_map(|sample| &sample.readings);
         let values = readings.filter_map(|&(of, value)| (of == measure).then_some(value));
@@ -138,6 +146,7 @@ fn summarise(work: Work, subject: Subject, samples: &[Sample]) -> Vec<Row> {
             median: median(values.clone().collect())?,
             range: [values.clone().reduce(f64::min)?, values.reduce(f64::max)?],
             cores,
+            cost,
         })
     };
     let first = samples.iter().take(1).flat_map(|sample| &sample.readings);

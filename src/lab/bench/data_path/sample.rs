@@ -14,6 +14,17 @@ use crate::lab::process::Process;
 pub struct Sample {
     pub readings: Vec<(Measure, f64)>,
     pub cores: Option<f64>,
+    /// Only for bulk transfers.
+    pub cost: Cost,
+}
+
+/// Seconds of processor time for each gigabyte that arrived.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Cost {
+    /// The proxy's own, with the kernel's work in its system calls.
+    pub proxy: Option<f64>,
+    /// The whole machine's, with the sending and receiving hosts.
+    pub machine: Option<f64>,
 }
 
 pub fn take(plan: &Plan, work: Work, subject: Subject, deployment: &Deployment) -> Result<Sample> {
@@ -22,8 +33,8 @@ pub fn take(plan: &Plan, work: Work, subject: Subject, deployment: &Deployment) 
         duration: plan.duration,
     };
     let sample = match work {
-        Work::Up | Work::Bypass => sampler.bulk(1, Direction::Up),
-        Work::Down => sampler.bulk(1, Direction::Down),
+        Work::Up | Work::UpPackets | Work::Bypass => sampler.bulk(1, Direction::Up),
+        Work::Down | Work::DownPackets => sampler.bulk(1, Direction::Down),
         Work::Up64 => sampler.bulk(64, Direction::Up),
         Work::Down64 => sampler.bulk(64, Direction::Down),
         Work::Short => sampler.short_connections(),
@@ -47,6 +58,7 @@ struct Totals {
     at: Instant,
     done: u64,
     cpu: Option<Duration>,
+    machine_cpu: Duration,
     /// That the gateway has read from the LAN and from the WAN.
     frames: [f64; 2],
     /// That the emulated path has carried outbound, and delivered late in either direction.
@@ -61,7 +73,15 @@ impl Sampler<'_> {
     fn bulk(&self, flows: usize, direction: Direction) -> Result<Sample> {
         let connections = self.deployment.connect(flows)?;
         let span = self.run(bulk::jobs(&connections, direction))?;
-        Ok(span.sample([span.goodput()]))
+        let gigabytes = span.growth(|totals| totals.done as f64) / 1e9;
+        let cost = Cost {
+            proxy: span.cpu_seconds().map(|busy| busy / gigabytes),
+            machine: Some(span.growth(|totals| totals.machine_cpu.as_secs_f64()) / gigabytes),
+        };
+        Ok(Sample {
+            cost,
+            ..span.sample([span.goodput()])
+        })
     }
 
     fn short_connections(&self) -> Result<Sample> {
@@ -161,6 +181,7 @@ impl Sampler<'_> {
                 .process()
                 .map(Process::cpu_time)
                 .transpose()?,
+            machine_cpu: machine_cpu_time()?,
             frames,
             packets: traffic.map_or(0, |traffic| traffic.outbound.transmitted),
             late: traffic.map_or(0, |traffic| traffic.late),
@@ -168,11 +189,24 @@ impl Sampler<'_> {
     }
 }
 
+/// What all processors have spent on programs, the kernel and interrupts.
+fn machine_cpu_time() -> Result<Duration> {
+    /// The columns of `/proc/stat` after its label: user, nice, system, irq and softirq. Their unit is 10 ms.
+    const BUSY: [usize; 5] = [1, 2, 3, 6, 7];
+    let text = std::fs::read_to_string("/proc/stat").context("cannot read /proc/stat")?;
+    let ticks = |&column: &usize| text.split_whitespace().nth(column)?.parse::<u64>().ok();
+    let total: Option<u64> = BUSY.iter().map(ticks).sum();
+    Ok(Duration::from_millis(
+        10 * total.context("cannot understand /proc/stat")?,
+    ))
+}
+
 impl Span {
     fn sample(&self, readings: impl Into<Vec<(Measure, f64)>>) -> Sample {
         Sample {
             readings: readings.into(),
             cores: self.cpu_seconds().map(|busy| busy / self.seconds()),
+            cost: Cost::default(),
         }
     }
 

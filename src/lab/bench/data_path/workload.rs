@@ -10,6 +10,10 @@ pub enum Work {
     Up,
     /// One bulk flow from the WAN to the LAN
     Down,
+    /// Like up, with TSO, GSO and GRO off on every cable
+    UpPackets,
+    /// Like down, with TSO, GSO and GRO off on every cable
+    DownPackets,
     /// 64 bulk flows from the LAN to the WAN
     #[value(name = "up-64")]
     Up64,
@@ -75,9 +79,12 @@ pub enum Measure {
 
 impl Work {
     pub fn subjects(self) -> Vec<Subject> {
-        use Contender::{Forwarding, Gateway, GatewayState, Haproxy};
+        use Contender::{Forwarding, Gateway, GatewayState, Haproxy, HaproxySplice};
         let contenders = match self {
             Self::Up | Self::Down | Self::Up64 | Self::Down64 => Contender::value_variants(),
+            Self::UpPackets | Self::DownPackets => {
+                &[Forwarding, Gateway, GatewayState, Haproxy, HaproxySplice]
+            }
             Self::Short | Self::Latency => &[Forwarding, Gateway, GatewayState, Haproxy],
             Self::Udp | Self::Bypass => &[Forwarding, Gateway, GatewayState],
             Self::Fast | Self::Idle => &[Gateway, GatewayState],
