@@ -25,6 +25,7 @@ pub use listener::Listener;
 pub use monitor::InterfaceMonitor;
 pub use monitor::bypass_list::BypassList;
 pub use preflight::{Finding, preflight};
+pub use worker::coalesce::{Outline, Run};
 pub use worker::control::{Control, Inbox, Phase, View, control};
 pub use worker::packet_loop::{ExitReport, run};
 pub use worker::tap_io::Traffic;

@@ -22,7 +22,6 @@ use smoltcp::wire::IpProtocol;
 
 use crate::congestion::{HostCache, LinkReport};
 use crate::relay::wire::icmp::TooBig;
-use crate::relay::wire::parse::{Datagram, Packet};
 use crate::tcp::earliest;
 use buffer::pool::Memory;
 use flow::{Context, Flow};
@@ -51,6 +50,8 @@ pub use trial::PAUSE;
 pub use trial::meter::{Transfer, TransferMeter};
 pub use trial::times::{ClassTimes, Group};
 pub use wire::build::TIMESTAMP_LEN;
+pub use wire::key::Key;
+pub use wire::parse::{Datagram, HeaderTemplate, Packet};
 pub use wire::tcp_header::{LARGEST_SCALE, SynOptions, TcpHeader, read_tcp_header};
 
 /// Drive it in a loop: [`receive`](Self::receive) each frame of a batch, [`poll`](Self::poll)

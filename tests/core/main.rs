@@ -2,6 +2,7 @@
 
 mod bookkeeping;
 mod closing;
+mod coalescing;
 mod control_group;
 mod crashes;
 mod faults;

@@ -11,6 +11,7 @@ use std::time::Duration;
 
 use self::Store::{Changed, Pairs, Pending, Saved};
 use super::encapsulation::{Encapsulation, VERSIONS, Version};
+use super::flag::Flag;
 use crate::port::kernel::nft::Step::{self, Delete, NotIn, Set, Update};
 use crate::port::kernel::nft::{DynamicSet, Element, Hook, Label, Rule, Type, Value};
 
@@ -47,6 +48,7 @@ impl SavedMarks {
     pub fn sets() -> Vec<DynamicSet> {
         let mut sets = Vec::new();
         for labels in [Hook::Egress, Hook::Ingress].map(Self) {
+            sets.push(labels.in_use().set());
             for version in VERSIONS {
                 sets.extend(
                     Label::BOTH
@@ -67,6 +69,7 @@ impl SavedMarks {
             let element = |store| self.element(store, label, encapsulation);
             vec![
                 label.is_not(0),
+                Update(self.in_use().element(), None),
                 Update(element(Saved), Some(label.value())),
                 Set(label, Value::Mapped(element(Saved))),
                 Update(element(Pairs), None),
@@ -82,9 +85,12 @@ impl SavedMarks {
         if self.0 == Hook::Egress {
             cases.push([keep(mark), keep(priority)].concat());
         }
-        let mut rules = Label::BOTH
-            .map(|label| self.forget_outdated(label, encapsulation))
-            .concat();
+        let mut rules = vec![[&[mark.is(0), priority.is(0), self.is_unused()], take].concat()];
+        rules.extend(
+            Label::BOTH
+                .into_iter()
+                .flat_map(|label| self.forget_outdated(label, encapsulation)),
+        );
         rules.extend(cases.iter().map(|case| [case, take].concat()));
         rules
     }
@@ -94,8 +100,25 @@ impl SavedMarks {
         let saved = self.element(Saved, label, encapsulation);
         vec![
             Set(label, Value::Mapped(saved.clone())),
+            Update(self.in_use().element(), None),
             Update(saved, Some(label.value())),
         ]
+    }
+
+    /// No connection has a label. That takes one look-up to tell, and spares a frame four.
+    pub fn is_unused(self) -> Step {
+        NotIn(self.in_use().element())
+    }
+
+    /// It is raised before any label is saved or renewed, and outlasts them all.
+    fn in_use(self) -> Flag {
+        Flag {
+            name: match self.0 {
+                Hook::Egress => "egress_labels",
+                Hook::Ingress => "ingress_labels",
+            },
+            timeout: LIFETIME + Duration::from_secs(1),
+        }
     }
 
     /// Rules for a label that has gone, and for one that has changed. Each stops at `forget` if

@@ -2,6 +2,7 @@
 
 pub mod devices;
 pub mod encapsulation;
+mod flag;
 pub mod heartbeat;
 pub mod marks;
 pub mod ruleset;

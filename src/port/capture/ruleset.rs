@@ -2,6 +2,7 @@
 
 use super::devices::{DeviceId, Devices};
 use super::encapsulation::Encapsulation;
+use super::flag::Flag;
 use super::heartbeat::{self, Signal};
 use super::marks::SavedMarks;
 use crate::config::PortSettings;
@@ -10,13 +11,13 @@ use crate::port::kernel::nft::Label::{self, Mark, Priority};
 use crate::port::kernel::nft::Step::{
     self, Accept, Delete, Discard, Forward, HasAny, In, Is, Jump, Update,
 };
-use crate::port::kernel::nft::{Chain, DynamicSet, Element, Field, Rule, Table, Type, Value};
+use crate::port::kernel::nft::{Chain, Field, Rule, Table};
 use crate::port::kernel::tcx::{CLASS_MAJOR, DIVERTED, RETURNED};
 
-/// The set that serves as a flag which clears itself.
-const ALIVE: &str = "alive";
-/// Room for the flag's one element, and for those before it that the kernel has yet to free.
-const ALIVE_SIZE: u32 = 1024;
+const ALIVE: Flag = Flag {
+    name: "alive",
+    timeout: heartbeat::TIMEOUT,
+};
 
 /// What the rules are made from.
 pub struct Ruleset<'a> {
@@ -34,13 +35,7 @@ pub enum Ipsec {
 
 impl Ruleset<'_> {
     pub(super) fn table(&self) -> Table {
-        let mut sets = vec![DynamicSet {
-            name: ALIVE.into(),
-            key: vec![Type::Family],
-            value: None,
-            timeout: heartbeat::TIMEOUT,
-            size: ALIVE_SIZE,
-        }];
+        let mut sets = vec![ALIVE.set()];
         if self.settings.capture_marked {
             sets.extend(SavedMarks::sets());
         }
@@ -137,7 +132,7 @@ impl Ruleset<'_> {
                 true => vec![Jump(save_chain(hook, encapsulation))],
                 false => self.take(hook),
             };
-            let rule = |wanted| [wanted, vec![In(alive())], take.clone()].concat();
+            let rule = |wanted| [wanted, vec![In(ALIVE.element())], take.clone()].concat();
             let wanted = encapsulation.wanted(hook, self.settings.every_handshake);
             wanted.into_iter().map(rule).collect()
         }));
@@ -156,8 +151,8 @@ impl Ruleset<'_> {
         let on =
             |signal: Signal, step| vec![Is(Field::IP_PROTOCOL, vec![signal as u8]), step, Discard];
         vec![
-            on(Signal::Alive, Update(alive(), None)),
-            on(Signal::Leaving, Delete(alive(), None)),
+            on(Signal::Alive, Update(ALIVE.element(), None)),
+            on(Signal::Leaving, Delete(ALIVE.element(), None)),
             vec![
                 Mark.set(self.released()),
                 Forward(self.devices.interface.index),
@@ -180,6 +175,9 @@ impl Ruleset<'_> {
             _ => (&Label::BOTH[..], vec![Accept]),
         };
         let mut rules = vec![vec![Mark.set(0), Priority.set(0)]];
+        if self.settings.capture_marked {
+            rules.push([vec![SavedMarks(hook).is_unused()], last.clone()].concat());
+        }
         rules.extend(match self.settings.capture_marked {
             true => Encapsulation::rules(&last, |encapsulation| {
                 let restore = |&label| SavedMarks(hook).restore(label, encapsulation);
@@ -202,13 +200,6 @@ impl Ruleset<'_> {
             Priority.is_not(RETURNED),
             Discard,
         ]]
-    }
-}
-
-fn alive() -> Element {
-    Element {
-        set: ALIVE.into(),
-        key: vec![Value::Of(Field::FAMILY, Type::Family.length())],
     }
 }
 

@@ -60,6 +60,14 @@ pub fn read_tcp_header(bytes: &[u8], payload: u32) -> TcpHeader {
 impl TcpHeader {
     #[inline]
     fn read_options(&mut self, mut rest: &[u8]) {
+        // Nearly every segment has just this layout, which RFC 7323 suggests in appendix A.
+        if let &[1, 1, 8, 10, a, b, c, d, e, f, g, h, ref more @ ..] = rest {
+            self.segment.timestamp = Some(Timestamp {
+                value: u32::from_be_bytes([a, b, c, d]),
+                echo: u32::from_be_bytes([e, f, g, h]),
+            });
+            rest = more;
+        }
         while !rest.is_empty() {
             let Ok((next, option)) = TcpOption::parse(rest) else {
                 self.unspliceable.get_or_insert(Unspliceable::UnknownOption);

@@ -102,7 +102,9 @@ impl Flags {
         for &work in works.filter(|work| admits(&self.work, work)) {
             let mut subjects = work.subjects();
             subjects.retain(|subject| match subject.through {
-                Contender::GatewayState => self.through.contains(&subject.through),
+                Contender::GatewayState | Contender::GatewayPassing => {
+                    self.through.contains(&subject.through)
+                }
                 _ => admits(&self.through, &subject.through),
             });
             if !subjects.is_empty() {
@@ -129,9 +131,13 @@ impl Flags {
         ensure!(
             self.workers.is_none()
                 || is_crowded
-                || [Contender::Gateway, Contender::GatewayState]
-                    .into_iter()
-                    .any(takes_part),
+                || [
+                    Contender::Gateway,
+                    Contender::GatewayState,
+                    Contender::GatewayPassing
+                ]
+                .into_iter()
+                .any(takes_part),
             "--workers has no effect without the gateway: add it to --through, or leave --workers out"
         );
         let counts_flows = |(work, _): &(Work, _)| matches!(work, Work::Idle | Work::Flows);
@@ -182,7 +188,12 @@ fn fields(row: &Row, rows: &[Row]) -> Vec<Field> {
 
 fn ratio_to_splice(row: &Row, rows: &[Row]) -> Option<f64> {
     let ratio = row.ratio_to(Contender::HaproxySplice.into(), rows);
-    ratio.filter(|_| row.subject.through == Contender::Gateway)
+    ratio.filter(|_| {
+        matches!(
+            row.subject.through,
+            Contender::Gateway | Contender::GatewayPassing
+        )
+    })
 }
 
 /// With the decimals that a table shows.

@@ -64,6 +64,10 @@ impl Deployment {
                 let tables = config(plan, work, &bed) + &state.table();
                 Proxy::Gateway(bed.start_gateway(&plan.binary, &tables)?)
             }
+            Contender::GatewayPassing => {
+                let tables = config(plan, work, &bed) + "min_rtt = \"1m\"\n";
+                Proxy::Gateway(bed.start_gateway(&plan.binary, &tables)?)
+            }
             Contender::Haproxy => Proxy::Haproxy(haproxy::start(&bed, &mut lanes, "")?),
             Contender::HaproxySplice => {
                 Proxy::Haproxy(haproxy::start(&bed, &mut lanes, haproxy::SPLICE)?)
@@ -112,7 +116,7 @@ impl Deployment {
     }
 
     /// A gateway that let the traffic pass would be credited with the kernel's speed.
-    pub fn ensure_did(&self, work: Work) -> Result<()> {
+    pub fn ensure_did(&self, work: Work, through: Contender) -> Result<()> {
         let Proxy::Gateway(gateway) = &self.proxy else {
             return Ok(());
         };
@@ -123,6 +127,7 @@ impl Deployment {
         let (spliced, passed) = (metrics.flows(), total("longhaul_flows_bypassed_total"));
         let as_meant = match work {
             Work::Udp | Work::Bypass => spliced == 0,
+            _ if through == Contender::GatewayPassing => spliced == 0 && passed > 0,
             _ => spliced > 100 * passed,
         };
         ensure!(

@@ -44,7 +44,7 @@ pub fn take(plan: &Plan, work: Work, subject: Subject, deployment: &Deployment) 
         Work::Idle => sampler.idle(),
         Work::Flows => sampler.busy_flows(plan.busy_flows(subject)),
     }?;
-    deployment.ensure_did(work)?;
+    deployment.ensure_did(work, subject.through)?;
     Ok(sample)
 }
 

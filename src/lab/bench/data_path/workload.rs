@@ -48,6 +48,8 @@ pub enum Contender {
     GatewayCrowded,
     /// Longhaul with a state directory; it takes part only if it is named
     GatewayState,
+    /// Longhaul splicing nothing, which shows what its TAPs cost; it takes part only if it is named
+    GatewayPassing,
     /// HAProxy in TCP mode, as it comes
     Haproxy,
     /// HAProxy with splice in both directions
@@ -79,12 +81,19 @@ pub enum Measure {
 
 impl Work {
     pub fn subjects(self) -> Vec<Subject> {
-        use Contender::{Forwarding, Gateway, GatewayState, Haproxy, HaproxySplice};
+        use Contender::{
+            Forwarding, Gateway, GatewayPassing, GatewayState, Haproxy, HaproxySplice,
+        };
         let contenders = match self {
             Self::Up | Self::Down | Self::Up64 | Self::Down64 => Contender::value_variants(),
-            Self::UpPackets | Self::DownPackets => {
-                &[Forwarding, Gateway, GatewayState, Haproxy, HaproxySplice]
-            }
+            Self::UpPackets | Self::DownPackets => &[
+                Forwarding,
+                Gateway,
+                GatewayState,
+                GatewayPassing,
+                Haproxy,
+                HaproxySplice,
+            ],
             Self::Short | Self::Latency => &[Forwarding, Gateway, GatewayState, Haproxy],
             Self::Udp | Self::Bypass => &[Forwarding, Gateway, GatewayState],
             Self::Fast | Self::Idle => &[Gateway, GatewayState],
@@ -102,7 +111,7 @@ impl Work {
             (_, Contender::GatewayCrowded | Contender::GatewayState) => Contender::Gateway,
             _ if subject.tenfold => Contender::Gateway,
             (Self::Udp | Self::Bypass, Contender::Gateway) => Contender::Forwarding,
-            (_, Contender::Gateway) => Contender::Haproxy,
+            (_, Contender::Gateway | Contender::GatewayPassing) => Contender::Haproxy,
             _ => return None,
         };
         Some(other.into())

@@ -1,11 +1,13 @@
 //! A thread that moves frames between the TAPs and the relay.
 
+mod input;
+
 use std::os::fd::AsFd;
-use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::time::{Duration, Instant};
 
+use super::coalesce::Run;
 use super::control::{Command, Inbox, Phase, View};
-use super::handoff::{HandedFrame, Handoff, MOST_HANDED_FRAMES, WorkerGroup};
+use super::handoff::{MOST_HANDED_FRAMES, WorkerGroup};
 use super::moderation::{Moderation, Pause};
 use super::tap_io::TapIo;
 use super::{Worker, relay_time};
@@ -13,14 +15,8 @@ use crate::port::Port;
 use crate::port::capture::heartbeat::{Heartbeat, Signal};
 use crate::port::error::{Error, failed_to};
 use crate::port::kernel::netlink::Netlink;
-use crate::port::tap::{poll, vnet};
-use crate::relay::{FrameBuffer, Histogram, Link, Relay, Side, Sides, Verdict};
-
-/// Reading stops after this long, so that a flood cannot hold back timers, ACKs or pacing.
-const READ_BUDGET: Duration = Duration::from_micros(150);
-
-/// The same, for the frames that other workers hand over.
-const HANDED_FRAMES_IN_A_TURN: usize = 32;
+use crate::port::tap::poll;
+use crate::relay::{Histogram, Link, Relay, Side, Sides};
 
 const LAG_SECONDS: &[f64] = &[
     5e-5, 1e-4, 2.5e-4, 5e-4, 1e-3, 2.5e-3, 5e-3, 0.01, 0.025, 0.1, 0.5, 2.5,
@@ -58,6 +54,8 @@ struct PacketLoop {
     spin_until: Instant,
     lapses: u64,
     lag: Histogram,
+    /// The latest reading of the clock.
+    now: Instant,
     /// When this turn began, put off by the sleep that it asked for.
     turn_began: Instant,
     /// The relay's time zero.
@@ -67,11 +65,13 @@ struct PacketLoop {
     report: ExitReport,
     /// The TAPs that have not been seen empty since they were last readable.
     readable: Sides<bool>,
+    /// Empty between two batches.
+    runs: Sides<Run>,
 }
 
 impl PacketLoop {
     fn new(worker: Worker) -> Self {
-        let (relay, now) = (worker.relay(), Instant::now());
+        let (mut relay, now) = (worker.relay(), Instant::now());
         let Worker {
             port,
             inbox,
@@ -81,6 +81,7 @@ impl PacketLoop {
         } = worker;
         let origin = commons.origin;
         let mut packet_loop = Self {
+            runs: Sides::from_fn(|_| Run::new(relay.frame_buffer())),
             relay,
             heartbeat: port.heartbeat(now),
             link: port.link,
@@ -96,6 +97,7 @@ impl PacketLoop {
             spin_until: origin,
             lapses: 0,
             lag: Histogram::new(LAG_SECONDS),
+            now,
             turn_began: now,
             origin,
             stop_by: None,
@@ -116,7 +118,7 @@ impl PacketLoop {
     fn serve(&mut self) -> Result<(), Error> {
         let mut buffer = self.relay.frame_buffer();
         loop {
-            let more_handed = self.take_handed_frames(&buffer);
+            let more_handed = self.take_handed_frames();
             self.read_batch(&mut buffer);
             let now = self.tick();
             let began = std::mem::replace(&mut self.turn_began, now);
@@ -149,83 +151,6 @@ impl PacketLoop {
         }
     }
 
-    /// Takes frames from the sides in turn, until both are empty or the budget is spent.
-    fn read_batch(&mut self, buffer: &mut FrameBuffer) {
-        let mut end = None;
-        while self.readable.lan || self.readable.wan {
-            let mut spent = false;
-            for side in Side::BOTH {
-                if !self.readable[side] {
-                    continue;
-                }
-                let Some(length) = self.read(side, buffer) else {
-                    self.readable[side] = false;
-                    continue;
-                };
-                self.moderation.on_frame(length);
-                let read = &buffer.bytes()[..length];
-                let now = self.accept(side, read, buffer, 0);
-                spent = now >= *end.get_or_insert(now + READ_BUDGET);
-            }
-            if spent {
-                break;
-            }
-        }
-    }
-
-    fn read(&mut self, side: Side, buffer: &mut FrameBuffer) -> Option<usize> {
-        if buffer.unshared().is_none() {
-            *buffer = self.relay.frame_buffer();
-        }
-        self.io.read(side, buffer.unshared()?).map(<[u8]>::len)
-    }
-
-    /// Takes frames that other workers have handed over, and says whether there may be more.
-    fn take_handed_frames(&mut self, buffer: &FrameBuffer) -> bool {
-        (0..HANDED_FRAMES_IN_A_TURN).all(|_| {
-            let frame = self.group.take();
-            let accept = |it: HandedFrame| self.accept(it.from, &it.read, buffer, it.refusals);
-            frame.map(accept).is_some()
-        })
-    }
-
-    /// Sees a frame to the relay that it is for, and returns the time.
-    fn accept(
-        &mut self,
-        from: Side,
-        read: &[u8],
-        buffer: &FrameBuffer,
-        refusals: usize,
-    ) -> Instant {
-        let lapses = self.lapses;
-        let now = self.tick();
-        if self.lapses != lapses {
-            self.io.pass(from, read);
-            return now;
-        }
-        match self.group.offer(&mut self.relay, from, read, refusals) {
-            Handoff::Kept => self.deliver(now, from, read, buffer),
-            Handoff::Sent => self.io.traffic[from].handed_over += 1,
-            Handoff::Dropped => self.io.traffic[from].crowded_out += 1,
-        }
-        now
-    }
-
-    fn deliver(&mut self, now: Instant, from: Side, read: &[u8], buffer: &FrameBuffer) {
-        let Some(frame) = vnet::decode(read) else {
-            return;
-        };
-        let now = self.relay_time(now);
-        // The relay contains a flow's faults. One outside any flow must not cost them all.
-        let receive = AssertUnwindSafe(|| {
-            self.relay
-                .receive_in(now, from, frame, Some(buffer), &mut self.io)
-        });
-        if catch_unwind(receive).unwrap_or(Verdict::Pass) == Verdict::Pass {
-            self.io.pass(from, read);
-        }
-    }
-
     /// Reads the clock. The process can be frozen at any point, so every reading is checked
     /// against the heartbeat before the relay is given it.
     fn tick(&mut self) -> Instant {
@@ -240,11 +165,16 @@ impl PacketLoop {
             let send = || self.io.signal(Signal::Alive);
             self.heartbeat.beat(now, self.io.port.is_some(), send);
         }
+        self.now = now;
         now
     }
 
     /// Forwards all frames that are waiting, unseen.
     fn flush(&mut self) {
+        for side in Side::BOTH {
+            self.runs[side].split(|read| self.io.pass(side, read));
+            self.runs[side].clear(|| self.relay.frame_buffer());
+        }
         for frame in std::iter::from_fn(|| self.group.take()).take(MOST_HANDED_FRAMES) {
             self.io.pass(frame.from, &frame.read);
         }

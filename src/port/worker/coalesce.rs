@@ -1,0 +1,216 @@
+//! Receive coalescing: joins the single packets of one connection that are read in a row, so that
+//! the relay does its work once for all of them.
+//!
+//! Data is joined as the kernel's GRO joins it. Of ACKs that each go further, the last stands
+//! for all. Every header is kept, so a run that the relay does not take is forwarded as it came.
+
+use smoltcp::wire::{IPV6_HEADER_LEN, IpVersion, Ipv4Packet, Ipv6Packet, TcpPacket};
+
+use crate::port::tap::vnet;
+use crate::relay::{Datagram, Frame, FrameBuffer, Framing, HeaderTemplate, Key, Packet, Side};
+use crate::tcp::{Flags, Segment};
+
+/// A run has at most as many packets as a poll of a network card yields (`NAPI_POLL_WEIGHT`).
+const MOST_PACKETS: usize = 64;
+/// The default MSS of RFC 9293, less the options that a segment may have.
+const LEAST_MSS: u32 = 536 - 40;
+/// What an IP packet's length field can say.
+const MOST_IP_BYTES: usize = u16::MAX as usize;
+
+/// The packets from one side that have been read, and that the relay has yet to see.
+pub struct Run {
+    /// The first packet as it was read, and behind it the others' payload.
+    buffer: FrameBuffer,
+    end: usize,
+    /// Those of all packets, each from its vnet header to the end of its TCP options.
+    headers: Vec<u8>,
+    /// Absent while the run is empty.
+    first: Option<Outline>,
+    last: Segment,
+}
+
+/// What is compared of a packet that could be part of a run.
+#[derive(Debug, Clone, Copy)]
+pub struct Outline {
+    key: Key,
+    template: HeaderTemplate,
+    segment: Segment,
+    /// Counted from the start of the vnet header.
+    tcp_start: usize,
+    payload_start: usize,
+}
+
+impl Outline {
+    /// `None` if there is anything special about the frame that was `read`.
+    pub fn of(read: &[u8], from: Side, framing: Framing) -> Option<Self> {
+        let frame = vnet::decode(read).filter(|it| it.segment_size.is_none())?;
+        let packet = Packet::parse(&Datagram::parse(frame.bytes, framing)?, from)?;
+        let segment = packet.segment;
+        let plain = Flags {
+            ack: true,
+            psh: segment.flags.psh,
+            ..Flags::default()
+        };
+        let is_plain = segment.flags == plain && packet.unspliceable.is_none();
+        let payload_start = packet.payload().as_ptr().addr() - read.as_ptr().addr();
+        (is_plain && (frame.checksum_trusted || packet.checksum_holds())).then(|| Self {
+            key: packet.key,
+            template: packet.template,
+            segment,
+            tcp_start: payload_start - usize::from(packet.tcp.header_len()),
+            payload_start,
+        })
+    }
+
+    /// No more follows a pushed or a short segment, so it is not worth a wait.
+    pub fn may_lead(&self) -> bool {
+        !self.segment.flags.psh && !(1..LEAST_MSS).contains(&self.segment.len)
+    }
+
+    fn ip_start(&self) -> usize {
+        vnet::LENGTH + self.template.link_header().len()
+    }
+
+    fn end(&self) -> usize {
+        self.payload_start + self.segment.len as usize
+    }
+}
+
+impl Run {
+    pub fn new(buffer: FrameBuffer) -> Self {
+        Self {
+            buffer,
+            end: 0,
+            headers: Vec::new(),
+            first: None,
+            last: Segment::default(),
+        }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.first.is_none()
+    }
+
+    /// Makes the frame in `buffer` the first of the run, which must be empty. The caller gets
+    /// another buffer in exchange.
+    pub fn begin(&mut self, outline: Outline, buffer: &mut FrameBuffer) {
+        std::mem::swap(&mut self.buffer, buffer);
+        self.headers.clear();
+        self.headers
+            .extend(&self.buffer.bytes()[..outline.payload_start]);
+        (self.end, self.last, self.first) = (outline.end(), outline.segment, Some(outline));
+    }
+
+    /// Adds the frame that was `read` if it goes on from the last, and says whether it did.
+    pub fn extend(&mut self, next: &Outline, read: &[u8]) -> bool {
+        if !self.is_continued_by(next) {
+            return false;
+        }
+        let Some(bytes) = self.buffer.unshared() else {
+            return false;
+        };
+        let (header, payload) = read[..next.end()].split_at(next.payload_start);
+        bytes[self.end..][..payload.len()].copy_from_slice(payload);
+        self.headers.extend(header);
+        (self.end, self.last) = (self.end + payload.len(), next.segment);
+        true
+    }
+
+    /// Its packets as one frame, and the buffer that this lies in. `None` if it has none.
+    pub fn join(&mut self) -> Option<(Frame<'_>, &FrameBuffer)> {
+        let first = self.first?;
+        let (is_data, header_length) = (first.segment.len > 0, first.payload_start);
+        if self.headers.len() > header_length {
+            let bytes = &mut self.buffer.unshared()?[..self.end];
+            if is_data {
+                TcpPacket::new_unchecked(&mut bytes[first.tcp_start..])
+                    .set_psh(self.last.flags.psh);
+                set_length(
+                    &mut bytes[first.ip_start()..],
+                    first.key.hosts.lan.addr.version(),
+                );
+            } else {
+                bytes.copy_from_slice(&self.headers[self.headers.len() - header_length..]);
+            }
+        }
+        let frame = Frame {
+            bytes: &self.buffer.bytes()[vnet::LENGTH..self.end],
+            checksum_trusted: true,
+            segment_size: is_data.then_some(first.segment.len as u16),
+        };
+        Some((frame, &self.buffer))
+    }
+
+    /// Shows `visit` each of its packets as it was read, but for the link's padding.
+    pub fn split(&self, mut visit: impl FnMut(&[u8])) {
+        let Some(first) = &self.first else {
+            return;
+        };
+        let payload = &self.buffer.bytes()[first.payload_start..self.end];
+        let mut parts = payload.chunks(first.segment.len.max(1) as usize);
+        let mut read = Vec::new();
+        for header in self.headers.chunks(first.payload_start) {
+            read.clear();
+            read.extend(header);
+            read.extend(parts.next().unwrap_or_default());
+            visit(&read);
+        }
+    }
+
+    /// Takes a `spare` buffer if the relay has kept the run's own.
+    pub fn clear(&mut self, spare: impl FnOnce() -> FrameBuffer) {
+        self.first = None;
+        if self.buffer.unshared().is_none() {
+            self.buffer = spare();
+        }
+    }
+
+    fn is_continued_by(&self, next: &Outline) -> bool {
+        let (Some(first), last, segment) = (&self.first, &self.last, &next.segment) else {
+            return false;
+        };
+        let is_alike = (next.key, next.template, next.payload_start, segment.ecn)
+            == (first.key, first.template, first.payload_start, last.ecn);
+        let goes_on = match first.segment.len {
+            0 => segment.len == 0 && supersedes(segment, last),
+            size => {
+                let same = |it: &Segment| (it.ack, it.window, it.timestamp, it.sack);
+                last.len == size
+                    && !last.flags.psh
+                    && (1..=size).contains(&segment.len)
+                    && same(segment) == same(last)
+            }
+        };
+        let has_room = self.headers.len() < MOST_PACKETS * first.payload_start
+            && self.end - first.ip_start() + segment.len as usize <= MOST_IP_BYTES;
+        is_alike && goes_on && has_room && segment.seq == last.seq + last.len as usize
+    }
+}
+
+/// Whether the `later` ACK says all that the `earlier` does, and more. Duplicates never do: without
+/// SACK a sender counts them.
+fn supersedes(later: &Segment, earlier: &Segment) -> bool {
+    match (later.sack, earlier.sack) {
+        ([None, ..], [None, ..]) => later.ack > earlier.ack,
+        ([Some((left, right)), others @ ..], [Some((old_left, old_right)), old_others @ ..]) => {
+            (later.ack, left, others) == (earlier.ack, old_left, old_others)
+                && (right.wrapping_sub(old_right) as i32) > 0
+        }
+        _ => false,
+    }
+}
+
+/// Makes the IP header at the start of `packet` say that it is all one packet.
+fn set_length(packet: &mut [u8], version: IpVersion) {
+    let length = packet.len() as u16;
+    match version {
+        IpVersion::Ipv4 => {
+            let mut ip = Ipv4Packet::new_unchecked(packet);
+            ip.set_total_len(length);
+            ip.fill_checksum();
+        }
+        IpVersion::Ipv6 => {
+            Ipv6Packet::new_unchecked(packet).set_payload_len(length - IPV6_HEADER_LEN as u16)
+        }
+    }
+}

@@ -1,0 +1,136 @@
+//! From a TAP, or from another worker, to the relay.
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::time::Duration;
+
+use super::PacketLoop;
+use crate::port::tap::vnet;
+use crate::port::worker::coalesce::Outline;
+use crate::port::worker::handoff::Handoff;
+use crate::port::worker::relay_time;
+use crate::relay::{FrameBuffer, Side, Verdict};
+
+/// Reading stops after this long, so that a flood cannot hold back timers, ACKs or pacing. It is
+/// the time that a paced burst stands for. A third of it costs single packets a tenth of their rate.
+const READ_BUDGET: Duration = Duration::from_micros(500);
+
+/// The same, for the frames that other workers hand over.
+const HANDED_FRAMES_IN_A_TURN: usize = 32;
+
+impl PacketLoop {
+    /// Takes frames from the sides in turn, until both are empty or the budget is spent.
+    pub(super) fn read_batch(&mut self, buffer: &mut FrameBuffer) {
+        let end = self.tick() + READ_BUDGET;
+        while (self.readable.lan || self.readable.wan) && self.now < end {
+            for side in Side::BOTH {
+                if self.readable[side] {
+                    self.read_frame(side, buffer);
+                }
+            }
+        }
+        for side in Side::BOTH {
+            self.deliver_run(side);
+        }
+    }
+
+    /// Takes frames that other workers have handed over, and says whether there may be more.
+    pub(super) fn take_handed_frames(&mut self) -> bool {
+        (0..HANDED_FRAMES_IN_A_TURN).all(|_| {
+            let Some(frame) = self.group.take() else {
+                return false;
+            };
+            if self.keeps(frame.from, &frame.read, frame.refusals) {
+                self.deliver(frame.from, &frame.read, None);
+            }
+            true
+        })
+    }
+
+    fn read_frame(&mut self, from: Side, buffer: &mut FrameBuffer) {
+        if buffer.unshared().is_none() {
+            *buffer = self.relay.frame_buffer();
+        }
+        let length = buffer
+            .unshared()
+            .and_then(|room| Some(self.io.read(from, room)?.len()));
+        let Some(length) = length else {
+            self.readable[from] = false;
+            return self.deliver_run(from);
+        };
+        let read = &buffer.bytes()[..length];
+        let outline = Outline::of(read, from, self.link.framing);
+        if outline.is_some_and(|it| self.runs[from].extend(&it, read)) {
+            return;
+        }
+        let lapses = self.lapses;
+        self.deliver_run(from);
+        if self.lapses != lapses {
+            return self.io.pass(from, read);
+        }
+        if !self.keeps(from, read, 0) {
+            return;
+        }
+        match outline.filter(Outline::may_lead) {
+            Some(outline) => self.runs[from].begin(outline, buffer),
+            None => self.deliver(from, read, Some(buffer)),
+        }
+    }
+
+    /// Hands a frame on if it is another worker's, and says whether it is this one's.
+    fn keeps(&mut self, from: Side, read: &[u8], refusals: usize) -> bool {
+        match self.group.offer(&mut self.relay, from, read, refusals) {
+            Handoff::Kept => return true,
+            Handoff::Sent => self.io.traffic[from].handed_over += 1,
+            Handoff::Dropped => self.io.traffic[from].crowded_out += 1,
+        }
+        self.tick();
+        false
+    }
+
+    fn deliver(&mut self, from: Side, read: &[u8], buffer: Option<&FrameBuffer>) {
+        self.moderation.on_frame(read.len());
+        let verdict = self
+            .trusted_time()
+            .zip(vnet::decode(read))
+            .map(|(now, frame)| {
+                contain(|| {
+                    self.relay
+                        .receive_in(now, from, frame, buffer, &mut self.io)
+                })
+            });
+        if verdict != Some(Verdict::Consumed) {
+            self.io.pass(from, read);
+        }
+    }
+
+    fn deliver_run(&mut self, from: Side) {
+        if self.runs[from].is_empty() {
+            return;
+        }
+        let verdict =
+            self.trusted_time()
+                .zip(self.runs[from].join())
+                .map(|(now, (frame, buffer))| {
+                    self.moderation.on_frame(frame.bytes.len());
+                    contain(|| {
+                        self.relay
+                            .receive_in(now, from, frame, Some(buffer), &mut self.io)
+                    })
+                });
+        if verdict != Some(Verdict::Consumed) {
+            self.runs[from].split(|read| self.io.pass(from, read));
+        }
+        self.runs[from].clear(|| self.relay.frame_buffer());
+    }
+
+    /// The relay's time, unless the capture has lapsed since the frame at hand was read.
+    fn trusted_time(&mut self) -> Option<smoltcp::time::Instant> {
+        let (lapses, now) = (self.lapses, self.tick());
+        (self.lapses == lapses).then(|| relay_time(self.origin, now))
+    }
+}
+
+/// The relay contains a flow's faults. One outside any flow must not cost them all.
+fn contain(receive: impl FnOnce() -> Verdict) -> Verdict {
+    catch_unwind(AssertUnwindSafe(receive)).unwrap_or(Verdict::Pass)
+}

@@ -1,0 +1,182 @@
+//! Joining the packets that are read in a row.
+
+use fastrand::Rng;
+use longhaul::lab::frames::Packet;
+use longhaul::port::tap::vnet;
+use longhaul::port::{Outline, Run};
+use longhaul::relay::{Framing, Side};
+use longhaul::tcp::Segment;
+use smoltcp::wire::IpVersion;
+
+use crate::support::gateway::Gateway;
+
+/// What a run became, and the reads that it gave back.
+struct Joined {
+    frame: Vec<u8>,
+    segment_size: Option<u16>,
+    reads: Vec<Vec<u8>>,
+}
+
+#[test]
+fn data_in_a_row_becomes_one_frame_and_can_be_given_back_unchanged() {
+    for version in [IpVersion::Ipv4, IpVersion::Ipv6] {
+        let mut g = Gateway::new(Framing::Ip);
+        g.version = version;
+        let texts = [". 0:1000 ack 5", ". 1000:2000 ack 5", ". 2000:2300 ack 5"];
+        let reads = texts.map(|text| read(&g.packet(Side::Lan, text)));
+        let [run] = &coalesce(&reads)[..] else {
+            panic!("they were not joined");
+        };
+        let whole = g.packet(Side::Lan, ". 0:2300 ack 5").to_bytes();
+        assert_eq!(without_checksum(&run.frame), without_checksum(&whole));
+        assert_eq!((run.segment_size, &run.reads[..]), (Some(1000), &reads[..]));
+    }
+}
+
+#[test]
+fn the_last_of_acks_that_go_further_stands_for_all() {
+    let g = Gateway::new(Framing::Ip);
+    for pair in [
+        [". 0 ack 1000 win 9 ts 1 1", ". 0 ack 3000 win 7 ts 2 1"],
+        [". 0 ack 0 sack 5:6 2:3", ". 0 ack 0 sack 5:7 2:3"],
+    ] {
+        let packets = pair.map(|text| g.packet(Side::Wan, text));
+        let reads = packets.each_ref().map(read);
+        let runs = coalesce(&reads);
+        assert_eq!((runs.len(), &runs[0].frame), (1, &packets[1].to_bytes()));
+        assert_eq!(runs[0].reads, reads);
+    }
+}
+
+#[test]
+fn whatever_tcp_counts_or_reads_for_itself_stays_apart() {
+    let g = Gateway::new(Framing::Ip);
+    for pair in [
+        [". 0 ack 1000", ". 0 ack 1000"],
+        [". 0 ack 2000", ". 0 ack 1000"],
+        [". 0 ack 1000", ". 0 ack 2000 sack 3000:4000"],
+        [". 0 ack 0 sack 5:6", ". 0 ack 0 sack 5:6"],
+        [". 0 ack 0 sack 5:6", ". 0 ack 0 sack 7:8"],
+        [". 0 ack 0 sack 5:6 1:2", ". 0 ack 0 sack 5:7 3:4"],
+        [". 0 ack 1000", "E. 0 ack 2000"],
+        [". -1 ack 1000", ". 0 ack 2000"],
+        [". 0 ack 1000", ". 0:1000 ack 2000"],
+        [". 0:1000 ack 0", ". 2000:3000 ack 0"],
+        [". 0:1000 ack 0", ". 1000:2001 ack 0"],
+        [". 0:1000 ack 0", ". 1000:2000 ack 1"],
+        [". 0:1000 ack 0", ". 1000:2000 ack 0 win 3"],
+        [". 0:1000 ack 0", ". 1000:2000 ack 0 ce"],
+        [". 0:1000 ack 0", "F. 1000:2000 ack 0"],
+        [". 0:1000 ack 0 ts 1 1", ". 1000:2000 ack 0 ts 2 1"],
+        [". -1:0 ack 0", ". 0:1 ack 0"],
+    ] {
+        let reads = pair.map(|text| read(&g.packet(Side::Lan, text)));
+        assert_eq!(coalesce(&reads).len(), 2, "{pair:?}");
+    }
+}
+
+#[test]
+fn a_damaged_packet_is_not_hidden_among_sound_ones() {
+    let g = Gateway::new(Framing::Ip);
+    let mut reads =
+        [". 0:1000 ack 0", ". 1000:2000 ack 0"].map(|text| read(&g.packet(Side::Lan, text)));
+    reads[1][500] ^= 1;
+    assert_eq!(coalesce(&reads).len(), 2);
+}
+
+#[test]
+fn any_stream_of_two_connections_keeps_its_packets_and_its_bytes() {
+    for seed in 0..30 {
+        let (mut rng, mut g) = (Rng::with_seed(seed), Gateway::new(Framing::Ip));
+        let (size, mut ends) = (rng.u32(500..9000), [0; 2]);
+        let mut draw = |_| {
+            g.connection ^= u16::from(rng.u8(..80) == 0);
+            let end = &mut ends[usize::from(g.connection)];
+            let start = *end;
+            *end += if rng.u8(..80) == 0 {
+                rng.u32(..size)
+            } else {
+                size
+            };
+            let mut packet = g.packet(Side::Lan, &format!(". {start}:{end} ack 0"));
+            packet.segment.flags.psh = rng.u8(..80) == 0;
+            packet
+        };
+        let packets = Vec::from_iter((0..200).map(&mut draw));
+        let reads = Vec::from_iter(packets.iter().map(read));
+        let runs = coalesce(&reads);
+        assert!(runs.len() < 50, "seed {seed}");
+        let mut rest = &packets[..];
+        for run in &runs {
+            let parts = rest.split_off(..run.reads.len()).unwrap();
+            let payload = Vec::from_iter(parts.iter().flat_map(|it| it.payload.clone()));
+            let mut segment = Segment {
+                len: payload.len() as u32,
+                ..parts[0].segment
+            };
+            segment.flags.psh = parts[parts.len() - 1].segment.flags.psh;
+            let whole = Packet {
+                segment,
+                payload,
+                ..parts[0].clone()
+            };
+            assert!(
+                without_checksum(&run.frame) == without_checksum(&whole.to_bytes()),
+                "seed {seed}"
+            );
+        }
+        assert!(
+            Vec::from_iter(runs.into_iter().flat_map(|run| run.reads)) == reads,
+            "seed {seed}"
+        );
+    }
+}
+
+/// As a TAP gives it, with a checksum that nobody has checked.
+fn read(packet: &Packet) -> Vec<u8> {
+    [&[0; vnet::LENGTH][..], &packet.to_bytes()].concat()
+}
+
+fn without_checksum(packet: &[u8]) -> Vec<u8> {
+    let at = if packet[0] >> 4 == 4 { 20 } else { 40 } + usize::from(vnet::TCP_CHECKSUM_OFFSET);
+    [&packet[..at], &packet[at + 2..]].concat()
+}
+
+fn coalesce(reads: &[Vec<u8>]) -> Vec<Joined> {
+    let mut relay = Gateway::new(Framing::Ip).relay;
+    let (mut run, mut buffer, mut all) = (
+        Run::new(relay.frame_buffer()),
+        relay.frame_buffer(),
+        Vec::new(),
+    );
+    for read in reads {
+        let outline = Outline::of(read, Side::Lan, Framing::Ip);
+        if outline.is_some_and(|it| run.extend(&it, read)) {
+            continue;
+        }
+        all.extend(finish(&mut run));
+        buffer.unshared().unwrap()[..read.len()].copy_from_slice(read);
+        match outline.filter(Outline::may_lead) {
+            Some(outline) => run.begin(outline, &mut buffer),
+            None => all.push(Joined {
+                frame: read[vnet::LENGTH..].into(),
+                segment_size: None,
+                reads: vec![read.clone()],
+            }),
+        }
+    }
+    all.extend(finish(&mut run));
+    all
+}
+
+fn finish(run: &mut Run) -> Option<Joined> {
+    let (frame, _) = run.join()?;
+    let mut joined = Joined {
+        frame: frame.bytes.into(),
+        segment_size: frame.segment_size,
+        reads: Vec::new(),
+    };
+    run.split(|read| joined.reads.push(read.into()));
+    run.clear(|| unreachable!("nothing has kept its buffer"));
+    Some(joined)
+}
