@@ -9,8 +9,10 @@ use crate::tcp::Offset;
 
 /// Added to the source's RTT, for the time that it or we may take to get a processor.
 const SLACK: Duration = Duration::from_millis(5);
-/// The most that the slack may add. At LAN speeds more would only spoil the caches.
-const MAX_SLACK_BYTES: u64 = 2 << 20;
+/// The most that the slack may add. It keeps a very fast source's window above Linux's largest send
+/// buffer of 4 MiB. A source on this machine that waited for our ACKs would do its sending within
+/// our writes, on our processor.
+const MAX_SLACK_BYTES: u64 = 6 << 20;
 /// A window takes a round trip to act, and slow start doubles both before and during it.
 const HEADROOM: u64 = 4;
 
