@@ -215,3 +215,22 @@ impl Raw {
         Ok(())
     }
 }
+
+/// Packets that come singly are joined for a flow, and forwarded as they came for any other connection.
+#[test]
+fn single_packets_arrive_whole_whether_they_are_spliced_or_not() -> Result<()> {
+    for tables in ["", "workers = 2", "[port]\noffload = false"] {
+        let bed = cabled(Role::Router)?;
+        bed.turn_offloads_off()?;
+        let older = bed.client.connect_to(&bed.server, Family::V6)?;
+        let site = Site::configured(bed, tables)?;
+        exchange(&older, Size::from_mib(8))?;
+        for family in Family::BOTH {
+            site.splices(&site.client, &site.server, family, Size::from_mib(8))?;
+        }
+        for host in [&site.client, &site.server] {
+            assert_eq!(host.counter("TcpInCsumErrors")?, 0);
+        }
+    }
+    Ok(())
+}

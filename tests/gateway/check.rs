@@ -28,7 +28,7 @@ fn it_names_the_rule_and_leaves_a_running_gateway_alone() -> Result<()> {
             "the settings are valid (destinations: 4, prefixes: 6, default: bypass)",
             "nftables and tc all work",
             "a gateway is attached to wan0",
-            "198.51.100.9:873 gets \"tokyo-backup\": aira, max_rate 50 Mbit/s, min_rtt 7ms",
+            "198.51.100.9:873 gets \"tokyo-backup\": aira, max_rate 50 Mbit/s, control 5%, min_rtt 7ms",
             "[2001:db8::1]:443 gets \"default\": bypass",
         ],
     );

@@ -187,10 +187,14 @@ fn rule((name, algorithm, port): (&str, &str, u16)) -> String {
 
 fn connect(site: &Site, port: u16) -> Result<Connection> {
     let address = (site.server.address(Family::V4), port);
-    let listener = site
-        .server
-        .namespace
-        .run(|| std::net::TcpListener::bind(address))?;
+    let mut listener = None;
+    // A program that another test is starting holds a copy of the last listener for a moment.
+    wait_until("the port is free", || {
+        let bind = || std::net::TcpListener::bind(address);
+        listener = site.server.namespace.run(bind).ok();
+        Ok(listener.is_some())
+    })?;
+    let listener = listener.context("there is no listener")?;
     Ok(Connection {
         opener: site.client.connect(address.into())?,
         acceptor: listener.accept()?.0,
