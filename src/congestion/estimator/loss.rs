@@ -25,6 +25,11 @@ const TEST_HOLES: f64 = 8.0;
 const RELIEVED_BELOW: f64 = 1.0 / 3.0;
 /// A larger share than this is never taken for the path's own.
 const MOST_RANDOM: f64 = 0.25;
+/// A sender that loses more than this share sends at least twice what the path carries.
+const FLOOD_SHARE: f64 = 0.5;
+/// So many such samples in a row are an overload, though a link that delivers in bursts leaves few
+/// holes. An outage shows in one sample, or in two if it straddles them.
+const FLOOD_SAMPLES: u8 = 3;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum LossVerdict {
@@ -45,6 +50,8 @@ pub struct Losses {
     /// When the sample began, and when its first hole was found, with the bytes delivered by then.
     began: Option<Instant>,
     first_hole: Option<(Instant, f64)>,
+    /// The samples in a row before this one that lost as much as a flood does.
+    flooded_samples: u8,
     stage: Stage,
 }
 
@@ -80,6 +87,7 @@ impl Default for Losses {
             sample: Tally::default(),
             began: None,
             first_hole: None,
+            flooded_samples: 0,
             stage: Stage::Watching,
         }
     }
@@ -115,14 +123,25 @@ impl Losses {
     }
 
     pub fn random(&self) -> Fraction {
-        Fraction::new(self.background.lost_share())
+        Fraction::new(self.background.lost_share().min(MOST_RANDOM))
+    }
+
+    /// Most of what was sent has been lost, and a round trip has gone by without a verdict.
+    pub fn is_overdue(&self, now: Instant, rtt: Duration) -> bool {
+        self.sample.is_flooded() && self.first_hole.is_some_and(|(at, _)| now >= at + rtt)
     }
 
     pub fn judge(&mut self, seen: &Observation, base_rtt: Duration) -> Option<LossVerdict> {
         let sample = self.sample;
         let has_lasted = seen.now >= self.began? + base_rtt;
+        let flooded_samples = match sample.is_flooded() {
+            true => self.flooded_samples.saturating_add(1),
+            false => 0,
+        };
         let verdict = match self.stage {
-            Stage::Watching if self.is_excessive() => Some(self.overload(seen.now, base_rtt)?),
+            Stage::Watching if self.is_excessive() || flooded_samples >= FLOOD_SAMPLES => {
+                Some(self.overload(seen.now, base_rtt)?)
+            }
             Stage::Watching if has_lasted && self.is_ordinary() => {
                 self.background = self.background.faded().plus(sample);
                 None
@@ -136,6 +155,7 @@ impl Losses {
             }
             _ => return None,
         };
+        self.flooded_samples = flooded_samples;
         self.restart();
         verdict
     }
@@ -191,6 +211,10 @@ impl Tally {
 
     fn lost_share(&self) -> f64 {
         self.lost_bytes / (self.lost_bytes + self.delivered_bytes).max(1.0)
+    }
+
+    fn is_flooded(&self) -> bool {
+        self.lost_share() > FLOOD_SHARE
     }
 
     fn faded(self) -> Self {

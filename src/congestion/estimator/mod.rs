@@ -134,7 +134,7 @@ impl Estimator {
         self.losses.on_delivery(seen);
         // A small packet crosses a slow link sooner than a full one can.
         let Some(rtt) = seen.rtt.filter(|_| seen.bytes >= u64::from(seen.mss)) else {
-            return News::default();
+            return self.without_reading(seen);
         };
         let queue = self.base.excess(seen.now, rtt, seen.tsval);
         self.on_delay(seen, rtt, queue)
@@ -149,14 +149,19 @@ impl Estimator {
     ) -> News {
         self.losses.on_delivery(seen);
         self.base.raise(seen.now, Duration::ZERO, base_rtt);
-        seen.rtt
-            .map_or_else(News::default, |rtt| self.on_delay(seen, rtt, queue))
+        match seen.rtt {
+            Some(rtt) => self.on_delay(seen, rtt, queue),
+            None => self.without_reading(seen),
+        }
     }
 
     fn on_delay(&mut self, seen: &Observation, rtt: Duration, queue: Duration) -> News {
         self.estimate.base_rtt = self.base.rtt();
         let closed = self.readings.add(seen, rtt, queue, self.base.rtt());
-        let news = closed.map_or_else(News::default, |reading| self.on_reading(seen, reading));
+        let news = match closed {
+            Some(reading) => self.on_reading(seen, reading),
+            None => self.without_reading(seen),
+        };
         self.estimate.queue = self.readings.standing_queue();
         news
     }
@@ -177,6 +182,22 @@ impl Estimator {
             ..self.estimate
         };
         self.readings.rest()
+    }
+
+    /// Losses are judged at each reading. But when most packets are lost, nearly all that arrive are
+    /// retransmissions, which give no readings, and the verdict cannot wait for one.
+    fn without_reading(&mut self, seen: &Observation) -> News {
+        let rtt = self.estimate.base_rtt;
+        if !self.losses.is_overdue(seen.now, rtt) {
+            return News::default();
+        }
+        let loss = self.losses.judge(seen, rtt);
+        self.estimate.random_loss = self.losses.random();
+        self.estimate.is_testing_loss = self.losses.is_testing();
+        News {
+            loss,
+            ..News::default()
+        }
     }
 
     fn on_reading(&mut self, seen: &Observation, reading: Reading) -> News {

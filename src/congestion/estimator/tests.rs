@@ -25,6 +25,9 @@ struct Wire {
     acked_at: f64,
     sent: u64,
     delivered: u64,
+    was_lost: bool,
+    /// The packets are retransmissions, whose ACKs give no RTT.
+    is_repairing: bool,
     steps: u32,
     verdicts: Vec<LossVerdict>,
 }
@@ -44,6 +47,8 @@ impl Wire {
             acked_at: 0.0,
             sent: 0,
             delivered: 0,
+            was_lost: false,
+            is_repairing: false,
             steps: 0,
             verdicts: Vec::new(),
         }
@@ -62,10 +67,11 @@ impl Wire {
     fn send_one(&mut self, fate: Fate) {
         self.link_free = self.link_free.max(self.time) + self.service;
         if fate.is_lost {
-            self.estimator.on_lost(MSS.into(), true);
+            self.estimator.on_lost(MSS.into(), !self.was_lost);
         } else {
             self.acknowledge(self.link_free + 0.029 + fate.forward, fate.reverse);
         }
+        self.was_lost = fate.is_lost;
         self.sent += u64::from(MSS);
     }
 
@@ -85,7 +91,7 @@ impl Wire {
                 app_limited: false,
                 ..Flight::IDLE
             },
-            rtt: Some(now - at),
+            rtt: (!self.is_repairing).then(|| now - at),
             tsval: (self.clock)(arrival),
         });
         self.steps += u32::from(news.longer_route);
@@ -296,6 +302,37 @@ fn a_policer_is_found_with_the_rate_that_it_passes() {
     };
     assert!((arrived.mbit() - 6.0).abs() < 0.5, "{arrived}");
     assert!(!estimate.is_testing_loss && estimate.random_loss.get() < 0.001);
+}
+
+#[test]
+fn a_flood_is_an_overload_though_it_gives_no_readings_or_few_holes() {
+    for (is_repairing, burst) in [(true, 1), (false, 100), (true, 100)] {
+        let mut wire = Wire::new(milliseconds);
+        wire.send(0.5, 1.0, smooth);
+        (wire.is_repairing, wire.service) = (is_repairing, 0.05e-3);
+        let mut count = 0;
+        let estimate = wire.send(20.0, 1.0, |_| {
+            count += 1;
+            Fate {
+                is_lost: count % (20 * burst) >= burst,
+                ..Fate::default()
+            }
+        });
+        let is_overload = |verdict: &LossVerdict| matches!(verdict, LossVerdict::Overload(_));
+        assert!(!wire.verdicts.is_empty(), "{is_repairing} {burst}");
+        assert!(wire.verdicts.iter().all(is_overload), "{:?}", wire.verdicts);
+        assert!(estimate.random_loss.get() <= 0.25, "{estimate:?}");
+    }
+}
+
+#[test]
+fn an_outage_is_no_overload() {
+    let mut wire = Wire::new(milliseconds);
+    wire.send(0.9, 3.0, |leaves| Fate {
+        is_lost: leaves % 1.0 > 0.7,
+        ..Fate::default()
+    });
+    assert_eq!(wire.verdicts, []);
 }
 
 #[test]
