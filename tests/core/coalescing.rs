@@ -11,6 +11,7 @@ use smoltcp::wire::IpVersion;
 use crate::support::gateway::Gateway;
 
 /// What a run became, and the reads that it gave back.
+#[derive(PartialEq)]
 struct Joined {
     frame: Vec<u8>,
     segment_size: Option<u16>,
@@ -132,6 +133,40 @@ fn any_stream_of_two_connections_keeps_its_packets_and_its_bytes() {
     }
 }
 
+#[test]
+fn prediction_joins_only_what_parsing_would_join() {
+    const NEEDS_CHECKSUM: u8 = 1;
+    for version in [IpVersion::Ipv4, IpVersion::Ipv6] {
+        let mut g = Gateway::new(Framing::Ip);
+        g.version = version;
+        let texts = [". 0:1000 ack 5 ts 1 1", ". 1000:2000 ack 5 ts 1 1"];
+        let [mut first, mut next] = texts.map(|text| read(&g.packet(Side::Lan, text)));
+        let mut joins = |first: &[u8], next: &[u8]| {
+            let outline = |read| Outline::of(read, Side::Lan, Framing::Ip);
+            let [mut predicting, mut parsing] = [(); 2].map(|()| {
+                let mut run = Run::new(g.relay.frame_buffer());
+                assert!(run.begin(outline(first).unwrap(), first));
+                run
+            });
+            let is_predicted = predicting.extend_as_predicted(next);
+            if is_predicted {
+                assert!(parsing.extend(&outline(next).unwrap(), next));
+                assert!(finish(&mut predicting) == finish(&mut parsing));
+            }
+            is_predicted
+        };
+        assert!(!joins(&first, &next), "nobody has checked its checksum");
+        (first[0], next[0]) = (NEEDS_CHECKSUM, NEEDS_CHECKSUM);
+        assert!(joins(&first, &next) && !joins(&first, &first));
+        let changed = (0..next.len() - 1000).filter(|&at| {
+            let mut other = next.clone();
+            other[at] ^= 0x10;
+            joins(&first, &other)
+        });
+        assert_eq!(changed.count(), 2, "only TCP's checksum may differ");
+    }
+}
+
 /// As a TAP gives it, with a checksum that nobody has checked.
 fn read(packet: &Packet) -> Vec<u8> {
     [&[0; vnet::LENGTH][..], &packet.to_bytes()].concat()
@@ -144,20 +179,15 @@ fn without_checksum(packet: &[u8]) -> Vec<u8> {
 
 fn coalesce(reads: &[Vec<u8>]) -> Vec<Joined> {
     let mut relay = Gateway::new(Framing::Ip).relay;
-    let (mut run, mut buffer, mut all) = (
-        Run::new(relay.frame_buffer()),
-        relay.frame_buffer(),
-        Vec::new(),
-    );
+    let (mut run, mut all) = (Run::new(relay.frame_buffer()), Vec::new());
     for read in reads {
         let outline = Outline::of(read, Side::Lan, Framing::Ip);
         if outline.is_some_and(|it| run.extend(&it, read)) {
             continue;
         }
         all.extend(finish(&mut run));
-        buffer.unshared().unwrap()[..read.len()].copy_from_slice(read);
         match outline.filter(Outline::may_lead) {
-            Some(outline) => run.begin(outline, &mut buffer),
+            Some(outline) => assert!(run.begin(outline, read)),
             None => all.push(Joined {
                 frame: read[vnet::LENGTH..].into(),
                 segment_size: None,

@@ -16,6 +16,8 @@ use smoltcp::phy::ChecksumCapabilities;
 use smoltcp::wire::{IpAddress, IpProtocol, IpRepr};
 
 use crate::marks::{counted, install};
+use crate::reload::expect_logged;
+use crate::startup::refuse_call;
 use crate::support::{BINARY, Site, cabled, exchange, run};
 
 const SOME: Size = Size::from_mib(1);
@@ -233,4 +235,17 @@ fn single_packets_arrive_whole_whether_they_are_spliced_or_not() -> Result<()> {
         }
     }
     Ok(())
+}
+
+#[test]
+fn single_packets_are_read_one_by_one_where_aio_is_forbidden() -> Result<()> {
+    let bed = cabled(Role::Router)?;
+    bed.turn_offloads_off()?;
+    // The filter lasts as long as its thread.
+    let site = bed.gateway.namespace.clone().run(|| {
+        refuse_call(libc::SYS_io_submit, Vec::new(), libc::EPERM)?;
+        Site::on(bed)
+    })?;
+    site.splices(&site.client, &site.server, Family::V4, Size::from_mib(8))?;
+    expect_logged(&site, &["refused AIO"])
 }

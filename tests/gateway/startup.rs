@@ -215,10 +215,15 @@ fn hide_netfilter() -> Result<()> {
         argument_is(0, libc::AF_NETLINK)?,
         argument_is(2, libc::NETLINK_NETFILTER)?,
     ])?;
+    refuse_call(libc::SYS_socket, vec![rule], libc::EPROTONOSUPPORT)
+}
+
+/// Fails the system `call` for this thread and its children, if any of the `rules` holds or there are none.
+pub fn refuse_call(call: libc::c_long, rules: Vec<SeccompRule>, errno: i32) -> Result<()> {
     let filter = SeccompFilter::new(
-        [(libc::SYS_socket, vec![rule])].into(),
+        [(call, rules)].into(),
         SeccompAction::Allow,
-        SeccompAction::Errno(libc::EPROTONOSUPPORT as u32),
+        SeccompAction::Errno(errno as u32),
         std::env::consts::ARCH.try_into()?,
     )?;
     Ok(seccompiler::apply_filter(&BpfProgram::try_from(filter)?)?)

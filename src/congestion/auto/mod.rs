@@ -21,12 +21,12 @@ mod siblings;
 mod startup;
 #[cfg(test)]
 mod tests;
+mod tuning;
 
 use std::sync::Arc;
 
 use smoltcp::time::{Duration, Instant};
 
-use super::constants::{Constants, Field};
 use super::{Ack, Controller, HostEntry, LossVerdict, Path, Reading, Timeout, Window};
 use crate::units::{Rate, seconds};
 use bandwidth::Bandwidth;
@@ -36,44 +36,11 @@ use lull::Lull;
 use queue::{Level, Queue};
 use schedule::Schedule;
 use siblings::Siblings;
+pub use tuning::Tuning;
 
 /// A claim is based on this many times the present window at the most. A link that is fading fast
 /// looks like a rival, and its best rate may lie far back.
 const MOST_CLAIMED: f64 = 1.5;
-
-#[derive(Debug, Clone, Copy, PartialEq)]
-pub struct Tuning {
-    /// The queue that a flow of 100 Mbit/s aims for on a smooth link.
-    queue: Duration,
-    /// The share of its best rate that a flow holds until a drain has shown whose the queue is.
-    floor: f64,
-    /// The window with which a flow meets a rival, as a multiple of the one for its best rate.
-    claim: f64,
-}
-
-impl Default for Tuning {
-    fn default() -> Self {
-        Self {
-            queue: Duration::from_millis(2),
-            floor: 0.5,
-            claim: 1.3,
-        }
-    }
-}
-
-impl Constants for Tuning {
-    fn controller(&self) -> Box<dyn Controller> {
-        Box::new(Auto::new(*self))
-    }
-
-    fn fields(&mut self) -> Vec<(&'static str, Field<'_>)> {
-        vec![
-            ("queue", Field::Time(&mut self.queue)),
-            ("floor", Field::Number(&mut self.floor, 0.1..=0.9)),
-            ("claim", Field::Number(&mut self.claim, 0.1..=2.0)),
-        ]
-    }
-}
 
 #[derive(Debug, Clone, Copy)]
 enum Stage {

@@ -2,12 +2,13 @@
 
 #![allow(unsafe_code)]
 
+pub mod aio;
 pub mod checksum;
 pub mod poll;
 pub mod vnet;
 
 use std::fs::{File, OpenOptions};
-use std::io::{self, IoSlice, Read, Write};
+use std::io::{self, IoSlice, Write};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::os::unix::fs::OpenOptionsExt;
 
@@ -73,11 +74,15 @@ impl Tap {
     /// Takes the next frame that the kernel sent out of the device, and returns its length.
     /// A frame that is longer than `buffer` is cut short.
     pub fn read(&self, buffer: &mut [u8]) -> io::Result<Option<usize>> {
-        match (&self.0).read(buffer) {
-            Ok(length) => Ok(Some(length)),
-            Err(error) if error.kind() == io::ErrorKind::WouldBlock => Ok(None),
-            Err(error) => Err(error),
+        match self.try_read(buffer) {
+            Err(Errno::EAGAIN) => Ok(None),
+            outcome => Ok(Some(outcome?)),
         }
+    }
+
+    /// The same, but fails with `EAGAIN` if there is no frame.
+    pub(super) fn try_read(&self, buffer: &mut [u8]) -> Result<usize, Errno> {
+        nix::unistd::read(&self.0, buffer)
     }
 
     /// Makes one frame, joined from `parts`, arrive on the device.

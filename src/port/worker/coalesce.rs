@@ -4,7 +4,7 @@
 //! Data is joined as the kernel's GRO joins it. Of ACKs that each go further, the last stands
 //! for all. Every header is kept, so a run that the relay does not take is forwarded as it came.
 
-use smoltcp::wire::{IPV6_HEADER_LEN, IpVersion, Ipv4Packet, Ipv6Packet, TcpPacket};
+use smoltcp::wire::{IPV6_HEADER_LEN, IpVersion, Ipv4Packet, Ipv6Packet, TcpPacket, TcpSeqNumber};
 
 use crate::port::tap::vnet;
 use crate::relay::{Datagram, Frame, FrameBuffer, Framing, HeaderTemplate, Key, Packet, Side};
@@ -16,6 +16,8 @@ const MOST_PACKETS: usize = 64;
 const LEAST_MSS: u32 = 536 - 40;
 /// What an IP packet's length field can say.
 const MOST_IP_BYTES: usize = u16::MAX as usize;
+/// Up to the end of the longest TCP header, behind IPv6.
+const MOST_HEADER_BYTES: usize = vnet::LENGTH + HeaderTemplate::MAX_LINK_LEN + IPV6_HEADER_LEN + 60;
 
 /// The packets from one side that have been read, and that the relay has yet to see.
 pub struct Run {
@@ -35,6 +37,8 @@ pub struct Outline {
     key: Key,
     template: HeaderTemplate,
     segment: Segment,
+    /// The kernel vouches for its checksum.
+    is_trusted: bool,
     /// Counted from the start of the vnet header.
     tcp_start: usize,
     payload_start: usize,
@@ -57,6 +61,7 @@ impl Outline {
             key: packet.key,
             template: packet.template,
             segment,
+            is_trusted: frame.checksum_trusted,
             tcp_start: payload_start - usize::from(packet.tcp.header_len()),
             payload_start,
         })
@@ -65,6 +70,26 @@ impl Outline {
     /// No more follows a pushed or a short segment, so it is not worth a wait.
     pub fn may_lead(&self) -> bool {
         !self.segment.flags.psh && !(1..LEAST_MSS).contains(&self.segment.len)
+    }
+
+    /// Whether `header` is the `previous` one, but for the sequence number `seq`, the checksums
+    /// and IPv4's identification. Both are laid out as this packet's is.
+    fn is_repeated(&self, previous: &[u8], header: &[u8], seq: TcpSeqNumber) -> bool {
+        let mut room = [0; MOST_HEADER_BYTES];
+        let Some(expected) = room.get_mut(..previous.len()) else {
+            return false;
+        };
+        expected.copy_from_slice(previous);
+        let mut tcp = TcpPacket::new_unchecked(&mut expected[self.tcp_start..]);
+        tcp.set_seq_number(seq);
+        tcp.set_checksum(TcpPacket::new_unchecked(&header[self.tcp_start..]).checksum());
+        if self.key.hosts.lan.addr.version() == IpVersion::Ipv4 {
+            let ip_start = self.ip_start();
+            let mut ip = Ipv4Packet::new_unchecked(&mut expected[ip_start..]);
+            ip.set_ident(Ipv4Packet::new_unchecked(&header[ip_start..]).ident());
+            ip.fill_checksum();
+        }
+        expected == header
     }
 
     fn ip_start(&self) -> usize {
@@ -91,29 +116,48 @@ impl Run {
         self.first.is_none()
     }
 
-    /// Makes the frame in `buffer` the first of the run, which must be empty. The caller gets
-    /// another buffer in exchange.
-    pub fn begin(&mut self, outline: Outline, buffer: &mut FrameBuffer) {
-        std::mem::swap(&mut self.buffer, buffer);
+    /// Makes the frame that was `read` the first of the run, which must be empty, and says whether
+    /// it did.
+    pub fn begin(&mut self, outline: Outline, read: &[u8]) -> bool {
+        let Some(bytes) = self.buffer.unshared() else {
+            return false;
+        };
+        bytes[..outline.end()].copy_from_slice(&read[..outline.end()]);
         self.headers.clear();
-        self.headers
-            .extend(&self.buffer.bytes()[..outline.payload_start]);
+        self.headers.extend(&read[..outline.payload_start]);
         (self.end, self.last, self.first) = (outline.end(), outline.segment, Some(outline));
+        true
     }
 
     /// Adds the frame that was `read` if it goes on from the last, and says whether it did.
     pub fn extend(&mut self, next: &Outline, read: &[u8]) -> bool {
-        if !self.is_continued_by(next) {
-            return false;
+        let (header, payload) = read[..next.end()].split_at(next.payload_start);
+        let is_added = self.is_continued_by(next) && self.append(header, payload);
+        if is_added {
+            self.last = next.segment;
         }
-        let Some(bytes) = self.buffer.unshared() else {
+        is_added
+    }
+
+    /// Header prediction: adds the frame that was `read` without parsing it, if it is the last one
+    /// over again with the next data. Says whether it did.
+    pub fn extend_as_predicted(&mut self, read: &[u8]) -> bool {
+        let Some(first) = self.first.as_ref().filter(|it| it.is_trusted) else {
             return false;
         };
-        let (header, payload) = read[..next.end()].split_at(next.payload_start);
-        bytes[self.end..][..payload.len()].copy_from_slice(payload);
-        self.headers.extend(header);
-        (self.end, self.last) = (self.end + payload.len(), next.segment);
-        true
+        let last = &self.last;
+        let is_open = last.len > 0 && last.len == first.segment.len && !last.flags.psh;
+        if !is_open || read.len() != first.end() {
+            return false;
+        }
+        let (header, payload) = read.split_at(first.payload_start);
+        let seq = last.seq + payload.len();
+        let previous = &self.headers[self.headers.len() - header.len()..];
+        let is_added = first.is_repeated(previous, header, seq) && self.append(header, payload);
+        if is_added {
+            self.last.seq = seq;
+        }
+        is_added
     }
 
     /// Its packets as one frame, and the buffer that this lies in. `None` if it has none.
@@ -181,9 +225,21 @@ impl Run {
                     && same(segment) == same(last)
             }
         };
-        let has_room = self.headers.len() < MOST_PACKETS * first.payload_start
-            && self.end - first.ip_start() + segment.len as usize <= MOST_IP_BYTES;
-        is_alike && goes_on && has_room && segment.seq == last.seq + last.len as usize
+        is_alike && goes_on && segment.seq == last.seq + last.len as usize
+    }
+
+    /// Says whether there was room.
+    fn append(&mut self, header: &[u8], payload: &[u8]) -> bool {
+        let ip_start = self.first.as_ref().map_or(0, Outline::ip_start);
+        let has_room = self.headers.len() < MOST_PACKETS * header.len()
+            && self.end - ip_start + payload.len() <= MOST_IP_BYTES;
+        let Some(bytes) = self.buffer.unshared().filter(|_| has_room) else {
+            return false;
+        };
+        bytes[self.end..][..payload.len()].copy_from_slice(payload);
+        self.headers.extend_from_slice(header);
+        self.end += payload.len();
+        true
     }
 }
 

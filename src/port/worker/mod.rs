@@ -5,6 +5,7 @@ pub mod control;
 pub mod handoff;
 pub mod moderation;
 pub mod packet_loop;
+mod reader;
 pub mod tap_io;
 
 use std::collections::HashSet;

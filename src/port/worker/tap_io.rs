@@ -3,6 +3,7 @@
 use std::io::IoSlice;
 use std::time::{Duration, Instant};
 
+use nix::errno::Errno;
 use smoltcp::wire::IpEndpoint;
 
 use crate::port::Port;
@@ -10,7 +11,7 @@ use crate::port::capture::heartbeat::Signal;
 use crate::port::kernel::conntrack::{self, BeLiberal};
 use crate::port::kernel::netlink::Netlink;
 use crate::port::tap::checksum::PartialChecksum;
-use crate::port::tap::vnet;
+use crate::port::tap::{Tap, vnet};
 use crate::relay::{FrameBuffer, Outgoing, Side, Sides, Sink};
 
 /// Bounds a flush, in case the rules are still capturing.
@@ -50,24 +51,24 @@ pub struct TapIo {
 }
 
 impl TapIo {
-    /// The next whole frame from `side`, behind its vnet header.
-    pub fn read<'a>(&mut self, side: Side, buffer: &'a mut [u8]) -> Option<&'a [u8]> {
-        loop {
-            match self.port.as_ref()?.taps()[side].read(buffer) {
-                Ok(None) => return None,
-                Ok(Some(length)) if length < buffer.len() => {
-                    self.traffic[side].received_frames += 1;
-                    return Some(&buffer[..length]);
-                }
-                Ok(Some(_)) => self.traffic[side].unreadable += 1,
-                // The kernel has thrown away a frame whose offload state it could not describe.
-                Err(error) if error.raw_os_error() == Some(libc::EINVAL) => {
-                    self.traffic[side].unreadable += 1;
-                }
-                // The TAP was removed. The rules must go too, and the watch will make all anew.
-                Err(_) => self.port = None,
+    pub fn tap(&self, side: Side) -> Option<&Tap> {
+        Some(&self.port.as_ref()?.taps()[side])
+    }
+
+    /// Counts the `outcome` of a read into a whole [`FrameBuffer`]. It stays `Ok` if the frame is whole.
+    pub fn account(&mut self, side: Side, outcome: Result<usize, Errno>) -> Result<usize, Errno> {
+        match outcome {
+            Ok(..FrameBuffer::LEN) => self.traffic[side].received_frames += 1,
+            Err(Errno::EAGAIN) => {}
+            // EINVAL: the kernel has thrown away a frame whose offload state it could not describe.
+            Ok(_) | Err(Errno::EINVAL) => {
+                self.traffic[side].unreadable += 1;
+                return Err(Errno::EINVAL);
             }
+            // The TAP was removed. The rules must go too, and the watch will make all anew.
+            Err(_) => self.port = None,
         }
+        outcome
     }
 
     /// Forwards all frames that are waiting, unseen.
@@ -77,10 +78,13 @@ impl TapIo {
         while forwarded && began.elapsed() < FLUSH_BUDGET {
             forwarded = false;
             for side in Side::BOTH {
-                if let Some(read) = self.read(side, &mut buffer) {
-                    self.pass(side, read);
-                    forwarded = true;
+                let Some(outcome) = self.tap(side).map(|tap| tap.try_read(&mut buffer)) else {
+                    return;
+                };
+                if let Ok(length) = self.account(side, outcome) {
+                    self.pass(side, &buffer[..length]);
                 }
+                forwarded |= outcome != Err(Errno::EAGAIN);
             }
         }
     }
@@ -96,7 +100,7 @@ impl TapIo {
 
     /// Writes one frame that begins with its vnet header.
     fn write(&mut self, to: Side, parts: &[IoSlice<'_>]) {
-        match self.port.as_ref().map(|port| port.taps()[to].write(parts)) {
+        match self.tap(to).map(|tap| tap.write(parts)) {
             Some(Ok(())) => self.traffic[to].sent_frames += 1,
             Some(Err(_)) | None => self.traffic[to].refused += 1,
         }

@@ -7,24 +7,30 @@ use super::PacketLoop;
 use crate::port::tap::vnet;
 use crate::port::worker::coalesce::Outline;
 use crate::port::worker::handoff::Handoff;
+use crate::port::worker::reader::Reader;
 use crate::port::worker::relay_time;
 use crate::relay::{FrameBuffer, Side, Verdict};
 
-/// Reading stops after this long, so that a flood cannot hold back timers, ACKs or pacing. It is
-/// the time that a paced burst stands for. A third of it costs single packets a tenth of their rate.
-const READ_BUDGET: Duration = Duration::from_micros(500);
+/// Reading stops when a timer is due, but not before this, the time that a paced burst stands for.
+const LEAST_READ_BUDGET: Duration = Duration::from_micros(500);
+/// It stops after this long in any case, so that a flood cannot hold back ACKs. It is Linux's own
+/// `netdev_budget_usecs`. A quarter of it costs single packets a twelfth of their rate.
+const MOST_READ_BUDGET: Duration = Duration::from_millis(2);
 
 /// The same, for the frames that other workers hand over.
 const HANDED_FRAMES_IN_A_TURN: usize = 32;
 
 impl PacketLoop {
     /// Takes frames from the sides in turn, until both are empty or the budget is spent.
-    pub(super) fn read_batch(&mut self, buffer: &mut FrameBuffer) {
-        let end = self.tick() + READ_BUDGET;
+    pub(super) fn read_batch(&mut self, reader: &mut Reader) {
+        let now = self.tick();
+        let (least, most) = (now + LEAST_READ_BUDGET, now + MOST_READ_BUDGET);
+        let timer = self.relay.deadline().map(|at| self.clock_time(at));
+        let end = timer.map_or(most, |at| at.clamp(least, most));
         while (self.readable.lan || self.readable.wan) && self.now < end {
             for side in Side::BOTH {
                 if self.readable[side] {
-                    self.read_frame(side, buffer);
+                    self.read_side(side, reader);
                 }
             }
         }
@@ -46,18 +52,25 @@ impl PacketLoop {
         })
     }
 
-    fn read_frame(&mut self, from: Side, buffer: &mut FrameBuffer) {
-        if buffer.unshared().is_none() {
-            *buffer = self.relay.frame_buffer();
+    fn read_side(&mut self, from: Side, reader: &mut Reader) {
+        self.readable[from] = reader.read(&mut self.io, from, || self.relay.frame_buffer());
+        let lapses = self.lapses;
+        for (buffer, length) in reader.frames() {
+            match self.lapses == lapses {
+                true => self.take_frame(from, buffer, length),
+                false => self.io.pass(from, &buffer.bytes()[..length]),
+            }
         }
-        let length = buffer
-            .unshared()
-            .and_then(|room| Some(self.io.read(from, room)?.len()));
-        let Some(length) = length else {
-            self.readable[from] = false;
-            return self.deliver_run(from);
-        };
+        if !self.readable[from] {
+            self.deliver_run(from);
+        }
+    }
+
+    fn take_frame(&mut self, from: Side, buffer: &FrameBuffer, length: usize) {
         let read = &buffer.bytes()[..length];
+        if self.runs[from].extend_as_predicted(read) {
+            return;
+        }
         let outline = Outline::of(read, from, self.link.framing);
         if outline.is_some_and(|it| self.runs[from].extend(&it, read)) {
             return;
@@ -70,9 +83,8 @@ impl PacketLoop {
         if !self.keeps(from, read, 0) {
             return;
         }
-        match outline.filter(Outline::may_lead) {
-            Some(outline) => self.runs[from].begin(outline, buffer),
-            None => self.deliver(from, read, Some(buffer)),
+        if !outline.is_some_and(|it| it.may_lead() && self.runs[from].begin(it, read)) {
+            self.deliver(from, read, Some(buffer));
         }
     }
 

@@ -9,6 +9,7 @@ use super::coalesce::Run;
 use super::control::{Command, Inbox, Phase, View};
 use super::handoff::{MOST_HANDED_FRAMES, WorkerGroup};
 use super::moderation::{Moderation, Pause};
+use super::reader::Reader;
 use super::tap_io::TapIo;
 use super::{Worker, relay_time};
 use crate::port::Port;
@@ -35,7 +36,9 @@ pub struct ExitReport {
 pub fn run(worker: Worker) -> Result<ExitReport, Error> {
     poll::sharpen_timers().map_err(failed_to("set the timer slack"))?;
     let mut packet_loop = PacketLoop::new(worker);
-    let served = packet_loop.serve();
+    // It outlives the capture, since it may take a moment to drop.
+    let mut reader = Reader::default();
+    let served = packet_loop.serve(&mut reader);
     let report = packet_loop.leave();
     served.map(|()| report)
 }
@@ -115,11 +118,10 @@ impl PacketLoop {
         packet_loop
     }
 
-    fn serve(&mut self) -> Result<(), Error> {
-        let mut buffer = self.relay.frame_buffer();
+    fn serve(&mut self, reader: &mut Reader) -> Result<(), Error> {
         loop {
             let more_handed = self.take_handed_frames();
-            self.read_batch(&mut buffer);
+            self.read_batch(reader);
             let now = self.tick();
             let began = std::mem::replace(&mut self.turn_began, now);
             self.lag.observe((now - began).as_secs_f64());

@@ -1,0 +1,168 @@
+//! Takes frames from the TAPs: one at a time, or in batches while single packets queue up.
+//!
+//! Where the processor's vulnerabilities are mitigated, entering the kernel costs more than copying
+//! a packet. A read that finds nothing is wasted, so a batch is as long as the queue is likely to be.
+
+use nix::errno::Errno;
+
+use super::tap_io::TapIo;
+use crate::port::tap::aio::{self, MOST_READS, Outcomes};
+use crate::relay::{FrameBuffer, Side, Sides};
+
+/// A batch takes two system calls, and a shorter one would not make up for them.
+const LEAST_BATCH: usize = 6;
+/// Longer frames have been merged already. They are read singly, into a buffer that is in the cache.
+const MOST_PACKET_BYTES: usize = 2048;
+
+#[derive(Default)]
+pub struct Reader {
+    batching: Batching,
+    buffers: Vec<FrameBuffer>,
+    outcomes: Outcomes,
+    backlogs: Sides<Backlog>,
+}
+
+#[derive(Default)]
+enum Batching {
+    /// A process with an AIO context takes some milliseconds longer to end.
+    #[default]
+    NotNeeded,
+    Available(aio::Context),
+    Refused,
+}
+
+/// Single packets that were read in a row, without the TAP being empty.
+#[derive(Debug, Default)]
+struct Backlog {
+    present: usize,
+    previous: usize,
+}
+
+impl Reader {
+    /// Reads once or more, and says whether the TAP of `side` may hold more frames.
+    pub fn read(
+        &mut self,
+        io: &mut TapIo,
+        side: Side,
+        mut spare: impl FnMut() -> FrameBuffer,
+    ) -> bool {
+        let reads = self.batch_length(side);
+        if self.buffers.len() < reads {
+            self.buffers.resize_with(reads, &mut spare);
+        }
+        for buffer in &mut self.buffers[..reads] {
+            if buffer.unshared().is_none() {
+                *buffer = spare();
+            }
+        }
+        let mut rooms = self.buffers[..reads]
+            .iter_mut()
+            .filter_map(FrameBuffer::unshared);
+        self.outcomes.clear();
+        let Some(tap) = io.tap(side) else {
+            return false;
+        };
+        match &mut self.batching {
+            Batching::Available(context) if reads > 1 => {
+                if let Err(error) = context.read(tap, rooms, &mut self.outcomes) {
+                    self.batching = refused(&error);
+                    return true;
+                }
+            }
+            _ => self
+                .outcomes
+                .extend(rooms.next().map(|it| tap.try_read(it))),
+        }
+        let is_empty = self.outcomes.last() == Some(&Err(Errno::EAGAIN));
+        for outcome in &mut self.outcomes {
+            *outcome = io.account(side, *outcome);
+            if let Ok(length) = outcome {
+                self.backlogs[side].on_frame(*length);
+            }
+        }
+        if is_empty {
+            self.backlogs[side].on_empty();
+        }
+        !is_empty
+    }
+
+    /// The frames of the last call to [`Self::read`], each as its buffer and its length.
+    pub fn frames(&self) -> impl Iterator<Item = (&FrameBuffer, usize)> {
+        let reads = self.buffers.iter().zip(&self.outcomes);
+        reads.filter_map(|(buffer, outcome)| Some((buffer, outcome.ok()?)))
+    }
+
+    fn batch_length(&mut self, side: Side) -> usize {
+        let expected = self.backlogs[side].expected();
+        if expected < LEAST_BATCH {
+            return 1;
+        }
+        if matches!(self.batching, Batching::NotNeeded) {
+            self.batching = aio::Context::new().map_or_else(|it| refused(&it), Batching::Available);
+        }
+        match self.batching {
+            Batching::Available(_) => expected.min(MOST_READS),
+            Batching::NotNeeded | Batching::Refused => 1,
+        }
+    }
+}
+
+fn refused(error: &std::io::Error) -> Batching {
+    tracing::info!(%error, "the kernel refused AIO; reading one packet at a time, a little more slowly");
+    Batching::Refused
+}
+
+impl Backlog {
+    /// As many as last time, or else as many again as there have been. None until the first has come.
+    fn expected(&self) -> usize {
+        match self.present {
+            0 => 0,
+            present => present.max(self.previous.saturating_sub(present)),
+        }
+    }
+
+    fn on_frame(&mut self, length: usize) {
+        match length {
+            ..=MOST_PACKET_BYTES => self.present = self.present.saturating_add(1),
+            _ => *self = Self::default(),
+        }
+    }
+
+    fn on_empty(&mut self) {
+        if self.present > 0 {
+            self.previous = std::mem::take(&mut self.present);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn after(lengths: &[usize], backlog: &mut Backlog) -> usize {
+        lengths.iter().for_each(|&it| backlog.on_frame(it));
+        backlog.expected()
+    }
+
+    #[test]
+    fn a_queue_is_expected_to_be_like_the_last_and_then_to_double() {
+        let mut backlog = Backlog::default();
+        assert_eq!(after(&[1500; 20], &mut backlog), 20);
+        backlog.on_empty();
+        backlog.on_empty();
+        assert_eq!(backlog.expected(), 0);
+        assert_eq!(after(&[66], &mut backlog), 19);
+        assert_eq!(after(&[66; 29], &mut backlog), 30);
+    }
+
+    #[test]
+    fn lone_messages_and_merged_frames_are_read_singly() {
+        let mut backlog = Backlog::default();
+        for _ in 0..100 {
+            assert!(after(&[100], &mut backlog) < LEAST_BATCH);
+            backlog.on_empty();
+        }
+        after(&[1500; 20], &mut backlog);
+        assert!(after(&[60_000, 66], &mut backlog) < LEAST_BATCH);
+    }
+}

@@ -1,0 +1,62 @@
+//! What a relay tells of itself: its statistics, its shared links and its flows.
+
+use std::sync::Arc;
+
+use smoltcp::time::Instant;
+
+use super::journal::Journal;
+use super::{Cursor, DestinationStats, FlowInfo, Relay, Stats, table};
+use crate::congestion::LinkReport;
+
+impl Relay {
+    pub fn stats(&self) -> Stats {
+        Stats {
+            destinations: self.destinations(Cursor::default(), usize::MAX).0,
+            ..self.totals()
+        }
+    }
+
+    /// The statistics of up to `most` destinations, and where they go on.
+    pub fn destinations(
+        &self,
+        from: Cursor,
+        most: usize,
+    ) -> (Vec<DestinationStats>, Option<Cursor>) {
+        self.destinations.page(from, most)
+    }
+
+    /// The statistics without the destinations, of which there may be thousands.
+    pub fn totals(&self) -> Stats {
+        Stats {
+            pending_handshakes: self.handshakes.len() as u64,
+            buffer_bytes: self.memory.used(),
+            dormant: self
+                .resumption
+                .as_ref()
+                .map_or(0, |it| it.dormant_connections() as u64),
+            lacks_journal: self.resumption.is_some() && self.journal.is_none(),
+            journal_bytes: self.memory.used_by_journal(),
+            journal_shortages: self.journal.as_ref().map_or(0, Journal::shortages),
+            ..self.stats.clone()
+        }
+    }
+
+    /// The links that the rules' flows share, by the names of the rules. All relays have the same.
+    pub fn links(&self, now: Instant) -> Vec<(Arc<str>, LinkReport)> {
+        let links = self.policy.links();
+        links
+            .map(|(name, link)| (name.clone(), link.report(now)))
+            .collect()
+    }
+
+    /// Up to `most` flows, and where the listing goes on. A page at a time keeps the frames moving.
+    pub fn list(&self, now: Instant, from: Cursor, most: usize) -> (Vec<FlowInfo>, Option<Cursor>) {
+        let (entries, next) = self.table.page(from, most);
+        let describe = |entry: &table::Entry| {
+            entry
+                .flow
+                .describe(now, self.destinations.get(entry.stats_id))
+        };
+        (entries.map(describe).collect(), next)
+    }
+}
