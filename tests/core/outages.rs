@@ -55,6 +55,26 @@ fn they_go_past_it_once_the_source_shows_that_it_hears_the_silent_host() {
 }
 
 #[test]
+fn one_segment_past_a_closed_window_is_a_probe_and_only_the_next_is_a_sign() {
+    for silent in Side::BOTH {
+        let (mut g, source) = (owing(silent), silent.other());
+        let segment = |start: u32| format!(". {start}:{} ack 0", start + 1000);
+        let mut acks = Vec::new();
+        for start in (4000..400_000).step_by(1000) {
+            acks.extend(g.takes(source, &segment(start)).listen(source, 0));
+        }
+        let (_, last) = acks.last().unwrap();
+        let edge: u32 = last.split(' ').nth(3).unwrap().parse().unwrap();
+        assert!(edge < 390_000, "{last}");
+        g.listen(silent, 3000);
+        g.takes(source, &segment(edge));
+        assert_eq!(furthest(&g.listen(silent, 4000)), 2000);
+        g.passes(source, &segment(edge + 1000));
+        assert!(furthest(&g.listen(silent, 1000)) > 2000);
+    }
+}
+
+#[test]
 fn a_firewalls_reset_for_data_past_the_window_ends_nothing() {
     for silent in Side::BOTH {
         let mut g = owing(silent);

@@ -24,7 +24,7 @@ pub struct Reader {
 
 #[derive(Default)]
 enum Batching {
-    /// A process with an AIO context takes some milliseconds longer to end.
+    /// A process with an AIO context takes about 40 ms longer to end.
     #[default]
     NotNeeded,
     Available(aio::Context),

@@ -282,8 +282,11 @@ impl Flow {
             to_offset(segment.seq, leg.receiver.next()),
             leg.receiver.promised(),
         );
-        let plausible = (leg.receiver.acked() - 1..=promised).contains(&start);
-        let past_window = segment.len > 1 && start + u64::from(segment.len) > promised;
+        // A host that had sent into a wider window probes the closed one with a whole segment.
+        let (acked, probe) = (leg.receiver.acked(), u64::from(leg.receiver.segment_size()));
+        let reach = promised.max(acked + probe);
+        let plausible = (acked - 1..=reach).contains(&start);
+        let past_window = segment.len > 1 && start + u64::from(segment.len) > reach;
         let acks_unsent = to_offset(segment.ack, leg.sender.acked()) > leg.sender.next();
         plausible && (past_window || acks_unsent || leg.echoes_unsent(segment))
     }
