@@ -191,13 +191,17 @@ impl Estimator {
         if !self.losses.is_overdue(seen.now, rtt) {
             return News::default();
         }
-        let loss = self.losses.judge(seen, rtt);
-        self.estimate.random_loss = self.losses.random();
-        self.estimate.is_testing_loss = self.losses.is_testing();
         News {
-            loss,
+            loss: self.judge_losses(seen, rtt),
             ..News::default()
         }
+    }
+
+    fn judge_losses(&mut self, seen: &Observation, base_rtt: Duration) -> Option<LossVerdict> {
+        let verdict = self.losses.judge(seen, base_rtt);
+        self.estimate.random_loss = self.losses.random();
+        self.estimate.is_testing_loss = self.losses.is_testing();
+        verdict
     }
 
     fn on_reading(&mut self, seen: &Observation, reading: Reading) -> News {
@@ -218,7 +222,7 @@ impl Estimator {
         let throughput = self.meter.on_reading(self.readings.all(), &conditions);
         // Segments take longer to cross a link that has slowed down, which is no new route.
         let pair = 2.0 * f64::from(seen.mss) / self.estimate.rate.bytes_per_second().max(1.0);
-        let loss = self.losses.judge(seen, self.base.rtt());
+        let loss = self.judge_losses(seen, self.base.rtt());
         self.estimate = Estimate {
             reading: self.readings.latest(),
             base_rtt: self.base.rtt(),
@@ -228,8 +232,7 @@ impl Estimator {
             rate: throughput.map_or(Rate::ZERO, |each| each.rate),
             swing: self.meter.swing(),
             app_limited: throughput.is_none_or(|each| each.app_limited),
-            random_loss: self.losses.random(),
-            is_testing_loss: self.losses.is_testing(),
+            ..self.estimate
         };
         News {
             reading: true,

@@ -177,14 +177,13 @@ impl Ruleset<'_> {
         let mut rules = vec![vec![Mark.set(0), Priority.set(0)]];
         if self.settings.capture_marked {
             rules.push([vec![SavedMarks(hook).is_unused()], last.clone()].concat());
-        }
-        rules.extend(match self.settings.capture_marked {
-            true => Encapsulation::rules(&last, |encapsulation| {
+            rules.extend(Encapsulation::rules(&last, |encapsulation| {
                 let restore = |&label| SavedMarks(hook).restore(label, encapsulation);
                 labels.iter().map(restore).collect()
-            }),
-            false => vec![last],
-        });
+            }));
+        } else {
+            rules.push(last);
+        }
         rules
     }
 
