@@ -275,7 +275,13 @@ fn ports_that_were_used_anew_between_two_gateways_are_left_alone() -> Result<()>
     kill(&mut site, Signal::SIGKILL)?;
     SockRef::from(&first.0).set_linger(Some(std::time::Duration::ZERO))?;
     drop(first);
-    let second = (site.client.connect(address)?, listener.accept()?.0);
+    // Another test's child holds a copy of the socket between its fork and its exec.
+    let mut opener = None;
+    wait_until("the port is free again", || {
+        opener = site.client.connect(address).ok();
+        Ok(opener.is_some())
+    })?;
+    let second = (opener.context("no connection")?, listener.accept()?.0);
     site.longhaul = site.start_gateway(BINARY.as_ref(), &state.table())?;
     Transfer::start(&second.0, &second.1, Load::Bytes(Size::from_mib(2)), 1)?.finish()?;
     assert_eq!(site.metric(TAKEN_UP, &[])?, 0);
