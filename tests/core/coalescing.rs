@@ -10,6 +10,9 @@ use smoltcp::wire::IpVersion;
 
 use crate::support::gateway::Gateway;
 
+/// The flag of a vnet header by which the kernel vouches for a packet of its own.
+const NEEDS_CHECKSUM: u8 = 1;
+
 /// What a run became, and the reads that it gave back.
 #[derive(PartialEq)]
 struct Joined {
@@ -86,6 +89,17 @@ fn a_damaged_packet_is_not_hidden_among_sound_ones() {
 }
 
 #[test]
+fn the_kernel_vouches_for_one_packet_and_not_for_those_behind_it() {
+    let g = Gateway::new(Framing::Ip);
+    let mut reads = [". 0:1000 ack 0", ". 1000:2000 ack 0", ". 2000:3000 ack 0"]
+        .map(|text| read(&g.packet(Side::Lan, text)));
+    reads[0][0] = NEEDS_CHECKSUM;
+    reads[2][500] ^= 1;
+    let runs = coalesce(&reads);
+    assert_eq!((runs.len(), &runs[0].reads[..]), (2, &reads[..2]));
+}
+
+#[test]
 fn any_stream_of_two_connections_keeps_its_packets_and_its_bytes() {
     for seed in 0..30 {
         let (mut rng, mut g) = (Rng::with_seed(seed), Gateway::new(Framing::Ip));
@@ -135,7 +149,6 @@ fn any_stream_of_two_connections_keeps_its_packets_and_its_bytes() {
 
 #[test]
 fn prediction_joins_only_what_parsing_would_join() {
-    const NEEDS_CHECKSUM: u8 = 1;
     for version in [IpVersion::Ipv4, IpVersion::Ipv6] {
         let mut g = Gateway::new(Framing::Ip);
         g.version = version;
@@ -182,7 +195,7 @@ fn coalesce(reads: &[Vec<u8>]) -> Vec<Joined> {
     let (mut run, mut all) = (Run::new(relay.frame_buffer()), Vec::new());
     for read in reads {
         let outline = Outline::of(read, Side::Lan, Framing::Ip);
-        if outline.is_some_and(|it| run.extend(&it, read)) {
+        if run.extend_as_predicted(read) || outline.is_some_and(|it| run.extend(&it, read)) {
             continue;
         }
         all.extend(finish(&mut run));

@@ -29,6 +29,7 @@ pub struct Run {
     /// Absent while the run is empty.
     first: Option<Outline>,
     last: Segment,
+    is_last_trusted: bool,
 }
 
 /// What is compared of a packet that could be part of a run.
@@ -109,6 +110,7 @@ impl Run {
             headers: Vec::new(),
             first: None,
             last: Segment::default(),
+            is_last_trusted: false,
         }
     }
 
@@ -126,6 +128,7 @@ impl Run {
         self.headers.clear();
         self.headers.extend(&read[..outline.payload_start]);
         (self.end, self.last, self.first) = (outline.end(), outline.segment, Some(outline));
+        self.is_last_trusted = outline.is_trusted;
         true
     }
 
@@ -134,7 +137,7 @@ impl Run {
         let (header, payload) = read[..next.end()].split_at(next.payload_start);
         let is_added = self.is_continued_by(next) && self.append(header, payload);
         if is_added {
-            self.last = next.segment;
+            (self.last, self.is_last_trusted) = (next.segment, next.is_trusted);
         }
         is_added
     }
@@ -142,7 +145,7 @@ impl Run {
     /// Header prediction: adds the frame that was `read` without parsing it, if it is the last one
     /// over again with the next data. Says whether it did.
     pub fn extend_as_predicted(&mut self, read: &[u8]) -> bool {
-        let Some(first) = self.first.as_ref().filter(|it| it.is_trusted) else {
+        let Some(first) = self.first.as_ref().filter(|_| self.is_last_trusted) else {
             return false;
         };
         let last = &self.last;
