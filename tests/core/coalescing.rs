@@ -74,8 +74,10 @@ fn whatever_tcp_counts_or_reads_for_itself_stays_apart() {
         [". 0:1000 ack 0 ts 1 1", ". 1000:2000 ack 0 ts 2 1"],
         [". -1:0 ack 0", ". 0:1 ack 0"],
     ] {
-        let reads = pair.map(|text| read(&g.packet(Side::Lan, text)));
+        let mut reads = pair.map(|text| read(&g.packet(Side::Lan, text)));
         assert_eq!(coalesce(&reads).len(), 2, "{pair:?}");
+        reads.iter_mut().for_each(|it| it[0] = NEEDS_CHECKSUM);
+        assert_eq!(coalesce(&reads).len(), 2, "predicted: {pair:?}");
     }
 }
 
@@ -149,10 +151,22 @@ fn any_stream_of_two_connections_keeps_its_packets_and_its_bytes() {
 
 #[test]
 fn prediction_joins_only_what_parsing_would_join() {
-    for version in [IpVersion::Ipv4, IpVersion::Ipv6] {
+    // With the payload's length, and the bytes of the header that are free: TCP's checksum, and
+    // in an ACK also its number and its window.
+    let data = (
+        [". 0:1000 ack 5 ts 1 1", ". 1000:2000 ack 5 ts 1 1"],
+        1000,
+        2,
+    );
+    let acks = (
+        [". 0 ack 0 ts 1 1", ". 0 ack 1000 win 7 ts 1 1"],
+        0,
+        2 + 4 + 2,
+    );
+    let versions = [IpVersion::Ipv4, IpVersion::Ipv6].into_iter();
+    for (version, (texts, payload, free)) in versions.flat_map(|it| [(it, data), (it, acks)]) {
         let mut g = Gateway::new(Framing::Ip);
         g.version = version;
-        let texts = [". 0:1000 ack 5 ts 1 1", ". 1000:2000 ack 5 ts 1 1"];
         let [mut first, mut next] = texts.map(|text| read(&g.packet(Side::Lan, text)));
         let mut joins = |first: &[u8], next: &[u8]| {
             let outline = |read| Outline::of(read, Side::Lan, Framing::Ip);
@@ -171,12 +185,12 @@ fn prediction_joins_only_what_parsing_would_join() {
         assert!(!joins(&first, &next), "nobody has checked its checksum");
         (first[0], next[0]) = (NEEDS_CHECKSUM, NEEDS_CHECKSUM);
         assert!(joins(&first, &next) && !joins(&first, &first));
-        let changed = (0..next.len() - 1000).filter(|&at| {
+        let changed = (0..next.len() - payload).filter(|&at| {
             let mut other = next.clone();
             other[at] ^= 0x10;
             joins(&first, &other)
         });
-        assert_eq!(changed.count(), 2, "only TCP's checksum may differ");
+        assert_eq!(changed.count(), free, "{texts:?}");
     }
 }
 

@@ -4,7 +4,7 @@
 //! Data is joined as the kernel's GRO joins it. Of ACKs that each go further, the last stands
 //! for all. Every header is kept, so a run that the relay does not take is forwarded as it came.
 
-use smoltcp::wire::{IPV6_HEADER_LEN, IpVersion, Ipv4Packet, Ipv6Packet, TcpPacket, TcpSeqNumber};
+use smoltcp::wire::{IPV6_HEADER_LEN, IpVersion, Ipv4Packet, Ipv6Packet, TcpPacket};
 
 use crate::port::tap::vnet;
 use crate::relay::{Datagram, Frame, FrameBuffer, Framing, HeaderTemplate, Key, Packet, Side};
@@ -73,16 +73,18 @@ impl Outline {
         !self.segment.flags.psh && !(1..LEAST_MSS).contains(&self.segment.len)
     }
 
-    /// Whether `header` is the `previous` one, but for the sequence number `seq`, the checksums
-    /// and IPv4's identification. Both are laid out as this packet's is.
-    fn is_repeated(&self, previous: &[u8], header: &[u8], seq: TcpSeqNumber) -> bool {
+    /// Whether `header` is the `previous` one, but for the numbers and the window of `next`, the
+    /// checksums and IPv4's identification. Both are laid out as this packet's is.
+    fn is_repeated(&self, previous: &[u8], header: &[u8], next: &Segment) -> bool {
         let mut room = [0; MOST_HEADER_BYTES];
         let Some(expected) = room.get_mut(..previous.len()) else {
             return false;
         };
         expected.copy_from_slice(previous);
         let mut tcp = TcpPacket::new_unchecked(&mut expected[self.tcp_start..]);
-        tcp.set_seq_number(seq);
+        tcp.set_seq_number(next.seq);
+        tcp.set_ack_number(next.ack);
+        tcp.set_window_len(next.window);
         tcp.set_checksum(TcpPacket::new_unchecked(&header[self.tcp_start..]).checksum());
         if self.key.hosts.lan.addr.version() == IpVersion::Ipv4 {
             let ip_start = self.ip_start();
@@ -143,22 +145,29 @@ impl Run {
     }
 
     /// Header prediction: adds the frame that was `read` without parsing it, if it is the last one
-    /// over again with the next data. Says whether it did.
+    /// over again with the next data or a further ACK. Says whether it did.
     pub fn extend_as_predicted(&mut self, read: &[u8]) -> bool {
         let Some(first) = self.first.as_ref().filter(|_| self.is_last_trusted) else {
             return false;
         };
-        let last = &self.last;
-        let is_open = last.len > 0 && last.len == first.segment.len && !last.flags.psh;
+        let (last, mut next) = (&self.last, self.last);
+        let is_open = last.len == first.segment.len && !last.flags.psh;
         if !is_open || read.len() != first.end() {
             return false;
         }
         let (header, payload) = read.split_at(first.payload_start);
-        let seq = last.seq + payload.len();
+        if payload.is_empty() {
+            let tcp = TcpPacket::new_unchecked(&header[first.tcp_start..]);
+            (next.ack, next.window) = (tcp.ack_number(), tcp.window_len());
+            if !supersedes(&next, last) {
+                return false;
+            }
+        }
+        next.seq += payload.len();
         let previous = &self.headers[self.headers.len() - header.len()..];
-        let is_added = first.is_repeated(previous, header, seq) && self.append(header, payload);
+        let is_added = first.is_repeated(previous, header, &next) && self.append(header, payload);
         if is_added {
-            self.last.seq = seq;
+            self.last = next;
         }
         is_added
     }
