@@ -6,9 +6,15 @@
 
 use std::time::Duration;
 
-/// A nap is at most this long, and at most this part of the shortest round trip.
-const LONGEST_NAP: Duration = Duration::from_micros(200);
+/// A nap is usually this long, or this part of the shortest round trip if that is less.
+const USUAL_NAP: Duration = Duration::from_micros(200);
 const PART_OF_RTT: u32 = 100;
+/// A loop that has much to do naps for this many times as long as it was awake. One that needs
+/// less than a ninth of a core has little to save, and keeps the usual nap.
+const NAP_PER_WORK: u32 = 8;
+/// The nap grows by this factor at most. That makes it 500 µs, in which 1 Gbit/s fills the largest
+/// frame and the pacer sends one burst.
+const MOST_STRETCH: f64 = 2.5;
 /// A shorter nap would save nothing.
 const SHORTEST_NAP: Duration = Duration::from_micros(40);
 
@@ -50,13 +56,13 @@ impl Moderation {
     }
 
     /// `shortest_rtt` is that of the frames since the last pause, if there were any, and zero if
-    /// some were of no flow.
-    pub fn pause(&self, shortest_rtt: Option<smoltcp::time::Duration>) -> Pause {
+    /// some were of no flow. The loop has been `awake` this long.
+    pub fn pause(&self, shortest_rtt: Option<smoltcp::time::Duration>, awake: Duration) -> Pause {
         let rtt = shortest_rtt.map_or(Duration::ZERO, Duration::from);
-        let nap = (rtt / PART_OF_RTT).min(LONGEST_NAP);
+        let nap = (rtt / PART_OF_RTT).min(USUAL_NAP);
         let is_near = !rtt.is_zero() && rtt < SPIN.0;
         if nap >= SHORTEST_NAP && self.waited < nap / 2 {
-            Pause::Nap(nap)
+            Pause::Nap((awake * NAP_PER_WORK).clamp(nap, nap.mul_f64(MOST_STRETCH)))
         } else if is_near && self.waited < SPIN.1 && self.short_frames >= CALM_FRAMES {
             Pause::Spin(SPIN.1)
         } else {
@@ -67,23 +73,39 @@ impl Moderation {
 
 #[cfg(test)]
 mod tests {
+    use smoltcp::time::Duration as Rtt;
+
     use super::*;
 
     fn pause(moderation: &Moderation, micros: u64) -> Pause {
-        moderation.pause(Some(smoltcp::time::Duration::from_micros(micros)))
+        moderation.pause(Some(Rtt::from_micros(micros)), Duration::ZERO)
+    }
+
+    #[test]
+    fn a_nap_grows_with_the_work_up_to_a_fortieth_of_the_round_trip() {
+        for (rtt_ms, awake_us, nap_us) in
+            [(80, 20, 200), (80, 50, 400), (80, 900, 500), (8, 900, 200)]
+        {
+            let (rtt, awake) = (Rtt::from_millis(rtt_ms), Duration::from_micros(awake_us));
+            let pause = Moderation::default().pause(Some(rtt), awake);
+            assert_eq!(pause, Pause::Nap(Duration::from_micros(nap_us)));
+        }
     }
 
     #[test]
     fn only_a_busy_loop_with_distant_flows_naps() {
         let mut moderation = Moderation::default();
         moderation.on_wait(Duration::from_micros(10));
-        assert_eq!(pause(&moderation, 80_000), Pause::Nap(LONGEST_NAP));
+        assert_eq!(pause(&moderation, 80_000), Pause::Nap(USUAL_NAP));
         assert_eq!(
             pause(&moderation, 5_000),
             Pause::Nap(Duration::from_micros(50))
         );
         assert_eq!(
-            [pause(&moderation, 2_000), moderation.pause(None)],
+            [
+                pause(&moderation, 2_000),
+                moderation.pause(None, Duration::ZERO)
+            ],
             [Pause::Wait; 2]
         );
         moderation.on_wait(Duration::from_millis(1));
@@ -96,7 +118,10 @@ mod tests {
         (0..CALM_FRAMES).for_each(|_| moderation.on_frame(1000));
         assert_eq!(pause(&moderation, 100), Pause::Spin(SPIN.1));
         assert_eq!(
-            [pause(&moderation, 0), moderation.pause(None)],
+            [
+                pause(&moderation, 0),
+                moderation.pause(None, Duration::ZERO)
+            ],
             [Pause::Wait; 2]
         );
         moderation.on_frame(60_000);

@@ -54,6 +54,7 @@ struct PacketLoop {
     group: WorkerGroup,
     heartbeat: Heartbeat,
     moderation: Moderation,
+    awake_since: Instant,
     spin_until: Instant,
     lapses: u64,
     lag: Histogram,
@@ -97,6 +98,7 @@ impl PacketLoop {
             inbox,
             group,
             moderation: Moderation::default(),
+            awake_since: now,
             spin_until: origin,
             lapses: 0,
             lag: Histogram::new(LAG_SECONDS),
@@ -149,6 +151,7 @@ impl PacketLoop {
                 self.readable = Sides::from_fn(|_| true);
             } else {
                 self.wait()?;
+                self.awake_since = Instant::now();
             }
         }
     }
@@ -258,7 +261,8 @@ impl PacketLoop {
         let until = deadlines.fold(self.heartbeat.due(), Instant::min);
         let asleep = Instant::now();
         let timeout = until.saturating_duration_since(asleep);
-        match self.moderation.pause(self.relay.take_shortest_rtt()) {
+        let awake = asleep - self.awake_since;
+        match self.moderation.pause(self.relay.take_shortest_rtt(), awake) {
             Pause::Nap(nap) => {
                 std::thread::sleep(nap.min(timeout));
                 self.turn_began += nap.min(timeout);
