@@ -16,8 +16,6 @@ use smoltcp::phy::ChecksumCapabilities;
 use smoltcp::wire::{IpAddress, IpProtocol, IpRepr};
 
 use crate::marks::{counted, install};
-use crate::reload::expect_logged;
-use crate::startup::refuse_call;
 use crate::support::{BINARY, Site, cabled, exchange, run};
 
 const SOME: Size = Size::from_mib(1);
@@ -216,36 +214,4 @@ impl Raw {
         while !other.1.next()?.ends_with(&expected) {}
         Ok(())
     }
-}
-
-/// Packets that come singly are joined for a flow, and forwarded as they came for any other connection.
-#[test]
-fn single_packets_arrive_whole_whether_they_are_spliced_or_not() -> Result<()> {
-    for tables in ["", "workers = 2", "[port]\noffload = false"] {
-        let bed = cabled(Role::Router)?;
-        bed.turn_offloads_off()?;
-        let older = bed.client.connect_to(&bed.server, Family::V6)?;
-        let site = Site::configured(bed, tables)?;
-        exchange(&older, Size::from_mib(8))?;
-        for family in Family::BOTH {
-            site.splices(&site.client, &site.server, family, Size::from_mib(8))?;
-        }
-        for host in [&site.client, &site.server] {
-            assert_eq!(host.counter("TcpInCsumErrors")?, 0);
-        }
-    }
-    Ok(())
-}
-
-#[test]
-fn single_packets_are_read_one_by_one_where_aio_is_forbidden() -> Result<()> {
-    let bed = cabled(Role::Router)?;
-    bed.turn_offloads_off()?;
-    // The filter lasts as long as its thread.
-    let site = bed.gateway.namespace.clone().run(|| {
-        refuse_call(libc::SYS_io_submit, Vec::new(), libc::EPERM)?;
-        Site::on(bed)
-    })?;
-    site.splices(&site.client, &site.server, Family::V4, Size::from_mib(8))?;
-    expect_logged(&site, &["refused AIO"])
 }

@@ -29,6 +29,7 @@ mod reload;
 mod shaping;
 mod shared_links;
 mod shutdown;
+mod single_packets;
 mod startup;
 mod state;
 mod stopping;

@@ -1,5 +1,6 @@
 //! Setting up the packet loops, one for each queue of the TAPs.
 
+mod batching;
 pub mod coalesce;
 pub mod control;
 pub mod handoff;

@@ -1,12 +1,13 @@
 //! Takes frames from the TAPs: one at a time, or in batches while single packets queue up.
 //!
-//! Where the processor's vulnerabilities are mitigated, entering the kernel costs more than copying
-//! a packet. A read that finds nothing is wasted, so a batch is as long as the queue is likely to be.
+//! A read that finds nothing is wasted, so a batch is as long as the queue is likely to be.
 
 use nix::errno::Errno;
 
+use super::batching::Batching;
 use super::tap_io::TapIo;
-use crate::port::tap::aio::{self, MOST_READS, Outcomes};
+use crate::port::tap::Tap;
+use crate::port::tap::aio::{MOST_READS, Outcomes};
 use crate::relay::{FrameBuffer, Side, Sides};
 
 /// A batch takes two system calls, and a shorter one would not make up for them.
@@ -20,15 +21,6 @@ pub struct Reader {
     buffers: Vec<FrameBuffer>,
     outcomes: Outcomes,
     backlogs: Sides<Backlog>,
-}
-
-#[derive(Default)]
-enum Batching {
-    /// A process with an AIO context takes about 40 ms longer to end.
-    #[default]
-    NotNeeded,
-    Available(aio::Context),
-    Refused,
 }
 
 /// Single packets that were read in a row, without the TAP being empty.
@@ -46,7 +38,11 @@ impl Reader {
         side: Side,
         mut spare: impl FnMut() -> FrameBuffer,
     ) -> bool {
-        let reads = self.batch_length(side);
+        let Some(tap) = io.tap(side) else {
+            self.outcomes.clear();
+            return false;
+        };
+        let reads = self.batch_length(side, tap);
         if self.buffers.len() < reads {
             self.buffers.resize_with(reads, &mut spare);
         }
@@ -59,13 +55,10 @@ impl Reader {
             .iter_mut()
             .filter_map(FrameBuffer::unshared);
         self.outcomes.clear();
-        let Some(tap) = io.tap(side) else {
-            return false;
-        };
         match &mut self.batching {
-            Batching::Available(context) if reads > 1 => {
+            Batching::On(context) if reads > 1 => {
                 if let Err(error) = context.read(tap, rooms, &mut self.outcomes) {
-                    self.batching = refused(&error);
+                    self.batching = Batching::refused(&error);
                     return true;
                 }
             }
@@ -92,24 +85,19 @@ impl Reader {
         reads.filter_map(|(buffer, outcome)| Some((buffer, outcome.ok()?)))
     }
 
-    fn batch_length(&mut self, side: Side) -> usize {
+    fn batch_length(&mut self, side: Side, tap: &Tap) -> usize {
         let expected = self.backlogs[side].expected();
         if expected < LEAST_BATCH {
             return 1;
         }
-        if matches!(self.batching, Batching::NotNeeded) {
-            self.batching = aio::Context::new().map_or_else(|it| refused(&it), Batching::Available);
+        if matches!(self.batching, Batching::Untried) {
+            self.batching = Batching::choose(tap);
         }
         match self.batching {
-            Batching::Available(_) => expected.min(MOST_READS),
-            Batching::NotNeeded | Batching::Refused => 1,
+            Batching::On(_) => expected.min(MOST_READS),
+            Batching::Untried | Batching::Off => 1,
         }
     }
-}
-
-fn refused(error: &std::io::Error) -> Batching {
-    tracing::info!(%error, "the kernel refused AIO; reading one packet at a time, a little more slowly");
-    Batching::Refused
 }
 
 impl Backlog {

@@ -1,0 +1,83 @@
+//! Whether batches of reads pay on this machine, found by timing both ways.
+//!
+//! It depends on how the processor's vulnerabilities are mitigated. Page table isolation makes
+//! entering the kernel cost more than copying a packet, and then a batch wins. Safe RET makes every
+//! return inside the kernel dear, and then AIO's longer way through it loses.
+
+use std::io;
+use std::time::{Duration, Instant};
+
+use crate::port::tap::Tap;
+use crate::port::tap::aio::{Context, MOST_READS, Outcomes};
+
+/// The length of a timed batch, which is that of a typical one.
+const TIMED_READS: usize = MOST_READS / 2;
+/// Each way is timed this often. Its best time counts, since an interrupt only ever adds to one.
+const ROUNDS: usize = 8;
+
+#[derive(Default)]
+pub enum Batching {
+    /// A process with an AIO context takes about 40 ms longer to end, so it has none until needed.
+    #[default]
+    Untried,
+    On(Context),
+    Off,
+}
+
+/// What one read costs in each way.
+struct Costs {
+    single: Duration,
+    batched: Duration,
+}
+
+impl Batching {
+    /// Takes about 0.2 ms, and no frame from `tap`.
+    pub fn choose(tap: &Tap) -> Self {
+        Self::time_and_choose(tap).unwrap_or_else(|error| Self::refused(&error))
+    }
+
+    pub fn refused(error: &io::Error) -> Self {
+        tracing::info!(%error, "the kernel refused AIO; reading one packet at a time");
+        Self::Off
+    }
+
+    fn time_and_choose(tap: &Tap) -> io::Result<Self> {
+        let mut context = Context::new()?;
+        let Costs { single, batched } = Costs::measure(tap, &mut context)?;
+        if batched < single {
+            tracing::info!(
+                ?single,
+                ?batched,
+                "reading packets in batches, which is faster here"
+            );
+            return Ok(Self::On(context));
+        }
+        tracing::info!(
+            ?single,
+            ?batched,
+            "reading one packet at a time, which is faster here"
+        );
+        // Dropping it takes those 40 ms too, which no frame should wait for.
+        drop(std::thread::Builder::new().spawn(move || drop(context)));
+        Ok(Self::Off)
+    }
+}
+
+impl Costs {
+    /// A read of no bytes goes all the way to the driver, which returns without a look at its queue.
+    fn measure(tap: &Tap, context: &mut Context) -> io::Result<Self> {
+        let (mut single, mut batched) = (Duration::MAX, Duration::MAX);
+        let mut outcomes = Outcomes::new();
+        for _ in 0..ROUNDS {
+            let began = Instant::now();
+            outcomes.clear();
+            outcomes.extend((0..TIMED_READS).map(|_| tap.try_read(&mut [])));
+            let halfway = Instant::now();
+            let rooms = (0..TIMED_READS).map(|_| &mut [][..]);
+            context.read(tap, rooms, &mut outcomes)?;
+            batched = batched.min(halfway.elapsed() / TIMED_READS as u32);
+            single = single.min((halfway - began) / TIMED_READS as u32);
+        }
+        Ok(Self { single, batched })
+    }
+}
