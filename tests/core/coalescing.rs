@@ -152,14 +152,14 @@ fn any_stream_of_two_connections_keeps_its_packets_and_its_bytes() {
 #[test]
 fn prediction_joins_only_what_parsing_would_join() {
     // With the payload's length, and the bytes of the header that are free: TCP's checksum, and
-    // in an ACK also its number and its window.
+    // in an ACK also its window and its number, which is too far ahead for a flip to take it back.
     let data = (
         [". 0:1000 ack 5 ts 1 1", ". 1000:2000 ack 5 ts 1 1"],
         1000,
         2,
     );
     let acks = (
-        [". 0 ack 0 ts 1 1", ". 0 ack 1000 win 7 ts 1 1"],
+        [". 0 ack 0 ts 1 1", ". 0 ack 300000000 win 7 ts 1 1"],
         0,
         2 + 4 + 2,
     );
