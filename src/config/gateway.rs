@@ -48,6 +48,8 @@ pub struct PortSettings {
     /// Each has a thread, and a queue of each TAP.
     pub workers: usize,
     pub offload: bool,
+    /// Whether to read single packets in batches. Without it, each worker times both ways.
+    pub batch_reads: Option<bool>,
     /// Tells the frames that the gateway has handled from those that it has not.
     pub mark: Mark,
     /// Whether to capture packets that have another mark or a shaper's class. They keep both.
@@ -118,6 +120,10 @@ impl Config {
                 self.state_directory == new.state_directory,
             ),
             ("port.offload", self.port.offload == new.port.offload),
+            (
+                "port.batch_reads",
+                self.port.batch_reads == new.port.batch_reads,
+            ),
             ("port.mark", self.port.mark == new.port.mark),
             (
                 "port.capture_marked",
@@ -177,6 +183,7 @@ fn read_port(section: &mut Section<'_>, workers: usize, has_state: bool) -> Port
         workers,
         every_handshake: has_state,
         offload: section.get("offload", values::switch).unwrap_or(true),
+        batch_reads: section.get("batch_reads", values::switch_or_auto).flatten(),
         mark: section.get("mark", str::parse).unwrap_or_default(),
         capture_marked: section
             .get("capture_marked", values::switch)
@@ -216,7 +223,7 @@ mod tests {
             log = { format = 'JSON', level = 'Warn' }
             default.algorithm = 'Bypass'
             limits = { memory = '64 mib', max-flows = 1_000, max_handshakes = '10' }
-            port = { offload = 'off', mark = 0x20, capture_marked = false }
+            port = { offload = 'off', Batch-Reads = 'On', mark = 0x20, capture_marked = false }
             state.directory = '/run/Longhaul'
             shutdown = { deadline = '1.5s', successor = 'Yes' }",
         );
@@ -243,6 +250,7 @@ mod tests {
             port: PortSettings {
                 workers: 3,
                 offload: false,
+                batch_reads: Some(true),
                 mark: "0X20".parse().unwrap(),
                 capture_marked: false,
                 every_handshake: true,

@@ -154,6 +154,15 @@ pub fn switch(text: &str) -> Result<bool, BadValue> {
     }
 }
 
+/// `None` for `auto`, which leaves it to the gateway.
+pub fn switch_or_auto(text: &str) -> Result<Option<bool>, BadValue> {
+    if fold(text) == "auto" {
+        return Ok(None);
+    }
+    let bad = |_| BadValue::new(text, "true, false or \"auto\"");
+    switch(text).map(Some).map_err(bad)
+}
+
 pub fn count(text: &str) -> Result<usize, BadValue> {
     match text.parse::<u32>() {
         Ok(count @ 1..) => Ok(count as usize),

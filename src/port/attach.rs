@@ -34,6 +34,7 @@ pub struct Port {
     liveness: Arc<Liveness>,
     pub(super) devices: Devices,
     pub(super) link: Link,
+    pub(super) batch_reads: Option<bool>,
     /// The interface is up and has a carrier.
     pub(super) running: bool,
     /// The interface's ingress was redirected to an IFB device when this was made.
@@ -102,6 +103,7 @@ impl Port {
                 mtu: device.link_mtu(),
                 offload,
             },
+            batch_reads: settings.batch_reads,
             running: device.running,
             shaped: ifb.is_some(),
         })

@@ -4,38 +4,56 @@ use anyhow::Result;
 use longhaul::lab::host::Family;
 use longhaul::lab::testbed::Role;
 use longhaul::units::Size;
-use seccompiler::sock_filter;
 
 use crate::reload::expect_logged;
 use crate::startup::refuse_call;
 use crate::support::{Site, cabled, exchange};
 
 #[test]
-fn they_are_read_in_batches_where_system_calls_are_slow() -> Result<()> {
-    expect_whole(slow_down_system_calls, "reading packets in batches")
+fn they_are_read_in_batches_or_one_by_one_as_the_setting_says() -> Result<()> {
+    for batch_reads in [true, false] {
+        let check = |site: &Site| {
+            let maps =
+                std::fs::read_to_string(format!("/proc/{}/maps", site.longhaul.process.id()))?;
+            assert_eq!(maps.contains("[aio]"), batch_reads);
+            Ok(())
+        };
+        expect_whole(&batch_reads.to_string(), || Ok(()), check)?;
+    }
+    Ok(())
 }
 
 #[test]
 fn they_are_read_one_by_one_where_aio_is_forbidden() -> Result<()> {
     let forbid = || refuse_call(libc::SYS_io_submit, Vec::new(), libc::EPERM);
-    expect_whole(forbid, "refused AIO")
+    for batch_reads in ["true", "auto"] {
+        expect_whole(batch_reads, forbid, |it| {
+            expect_logged(it, &["refused AIO"])
+        })?;
+    }
+    Ok(())
 }
 
 #[test]
 fn they_are_read_in_the_way_that_is_faster_on_this_machine() -> Result<()> {
-    expect_whole(|| Ok(()), "which is faster here")
+    let check = |site: &Site| expect_logged(site, &["which is faster here"]);
+    expect_whole("auto", || Ok(()), check)
 }
 
 /// The packets are joined for a flow, and forwarded as they came for any other connection.
-/// `filter` confines the thread that starts the gateway, which should then say what is `logged`.
-fn expect_whole(filter: fn() -> Result<()>, logged: &str) -> Result<()> {
-    for tables in ["", "workers = 2", "[port]\noffload = false"] {
+/// `filter` confines the thread that starts the gateway, and `check` looks at it afterwards.
+fn expect_whole(
+    batch_reads: &str,
+    filter: fn() -> Result<()>,
+    check: impl Fn(&Site) -> Result<()>,
+) -> Result<()> {
+    for more in ["", "workers = 2", "port.offload = false"] {
         let bed = cabled(Role::Router)?;
         bed.turn_offloads_off()?;
         let older = bed.client.connect_to(&bed.server, Family::V6)?;
         let site = bed.gateway.namespace.clone().run(|| {
             filter()?;
-            Site::configured(bed, tables)
+            Site::configured(bed, &format!("port.batch_reads = '{batch_reads}'\n{more}"))
         })?;
         exchange(&older, Size::from_mib(8))?;
         for family in Family::BOTH {
@@ -44,20 +62,7 @@ fn expect_whole(filter: fn() -> Result<()>, logged: &str) -> Result<()> {
         for host in [&site.client, &site.server] {
             assert_eq!(host.counter("TcpInCsumErrors")?, 0);
         }
-        expect_logged(&site, &[logged])?;
+        check(&site)?;
     }
     Ok(())
-}
-
-/// Makes each take microseconds, with a seccomp filter of nearly the greatest length.
-fn slow_down_system_calls() -> Result<()> {
-    let instruction = |code: u32, k| sock_filter {
-        code: code as u16,
-        jt: 0,
-        jf: 0,
-        k,
-    };
-    let mut filter = vec![instruction(libc::BPF_ALU | libc::BPF_MUL, 3); 4000];
-    filter.push(instruction(libc::BPF_RET, libc::SECCOMP_RET_ALLOW));
-    Ok(seccompiler::apply_filter(&filter)?)
 }

@@ -31,9 +31,14 @@ struct Costs {
 }
 
 impl Batching {
-    /// Takes about 0.2 ms, and no frame from `tap`.
-    pub fn choose(tap: &Tap) -> Self {
-        Self::time_and_choose(tap).unwrap_or_else(|error| Self::refused(&error))
+    /// Without a `setting`, this takes about 0.2 ms. It takes no frame from `tap`.
+    pub fn choose(setting: Option<bool>, tap: &Tap) -> Self {
+        let chosen = match setting {
+            Some(true) => Context::new().map(Self::On),
+            Some(false) => Ok(Self::Off),
+            None => Self::time_and_choose(tap),
+        };
+        chosen.unwrap_or_else(|error| Self::refused(&error))
     }
 
     pub fn refused(error: &io::Error) -> Self {

@@ -17,6 +17,7 @@ const MOST_PACKET_BYTES: usize = 2048;
 
 #[derive(Default)]
 pub struct Reader {
+    batch_reads: Option<bool>,
     batching: Batching,
     buffers: Vec<FrameBuffer>,
     outcomes: Outcomes,
@@ -31,6 +32,13 @@ struct Backlog {
 }
 
 impl Reader {
+    pub fn new(batch_reads: Option<bool>) -> Self {
+        Self {
+            batch_reads,
+            ..Self::default()
+        }
+    }
+
     /// Reads once or more, and says whether the TAP of `side` may hold more frames.
     pub fn read(
         &mut self,
@@ -91,7 +99,7 @@ impl Reader {
             return 1;
         }
         if matches!(self.batching, Batching::Untried) {
-            self.batching = Batching::choose(tap);
+            self.batching = Batching::choose(self.batch_reads, tap);
         }
         match self.batching {
             Batching::On(_) => expected.min(MOST_READS),

@@ -35,9 +35,9 @@ pub struct ExitReport {
 /// Captures and relays on the calling thread until told to stop, then detaches.
 pub fn run(worker: Worker) -> Result<ExitReport, Error> {
     poll::sharpen_timers().map_err(failed_to("set the timer slack"))?;
-    let mut packet_loop = PacketLoop::new(worker);
     // It outlives the capture, since it may take a moment to drop.
-    let mut reader = Reader::default();
+    let mut reader = Reader::new(worker.port.batch_reads);
+    let mut packet_loop = PacketLoop::new(worker);
     let served = packet_loop.serve(&mut reader);
     let report = packet_loop.leave();
     served.map(|()| report)
