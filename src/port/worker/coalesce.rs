@@ -6,6 +6,7 @@
 
 use smoltcp::wire::{IPV6_HEADER_LEN, IpVersion, Ipv4Packet, Ipv6Packet, TcpPacket};
 
+use super::prefetch::prefetch;
 use crate::port::tap::vnet;
 use crate::relay::{Datagram, Frame, FrameBuffer, Framing, HeaderTemplate, Key, Packet, Side};
 use crate::tcp::{Flags, Segment};
@@ -251,6 +252,8 @@ impl Run {
         bytes[self.end..][..payload.len()].copy_from_slice(payload);
         self.headers.extend_from_slice(header);
         self.end += payload.len();
+        // A buffer leaves the cache while the relay keeps it. The next read hides the wait.
+        prefetch(bytes[self.end..].get(..payload.len()).unwrap_or_default());
         true
     }
 }

@@ -6,6 +6,7 @@ pub mod control;
 pub mod handoff;
 pub mod moderation;
 pub mod packet_loop;
+mod prefetch;
 mod reader;
 pub mod tap_io;
 
