@@ -15,7 +15,7 @@ const OPENS_OR_CLOSES: u32 = u32::from_ne_bytes([0, 0b111, 0, 0]);
 pub struct Encapsulation {
     pub version: Version,
     /// Zero if the kernel has found the header: in a frame without a VLAN tag, or with one that it
-    /// holds apart, as is usual. It does not look past a tag among the frame's bytes.
+    /// holds apart, as is usual. It may not look past a tag among the frame's bytes.
     pub tags: u32,
 }
 
@@ -69,7 +69,9 @@ impl Encapsulation {
             let rules = make(encapsulation).into_iter();
             rules.map(move |rule| [encapsulation.conditions(), rule].concat())
         };
-        let is_not = |tag: u16| IsNot(Field::ETHER_TYPE, tag.to_be_bytes().into());
+        // Only the frame's bytes tell. Linux 7.3 gives the EtherType behind an inner tag, though at
+        // egress it does not find the IP header there.
+        let is_not = |tag: u16| IsNot(Field::Frame(type_after(0)), tag.to_be_bytes().into());
         let (parsed, tagged): (Vec<_>, Vec<_>) =
             Self::all().partition(|encapsulation| encapsulation.tags == 0);
         let mut rules = Vec::from_iter(parsed.into_iter().flat_map(guarded));

@@ -103,7 +103,8 @@ pub enum Label {
 impl Field {
     /// One byte: the hook's family, which is the same for every frame.
     pub const FAMILY: Self = Self::Meta(libc::NFT_META_NFPROTO);
-    /// The EtherType, after any VLAN tag that the kernel holds apart from the frame.
+    /// The EtherType, after any VLAN tag that the kernel holds apart from the frame. Newer kernels
+    /// skip one more.
     pub const ETHER_TYPE: Self = Self::Meta(libc::NFT_META_PROTOCOL);
     pub const IP_PROTOCOL: Self = Self::Meta(libc::NFT_META_L4PROTO);
     /// One byte: whether IPsec decrypted the packet. Only for [`Hook::Ingress`].
