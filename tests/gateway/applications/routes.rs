@@ -19,6 +19,8 @@ const SIZE: usize = 2_000_000;
 const WHOLE: Outcome = Outcome::closed(SIZE);
 /// Small beside [`SIZE`], so that what happens to a transfer happens in its midst.
 const WINDOW: usize = 200_000;
+const AF21: u32 = 18;
+const EF: u32 = 46;
 const NEW_MAC: &str = "02:00:00:00:00:99";
 
 #[test]
@@ -26,10 +28,12 @@ fn dscp_ttl_and_flow_label_carry_over_and_may_change() -> Result<()> {
     let seen = each(WAYS_BY_FAMILIES, |(way, family)| {
         CABLES.compare(Fate::Spliced(1), |net| {
             let ends = net.ends(way, family);
-            let stamp = |dscp, ttl, label| {
+            let stamp = |dscp: u32, ttl, label: u32| {
                 let v4 = format!("{TCP} ip dscp set {dscp} ip ttl set {ttl}");
-                let v6 = format!("ip6 dscp set {dscp} ip6 hoplimit set {ttl}");
-                let rules = format!("{v4}\n{TCP} {v6} ip6 flowlabel set {label}");
+                // Linux 7.3 refuses `ip6 flowlabel set`, and allows a write of the whole first word.
+                let word = 6 << 28 | dscp << 22 | label;
+                let v6 = format!("ip6 hoplimit set {ttl} @nh,0,32 set {word}");
+                let rules = format!("{v4}\n{TCP} {v6}");
                 Rules::add(ends.near, "output", &rules)
             };
             let others = |dscp, ttl, label| {
@@ -38,14 +42,14 @@ fn dscp_ttl_and_flow_label_carry_over_and_may_change() -> Result<()> {
                 let rules = format!("{v4}\n{v6}\n{TCP} counter name hits");
                 Rules::add(ends.far, "input", &rules)
             };
-            let (first, strays) = (stamp("af21", 33, 0x12345)?, others("af21", 32, 0x12345)?);
+            let (first, strays) = (stamp(AF21, 33, 0x12345)?, others(AF21, 32, 0x12345)?);
             let connection = ends.connect()?;
             chat(&connection)?;
             let before = strays.hits()?;
-            stamp("ef", 9, 0xabcde)?;
+            stamp(EF, 9, 0xabcde)?;
             first.lift()?;
             chat(&connection)?;
-            let strays = others("ef", 8, 0xabcde)?;
+            let strays = others(EF, 8, 0xabcde)?;
             Ok((before, carry(&connection, SIZE)?, strays.hits()?))
         })
     })?;
