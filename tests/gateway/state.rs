@@ -342,10 +342,17 @@ fn a_shared_links_rate_is_known_to_the_successor() -> Result<()> {
     let ((bed, _wan), state) = (emulated(&slow_path())?, StateDirectory::default());
     let tables = format!("{}[default]\nshared_bottleneck = true", state.table());
     let mut site = Site::configured(bed, &tables)?;
-    site.splices(&site.client, &site.server, Family::V4, Size::from_mib(1))?;
     let rate = |site: &Site| site.metric("longhaul_link_rate_bytes_per_second", &[]);
+    // An emulator that waits for a core really is a slower link for that while.
+    wait_until("the link's rate has been measured", || {
+        site.splices(&site.client, &site.server, Family::V4, Size::from_mib(1))?;
+        site.expect_ended("closed", site.longhaul.metrics()?.flows())?;
+        Ok((1_500_000..4_000_000).contains(&rate(&site)?))
+    })?;
+    let measured = rate(&site)?;
     replace(&mut site, Signal::SIGTERM, &tables)?;
-    assert!((1_500_000..4_000_000).contains(&rate(&site)?));
+    // The file has whole bits a second.
+    assert!(rate(&site)?.abs_diff(measured) <= 1);
     Ok(())
 }
 
