@@ -55,6 +55,24 @@ fn they_go_past_it_once_the_source_shows_that_it_hears_the_silent_host() {
 }
 
 #[test]
+fn silence_behind_a_closed_window_counts_from_the_first_probe_without_an_answer() {
+    const CLOSED: &str = ". 0 ack 2000 win 0";
+    for silent in Side::BOTH {
+        let mut g = owing(silent);
+        let await_probe = |g: &mut Gateway| {
+            assert!((0..700).any(|_| !g.listen(silent, 100).is_empty()));
+        };
+        for _ in 0..10 {
+            await_probe(g.takes(silent, CLOSED));
+        }
+        assert_eq!(g.takes(silent, CLOSED).listen(silent, 59_000), []);
+        await_probe(&mut g);
+        assert_eq!(furthest(&g.listen(silent, 12_000)), 0);
+        assert_eq!(furthest(&g.listen(silent, 10_000)), 4000);
+    }
+}
+
+#[test]
 fn one_segment_past_a_closed_window_is_a_probe_and_only_the_next_is_a_sign() {
     for silent in Side::BOTH {
         let (mut g, source) = (owing(silent), silent.other());

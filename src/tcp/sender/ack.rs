@@ -71,7 +71,7 @@ impl Sender {
         let advance = self.space.acked..feedback.ack.max(self.space.acked);
         let ends_outage = self.end_silence();
         let was_shut_out = self.space.edge <= self.space.acked;
-        let window_moved = self.update_window(feedback);
+        let window_moved = self.update_window(now, feedback);
         if self.space.acked == self.space.next
             && feedback.blocks[0].is_none()
             && !self.tlp.is_pending()
@@ -117,12 +117,15 @@ impl Sender {
     }
 
     /// Returns whether the window's size has changed.
-    fn update_window(&mut self, feedback: &Feedback) -> bool {
+    fn update_window(&mut self, now: Instant, feedback: &Feedback) -> bool {
         let Some(window) = feedback.window else {
             return false;
         };
-        if window == 0 || self.timers.get(Timer::Persist).is_some() {
-            self.rto.on_probe_answered();
+        if self.timers.get(Timer::Persist).is_some() && self.rto.stalled_since().is_some() {
+            let wait = self.rto.on_probe_answered(&self.rtt);
+            self.probe_window_after(now, wait);
+        } else if window == 0 {
+            self.rto.on_closed_window();
         }
         self.space.set_window(feedback.ack, window)
     }

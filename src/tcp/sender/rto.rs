@@ -10,6 +10,9 @@ pub struct RetransmitTimer {
     backoff: u32,
     /// The backoff that may outlast an ACK which gives no RTT sample.
     lasting_backoff: u8,
+    /// Probes of the closed window that the peer has answered. They are kept apart from the backoff,
+    /// or a peer that falls silent after a long pause would be tried only once a minute.
+    answered_probes: u8,
     /// Timeouts since data was last acknowledged.
     timeouts_in_a_row: u32,
     stalled_since: Option<Instant>,
@@ -41,9 +44,20 @@ impl RetransmitTimer {
         self.backoff = 0;
     }
 
-    /// A peer that answers probes may keep its window closed for ever (RFC 9293, 3.8.6.1).
-    pub fn on_probe_answered(&mut self) {
+    /// A peer that answers may keep its window closed for ever (RFC 9293, 3.8.6.1).
+    pub fn on_closed_window(&mut self) {
         self.stalled_since = None;
+    }
+
+    /// Returns the wait before the next probe, which doubles with each answer.
+    pub fn on_probe_answered(&mut self, rtt: &RttEstimator) -> Duration {
+        (self.stalled_since, self.backoff) = (None, 0);
+        self.answered_probes = self.answered_probes.saturating_add(1);
+        rtt.timeout(self.answered_probes.into())
+    }
+
+    pub fn on_window_opened(&mut self) {
+        (self.backoff, self.answered_probes) = (0, 0);
     }
 
     /// The cumulative ACK has advanced.

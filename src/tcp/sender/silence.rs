@@ -19,7 +19,7 @@ const OUTAGE_FROM: u32 = 2;
 /// Probes in each interval between timeouts, so resuming takes this small a part of the outage.
 const PROBES_PER_TIMEOUT: u32 = 8;
 /// Linux answers no more often than this (`tcp_invalid_ratelimit`).
-const LEAST_PROBE_INTERVAL: Duration = Duration::from_millis(500);
+pub const LEAST_PROBE_INTERVAL: Duration = Duration::from_millis(500);
 /// The timeouts in silence at which all is sent blind. With the backoff they span a few minutes.
 const BLIND_TIMEOUTS: RangeInclusive<u32> = 3..=10;
 /// A source that only sends shows no sign of ACKs that reach it directly, until they pass what we

@@ -1,7 +1,8 @@
 //! The sender's timers: when they are set, and what happens when they run out.
 
-use smoltcp::time::Instant;
+use smoltcp::time::{Duration, Instant};
 
+use super::silence::LEAST_PROBE_INTERVAL;
 use super::tlp::TailLossProbe;
 use super::{Forced, Sender};
 use crate::congestion::Timeout;
@@ -32,9 +33,14 @@ impl Sender {
             self.forced = Some(Forced::WindowProbe);
             self.rto.back_off(now);
             self.on_unanswered(now);
-            self.timers
-                .set(Timer::Persist, Some(now + self.rto.timeout(&self.rtt)));
+            self.probe_window_after(now, self.rto.timeout(&self.rtt));
         }
+    }
+
+    /// Sets the time of a window probe that follows another.
+    pub(super) fn probe_window_after(&mut self, now: Instant, wait: Duration) {
+        let at = now + wait.max(LEAST_PROBE_INTERVAL);
+        self.timers.set(Timer::Persist, Some(at));
     }
 
     /// RFC 6298, 5.1 to 5.3.
@@ -66,7 +72,7 @@ impl Sender {
                     .set(Timer::Persist, Some(now + self.rto.timeout(&self.rtt)));
             }
             (false, Some(_)) => {
-                self.rto.reset_backoff();
+                self.rto.on_window_opened();
                 self.timers.set(Timer::Persist, None);
                 self.restart_retransmit_timer(now);
             }

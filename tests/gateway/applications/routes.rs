@@ -107,6 +107,16 @@ fn replies_that_take_another_way_are_never_spliced() -> Result<()> {
 }
 
 pub fn a_path_may_move_around_the_gateway_under_a_transfer() -> Result<()> {
+    move_path_after(Duration::ZERO)
+}
+
+/// By then the probes of the closed window have become rare.
+pub fn a_path_may_move_around_the_gateway_while_the_reader_pauses() -> Result<()> {
+    move_path_after(Duration::from_secs(4))
+}
+
+/// In the midst of a transfer the reader pauses, the path moves, and the reader goes on.
+fn move_path_after(pause: Duration) -> Result<()> {
     let moves = [Diverted::Inbound, Diverted::Outbound, Diverted::Both];
     each(moves, |diverted| {
         let fate = match diverted {
@@ -116,7 +126,10 @@ pub fn a_path_may_move_around_the_gateway_under_a_transfer() -> Result<()> {
         EMULATED.both_ways(fate, WHOLE, |net, ends| {
             limit_window(ends.far, WINDOW)?;
             let bypass = Bypass::lay(net, ends.family)?;
-            carry_through(&ends.connect()?, SIZE, || bypass.divert(diverted))
+            carry_through(&ends.connect()?, SIZE, || {
+                sleep(pause);
+                bypass.divert(diverted)
+            })
         })
     })
     .map(drop)

@@ -34,6 +34,7 @@ waiting_tests! {
     idle::an_idle_connection_stays_spliced,
     opening::thousands_of_failed_handshakes_leave_nothing_behind,
     routes::a_path_may_move_around_the_gateway_under_a_transfer,
+    routes::a_path_may_move_around_the_gateway_while_the_reader_pauses,
     routes::a_transfer_outlasts_an_outage_of_30_seconds,
 }
 
