@@ -11,8 +11,11 @@ use longhaul::lab::path::Path;
 use longhaul::lab::testbed::{NIC, WAN};
 use longhaul::units::Fraction;
 
-use super::compare::{CABLES, EMULATED, Fate, Net, Rules, TCP, WAYS_BY_FAMILIES, each, ip};
+use super::compare::{
+    CABLES, EMULATED, Fate, Medium, Net, Rules, Setup, TCP, WAYS_BY_FAMILIES, each, ip,
+};
 use super::sockets::{Outcome, await_acknowledgement, carry, carry_through, chat, limit_window};
+use crate::busy::slow_path;
 use crate::support::SHORT_PATH;
 
 const SIZE: usize = 2_000_000;
@@ -117,16 +120,20 @@ pub fn a_path_may_move_around_the_gateway_while_the_reader_pauses() -> Result<()
 
 /// In the midst of a transfer the reader pauses, the path moves, and the reader goes on.
 fn move_path_after(pause: Duration) -> Result<()> {
+    // The gateway lets go once the sender is two of its windows past what is owed. Those windows
+    // grow with the rate, so the transfer is long and the path slow.
+    const LONG: usize = 2 * SIZE;
+    let setup = Setup::on(Medium::Emulated(slow_path));
     let moves = [Diverted::Inbound, Diverted::Outbound, Diverted::Both];
     each(moves, |diverted| {
         let fate = match diverted {
             Diverted::Both => Fate::Began,
             Diverted::Inbound | Diverted::Outbound => Fate::Ended(1, "rerouted"),
         };
-        EMULATED.both_ways(fate, WHOLE, |net, ends| {
+        setup.both_ways(fate, Outcome::closed(LONG), |net, ends| {
             limit_window(ends.far, WINDOW)?;
             let bypass = Bypass::lay(net, ends.family)?;
-            carry_through(&ends.connect()?, SIZE, || {
+            carry_through(&ends.connect()?, LONG, || {
                 sleep(pause);
                 bypass.divert(diverted)
             })
