@@ -46,9 +46,9 @@ fn expect_told_apart(setup: Setup) -> Result<()> {
             let watches = [watch(&net.server)?, watch(&net.client)?];
             let segment = |ack| script(tags).segment(ACK, 1, ack).carrying(letter);
             hosts.lan.send(&segment(1))?;
-            let there = hosts.wan.next_data()?;
+            let there = hosts.wan.next_carrying(letter)?;
             hosts.wan.send(&segment(2))?;
-            let back = hosts.lan.next_data()?;
+            let back = hosts.lan.next_carrying(letter)?;
             hosts.lan.send(&script(tags).segment(ACK, 2, 2))?;
             for (arrival, watch) in [there, back].into_iter().zip(watches) {
                 watch.await_hits(1)?;
