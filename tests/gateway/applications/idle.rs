@@ -66,7 +66,7 @@ fn a_keepalives_garbage_byte_never_takes_the_place_of_an_owed_one() -> Result<()
         hosts.lan.next_data()?;
         // With nothing owed it goes all the way.
         hosts.lan.send(&script.segment(ACK, 1, 2).carrying(b"!"))?;
-        hosts.wan.next_carrying(b"!")?;
+        while hosts.wan.next_data()?.payload != b"!" {}
         Ok(seen)
     })?;
     assert_eq!(seen, b"x");

@@ -204,11 +204,6 @@ impl Puppet {
         self.next(|arrival| !arrival.payload.is_empty())
     }
 
-    /// Skips retransmissions of earlier data.
-    pub fn next_carrying(&mut self, payload: &[u8]) -> Result<Arrival> {
-        self.next(|arrival| arrival.payload == payload)
-    }
-
     pub fn await_ack(&mut self, ack: i32) -> Result<()> {
         self.next(|arrival| arrival.ack == ack).map(drop)
     }

@@ -4,7 +4,7 @@ use anyhow::Result;
 use longhaul::lab::testbed::NIC;
 
 use super::compare::{Fate, Rules, Setup};
-use super::puppets::{ACK, BRIDGED, Puppets, Script};
+use super::puppets::{ACK, Arrival, BRIDGED, Puppet, Puppets, Script};
 
 /// The tags, how a firewall knows them, and what is sent behind them.
 const TRUNK: [(&[u8], &str, &[u8]); 4] = [
@@ -46,9 +46,9 @@ fn expect_told_apart(setup: Setup) -> Result<()> {
             let watches = [watch(&net.server)?, watch(&net.client)?];
             let segment = |ack| script(tags).segment(ACK, 1, ack).carrying(letter);
             hosts.lan.send(&segment(1))?;
-            let there = hosts.wan.next_carrying(letter)?;
+            let there = next_letter(&mut hosts.wan, letter)?;
             hosts.wan.send(&segment(2))?;
-            let back = hosts.lan.next_carrying(letter)?;
+            let back = next_letter(&mut hosts.lan, letter)?;
             hosts.lan.send(&script(tags).segment(ACK, 2, 2))?;
             for (arrival, watch) in [there, back].into_iter().zip(watches) {
                 watch.await_hits(1)?;
@@ -60,4 +60,15 @@ fn expect_told_apart(setup: Setup) -> Result<()> {
     })?;
     assert_eq!(seen, b"aabbccdd".map(|letter| (letter, true)));
     Ok(())
+}
+
+/// Skips only retransmissions of the letters before the one that is `due`.
+fn next_letter(host: &mut Puppet, due: &[u8]) -> Result<Arrival> {
+    loop {
+        let arrival = host.next_data()?;
+        let is_earlier = |&(.., letter): &(_, _, &[u8])| letter < due && letter == arrival.payload;
+        if !TRUNK.iter().any(is_earlier) {
+            return Ok(arrival);
+        }
+    }
 }
