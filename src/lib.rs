@@ -3,8 +3,8 @@
 //! The product is the `longhaul` binary. The modules are visible only so that the project's own
 //! tests can reach them: they are hidden from the documentation and may change in any release.
 //!
-//! `relay`, `tcp` and `congestion` are the core. Lints keep clocks, I/O and ambient randomness out of
-//! them, so that the simulator can drive the same code as the gateway and repeat a run exactly.
+//! `relay`, `tcp`, `congestion` and `wire` are the core. Lints keep clocks, I/O and ambient randomness
+//! out of them, so that the simulator can drive the same code as the gateway and repeat a run exactly.
 
 #[doc(hidden)]
 pub mod cli;
@@ -42,3 +42,10 @@ pub mod relay;
 pub mod tcp;
 #[doc(hidden)]
 pub mod units;
+#[doc(hidden)]
+#[forbid(
+    clippy::disallowed_methods,
+    clippy::disallowed_types,
+    clippy::iter_over_hash_type
+)]
+pub mod wire;

@@ -5,9 +5,9 @@ use std::hash::BuildHasher;
 use smoltcp::wire::IpProtocol;
 
 use super::Relay;
-use super::wire::frame::{Frame, Side};
-use super::wire::icmp::TooBig;
-use super::wire::parse::{Datagram, Packet};
+use crate::wire::frame::{Frame, Side};
+use crate::wire::icmp::TooBig;
+use crate::wire::parse::{Datagram, Packet};
 
 /// It is assumed that the driver spreads frames by a hash of addresses and ports, as the kernel
 /// does. That hash fails for a few kinds of frame.

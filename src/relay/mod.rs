@@ -12,7 +12,6 @@ mod splice;
 mod stats;
 mod table;
 mod trial;
-mod wire;
 
 use std::collections::BTreeSet;
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -22,8 +21,8 @@ use smoltcp::time::{Duration, Instant};
 use smoltcp::wire::IpProtocol;
 
 use crate::congestion::HostCache;
-use crate::relay::wire::icmp::TooBig;
 use crate::tcp::earliest;
+use crate::wire::icmp::TooBig;
 use buffer::pool::Memory;
 use flow::{Context, Flow};
 use handshake::Handshakes;
@@ -34,10 +33,12 @@ use table::outages::Outages;
 use table::{FlowId, Table};
 use trial::Trial;
 
-pub use crate::relay::wire::frame::{
-    Frame, Framing, Link, Offload, Outgoing, Side, Sides, Sink, Verdict,
-};
 pub use crate::tcp::Counters as LegStats;
+pub use crate::wire::build::TIMESTAMP_LEN;
+pub use crate::wire::frame::{Frame, Framing, Link, Offload, Outgoing, Side, Sides, Sink, Verdict};
+pub use crate::wire::key::Key;
+pub use crate::wire::parse::{Datagram, HeaderTemplate, Packet};
+pub use crate::wire::tcp_header::{LARGEST_SCALE, SynOptions, TcpHeader, read_tcp_header};
 pub use affinity::Affinity;
 pub use buffer::pool::FrameBuffer;
 pub use journal::{Inherited, Journal, Medium, PAGE, Recovered, Recovery, Stamp, Unusable};
@@ -50,10 +51,6 @@ pub use stats::{Bypass, DestinationStats, Discard, End, Reason, ReasonCounts, St
 pub use trial::PAUSE;
 pub use trial::meter::{Transfer, TransferMeter};
 pub use trial::times::{ClassTimes, Group};
-pub use wire::build::TIMESTAMP_LEN;
-pub use wire::key::Key;
-pub use wire::parse::{Datagram, HeaderTemplate, Packet};
-pub use wire::tcp_header::{LARGEST_SCALE, SynOptions, TcpHeader, read_tcp_header};
 
 /// Drive it in a loop: [`receive`](Self::receive) each frame of a batch, [`poll`](Self::poll)
 /// once, then wait for more frames or for [`deadline`](Self::deadline). Time must not run backwards.
@@ -154,8 +151,7 @@ impl Relay {
         let Some(packet) = Packet::parse(&datagram, from) else {
             return Verdict::Pass;
         };
-        let packet = Packet { buffer, ..packet };
-        let verdict = self.on_packet(now, &packet, &frame, sink);
+        let verdict = self.on_packet(now, &packet, &frame, buffer, sink);
         self.trial.on_packet(now, &packet, &mut self.destinations);
         while let Some(id) = self.outages.take(packet.key.hosts[from].addr) {
             self.with_flow(now, id, sink, |flow, _| flow.resume(now, from));
@@ -261,6 +257,7 @@ impl Relay {
         now: Instant,
         packet: &Packet<'_>,
         frame: &Frame<'_>,
+        buffer: Option<&FrameBuffer>,
         sink: &mut dyn Sink,
     ) -> Verdict {
         let flags = packet.segment.flags;
@@ -292,6 +289,7 @@ impl Relay {
         let is_stale = opens && id.is_some_and(|id| self.table.get(id).flow.began_with(packet));
         let verdict = id.map_or(Verdict::Pass, |id| {
             let on_packet = |flow: &mut Flow, cx: &mut Context<'_>| {
+                cx.frame = buffer.cloned();
                 flow.on_packet(cx, packet, frame.segment_size)
             };
             self.with_flow(now, id, sink, on_packet)
@@ -345,6 +343,7 @@ impl Relay {
             memory: &mut self.memory,
             journal: self.journal.as_mut(),
             stats: &mut self.stats,
+            frame: None,
             sink,
         };
         let result = catch_unwind(AssertUnwindSafe(|| action(flow, &mut cx))).ok();

@@ -11,11 +11,11 @@ use super::resume::checkpoint::Checkpoint;
 use super::stats::destinations::{StatsId, pair};
 use super::table::{Entry, FlowId};
 use super::trial::is_control;
-use super::wire::key::Key;
-use super::wire::parse::Packet;
 use super::{Bypass, End, Group, Relay, Rule, Side, Sink, Verdict};
 use crate::tcp::to_wire;
 use crate::units::Fraction;
+use crate::wire::key::Key;
+use crate::wire::parse::Packet;
 
 /// Where a segment of a handshake goes next.
 pub enum Step {

@@ -5,12 +5,12 @@ use smoltcp::time::{Duration, Instant};
 
 use super::receive_rtt::ReceiveRtt;
 use super::receiver::Receiver;
-use super::segment::{Ecn, Flags, Segment};
 use super::sender::{Feedback, Sender, Transmit};
 use super::timers::earliest;
 use super::timestamps::{Timestamps, is_older};
 use super::{Midstream, Offset, Setup, Span, Terms, to_offset, to_wire};
 use crate::congestion::Controller;
+use crate::wire::segment::{Ecn, Flags, Segment};
 
 /// The least time between ACKs that answer segments without data (RFC 5961, section 7). It is
 /// kept for each leg, since a shared limit would let one connection spy on another.

@@ -4,8 +4,8 @@ use smoltcp::time::{Duration, Instant};
 
 use super::lazy::Lazy;
 use super::reassembly::Reassembly;
-use super::segment::Flags;
 use super::{Midstream, Offset, Setup, Span};
+use crate::wire::segment::Flags;
 
 /// Segments acknowledged one by one at the start, while the peer's window is small.
 const QUICK_ACKS: u8 = 16;

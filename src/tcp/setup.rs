@@ -3,7 +3,7 @@
 use smoltcp::time::Duration;
 
 use super::Offset;
-use super::segment::Timestamp;
+use crate::wire::segment::Timestamp;
 
 /// What the handshake settled, from the point of view of one leg.
 #[derive(Debug, Clone, Copy)]

@@ -2,7 +2,7 @@
 
 use smoltcp::time::{Duration, Instant};
 
-use super::segment::Timestamp;
+use crate::wire::segment::Timestamp;
 
 /// TS.Recent goes stale after this long. The RFC's 24 days assume ticks of a millisecond, and
 /// some hosts tick every microsecond.

@@ -6,7 +6,7 @@
 use smoltcp::time::{Duration, Instant};
 
 use super::Flow;
-use crate::relay::wire::frame::{Side, Sides};
+use crate::wire::frame::{Side, Sides};
 
 /// When the table is full, a flow that has been silent this long makes way for a new one.
 const IDLE: Duration = Duration::from_secs(30);

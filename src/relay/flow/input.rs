@@ -3,10 +3,10 @@
 use super::{Context, Flow, State};
 use crate::relay::buffer::pool::Claim;
 use crate::relay::stats::{Discard, End};
-use crate::relay::wire::frame::{Side, Verdict};
-use crate::relay::wire::icmp::TooBig;
-use crate::relay::wire::parse::Packet;
 use crate::tcp::{Admission, Arrival, Offset, to_offset};
+use crate::wire::frame::{Side, Verdict};
+use crate::wire::icmp::TooBig;
+use crate::wire::parse::Packet;
 use smoltcp::wire::IpAddress;
 
 impl Flow {
@@ -179,7 +179,7 @@ impl Flow {
         let is_next =
             wanted.start == self.legs[packet.from].receiver.highest() && wanted.start == floor;
         if is_next
-            && let Some(frame) = packet.buffer
+            && let Some(frame) = &cx.frame
             && self.streams[packet.from]
                 .buffer
                 .keep(floor, bytes, frame, cx.memory)

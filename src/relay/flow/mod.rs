@@ -24,12 +24,12 @@ use super::handshake::Negotiated;
 use super::journal::Journal;
 use super::policy::{Policy, RuleMatch};
 use super::stats::{End, Stats};
-use super::wire::build::{TIMESTAMP_LEN, header_len};
-use super::wire::frame::{Link, Side, Sides, Sink};
-use super::wire::key::Key;
-use super::wire::parse::HeaderTemplate;
 use crate::congestion::{Algorithm, HostCache};
 use crate::tcp::{Leg, Segment, earliest, to_wire};
+use crate::wire::build::{TIMESTAMP_LEN, header_len};
+use crate::wire::frame::{Link, Side, Sides, Sink};
+use crate::wire::key::Key;
+use crate::wire::parse::HeaderTemplate;
 use eviction::Keepalives;
 use reroute::RerouteDetector;
 use reset::Reset;
@@ -49,6 +49,8 @@ pub struct Context<'a> {
     pub memory: &'a mut Memory,
     pub journal: Option<&'a mut Journal>,
     pub stats: &'a mut Stats,
+    /// Where the packet at hand lies, if the driver lets it be kept.
+    pub frame: Option<super::FrameBuffer>,
     pub sink: &'a mut dyn Sink,
 }
 

@@ -1,10 +1,10 @@
 //! Turns what a flow's legs want to send into frames.
 
 use super::{Context, Flow, State};
-use crate::relay::wire::build::FrameBuilder;
-use crate::relay::wire::frame::{Outgoing, Side, Sides};
-use crate::relay::wire::parse::Packet;
 use crate::tcp::Emission;
+use crate::wire::build::FrameBuilder;
+use crate::wire::frame::{Outgoing, Side, Sides};
+use crate::wire::parse::Packet;
 
 /// Every IPv4 path takes a segment of this size with a timestamp (RFC 9293, 3.7.1).
 const SAFE_MSS: u32 = 524;

@@ -5,9 +5,9 @@
 
 use super::{Context, Flow, State};
 use crate::relay::stats::End;
-use crate::relay::wire::frame::{Side, Verdict};
-use crate::relay::wire::parse::Packet;
 use crate::tcp::{Admission, Segment, to_offset, to_wire};
+use crate::wire::frame::{Side, Verdict};
+use crate::wire::parse::Packet;
 
 impl Flow {
     pub fn enter_passthrough(&mut self) {

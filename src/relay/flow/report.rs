@@ -7,7 +7,7 @@ use smoltcp::time::Instant;
 use super::{Flow, State};
 use crate::relay::stats::DestinationStats;
 use crate::relay::stats::listing::{FlowInfo, LegInfo};
-use crate::relay::wire::frame::{Side, Sides};
+use crate::wire::frame::{Side, Sides};
 
 impl Flow {
     /// Adds what has happened since the last call.

@@ -6,8 +6,8 @@
 use smoltcp::time::{Duration, Instant};
 use smoltcp::wire::TcpSeqNumber;
 
-use crate::relay::wire::frame::{Side, Sides};
 use crate::tcp::{Offset, Segment};
+use crate::wire::frame::{Side, Sides};
 
 /// Unacceptable segments in a row from each of the two hosts.
 const BOTH_LOST: u8 = 3;

@@ -11,9 +11,9 @@ use crate::relay::buffer::pool::{Claim, Memory};
 use crate::relay::journal::Inherited;
 use crate::relay::resume::checkpoint::Checkpoint;
 use crate::relay::stats::End;
-use crate::relay::wire::frame::{Link, Side, Sides, Verdict};
-use crate::relay::wire::parse::Packet;
 use crate::tcp::{Offset, to_wire};
+use crate::wire::frame::{Link, Side, Sides, Verdict};
+use crate::wire::parse::Packet;
 
 /// The first interval between keepalives, and the most times that it doubles. Linux answers one
 /// every half second at most (`tcp_invalid_ratelimit`).

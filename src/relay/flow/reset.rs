@@ -4,9 +4,9 @@ use smoltcp::time::{Duration, Instant};
 
 use super::{Context, Flow, State};
 use crate::relay::stats::End;
-use crate::relay::wire::frame::{Side, Verdict};
-use crate::relay::wire::parse::Packet;
 use crate::tcp::Offset;
+use crate::wire::frame::{Side, Verdict};
+use crate::wire::parse::Packet;
 
 /// A reset waits behind the data that we owe, unless that data stands still for this long.
 const PATIENCE: Duration = Duration::from_secs(120);

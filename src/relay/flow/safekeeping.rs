@@ -9,8 +9,8 @@ use super::stream::Mode;
 use super::{Context, Flow};
 use crate::relay::buffer::pool::{Claim, Memory};
 use crate::relay::journal::{Chain, Journal, Record};
-use crate::relay::wire::frame::{Side, Sides};
 use crate::tcp::{Offset, earliest};
+use crate::wire::frame::{Side, Sides};
 
 /// A destination is near if its least RTT is below this.
 const NEAR: Duration = Duration::from_millis(1);

@@ -7,8 +7,8 @@ use super::jump_start::JumpStart;
 use super::safekeeping::Backing;
 use crate::relay::buffer::Buffer;
 use crate::relay::buffer::pool::Memory;
-use crate::relay::wire::frame::Side;
 use crate::tcp::{Lazy, Leg, Offset};
+use crate::wire::frame::Side;
 
 /// A FIN is acknowledged when the destination has acknowledged it, or after this long: a host
 /// whose FIN meets with silence gives up.

@@ -10,9 +10,9 @@ use super::rescue::Rescue;
 use super::{Context, Flow};
 use crate::congestion::RESUME_WITHIN;
 use crate::relay::resume::checkpoint::{Checkpoint, Endpoint, Position};
-use crate::relay::wire::frame::{Link, Side, Sides};
-use crate::relay::wire::parse::Packet;
 use crate::tcp::{Offset, to_offset};
+use crate::wire::frame::{Link, Side, Sides};
+use crate::wire::parse::Packet;
 
 /// A take-up that ends sooner than this has not lasted.
 const LASTING: Duration = Duration::from_secs(60);

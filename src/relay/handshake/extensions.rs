@@ -6,9 +6,9 @@
 use smoltcp::wire::TcpOption;
 
 use crate::relay::policy::settings::Rule;
-use crate::relay::wire::build::{FrameBuilder, MAX_OPTIONS_LEN};
-use crate::relay::wire::frame::Sink;
-use crate::relay::wire::parse::Packet;
+use crate::wire::build::{FrameBuilder, MAX_OPTIONS_LEN};
+use crate::wire::frame::Sink;
+use crate::wire::parse::Packet;
 
 /// SACK-permitted, behind two NOPs.
 const SACK_PERMITTED: [u8; 4] = [1, 1, 4, 2];

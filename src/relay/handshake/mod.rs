@@ -8,12 +8,12 @@ use smoltcp::time::{Duration, Instant};
 use smoltcp::wire::IpAddress;
 
 use super::stats::Bypass;
-use super::wire::build::{TIMESTAMP_LEN, header_len};
-use super::wire::frame::{Link, Side, Sides};
-use super::wire::key::{Key, shrink_if_sparse};
-use super::wire::parse::{HeaderTemplate, Packet, Unspliceable};
-use super::wire::tcp_header::SynOptions;
 use crate::tcp::{Segment, Setup, Timestamp, first_offset};
+use crate::wire::build::{TIMESTAMP_LEN, header_len};
+use crate::wire::frame::{Link, Side, Sides};
+use crate::wire::key::{Key, shrink_if_sparse};
+use crate::wire::parse::{HeaderTemplate, Packet, Unspliceable};
+use crate::wire::tcp_header::SynOptions;
 use extensions::Extensions;
 
 /// A handshake is forgotten this long after its latest segment. A later SYN begins it afresh.

@@ -13,11 +13,11 @@ use smoltcp::wire::{IpAddress, IpEndpoint, Ipv6Address, TcpSeqNumber};
 
 use super::recovery::Unusable;
 use crate::relay::resume::checkpoint::{Checkpoint, Endpoint, Position};
-use crate::relay::wire::frame::{Side, Sides};
-use crate::relay::wire::key::Key;
-use crate::relay::wire::parse::HeaderTemplate;
-use crate::relay::wire::tcp_header::LARGEST_SCALE;
 use crate::tcp::{Offset, Terms, first_offset};
+use crate::wire::frame::{Side, Sides};
+use crate::wire::key::Key;
+use crate::wire::parse::HeaderTemplate;
+use crate::wire::tcp_header::LARGEST_SCALE;
 
 const VERSION: u32 = 1;
 const MAGIC: [u8; 8] = *b"LONGHAUL";

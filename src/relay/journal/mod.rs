@@ -16,8 +16,8 @@ use smoltcp::time::Instant;
 
 use super::buffer::pool::{Claim, Memory};
 use super::resume::checkpoint::Checkpoint;
-use super::wire::frame::Side;
 use crate::tcp::Offset;
+use crate::wire::frame::Side;
 use allocator::{Allocator, PageNumber, Slot};
 use format::{ALIVE_AT, BLOCK_HEADER, BLOCK_PAYLOAD, Owner, WORD};
 

@@ -8,9 +8,9 @@ use smoltcp::time::{Duration, Instant};
 use super::format::{self, ALIVE_AT, Owner, PAGE, PAGES_AT, RECORD, RECORDS_TAG, Revision, Stamp};
 use crate::relay::flow::GIVE_UP;
 use crate::relay::resume::checkpoint::{Checkpoint, Position};
-use crate::relay::wire::frame::{Side, Sides};
-use crate::relay::wire::key::Key;
 use crate::tcp::Offset;
+use crate::wire::frame::{Side, Sides};
+use crate::wire::key::Key;
 
 /// A journal whose process has been dead for longer is stale: its hosts have given up by then.
 const STALE_AFTER: Duration = GIVE_UP;

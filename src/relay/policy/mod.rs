@@ -11,11 +11,11 @@ use std::sync::Arc;
 use ipnet::{IpNet, Ipv4Net, Ipv6Net};
 use prefix_trie::PrefixMap;
 
-use super::wire::frame::Side;
-use super::wire::key::Key;
 use crate::congestion::SharedLink;
 use crate::tcp::RateCap;
 use crate::units::Rate;
+use crate::wire::frame::Side;
+use crate::wire::key::Key;
 use links::Links;
 use settings::{Destination, Limits, Rule, Settings};
 

@@ -4,10 +4,10 @@ use smoltcp::time::{Duration, Instant};
 use smoltcp::wire::TcpSeqNumber;
 
 use crate::relay::handshake::{Negotiated, ack_delay, max_burst};
-use crate::relay::wire::frame::{Link, Side, Sides};
-use crate::relay::wire::key::Key;
-use crate::relay::wire::parse::{HeaderTemplate, Packet};
 use crate::tcp::{Midstream, Offset, Setup, Terms, Timestamp, is_older, to_wire};
+use crate::wire::frame::{Link, Side, Sides};
+use crate::wire::key::Key;
+use crate::wire::parse::{HeaderTemplate, Packet};
 
 /// The most that a host is taken to have in flight: a BDP of 1 Gbit/s at half a second.
 const MOST_IN_FLIGHT: u64 = 64 << 20;

@@ -8,9 +8,9 @@ use smoltcp::time::{Duration, Instant};
 use super::checkpoint::Checkpoint;
 use crate::congestion::RESUME_WITHIN;
 use crate::relay::journal::Record;
-use crate::relay::wire::frame::{Side, Sides};
-use crate::relay::wire::key::{Key, shrink_if_sparse};
-use crate::relay::wire::parse::Packet;
+use crate::wire::frame::{Side, Sides};
+use crate::wire::key::{Key, shrink_if_sparse};
+use crate::wire::parse::Packet;
 
 /// A connection is forgotten after this long a silence. Keepalives usually come every two hours.
 const LIFETIME: Duration = Duration::from_secs(3 * 3600);

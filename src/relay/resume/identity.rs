@@ -8,8 +8,8 @@ use smoltcp::time::{Duration, Instant};
 use smoltcp::wire::TcpSeqNumber;
 
 use super::checkpoint::Checkpoint;
-use crate::relay::wire::frame::{Side, Sides};
 use crate::tcp::{Offset, Segment, first_offset};
+use crate::wire::frame::{Side, Sides};
 
 /// A host that reuses ports in TIME-WAIT begins further on than this (Linux adds 65,537). A random
 /// number comes this near once in about 2^15 times.

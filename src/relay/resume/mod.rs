@@ -19,9 +19,9 @@ use super::flow::Flow;
 use super::handshake::Handshakes;
 use super::handshake::extensions::Extensions;
 use super::journal::{Inherited, Journal};
-use super::wire::key::Key;
-use super::wire::parse::Packet;
 use super::{End, Frame, Relay, Rule, Sink};
+use crate::wire::key::Key;
+use crate::wire::parse::Packet;
 use checkpoint::Checkpoint;
 use dormant::{Dormant, DormantTable, Sighting};
 

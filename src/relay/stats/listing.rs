@@ -6,8 +6,8 @@ use std::sync::Arc;
 use slab::Slab;
 use smoltcp::time::Duration;
 
-use crate::relay::wire::frame::{Side, Sides};
 use crate::tcp::Reading;
+use crate::wire::frame::{Side, Sides};
 
 #[derive(Debug, Clone, PartialEq)]
 pub struct FlowInfo {

@@ -9,9 +9,9 @@ use std::ops::AddAssign;
 use std::sync::Arc;
 
 use super::trial::times::TransferTimes;
-use super::wire::frame::Sides;
-use super::wire::parse::Unspliceable;
 use crate::tcp::Counters as LegStats;
+use crate::wire::frame::Sides;
+use crate::wire::parse::Unspliceable;
 use histogram::Rounds;
 
 /// A closed list of reasons.

@@ -10,8 +10,8 @@ use smoltcp::time::Instant;
 use super::flow::{Eviction, Flow};
 use super::stats::destinations::StatsId;
 use super::stats::listing::Cursor;
-use super::wire::frame::Sides;
-use super::wire::key::{Key, shrink_if_sparse};
+use crate::wire::frame::Sides;
+use crate::wire::key::{Key, shrink_if_sparse};
 
 /// Slots looked at in one search for an idle flow.
 const EVICTION_SCAN: usize = 64;

@@ -14,10 +14,10 @@ use smoltcp::wire::TcpSeqNumber;
 
 use super::policy::settings::Rule;
 use super::stats::destinations::{DestinationTable, Pair};
-use super::wire::frame::Side;
-use super::wire::key::{Key, shrink_if_sparse};
-use super::wire::parse::Packet;
 use crate::tcp::{Offset, Segment, to_offset};
+use crate::wire::frame::Side;
+use crate::wire::key::{Key, shrink_if_sparse};
+use crate::wire::parse::Packet;
 use meter::{Transfer, TransferMeter};
 use times::{Group, PIECE};
 

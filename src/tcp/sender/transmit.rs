@@ -6,10 +6,10 @@ use super::recovery::Phase;
 use super::scoreboard::Transmission;
 use super::{Forced, Sender};
 use crate::congestion::{Path, Window};
-use crate::tcp::segment::Ecn;
 use crate::tcp::timers::Timer;
 use crate::tcp::{BURST, Limit, Offset, Span};
 use crate::units::Rate;
+use crate::wire::segment::Ecn;
 
 /// The sender's part of an outgoing segment.
 #[derive(Debug)]

@@ -5,4 +5,5 @@ pub mod frame;
 pub mod icmp;
 pub mod key;
 pub mod parse;
+pub mod segment;
 pub mod tcp_header;

@@ -7,9 +7,8 @@ use smoltcp::wire::{
 
 use super::frame::{Framing, Side};
 use super::key::Key;
+use super::segment::{Ecn, Segment};
 use super::tcp_header::{SynOptions, read_tcp_header};
-use crate::relay::buffer::pool::FrameBuffer;
-use crate::tcp::{Ecn, Segment};
 
 const VLAN_TYPES: [u16; 2] = [0x8100, 0x88a8];
 const VLAN_TAG_LEN: usize = 4;
@@ -206,8 +205,6 @@ pub struct Packet<'a> {
     pub syn_options: SynOptions,
     pub unspliceable: Option<Unspliceable>,
     pub tcp: TcpPacket<&'a [u8]>,
-    /// Where the frame lies, if the driver lets it be kept.
-    pub buffer: Option<&'a FrameBuffer>,
 }
 
 impl<'a> Packet<'a> {
@@ -228,7 +225,6 @@ impl<'a> Packet<'a> {
             syn_options: header.syn_options,
             unspliceable: datagram.unspliceable.or(header.unspliceable),
             tcp,
-            buffer: None,
         })
     }
 

@@ -8,7 +8,7 @@ use smoltcp::wire::{
 use super::frame::{Offload, Outgoing, Side, Sink};
 use super::key::Key;
 use super::parse::HeaderTemplate;
-use crate::tcp::{Ecn, Segment};
+use super::segment::{Ecn, Segment};
 
 /// The timestamp option with its padding.
 pub const TIMESTAMP_LEN: u32 = 12;

@@ -3,7 +3,7 @@
 use smoltcp::wire::{TCP_HEADER_LEN, TcpOption, TcpPacket};
 
 use super::parse::Unspliceable;
-use crate::tcp::{Flags, Segment, Timestamp};
+use super::segment::{Flags, Segment, Timestamp};
 
 /// RFC 7323, 2.3.
 pub const LARGEST_SCALE: u8 = 14;
