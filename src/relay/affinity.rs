@@ -35,8 +35,7 @@ impl Relay {
         };
         let is_tcp = datagram.protocol == IpProtocol::Tcp;
         let may_stray = !is_tcp || datagram.vlans != [0; 2] || datagram.is_fragment();
-        let pinned = self.resumption.as_ref().map(|it| &it.pinned);
-        let pinned = pinned.filter(|pinned| !pinned.is_empty());
+        let pinned = Some(&self.pinned).filter(|pinned| !pinned.is_empty());
         let key = match is_tcp {
             true if !may_stray && pinned.is_none() => None,
             true => Packet::parse(&datagram, from).map(|packet| packet.key),
@@ -45,9 +44,7 @@ impl Relay {
         let Some(key) = key else {
             return Affinity::Here;
         };
-        if key.vlans == [0; 2]
-            && (self.table.find(&key).is_some() || self.handshakes.contains(&key))
-        {
+        if key.vlans == [0; 2] && self.table.find(&key).is_some() {
             return Affinity::Here;
         }
         let hash = hasher.hash_one(key);

@@ -1,19 +1,22 @@
 //! The gateway's core: frames and the time go in, frames and the next deadline come out.
 
+mod admission;
 mod affinity;
 mod buffer;
+mod checkpoint;
+mod connection;
 mod flow;
 mod handshake;
+mod identity;
+mod inherit;
 mod journal;
 mod policy;
 mod report;
-mod resume;
-mod splice;
 mod stats;
 mod table;
 mod trial;
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, HashSet};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 
@@ -21,17 +24,12 @@ use smoltcp::time::{Duration, Instant};
 use smoltcp::wire::IpProtocol;
 
 use crate::congestion::HostCache;
-use crate::tcp::earliest;
 use crate::wire::icmp::TooBig;
 use buffer::pool::Memory;
-use flow::{Context, Flow};
-use handshake::Handshakes;
-use resume::Resumption;
-use splice::{Step, forward};
+use connection::{Connection, Gap};
+use flow::{Context, Flow, Input};
 use stats::destinations::DestinationTable;
-use table::outages::Outages;
-use table::{FlowId, Table};
-use trial::Trial;
+use table::{Id, Table};
 
 pub use crate::tcp::Counters as LegStats;
 pub use crate::wire::build::TIMESTAMP_LEN;
@@ -41,10 +39,12 @@ pub use crate::wire::parse::{Datagram, HeaderTemplate, Packet};
 pub use crate::wire::tcp_header::{LARGEST_SCALE, SynOptions, TcpHeader, read_tcp_header};
 pub use affinity::Affinity;
 pub use buffer::pool::FrameBuffer;
-pub use journal::{Inherited, Journal, Medium, PAGE, Recovered, Recovery, Stamp, Unusable};
+pub use inherit::Inheritance;
+pub use journal::{
+    Archive, Inherited, Journal, Medium, PAGE, Recovered, Recovery, Stamp, Unusable,
+};
 pub use policy::settings::{Destination, Limits, Rule, Settings, Share};
 pub use policy::{Policy, RuleMatch};
-pub use resume::Inheritance;
 pub use stats::histogram::{Histogram, Rounds};
 pub use stats::listing::{Cursor, FlowInfo, LegInfo};
 pub use stats::{Bypass, DestinationStats, Discard, End, Reason, ReasonCounts, Stats};
@@ -60,19 +60,18 @@ pub struct Relay {
     /// Its share of the policy's.
     limits: Limits,
     link: Link,
-    handshakes: Handshakes,
     table: Table,
-    outages: Outages,
-    trial: Trial,
     memory: Memory,
-    /// Both are absent unless the relay has [inherited](Self::inherit).
-    resumption: Option<Box<Resumption>>,
+    /// These three are set when the relay [inherits](Self::inherit).
+    keeps_terms: bool,
     journal: Option<Journal>,
+    /// The hashes of the connections that were handed out to the relays by that hash.
+    pinned: Arc<HashSet<u64>>,
     host_cache: Arc<HostCache>,
     destinations: DestinationTable,
     stats: Stats,
     /// Flows that the policy has come to bypass, and that have not yet stepped aside.
-    unwanted: BTreeSet<FlowId>,
+    unwanted: BTreeSet<Id>,
     draining: bool,
     shortest_rtt: Option<Duration>,
 }
@@ -101,12 +100,10 @@ impl Relay {
             share,
             limits,
             link,
-            handshakes: Handshakes::default(),
             table: Table::default(),
-            outages: Outages::default(),
-            trial: Trial::default(),
             memory: Memory::new(limits.memory).one_of(share.of),
-            resumption: None,
+            keeps_terms: false,
+            pinned: Arc::default(),
             journal: None,
             host_cache,
             destinations,
@@ -144,23 +141,35 @@ impl Relay {
             if let Some(message) = TooBig::parse(&datagram, from, frame.checksum_trusted)
                 && let Some(id) = self.table.find(&message.key)
             {
-                self.with_flow(now, id, sink, |flow, _| flow.on_too_big(from, &message));
+                self.run_flow(now, id, sink, |flow| flow.on_too_big(from, &message));
             }
             return Verdict::Pass;
         }
         let Some(packet) = Packet::parse(&datagram, from) else {
             return Verdict::Pass;
         };
-        let verdict = self.on_packet(now, &packet, &frame, buffer, sink);
-        self.trial.on_packet(now, &packet, &mut self.destinations);
-        while let Some(id) = self.outages.take(packet.key.hosts[from].addr) {
-            self.with_flow(now, id, sink, |flow, _| flow.resume(now, from));
-        }
-        if verdict == Verdict::Pass || packet.segment.flags.syn {
-            self.watch_unspliced(now, &packet, &frame, sink);
+        let length = packet.segment.len;
+        let input = Input {
+            segment_size: frame
+                .segment_size
+                .map_or(length, |size| length.min(size.into())),
+            packet,
+            buffer,
+        };
+        let verdict = self.on_packet(now, &input, frame.checksum_trusted, sink);
+        while let Some(id) = self
+            .table
+            .take_waiting_for(input.packet.key.hosts[from].addr)
+        {
+            self.run_flow(now, id, sink, |flow| {
+                let sender = &mut flow.legs[from].sender;
+                if sender.awaits_path() {
+                    sender.resume(now);
+                }
+            });
         }
         if verdict == Verdict::Pass {
-            self.stats.unspliced_bytes[from.other()] += u64::from(packet.segment.len);
+            self.stats.unspliced_bytes[from.other()] += u64::from(length);
         }
         verdict
     }
@@ -177,25 +186,19 @@ impl Relay {
 
     /// Runs the timers that are due and sends what can be sent.
     pub fn poll(&mut self, now: Instant, sink: &mut impl Sink) {
-        while self.handshakes.expire(now) {
-            self.stats.bypassed.count(Bypass::NoHandshake);
+        if let Some(journal) = &mut self.journal {
+            journal.tidy(now);
         }
-        self.tidy_state(now);
-        self.trial.sweep(now, &mut self.destinations);
         self.table.fire(now);
         while let Some(id) = self.table.next_ready() {
-            if self
-                .run_flow(now, id, sink, Flow::service)
-                .is_some_and(|(_, alive)| alive)
-            {
-                self.table.arm(id);
-            }
+            self.act(now, id, sink, Connection::service);
+            self.table.put_back(id);
         }
     }
 
     /// When `poll` next has work. It may lie in the past.
     pub fn deadline(&self) -> Option<Instant> {
-        earliest([self.table.deadline(), self.handshakes.deadline()])
+        self.table.deadline()
     }
 
     /// Takes up a change of the interface's MTU.
@@ -212,7 +215,13 @@ impl Relay {
         policy.inherit_links(&self.policy);
         self.unwanted.clear();
         for id in self.table.ids() {
-            if self.table.get(id).flow.follow(&policy) {
+            if self
+                .table
+                .get(id)
+                .state
+                .flow_mut()
+                .is_some_and(|it| it.follow(&policy))
+            {
                 self.unwanted.insert(id);
                 self.table.wake(id);
             }
@@ -228,24 +237,41 @@ impl Relay {
     /// Splices no more connections, and lets each flow step aside as soon as it owes nothing.
     pub fn drain(&mut self) {
         self.draining = true;
-        self.release_all(|flow| flow.leave(End::Shutdown));
+        for id in self.table.ids() {
+            let connection = self.table.get(id);
+            if let Some(handshake) = connection.handshake() {
+                handshake.forgo_splice();
+            }
+            self.table.wake(id);
+        }
     }
 
     /// To be called before anything else when frames may have gone around the relay for a while.
-    pub fn missed_frames(&mut self) {
-        self.release_all(Flow::enter_passthrough);
+    pub fn missed_frames(&mut self, now: Instant, sink: &mut impl Sink) {
+        self.run_all(now, sink, |connection, cx| {
+            connection.on_gap(cx, Gap::Absence)
+        });
+    }
+
+    /// The interface has gone down, which makes a NAT on this machine forget its connections.
+    pub fn lose_link(&mut self) {
+        for id in self.table.ids() {
+            if let Some(flow) = self.table.get(id).state.flow_mut() {
+                flow.lapse(Side::Lan);
+            }
+        }
     }
 
     /// Lets go of every flow now. Those that still owe bytes are reset at both ends.
     pub fn abort(&mut self, now: Instant, sink: &mut impl Sink) {
-        for id in self.table.ids() {
-            self.with_flow(now, id, sink, |flow, cx| flow.abort(cx, End::Deadline));
-        }
+        self.run_all(now, sink, |connection, cx| {
+            connection.abort(cx, End::Deadline)
+        });
     }
 
     /// The number of spliced flows.
     pub fn flows(&self) -> usize {
-        self.table.len()
+        self.table.census().flows as usize
     }
 
     pub fn limits(&self) -> Limits {
@@ -255,120 +281,119 @@ impl Relay {
     fn on_packet(
         &mut self,
         now: Instant,
-        packet: &Packet<'_>,
-        frame: &Frame<'_>,
-        buffer: Option<&FrameBuffer>,
+        input: &Input<'_>,
+        checksum_trusted: bool,
         sink: &mut dyn Sink,
     ) -> Verdict {
-        let flags = packet.segment.flags;
-        let opens = flags.syn && !flags.ack && !flags.rst;
-        let mut id = self.table.find(&packet.key);
-        // Anyone can begin a handshake on a flow's ports, so its reset must not touch that flow.
-        let may_shake = id.is_none() || (flags.syn && !flags.rst);
-        let rtt = id.map_or(Duration::ZERO, |id| self.table.get(id).flow.wan_rtt());
+        let (packet, flags) = (&input.packet, input.packet.segment.flags);
+        let known = self.table.find(&packet.key);
+        let flow = known.and_then(|id| self.table.get(id).state.flow());
+        let rtt = flow.map_or(Duration::ZERO, Flow::wan_rtt);
         self.shortest_rtt = Some(self.shortest_rtt.map_or(rtt, |shortest| shortest.min(rtt)));
-        let in_handshake = may_shake && self.handshakes.contains(&packet.key);
-        if id.is_none() && !opens && !in_handshake {
+        let is_syn = flags.syn && !flags.ack && !flags.rst;
+        if known.is_none() && !is_syn {
             return Verdict::Pass;
         }
-        if !frame.checksum_trusted && !packet.checksum_holds() {
+        if !checksum_trusted && !packet.checksum_holds() {
             self.stats.discarded.count(Discard::Checksum);
-            return if id.is_some() {
-                Verdict::Consumed
-            } else {
+            return flow.map_or(Verdict::Pass, |_| Verdict::Consumed);
+        }
+        // The answer to a stale SYN would replace a flow that lives, and may owe bytes by then.
+        let opens = is_syn && !flow.is_some_and(|it| it.began_with(packet));
+        let id = known.unwrap_or_else(|| self.table.insert(packet.key));
+        if !is_syn && let Some(verdict) = self.follow_handshake(now, id, packet, sink) {
+            return verdict;
+        }
+        match self.run(now, id, sink, |connection, cx| {
+            connection.on_packet(cx, input)
+        }) {
+            Some(Verdict::Pass) if opens => self.begin_handshake(now, id, packet, sink),
+            Some(Verdict::Pass) => {
+                self.take_up(now, id, sink);
                 Verdict::Pass
-            };
-        }
-        if in_handshake && !opens {
-            match self.follow_handshake(now, packet, id, sink) {
-                Step::Forward(extensions) => return forward(packet, extensions, sink),
-                Step::Flow(flow) => id = flow,
             }
+            Some(Verdict::Consumed) | None => Verdict::Consumed,
         }
-        // Its answer would replace a flow that lives, and may owe bytes by then.
-        let is_stale = opens && id.is_some_and(|id| self.table.get(id).flow.began_with(packet));
-        let verdict = id.map_or(Verdict::Pass, |id| {
-            let on_packet = |flow: &mut Flow, cx: &mut Context<'_>| {
-                cx.frame = buffer.cloned();
-                flow.on_packet(cx, packet, frame.segment_size)
-            };
-            self.with_flow(now, id, sink, on_packet)
-                .unwrap_or(Verdict::Consumed)
-        });
-        if opens && !is_stale && verdict == Verdict::Pass {
-            match self.begin_handshake(now, packet) {
-                Ok(extensions) => return forward(packet, extensions, sink),
-                Err(reason) => self.stats.bypassed.count(reason),
-            }
-        }
-        verdict
     }
 
-    fn release_all(&mut self, begin: impl Fn(&mut Flow)) {
-        self.handshakes = Handshakes::default();
+    fn run_all(
+        &mut self,
+        now: Instant,
+        sink: &mut dyn Sink,
+        action: impl Fn(&mut Connection, &mut Context<'_>),
+    ) {
         for id in self.table.ids() {
-            begin(&mut self.table.get(id).flow);
-            self.table.wake(id);
+            self.run(now, id, sink, &action);
         }
     }
 
-    /// Runs `action` on a flow, and has the flow serviced in the next poll.
-    fn with_flow<T>(
+    fn run_flow(
         &mut self,
         now: Instant,
-        id: FlowId,
+        id: Id,
         sink: &mut dyn Sink,
-        action: impl FnOnce(&mut Flow, &mut Context<'_>) -> T,
+        action: impl FnOnce(&mut Flow),
+    ) {
+        self.run(now, id, sink, |connection, _| {
+            connection.state.flow_mut().map(action)
+        });
+    }
+
+    /// Runs `action` on a connection, and has it serviced in the next poll. Its `id` holds until then.
+    fn run<T>(
+        &mut self,
+        now: Instant,
+        id: Id,
+        sink: &mut dyn Sink,
+        action: impl FnOnce(&mut Connection, &mut Context<'_>) -> T,
     ) -> Option<T> {
-        let (result, alive) = self.run_flow(now, id, sink, action)?;
-        if alive {
-            self.table.wake(id);
-        }
-        Some(result)
+        self.table.wake(id);
+        self.act(now, id, sink, action)
     }
 
-    /// Runs `action` on a flow, and says whether the flow lives on. A panic ends this flow alone.
-    fn run_flow<T>(
+    /// A panic ends this connection's flow alone.
+    fn act<T>(
         &mut self,
         now: Instant,
-        id: FlowId,
+        id: Id,
         sink: &mut dyn Sink,
-        action: impl FnOnce(&mut Flow, &mut Context<'_>) -> T,
-    ) -> Option<(T, bool)> {
-        let entry = self.table.get(id);
-        let flow = &mut entry.flow;
+        action: impl FnOnce(&mut Connection, &mut Context<'_>) -> T,
+    ) -> Option<T> {
+        let (is_unwanted, dormant) = (self.unwanted.contains(&id), self.table.census().dormant);
+        let connection = self.table.get(id);
         let mut cx = Context {
             now,
             link: &self.link,
             memory: &mut self.memory,
-            journal: self.journal.as_mut(),
+            journal: &mut self.journal,
             stats: &mut self.stats,
-            frame: None,
+            destinations: &mut self.destinations,
             sink,
+            keeps_terms: self.keeps_terms,
+            departure: self
+                .draining
+                .then_some(End::Shutdown)
+                .or(is_unwanted.then_some(End::Policy)),
         };
-        let result = catch_unwind(AssertUnwindSafe(|| action(flow, &mut cx))).ok();
+        let result = catch_unwind(AssertUnwindSafe(|| action(connection, &mut cx))).ok();
         if result.is_none() {
-            // Telling the hosts is worth a try, though the flow's state may fail again.
-            let _ = catch_unwind(AssertUnwindSafe(|| flow.abort(&mut cx, End::Fault)));
-            flow.forget(End::Fault);
+            connection.on_fault(&mut cx);
         }
+        match connection.state.flow_mut() {
+            Some(flow) => flow.report(&mut self.destinations),
+            None if is_unwanted => drop(self.unwanted.remove(&id)),
+            None => {}
+        }
+        self.table.recount(id);
+        if self.table.census().dormant as usize > self.limits.max_flows.max(dormant as usize) {
+            self.forget_one_dormant(now, id, sink);
+        }
+        result
+    }
 
-        flow.report(self.destinations.get_mut(entry.stats_id));
-        let ended = flow.ended();
-        for side in Side::BOTH {
-            let waits = ended.is_none() && flow.awaits_path(side);
-            if std::mem::replace(&mut entry.awaits[side], waits) != waits {
-                self.outages.set(flow.key().hosts[side].addr, id, waits);
-            }
-        }
-        if let Some(end) = ended {
-            let flow = &mut self.remove_flow(id, end).flow;
-            self.retire(now, flow, end);
-            if let Some(journal) = &mut self.journal {
-                flow.erase(journal, &mut self.memory);
-            }
-            flow.release(&mut self.memory);
-        }
-        result.map(|result| (result, ended.is_none()))
+    #[cold]
+    fn forget_one_dormant(&mut self, now: Instant, newest: Id, sink: &mut dyn Sink) {
+        let id = self.table.find_needless_dormant().unwrap_or(newest);
+        self.run(now, id, sink, Connection::forget);
     }
 }

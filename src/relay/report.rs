@@ -5,7 +5,7 @@ use std::sync::Arc;
 use smoltcp::time::Instant;
 
 use super::journal::Journal;
-use super::{Cursor, DestinationStats, FlowInfo, Relay, Stats, table};
+use super::{Cursor, DestinationStats, FlowInfo, Relay, Stats};
 use crate::congestion::LinkReport;
 
 impl Relay {
@@ -28,13 +28,10 @@ impl Relay {
     /// The statistics without the destinations, of which there may be thousands.
     pub fn totals(&self) -> Stats {
         Stats {
-            pending_handshakes: self.handshakes.len() as u64,
+            pending_handshakes: self.table.census().handshakes.into(),
             buffer_bytes: self.memory.used(),
-            dormant: self
-                .resumption
-                .as_ref()
-                .map_or(0, |it| it.dormant_connections() as u64),
-            lacks_journal: self.resumption.is_some() && self.journal.is_none(),
+            dormant: self.table.census().dormant.into(),
+            lacks_journal: self.keeps_terms && self.journal.is_none(),
             journal_bytes: self.memory.used_by_journal(),
             journal_shortages: self.journal.as_ref().map_or(0, Journal::shortages),
             ..self.stats.clone()
@@ -51,12 +48,14 @@ impl Relay {
 
     /// Up to `most` flows, and where the listing goes on. A page at a time keeps the frames moving.
     pub fn list(&self, now: Instant, from: Cursor, most: usize) -> (Vec<FlowInfo>, Option<Cursor>) {
-        let (entries, next) = self.table.page(from, most);
-        let describe = |entry: &table::Entry| {
-            entry
-                .flow
-                .describe(now, self.destinations.get(entry.stats_id))
-        };
-        (entries.map(describe).collect(), next)
+        let (connections, next) = self.table.page(from, most);
+        let flows = connections.filter_map(|it| {
+            Some(
+                it.state
+                    .flow()?
+                    .describe(now, it.state.label(), &self.destinations),
+            )
+        });
+        (flows.collect(), next)
     }
 }

@@ -49,6 +49,16 @@ pub struct Emission {
     pub mss: u32,
 }
 
+impl Emission {
+    pub fn bare(segment: Segment) -> Self {
+        Self {
+            segment,
+            payload: 0..0,
+            mss: 0,
+        }
+    }
+}
+
 /// For each segment call [`admit`](Self::admit) and, if it is acceptable, [`accept`](Self::accept).
 /// Afterwards, and at each [`deadline`](Self::deadline), call [`poll`](Self::poll) until it is dry.
 #[derive(Debug)]
@@ -76,7 +86,7 @@ impl Leg {
         }
     }
 
-    /// Moves a leg that has sent no data to another place in its connection.
+    /// Forgets what is in flight, and goes on from another place in the connection.
     pub fn realign(&mut self, now: Instant, setup: &Setup, midstream: &Midstream) {
         self.sender.realign(now, setup, midstream.sent_by_others);
         self.receiver = Receiver::in_midstream(setup, midstream);
@@ -121,6 +131,10 @@ impl Leg {
         let too_old = option.is_some_and(|(state, option)| state.rejects(now, option.value));
         let acked = self.receiver.acked();
         if !too_old && start + 1 == acked && segment.len <= 1 && !segment.flags.fin {
+            // It may go on to the other host, whose echo must not surprise us.
+            if let Some((state, option)) = self.timestamps.as_mut().zip(segment.timestamp) {
+                state.on_segment(now, option, false);
+            }
             self.sender.on_peer_probe(now);
             return Admission::Probe;
         }
@@ -167,7 +181,8 @@ impl Leg {
         let fresh =
             ack > self.sender.acked() || (ack == self.sender.acked() && start >= self.window_seq);
         if fresh {
-            self.window_seq = start;
+            // A peer whose data we have had to drop goes back to our ACK, and its window must still count.
+            self.window_seq = start.min(self.receiver.next());
         }
         let offset = |number: u32| to_offset(to_wire(number.into()), ack);
         let bare = segment.len == 0 && !segment.flags.fin;
@@ -263,7 +278,8 @@ impl Leg {
     /// The segment echoes a TSval that we have not sent, so its host has heard the other directly.
     pub fn echoes_unsent(&self, segment: &Segment) -> bool {
         let option = self.timestamps.as_ref().zip(segment.timestamp);
-        option.is_some_and(|(state, option)| is_older(state.clock(), option.echo))
+        option
+            .is_some_and(|(state, option)| option.echo != 0 && is_older(state.clock(), option.echo))
     }
 
     /// How long the peer takes to use a window that we have opened.

@@ -90,14 +90,7 @@ impl Receiver {
 
     pub(super) fn in_midstream(setup: &Setup, midstream: &Midstream) -> Self {
         let new = Self::new(setup);
-        let acked = new.next - u64::from(midstream.holds_fin);
         Self {
-            acked,
-            ceiling: if midstream.holds_fin {
-                acked
-            } else {
-                new.ceiling
-            },
             fin: midstream.is_finished.then_some(new.next - 1),
             promised: new.promised.max(midstream.promised),
             segment_size: midstream.segment_size,
@@ -137,6 +130,11 @@ impl Receiver {
 
     pub fn acked(&self) -> Offset {
         self.acked
+    }
+
+    /// How far it may acknowledge, once that would survive a crash.
+    pub fn releasable(&self) -> Offset {
+        self.next.min(self.ceiling).max(self.acked)
     }
 
     pub fn edge(&self) -> Offset {
@@ -258,7 +256,7 @@ impl Receiver {
         self.promised
     }
 
-    pub(super) fn largest_window(&self) -> u64 {
+    pub fn largest_window(&self) -> u64 {
         self.largest_window
     }
 

@@ -33,8 +33,6 @@ pub struct Midstream {
     pub promised: Offset,
     /// The last of what it has sent was its FIN.
     pub is_finished: bool,
-    /// That has yet to be delivered, so its ACK is held back.
-    pub holds_fin: bool,
     /// Its largest segment so far.
     pub segment_size: u32,
     /// It may have had our data up to here from others.

@@ -17,6 +17,11 @@ pub struct Segment {
 }
 
 impl Segment {
+    /// The sequence numbers that its payload and its FIN take up.
+    pub fn span_len(&self) -> u64 {
+        u64::from(self.len) + u64::from(self.flags.fin)
+    }
+
     /// Its acknowledgement alone.
     pub fn without_data(self) -> Self {
         Self {

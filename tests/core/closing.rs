@@ -118,7 +118,7 @@ fn a_keepalive_reaches_the_far_host_only_when_nothing_is_owed() {
 #[test]
 fn a_keepalive_that_must_pass_a_debt_loses_its_garbage_byte() {
     let mut g = in_debt();
-    g.relay.missed_frames();
+    g.thaw();
     g.takes(Lan, ". 999:1000 ack 0")
         .expect(&[], &[". 999 ack 0"]);
 }

@@ -77,7 +77,7 @@ fn a_stop_may_leave_its_bytes_to_a_successor_at_any_moment() {
             network.with_relay(1, |relay, _, _| relay.drain());
             pass_time(&mut network, case.wires[1].delay * rng.u32(..30) / 10);
             network.with_relay(1, |relay, now, sink| {
-                relay.hand_over();
+                relay.hand_over(now, sink);
                 relay.abort(now, sink);
                 relay.close();
             });
@@ -117,7 +117,7 @@ fn a_busy_flow_is_spliced_again_after_a_crash_and_after_frames_have_gone_around(
                 .as_mut()
                 .unwrap()
                 .bury(&network.relays[0], now),
-            false => network.relays[0].missed_frames(),
+            false => drop(network.with_relay(1, |relay, now, sink| relay.missed_frames(now, sink))),
         }
         case.finish(&mut network);
         let stats = network.relays[0].stats();

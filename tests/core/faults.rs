@@ -52,13 +52,19 @@ fn the_faulty_flow_is_reset_at_both_ends_and_its_neighbour_goes_on() {
 #[test]
 fn after_a_stall_acks_count_though_their_host_has_moved_on() {
     let mut g = Gateway::spliced();
-    g.takes(Lan, ". 0:1000 ack 0")
+    g.takes(Wan, ". 0 ack 0")
+        .takes(Lan, ". 0:1000 ack 0")
         .takes(Lan, ". 1000:2000 ack 0")
         .poll();
-    g.relay.missed_frames();
-    g.passes(Wan, ". 90000000 ack 1000").poll();
-    let resent = g.listen(Wan, 1000);
-    assert!(resent[0].1.contains(" 1000:2000 "), "{resent:?}");
-    g.passes(Wan, ". 90000000 ack 2000").poll();
+    g.thaw().passes(Lan, ". 2000 ack 90000000").listen(Wan, 100);
+    g.passes(Wan, ". 90000000 ack 1000").listen(Wan, 5000);
+    g.takes(Lan, ". 2000 ack 90000000")
+        .takes(Wan, ". 90000000 ack 1000");
+    let resent = g.listen(Wan, 100);
+    assert!(
+        resent[0].1.contains(" 1000:2000 ack 90000000"),
+        "{resent:?}"
+    );
+    g.takes(Wan, ". 90000000 ack 2000").poll();
     g.has_ended(End::Rerouted);
 }

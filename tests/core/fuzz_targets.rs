@@ -3,7 +3,8 @@
 use fastrand::Rng;
 use longhaul::lab::frames::Packet;
 use longhaul::lab::fuzz;
-use longhaul::relay::Side::{Lan, Wan};
+use longhaul::relay::Side::Lan;
+use smoltcp::time::Duration;
 
 use crate::support::gateway::Gateway;
 
@@ -26,12 +27,16 @@ fn arbitrary_captures_give_figures_that_can_be() {
 fn a_bystander_borrows_no_timestamp_that_was_not_agreed() {
     let mut g = Gateway::spliced();
     g.takes(Lan, ". 0:1000 ack 0").poll();
-    g.relay.missed_frames();
-    g.passes(Lan, ". 1000 ack 0 ts 1 2").wait(300);
-    let [(Wan, repeat)] = &g.poll()[..] else {
-        panic!("the debt was not sent again");
-    };
-    let segment = Packet::parse(&repeat.bytes).expect("a sound frame").segment;
+    g.thaw();
+    g.passes(Lan, ". 1000 ack 0 ts 1 2");
+    let sent = (0..30).flat_map(|_| {
+        g.now += Duration::from_millis(100);
+        g.poll()
+    });
+    let mut segments = sent.map(|(_, it)| Packet::parse(&it.bytes).expect("a sound frame").segment);
+    let segment = segments
+        .find(|it| it.len > 0)
+        .expect("the debt is sent again");
     assert_eq!((segment.len, segment.timestamp), (1000, None));
 }
 

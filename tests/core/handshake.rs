@@ -103,7 +103,8 @@ fn each_leg_borrows_the_other_hosts_latest_timestamp() {
     g.takes(Lan, ". 0 ack 0 ts 201 900")
         .expect(&[], &[". 0 ack 0 ts 201 900"])
         .wait(50);
-    g.takes(Lan, ". 0:500 ack 0 ts 251 900");
+    g.takes(Wan, ". 0 ack 0 ts 900 201")
+        .takes(Lan, ". 0:500 ack 0 ts 251 900");
     g.expect(&[". 0 ack 500 ts 900 251"], &[". 0:500 ack 0 ts 251 900"])
         .wait(100);
     g.takes(Wan, ". 0:300 ack 500 ts 1100 251");

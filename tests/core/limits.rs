@@ -1,7 +1,9 @@
 //! The relay's tables when they are full, and segments from someone who knows only the ports.
 
+use longhaul::lab::frames::Packet;
 use longhaul::relay::Side::{Lan, Wan};
-use longhaul::relay::{Bypass, End, Framing, Limits, Link, Relay, Settings, Side};
+use longhaul::relay::{Bypass, Discard, End, Framing, Limits, Link, Relay, Settings, Side};
+use longhaul::units::Size;
 
 use crate::support::ended;
 use crate::support::gateway::Gateway;
@@ -78,7 +80,8 @@ fn a_flow_with_added_ecn_makes_way_only_if_one_of_its_hosts_is_gone() {
     for forgetful in Side::BOTH {
         let mut g = asked_to_make_way();
         g.takes(forgetful, "R 0").expect(&[], &[]);
-        g.has_ended(End::Evicted);
+        shake_hands(&mut g, 2);
+        assert_eq!(ended(&g.relay, End::Evicted), 1);
     }
 }
 
@@ -124,6 +127,25 @@ fn a_tiny_mss_is_not_spliced() {
     shake_hands(&mut g, 0);
     assert_eq!(g.relay.stats().bypassed.get(Bypass::TinyMss), 1);
     g.passes(Lan, ". 0:48 ack 0");
+}
+
+#[test]
+fn data_that_finds_no_room_is_answered_with_a_closed_window() {
+    for source in Side::BOTH {
+        let mut g = limited(|limits| limits.memory = Size::from_bytes(32 << 10));
+        g.open();
+        g.takes(source.other(), ". 0 ack 0 win 0");
+        let mut last = None;
+        for start in (0..40_000).step_by(1000) {
+            let sent = g
+                .takes(source, &format!(". {start}:{} ack 0", start + 1000))
+                .poll();
+            last = sent.into_iter().find(|(to, _)| *to == source);
+        }
+        let answer = Packet::parse(&last.expect("an answer").1.bytes).unwrap();
+        assert_eq!(answer.segment.window, 0);
+        assert!(g.relay.stats().discarded.get(Discard::Memory) > 0);
+    }
 }
 
 #[test]

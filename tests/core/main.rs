@@ -3,11 +3,13 @@
 mod bookkeeping;
 mod closing;
 mod coalescing;
+mod contact;
 mod control_group;
 mod crashes;
 mod faults;
 mod fuzz_targets;
 mod handshake;
+mod identity;
 mod jump_start;
 mod large_window;
 mod limits;

@@ -49,7 +49,7 @@ fn they_go_past_it_once_the_source_shows_that_it_hears_the_silent_host() {
     for silent in Side::BOTH {
         let mut g = owing(silent);
         g.listen(silent, 3000);
-        g.passes(silent.other(), ". 4000 ack 500");
+        g.takes(silent.other(), ". 4000 ack 500");
         assert_eq!(furthest(&g.listen(silent, 1000)), 4000);
     }
 }

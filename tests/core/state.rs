@@ -8,50 +8,6 @@ use crate::support::gateway::Gateway;
 use crate::support::storage::Storage;
 use crate::support::stream;
 
-const PROBE_TO_LAN: &str = ". -1 ack 2000";
-const PROBE_TO_WAN: &str = ". -1 ack 0";
-
-#[test]
-fn owed_bytes_go_only_once_both_hosts_have_answered_and_only_those_that_are_missing() {
-    let (mut gateway, storage) = in_debt();
-    assert_eq!(gateway.restart(&storage, Settings::default()), []);
-    assert_eq!(gateway.relay.flows(), 1);
-    gateway.expect(&[PROBE_TO_LAN], &[PROBE_TO_WAN]);
-    gateway.takes(Side::Lan, ". 2000 ack 0").wait(100);
-    gateway
-        .takes(Side::Wan, ". 0 ack 1000")
-        .expect(&[". 0 ack 2000"], &[". 1000:2000 ack 0"]);
-    let stats = gateway.relay.stats();
-    assert_eq!((stats.taken_up, stats.rescued_bytes), (1, 1000));
-}
-
-#[test]
-fn owed_bytes_never_go_to_a_new_connection_on_the_same_ports() {
-    let (mut gateway, storage) = in_debt();
-    gateway.restart(&storage, Settings::default());
-    for _ in 0..6 {
-        gateway.passes(Side::Wan, ". 9000000 ack 67537");
-        gateway.passes(Side::Lan, ". 67537 ack 9000000");
-        let sent = gateway.listen(Side::Wan, 1000);
-        assert!(
-            sent.iter().all(|(_, segment)| segment.starts_with(". -1 ")),
-            "{sent:?}"
-        );
-    }
-    gateway.has_ended(End::Reused);
-}
-
-#[test]
-fn a_sender_that_has_forgotten_the_connection_does_not_keep_its_bytes_from_arriving() {
-    let (mut gateway, storage) = in_debt();
-    gateway.restart(&storage, Settings::default());
-    gateway.expect(&[PROBE_TO_LAN], &[PROBE_TO_WAN]);
-    gateway.takes(Side::Lan, "R 2000");
-    gateway
-        .takes(Side::Wan, ". 0 ack 1000")
-        .expect(&[". 0 ack 2000"], &[". 1000:2000 ack 0"]);
-}
-
 #[test]
 fn a_host_that_closes_last_is_kept_from_forgetting_the_connection_while_bytes_are_owed() {
     let (mut gateway, storage) = in_debt();
@@ -60,8 +16,10 @@ fn a_host_that_closes_last_is_kept_from_forgetting_the_connection_while_bytes_ar
     let mut heard = gateway.listen(Side::Lan, 5000);
     gateway.restart(&storage, Settings::default());
     gateway
-        .takes(Side::Lan, "F. 2000 ack 1")
-        .takes(Side::Wan, ". 1 ack 0");
+        .passes(Side::Lan, "F. 2000 ack 1")
+        .listen(Side::Lan, 500);
+    gateway.takes(Side::Wan, ". 1 ack 0");
+    gateway.takes(Side::Lan, "F. 2000 ack 1");
     heard.extend(gateway.listen(Side::Lan, 5000));
     assert!(
         heard.iter().all(|(_, it)| it.contains("ack 2000")),
@@ -146,6 +104,23 @@ fn a_journal_of_the_first_version_can_still_be_read() {
 }
 
 #[test]
+fn a_second_crash_loses_nothing_though_the_directory_has_no_room_for_a_copy() {
+    for pages in 0..5 {
+        let (mut gateway, storage) = in_debt();
+        storage.content().room = Some(pages * PAGE);
+        for _ in 0..3 {
+            assert_eq!(gateway.restart(&storage, Settings::default()), []);
+            gateway.poll();
+        }
+        gateway.restart(&storage, Settings::default());
+        assert_eq!(answer(&mut gateway), Outcome::Delivered, "{pages}");
+        gateway.takes(Side::Wan, ". 0 ack 2000").poll();
+        let files = &storage.content().files;
+        assert!(files[..files.len() - 1].iter().all(Vec::is_empty));
+    }
+}
+
+#[test]
 fn without_room_only_delivered_bytes_are_acknowledged() {
     let (mut gateway, _storage) = keeping_state(Some(2 * PAGE));
     gateway.takes(Side::Lan, "P. 0:1000 ack 0");
@@ -213,6 +188,7 @@ pub fn keeping_state(room: Option<usize>) -> (Gateway, Storage) {
 /// It has acknowledged 2,000 bytes from the LAN, and the WAN host has acknowledged none.
 fn in_debt() -> (Gateway, Storage) {
     let (mut gateway, storage) = keeping_state(None);
+    gateway.takes(Side::Wan, ". 0 ack 0");
     gateway.takes(Side::Lan, ". 0:1000 ack 0").poll();
     gateway.takes(Side::Lan, "P. 1000:2000 ack 0").poll();
     gateway.listen(Side::Lan, 10);
@@ -221,12 +197,14 @@ fn in_debt() -> (Gateway, Storage) {
 
 /// Lets both hosts answer, and checks every byte that the relay then sends.
 fn answer(gateway: &mut Gateway) -> Outcome {
-    gateway.poll();
+    let mut sent = gateway.poll();
     for (from, text) in [(Side::Lan, ". 2000 ack 0"), (Side::Wan, ". 0 ack 0")] {
         let _ = gateway.show(from, gateway.packet(from, text).to_bytes());
+        sent.extend(gateway.poll());
+        gateway.now += Duration::from_millis(210);
     }
     let (mut payload, mut resets) = (Vec::new(), Vec::new());
-    for (to, parcel) in gateway.poll() {
+    for (to, parcel) in sent {
         let packet = Packet::parse(&parcel.bytes).unwrap();
         payload.extend(packet.payload);
         resets.extend(packet.segment.flags.rst.then_some(to));

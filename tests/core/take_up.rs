@@ -41,9 +41,9 @@ fn numbers_that_a_new_connection_could_have_are_left_alone() {
         (0, 100, 900_000_000, true),
         (0, AFTER_TIME_WAIT, AFTER_TIME_WAIT, false),
         (0, AFTER_TIME_WAIT, BY_THE_CLOCK, false),
-        (5_000_000, 2_000_000, 3_000_000, true),
+        (0, 100, 1_100_000_000, false),
+        (5_000_000, 2_000_000, 3_000_000, false),
         (5_000_000, AFTER_TIME_WAIT, BY_THE_CLOCK - 5_000_000, false),
-        (5_000_000, 700_000_000, 3_000_000, false),
     ] {
         let (mut gateway, storage) = bypassed();
         gateway.now += Duration::from_secs(2);
@@ -58,8 +58,8 @@ fn numbers_that_a_new_connection_could_have_are_left_alone() {
 }
 
 #[test]
-fn terms_are_forgotten_at_a_new_syn_a_reset_both_fins_or_numbers_that_never_fit() {
-    let strays = [(Side::Lan, ". 80000000 ack 80000000"); 8];
+fn terms_are_forgotten_at_a_new_syn_a_reset_both_fins_or_numbers_that_do_not_fit() {
+    let strays = [(Side::Lan, ". 80000000 ack 80000000")];
     let fins = [(Side::Lan, "F. 0 ack 0"), (Side::Wan, "F. 0 ack 1")];
     for segments in [
         &[(Side::Lan, "S 77")][..],
@@ -108,7 +108,7 @@ fn a_route_that_keeps_flapping_is_taken_up_ever_more_rarely() {
     let (mut gateway, _storage) = keeping_state(None);
     let mut waits = Vec::new();
     for _ in 0..4 {
-        gateway.relay.missed_frames();
+        gateway.thaw();
         gateway.poll();
         let seconds =
             (0..).find(|_| is_taken_up(&mut gateway, 0, 0) || gateway.wait(1000).poll().len() > 1);
@@ -123,18 +123,13 @@ fn a_flow_that_has_missed_a_fin_does_not_stay_for_ever() {
     assert!(is_taken_up(&mut gateway, 0, 1));
     gateway.takes(Side::Lan, "F. 0 ack 1").poll();
     gateway.takes(Side::Wan, ". 1 ack 1").poll();
-    assert_eq!(gateway.listen(Side::Lan, 2000).len(), 1);
-    gateway.takes(Side::Lan, "R 1").poll();
-    assert_eq!(
-        (gateway.relay.flows(), gateway.relay.stats().dormant),
-        (0, 0)
-    );
+    gateway.wait(2001).has_ended(End::Evicted);
 }
 
 #[test]
 fn without_state_nothing_is_taken_up() {
     let mut gateway = Gateway::spliced();
-    gateway.relay.missed_frames();
+    gateway.thaw();
     gateway.poll();
     assert!(!is_taken_up(&mut gateway, 0, 0));
 }

@@ -15,6 +15,7 @@ fn spliced(quiet: Side, clock: u32) -> Gateway {
         .passes(quiet.other(), &format!("S. -1 ack 0 ts 900 {clock}"))
         .takes(quiet, &format!(". 0 ack 0 ts {clock} 900"))
         .poll();
+    g.takes(quiet.other(), &format!(". 0 ack 0 ts 900 {clock}"));
     g
 }
 

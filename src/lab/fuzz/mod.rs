@@ -72,7 +72,7 @@ pub fn flow(input: &[u8]) {
             61 => rig.set_mtu(dice),
             _ => match dice.below(8) {
                 0 | 1 => rig.relay.drain(),
-                2 | 3 => rig.relay.missed_frames(),
+                2 | 3 => rig.miss_frames(),
                 4 => rig.abort(),
                 _ => rig.pass_time(Duration::from_secs(1000)),
             },

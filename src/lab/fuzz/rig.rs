@@ -199,6 +199,10 @@ impl Rig {
         self.now = end;
     }
 
+    pub fn miss_frames(&mut self) {
+        self.relay.missed_frames(self.now, &mut self.outbox);
+    }
+
     pub fn abort(&mut self) {
         self.relay.abort(self.now, &mut self.outbox);
         self.check();

@@ -88,27 +88,30 @@ impl Directory {
         Ok(entries.flatten().filter_map(journal).collect())
     }
 
-    pub fn read(&self, file: &Path, recovery: &mut Recovery) -> io::Result<()> {
+    pub fn read(&self, (number, file): (usize, &Path), recovery: &mut Recovery) -> io::Result<()> {
         let mut reader = BufReader::with_capacity(16 * PAGE, open_own(file)?);
         let pages = std::iter::from_fn(|| {
             let mut page = [0; PAGE];
             reader.read_exact(&mut page).ok().map(|()| page)
         });
-        recovery.read(pages).map_err(io::Error::other)
+        recovery.read(number, pages).map_err(io::Error::other)
     }
 
-    /// A journal that can grow to `most`.
+    /// A journal that has room for its first page, unless it `may_wait` for that.
     pub fn create(
         &self,
         now: smoltcp::time::Instant,
         stamp: &Stamp,
         worker: usize,
-        most: Size,
+        may_wait: bool,
     ) -> Result<Journal, StateError> {
         let name = format!("{}.{worker}.journal", stamp.generation);
         self.replace(&name, |file| {
-            let medium = Box::new(MappedFile::new(file, most)?);
-            Journal::new(now, medium, stamp).ok_or(io::ErrorKind::StorageFull.into())
+            let journal = Journal::new(now, Box::new(MappedFile::new(file)?), stamp);
+            match journal.has_begun() || may_wait {
+                true => Ok(journal),
+                false => Err(io::ErrorKind::StorageFull.into()),
+            }
         })
     }
 
@@ -182,7 +185,7 @@ fn ensure_owned(directory: &Path) -> io::Result<()> {
 }
 
 /// Neither follows a link nor waits for a pipe.
-fn private() -> OpenOptions {
+pub fn private() -> OpenOptions {
     let mut options = OpenOptions::new();
     options
         .mode(PRIVATE_FILE)

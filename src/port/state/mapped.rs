@@ -7,11 +7,13 @@ use std::io;
 use std::ops::Range;
 use std::sync::atomic::{AtomicU64, Ordering, compiler_fence};
 
-use memmap2::{MmapOptions, MmapRaw};
+use memmap2::{MmapOptions, MmapRaw, RemapOptions};
 use nix::fcntl::{FallocateFlags, fallocate, posix_fallocate};
 
 use crate::relay::Medium;
-use crate::units::Size;
+
+/// The map's first length. It doubles whenever the file outgrows it.
+const FIRST_MAP: usize = 1 << 20;
 
 #[derive(Debug)]
 pub struct MappedFile {
@@ -21,24 +23,42 @@ pub struct MappedFile {
 }
 
 impl MappedFile {
-    pub fn new(file: File, most: Size) -> io::Result<Self> {
-        let length = most.bytes().try_into().map_err(io::Error::other)?;
-        let map = MmapOptions::new().len(length).map_raw(&file)?;
+    pub fn new(file: File) -> io::Result<Self> {
+        let map = MmapOptions::new().len(FIRST_MAP).map_raw(&file)?;
         // It holds users' traffic.
         map.advise(memmap2::Advice::DontDump)?;
         Ok(Self { file, map })
     }
 
     fn pointer(&self, at: usize, length: usize) -> *mut u8 {
-        assert!(at + length <= self.map.len(), "a write lies within the map");
+        let is_within = at
+            .checked_add(length)
+            .is_some_and(|end| end <= self.map.len());
+        assert!(is_within, "a write lies within the map");
         self.map.as_mut_ptr().wrapping_add(at)
     }
+
+    /// Says whether the map could be made to reach `end`.
+    fn reach(&mut self, end: usize) -> bool {
+        let options = RemapOptions::new().may_move(true);
+        end <= self.map.len()
+            || end.checked_next_power_of_two().is_some_and(|length| {
+                // SAFETY: No pointer into the map is kept, and only committed pages are touched.
+                unsafe { self.map.remap(length, options) }.is_ok()
+            })
+    }
+}
+
+/// Wipes `range` and gives back its room.
+pub fn punch_hole(file: &File, range: &Range<usize>) -> nix::Result<()> {
+    let punch = FallocateFlags::FALLOC_FL_PUNCH_HOLE | FallocateFlags::FALLOC_FL_KEEP_SIZE;
+    fallocate(file, punch, range.start as _, range.len() as _)
 }
 
 impl Medium for MappedFile {
     /// The room is taken now, since a write that found none would end the process with SIGBUS.
     fn commit(&mut self, range: Range<usize>) -> bool {
-        let is_taken = range.end <= self.map.len()
+        let is_taken = self.reach(range.end)
             && posix_fallocate(&self.file, range.start as _, range.len() as _).is_ok();
         if is_taken {
             // One call in place of a fault for each page. Without it they fault in as usual.
@@ -50,8 +70,7 @@ impl Medium for MappedFile {
     }
 
     fn discard(&mut self, range: Range<usize>) {
-        let punch = FallocateFlags::FALLOC_FL_PUNCH_HOLE | FallocateFlags::FALLOC_FL_KEEP_SIZE;
-        if fallocate(&self.file, punch, range.start as _, range.len() as _).is_err() {
+        if punch_hole(&self.file, &range).is_err() {
             self.write(range.start, &vec![0; range.len()]);
         }
     }
@@ -79,5 +98,38 @@ impl Medium for MappedFile {
         // SAFETY: The word is aligned and lies within the map, which only this thread uses.
         unsafe { AtomicU64::from_ptr(target) }.store(word.to_le(), Ordering::Relaxed);
         compiler_fence(Ordering::SeqCst);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use nix::sys::memfd::{MFdFlags, memfd_create};
+
+    use super::*;
+
+    fn mapped() -> MappedFile {
+        let file = memfd_create("journal", MFdFlags::MFD_CLOEXEC).unwrap();
+        MappedFile::new(file.into()).unwrap()
+    }
+
+    #[test]
+    fn it_grows_for_as_long_as_there_is_room_and_keeps_its_bytes() {
+        use std::os::unix::fs::FileExt;
+        let (mut medium, places) = (mapped(), [0, 5 * FIRST_MAP]);
+        for at in places {
+            assert!(medium.commit(at..at + 4096));
+            medium.write(at, b"owed");
+        }
+        for at in places {
+            let mut read = [0; 4];
+            medium.file.read_exact_at(&mut read, at as u64).unwrap();
+            assert_eq!(&read, b"owed");
+        }
+    }
+
+    #[test]
+    #[should_panic(expected = "a write lies within the map")]
+    fn a_position_that_wraps_is_out_of_bounds() {
+        mapped().write(usize::MAX - 1, b"owed");
     }
 }

@@ -6,15 +6,15 @@
 //! | `<interface>.<generation>.<worker>.journal` | One worker's connections, and the bytes that they owe |
 //! | `<interface>.paths` | What has been learned of the paths |
 
+mod archive;
 mod directory;
 mod mapped;
 mod paths;
 mod reset_guard;
 
 use std::fs;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::time::Instant;
 
 use nix::time::{ClockId, clock_gettime};
@@ -22,6 +22,7 @@ use tracing::{error, info, warn};
 
 use crate::config::Config;
 use crate::relay::{Inherited, Journal, Recovery, Stamp};
+use archive::OldJournals;
 use directory::Directory;
 
 pub use directory::{StateError, check};
@@ -36,15 +37,7 @@ pub struct State {
     pub connections: Vec<Inherited>,
     /// One for each worker, or none if the directory cannot be written.
     pub journals: Vec<Journal>,
-    pub predecessor: Arc<Predecessor>,
     pub paths: Option<PathsFile>,
-}
-
-/// The files that were inherited. They stay until every worker has its part in its own journal.
-#[derive(Debug, Default)]
-pub struct Predecessor {
-    files: Vec<PathBuf>,
-    waiting: AtomicUsize,
 }
 
 impl State {
@@ -54,7 +47,6 @@ impl State {
         let mut state = Self {
             connections: Vec::new(),
             journals: Vec::new(),
-            predecessor: Arc::default(),
             paths: None,
         };
         let outcome = Directory::open(path, &config.interface)
@@ -84,12 +76,13 @@ impl State {
         );
         let now = super::worker::relay_time(origin, Instant::now());
         let mut recovery = Recovery::new(now, stamp.clone());
-        for (_, file) in &files {
-            if let Err(cause) = directory.read(file, &mut recovery) {
+        let files = Vec::from_iter(files.into_iter().map(|(_, file)| file));
+        for (number, file) in files.iter().enumerate() {
+            if let Err(cause) = directory.read((number, file), &mut recovery) {
                 warn!(?file, %cause, "starting without this state, or without that part of it");
             }
         }
-        let recovered = recovery.finish();
+        let recovered = recovery.finish(Arc::new(OldJournals(files)));
         info!(
             connections = recovered.connections.len(),
             owing = recovered.owing,
@@ -103,40 +96,13 @@ impl State {
             );
         }
         self.connections = recovered.connections;
-        self.predecessor = Arc::new(Predecessor {
-            files: files.into_iter().map(|(_, file)| file).collect(),
-            waiting: config.port.workers.into(),
-        });
-        let create = |worker| directory.create(now, &stamp, worker, config.relay.limits.memory);
-        let create_all = || {
-            (0..config.port.workers)
-                .map(create)
-                .collect::<Result<_, _>>()
-        };
-        let journals = create_all().or_else(|_| {
-            // What has been read may be all that fills the directory.
-            self.predecessor.remove();
-            create_all()
-        });
+        // Owed bytes may be all that fills the directory, and then room comes as they are delivered.
+        let may_wait = self.owes_bytes();
+        let create = |worker| directory.create(now, &stamp, worker, may_wait);
+        let journals: Result<_, _> = (0..config.port.workers).map(create).collect();
         self.paths = Some(PathsFile::new(directory, stamp));
         self.journals = journals?;
         Ok(())
-    }
-}
-
-impl Predecessor {
-    /// One more worker has what it inherited in its own journal.
-    pub fn release(&self) {
-        if self.waiting.fetch_sub(1, SeqCst) == 1 {
-            self.remove();
-        }
-    }
-
-    fn remove(&self) {
-        for file in &self.files {
-            // One that stays is read again, and the newer records win.
-            let _ = fs::remove_file(file);
-        }
     }
 }
 

@@ -15,7 +15,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use super::Port;
-use super::state::{Predecessor, State};
+use super::state::State;
 use crate::congestion::HostCache;
 use crate::relay::{Inheritance, Inherited, Policy, Relay};
 use control::{Control, Inbox};
@@ -37,7 +37,7 @@ pub struct Worker {
     pub(super) group: WorkerGroup,
     pub(super) commons: Commons,
     /// Absent without a state directory.
-    pub(super) inheritance: Option<(Inheritance, Arc<Predecessor>)>,
+    pub(super) inheritance: Option<Inheritance>,
 }
 
 impl Worker {
@@ -78,7 +78,7 @@ pub fn relay_time(origin: Instant, at: Instant) -> smoltcp::time::Instant {
 }
 
 /// The kernel does not tell which queue it will pick for a connection, so a hash of ours decides.
-fn share_out(state: State, groups: &[WorkerGroup]) -> Vec<(Inheritance, Arc<Predecessor>)> {
+fn share_out(state: State, groups: &[WorkerGroup]) -> Vec<Inheritance> {
     let hash = |connection: &Inherited| connection.hash(groups[0].hasher());
     let pinned = state
         .connections
@@ -87,17 +87,14 @@ fn share_out(state: State, groups: &[WorkerGroup]) -> Vec<(Inheritance, Arc<Pred
         .map(hash);
     let pinned = Arc::new(HashSet::from_iter(pinned));
     let mut journals = state.journals.into_iter();
-    let part = |_| {
-        let inheritance = Inheritance {
-            journal: journals.next(),
-            connections: Vec::new(),
-            pinned: Arc::clone(&pinned),
-        };
-        (inheritance, Arc::clone(&state.predecessor))
+    let part = |_| Inheritance {
+        journal: journals.next(),
+        connections: Vec::new(),
+        pinned: Arc::clone(&pinned),
     };
     let mut parts = Vec::from_iter(groups.iter().map(part));
     for connection in state.connections {
-        let (inheritance, _) = &mut parts[(hash(&connection) % groups.len() as u64) as usize];
+        let inheritance = &mut parts[(hash(&connection) % groups.len() as u64) as usize];
         inheritance.connections.push(connection);
     }
     parts

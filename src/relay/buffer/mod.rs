@@ -111,6 +111,20 @@ impl Buffer {
         });
     }
 
+    /// Frees what lies wholly outside `span`, so that what follows it can be stored anew.
+    pub fn retain(&mut self, span: &Span, memory: &mut Memory) {
+        self.release(span.start, memory);
+        self.counted(memory, |buffer, memory| {
+            buffer.pages.truncate(span.end, memory);
+            while let Some(kept) = buffer.kept.pop_back_if(|kept| kept.span.start >= span.end) {
+                memory.give_frame(kept.frame);
+            }
+            if let Some(last) = buffer.kept.back_mut() {
+                last.span.end = last.span.end.min(span.end);
+            }
+        });
+    }
+
     /// Keeps the count of the buffers that hold something in step with `change`.
     fn counted<T>(
         &mut self,

@@ -73,6 +73,14 @@ impl Pages {
         }
     }
 
+    /// Frees the pages that lie wholly at or after `offset`.
+    pub fn truncate(&mut self, offset: Offset, memory: &mut Memory) {
+        let kept = offset.div_ceil(PAGE_LEN).saturating_sub(self.first) as usize;
+        for page in self.slots.drain(kept.min(self.slots.len())..).flatten() {
+            memory.give(page);
+        }
+    }
+
     pub fn is_empty(&self) -> bool {
         self.slots.is_empty()
     }

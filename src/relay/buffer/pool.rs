@@ -135,6 +135,11 @@ impl Memory {
         self.used >= self.limit - self.limit / 4
     }
 
+    /// A segment might find no room. One can lie across two pages.
+    pub fn is_full(&self) -> bool {
+        !self.has_room(2, Claim::Ordinary)
+    }
+
     pub fn has_room(&self, pages: usize, claim: Claim) -> bool {
         let kept_back = match claim {
             Claim::Ordinary => (self.limit / 32).max(2 * PAGE_LEN),

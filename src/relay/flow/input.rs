@@ -1,85 +1,92 @@
 //! What a flow does with each packet that belongs to it.
 
-use super::{Context, Flow, State};
-use crate::relay::buffer::pool::Claim;
-use crate::relay::stats::{Discard, End};
-use crate::tcp::{Admission, Arrival, Offset, to_offset};
-use crate::wire::frame::{Side, Verdict};
-use crate::wire::icmp::TooBig;
-use crate::wire::parse::Packet;
+use smoltcp::time::Instant;
 use smoltcp::wire::IpAddress;
 
+use super::{Context, Flow, Input, Mode};
+use crate::relay::buffer::pool::Claim;
+use crate::relay::stats::{Discard, End};
+use crate::tcp::{Admission, Arrival, Offset, is_older, to_offset};
+use crate::wire::frame::{Side, Sides, Verdict};
+use crate::wire::icmp::TooBig;
+use crate::wire::parse::Packet;
+
+/// What the connection must do about a packet.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Outcome {
+    Done(Verdict),
+    /// The same, and an ACK must go before the next packet is taken in.
+    Urgent(Verdict),
+    /// It shows that packets have gone around us.
+    Detour,
+    /// Its host has reset the connection, perhaps only in answer to a segment of our own.
+    Reset {
+        is_answer: bool,
+    },
+    /// Its payload cannot be relayed.
+    Unspliceable(End),
+}
+
+const PASS: Outcome = Outcome::Done(Verdict::Pass);
+const CONSUMED: Outcome = Outcome::Done(Verdict::Consumed);
+
 impl Flow {
-    /// `segment_size` is that of the segments which an offloaded frame stands for.
     pub fn on_packet(
         &mut self,
         cx: &mut Context<'_>,
-        packet: &Packet<'_>,
-        segment_size: Option<u16>,
-    ) -> Verdict {
-        match self.dispatch(cx, packet, segment_size) {
-            Verdict::Pass if self.would_overwrite_owed_byte(packet) => {
-                self.forward_without_data(cx, packet);
-                Verdict::Consumed
-            }
-            verdict => verdict,
+        input: &Input<'_>,
+        modes: Sides<Mode>,
+    ) -> Outcome {
+        let (packet, from) = (&input.packet, input.packet.from);
+        let flags = packet.segment.flags;
+        if self.shows_detour(packet, modes) {
+            return Outcome::Detour;
         }
-    }
-
-    fn dispatch(
-        &mut self,
-        cx: &mut Context<'_>,
-        packet: &Packet<'_>,
-        segment_size: Option<u16>,
-    ) -> Verdict {
-        let from = packet.from;
-        if let Some(verdict) = self.hear_answer(cx, packet) {
-            return verdict;
+        let has_reset = modes[from.other()] == Mode::Refused;
+        if has_reset || (flags.rst && self.legs[from].sender.explains_reset()) {
+            return CONSUMED;
         }
-        if let State::Resetting(reset) = &mut self.state
-            && reset.by == from
-        {
-            if packet.segment.flags.syn {
-                reset.mark_awaited();
-            }
-            return Verdict::Consumed;
-        }
-        if packet.segment.flags.rst && self.legs[from].sender.explains_reset() {
-            return Verdict::Consumed;
-        }
-        if self.hears_far_host(packet) {
-            self.enter_passthrough();
-        }
-        if self.state == State::Passthrough {
-            return self.watch(cx, packet);
-        }
-        if packet.segment.flags.syn && !packet.segment.flags.ack && self.is_settled() {
+        self.hear(packet);
+        self.streams[from].has_overflowed = false;
+        if flags.syn && !flags.ack && self.is_settled(modes) {
             // Only the far host knows whether this connection is still alive. If it is, its
             // challenge ACK goes back; if not, its SYN-ACK begins a new flow.
             return self.consult_far_host(from);
         }
         let mut admission = self.legs[from].admit(cx.now, &packet.segment);
-        if admission == (Admission::AcksUnsent { in_window: true }) && self.catch_up(cx, packet) {
+        if admission == (Admission::AcksUnsent { in_window: true }) && self.catch_up(cx.now, packet)
+        {
             admission = self.legs[from].admit(cx.now, &packet.segment);
         }
-        let verdict = match admission {
-            Admission::Acceptable(arrival) => {
-                self.on_acceptable(cx, packet, &arrival, segment_size)
+        let outcome = match admission {
+            Admission::Acceptable(arrival) => self.on_acceptable(cx, input, &arrival, modes),
+            Admission::Reset => self.on_reset(packet),
+            Admission::Probe => self.on_probe(cx.now, packet, modes),
+            // Either forged, which the far host will see as well as we can, or the data went another way.
+            Admission::AcksUnsent { in_window } => {
+                match self
+                    .detour
+                    .on_ack_of_unsent(from, &packet.segment, in_window)
+                {
+                    true => Outcome::Detour,
+                    false => PASS,
+                }
             }
-            Admission::Reset => self.on_reset(cx, packet),
-            Admission::Probe => self.on_probe(cx, packet),
-            Admission::AcksUnsent { in_window } => self.on_ack_of_unsent(packet, in_window),
-            Admission::Refused => self.on_refused(cx, packet),
+            Admission::Refused => self.on_refused(cx, packet, modes),
         };
-        if self.legs[from].receiver.is_urgent() {
-            self.service(cx);
+        match outcome {
+            Outcome::Done(verdict) if self.legs[from].receiver.is_urgent() => {
+                Outcome::Urgent(verdict)
+            }
+            other => other,
         }
-        verdict
     }
 
     /// Whether `syn` is a copy of the one that opened this connection.
     pub fn began_with(&self, syn: &Packet<'_>) -> bool {
+        let clocks = self.legs[syn.from].terms().tsval.zip(syn.segment.timestamp);
         syn.segment.seq == self.hosts[syn.from].initial_seq
+            && !clocks.is_some_and(|(latest, option)| is_older(latest, option.value))
     }
 
     /// RFC 1191 and RFC 8201, with the check of RFC 5927, 4.1: the quote must be of data in flight.
@@ -104,73 +111,60 @@ impl Flow {
     fn on_acceptable(
         &mut self,
         cx: &mut Context<'_>,
-        packet: &Packet<'_>,
+        input: &Input<'_>,
         arrival: &Arrival,
-        segment_size: Option<u16>,
-    ) -> Verdict {
-        let from = packet.from;
-        self.on_heard(cx.now, from);
+        modes: Sides<Mode>,
+    ) -> Outcome {
+        let (packet, from) = (&input.packet, input.packet.from);
+        self.last_heard = cx.now;
         self.hosts[from].template = packet.template;
-        if let Some(reroute) = &mut self.reroute {
-            reroute.on_acceptable(from);
-        }
+        self.detour.on_acceptable(from);
 
-        let refusal = packet
-            .unspliceable
-            .map(End::from)
-            .or_else(|| self.store(cx, packet, arrival));
-        let mut segment = packet.segment;
-        if let State::Resetting(reset) = &mut self.state
-            && segment.len > 0
+        let is_wanted = modes[from] != Mode::Refused;
+        let refusal = packet.unspliceable.map(End::from);
+        let refusal = refusal.or_else(|| is_wanted.then(|| self.store(cx, input, arrival))?);
+        let segment = match refusal.is_none() && is_wanted {
+            true => packet.segment,
+            false => packet.segment.without_data(),
+        };
+        let (leg, length) = (&mut self.legs[from], segment.span_len());
+        let delivered_before = leg.sender.acked();
+        let is_repeat = length > 0 && arrival.start + length <= leg.receiver.acked();
+        leg.accept(cx.now, &segment, arrival, input.segment_size);
+        self.hosts[from].may_have_closed &= arrival.wanted.is_empty();
+        if leg.receiver.is_repeat_above_hole()
+            && self
+                .detour
+                .on_repeat_above_hole(cx.now, from, arrival.start)
         {
-            reset.mark_awaited();
+            return Outcome::Detour;
         }
-        if refusal.is_some() || matches!(self.state, State::Resetting(_)) {
-            segment = segment.without_data();
+        if refusal == Some(End::Memory) {
+            // A source whose data meets with silence gives up.
+            self.streams[from].has_overflowed = true;
+            leg.receiver.ack_by(cx.now);
         }
-        let size = segment_size.map_or(segment.len, |size| segment.len.min(size.into()));
-        let delivered_before = self.legs[from].sender.acked();
-        let length = u64::from(segment.len) + u64::from(segment.flags.fin);
-        let is_repeat = length > 0 && arrival.start + length <= self.legs[from].receiver.acked();
-        self.legs[from].accept(cx.now, &segment, arrival, size);
-        if !arrival.wanted.is_empty() {
-            self.on_new_data(from);
-        }
-        if self.legs[from].receiver.is_repeat_above_hole()
-            && self.reroute.get_or_insert_default().on_repeat_above_hole(
-                cx.now,
-                from,
-                arrival.start,
-            )
-        {
-            self.enter_passthrough();
-        }
-        self.relay_answer(cx, from, delivered_before);
+        self.relay_answer(cx.now, from, delivered_before);
 
         match refusal {
             // Room will come as owed bytes are delivered. Without any, nothing would ever free a page.
-            Some(End::Memory) if self.owes(from) => Verdict::Consumed,
-            Some(reason) => self.step_aside_for(cx, reason),
+            Some(End::Memory) if self.owes(from) => CONSUMED,
+            Some(reason) => Outcome::Unspliceable(reason),
             // Our ACK was lost, perhaps to a next hop that has changed. Only a frame from the far
             // host can show the new one.
-            None if is_repeat && self.is_settled() => self.consult_far_host(from),
+            None if is_repeat && self.is_settled(modes) => self.consult_far_host(from),
             None if is_repeat => {
                 self.refresh_next_hop(from);
-                Verdict::Consumed
+                CONSUMED
             }
-            None => Verdict::Consumed,
+            None => CONSUMED,
         }
     }
 
     /// Returns the reason if the payload cannot be taken.
-    fn store(
-        &mut self,
-        cx: &mut Context<'_>,
-        packet: &Packet<'_>,
-        arrival: &Arrival,
-    ) -> Option<End> {
-        let Arrival { start, wanted, .. } = arrival;
-        if wanted.is_empty() || matches!(self.state, State::Resetting(_)) {
+    fn store(&mut self, cx: &mut Context<'_>, input: &Input<'_>, arrival: &Arrival) -> Option<End> {
+        let (packet, Arrival { start, wanted, .. }) = (&input.packet, arrival);
+        if wanted.is_empty() {
             return None;
         }
         let bytes =
@@ -179,7 +173,7 @@ impl Flow {
         let is_next =
             wanted.start == self.legs[packet.from].receiver.highest() && wanted.start == floor;
         if is_next
-            && let Some(frame) = &cx.frame
+            && let Some(frame) = input.buffer
             && self.streams[packet.from]
                 .buffer
                 .keep(floor, bytes, frame, cx.memory)
@@ -199,54 +193,56 @@ impl Flow {
         Some(End::Memory)
     }
 
-    /// The packet passes if we can leave at once. If not, its sender will repeat it.
-    fn step_aside_for(&mut self, cx: &mut Context<'_>, reason: End) -> Verdict {
-        self.leave(reason);
-        self.service(cx);
-        if self.ended() == Some(reason) {
-            Verdict::Pass
-        } else {
-            Verdict::Consumed
+    fn on_reset(&mut self, packet: &Packet<'_>) -> Outcome {
+        let by = packet.from;
+        // An abort has the ACK flag, and the answer of a host without the connection has not.
+        let is_answer = !packet.segment.flags.ack && !self.hosts[by.other()].awaits_answer;
+        if is_answer && !self.believes_reset(by) {
+            return CONSUMED;
         }
+        self.hosts[by].template = packet.template;
+        Outcome::Reset { is_answer }
     }
 
     /// An ACK from one host may be what the other is waiting for.
-    fn relay_answer(&mut self, cx: &Context<'_>, from: Side, delivered_before: Offset) {
+    fn relay_answer(&mut self, now: Instant, from: Side, delivered_before: Offset) {
         let (leg, other) = self.legs.split(from);
         if std::mem::take(&mut self.hosts[from.other()].awaits_answer) {
-            other.receiver.ack_by(cx.now);
+            other.receiver.ack_by(now);
         }
-        other.receiver.raise_durable(cx.now, leg.sender.acked());
+        other.receiver.raise_durable(now, leg.sender.acked());
         // A short message from the WAN is acknowledged no later than it would be without us.
         let newly = leg.sender.acked() - delivered_before;
         if from == Side::Lan
             && (1..u64::from(leg.sender.mss())).contains(&newly)
             && leg.sender.acked() == other.receiver.next()
         {
-            other.receiver.hasten(cx.now);
+            other.receiver.hasten(now);
         }
     }
 
     /// A keepalive should test the real peer. While bytes are owed, its garbage byte could land
     /// on one of them, and our own retransmissions are testing the peer anyway. While bytes wait
     /// for the prober, the peer may be gone only because we have acknowledged them.
-    fn on_probe(&mut self, cx: &mut Context<'_>, packet: &Packet<'_>) -> Verdict {
+    fn on_probe(&mut self, now: Instant, packet: &Packet<'_>, modes: Sides<Mode>) -> Outcome {
         let from = packet.from;
         self.hosts[from].template = packet.template;
         let acked = self.legs[from].sender.acked();
         let received = to_offset(packet.segment.ack, acked).max(acked);
         let is_shielded = received < self.legs[from.other()].receiver.next()
-            || self.streams[from.other()].lingers(cx.now);
-        if self.state == State::Spliced && self.is_drained(from) && !is_shielded {
-            self.on_heard(cx.now, from);
+            || self.streams[from.other()].lingers(now);
+        if modes == Mode::SPLICED && self.is_drained(from) && !is_shielded {
+            self.last_heard = now;
             return self.consult_far_host(from);
         }
-        self.legs[from].receiver.ack_by(cx.now);
-        Verdict::Consumed
+        if self.may_vouch_for(from.other()) {
+            self.legs[from].receiver.ack_by(now);
+        }
+        CONSUMED
     }
 
     /// It may be a keepalive, whose garbage byte the far host would take for the last one we owe.
-    fn would_overwrite_owed_byte(&self, packet: &Packet<'_>) -> bool {
+    pub fn would_overwrite_owed_byte(&self, packet: &Packet<'_>) -> bool {
         let (segment, acked) = (&packet.segment, self.legs[packet.from].receiver.acked());
         let plain = !segment.flags.syn && !segment.flags.fin;
         segment.len == 1
@@ -255,61 +251,58 @@ impl Flow {
             && self.owes(packet.from)
     }
 
-    /// Either forged, which the far host will see as well as we can, or the data went another way.
-    fn on_ack_of_unsent(&mut self, packet: &Packet<'_>, in_window: bool) -> Verdict {
-        if self.reroute.get_or_insert_default().on_ack_of_unsent(
-            packet.from,
-            &packet.segment,
-            in_window,
-        ) {
-            self.enter_passthrough();
-        }
-        Verdict::Pass
-    }
-
-    /// While the far host seems silent, this one shows that it hears from it.
-    fn hears_far_host(&self, packet: &Packet<'_>) -> bool {
-        let (leg, far, segment) = (
-            &self.legs[packet.from],
-            &self.legs[packet.from.other()],
-            &packet.segment,
-        );
+    /// Whether this one packet shows that its host has heard the other directly, or has another
+    /// connection by now.
+    fn shows_detour(&self, packet: &Packet<'_>, modes: Sides<Mode>) -> bool {
+        let (leg, segment) = (&self.legs[packet.from], &packet.segment);
+        let has_reset = modes[packet.from.other()] == Mode::Refused;
+        let is_far_host_unheard = self.legs[packet.from.other()].sender.is_unheard();
+        let echoes_unsent = leg.echoes_unsent(segment);
         let flags = segment.flags;
-        if !far.sender.is_unheard() || flags.syn || flags.rst || !flags.ack {
+        if !(echoes_unsent || is_far_host_unheard || has_reset)
+            || flags.syn
+            || flags.rst
+            || !flags.ack
+        {
             return false;
         }
-        let (start, promised) = (
-            to_offset(segment.seq, leg.receiver.next()),
-            leg.receiver.promised(),
-        );
+        let start = to_offset(segment.seq, leg.receiver.next());
         // A host that had sent into a wider window probes the closed one with a whole segment.
         let (acked, probe) = (leg.receiver.acked(), u64::from(leg.receiver.segment_size()));
-        let reach = promised.max(acked + probe);
-        let plausible = (acked - 1..=reach).contains(&start);
+        let reach = leg.receiver.promised().max(acked + probe);
+        let oldest = acked - 1 - leg.receiver.largest_window();
+        if !(oldest..=reach + 1).contains(&(start + segment.span_len()).min(start.max(acked))) {
+            return has_reset;
+        }
         let past_window = segment.len > 1 && start + u64::from(segment.len) > reach;
         let acks_unsent = to_offset(segment.ack, leg.sender.acked()) > leg.sender.next();
-        plausible && (past_window || acks_unsent || leg.echoes_unsent(segment))
+        echoes_unsent || past_window || acks_unsent
     }
 
     /// With nothing owed the far host judges by the same numbers as we do, unless we have missed
     /// part of the connection, in which case it is right and we are not.
-    fn on_refused(&mut self, cx: &mut Context<'_>, packet: &Packet<'_>) -> Verdict {
-        let settled = self.is_settled();
-        if self
-            .reroute
-            .get_or_insert_default()
-            .on_unacceptable(packet.from)
-        {
-            self.enter_passthrough();
+    fn on_refused(
+        &mut self,
+        cx: &mut Context<'_>,
+        packet: &Packet<'_>,
+        modes: Sides<Mode>,
+    ) -> Outcome {
+        if self.detour.on_unacceptable(packet.from) {
+            return Outcome::Detour;
         }
-        if settled || self.state == State::Passthrough {
-            return Verdict::Pass;
+        if self.is_settled(modes) {
+            return PASS;
         }
         if packet.segment.len > 0 {
             self.refresh_next_hop(packet.from);
         }
         cx.stats.discarded.count(Discard::Unacceptable);
-        Verdict::Consumed
+        CONSUMED
+    }
+
+    /// Both hosts see the connection exactly as we do.
+    fn is_settled(&self, modes: Sides<Mode>) -> bool {
+        modes == Mode::SPLICED && self.is_drained_both_ways()
     }
 
     /// The host on side `to` has missed our ACKs, and data of its waits above a hole. The other
@@ -321,8 +314,8 @@ impl Flow {
         }
     }
 
-    fn consult_far_host(&mut self, from: Side) -> Verdict {
+    fn consult_far_host(&mut self, from: Side) -> Outcome {
         self.hosts[from].awaits_answer = true;
-        Verdict::Pass
+        PASS
     }
 }

@@ -1,17 +1,15 @@
-//! A spliced connection: two legs, and a stream in each direction between them.
+//! Two legs, and a stream in each direction between them. A flow has no state of its own: its
+//! [connection](super::connection) tells it how to treat each direction.
 
-pub mod autotune;
-mod eviction;
+mod autotune;
+mod backup;
+mod contact;
+mod detour;
 mod input;
 mod jump_start;
 mod output;
-pub mod passthrough;
 mod report;
-pub mod reroute;
-mod rescue;
-mod reset;
-mod safekeeping;
-pub mod stream;
+mod stream;
 mod take_up;
 
 use std::sync::Arc;
@@ -19,56 +17,54 @@ use std::sync::Arc;
 use smoltcp::time::{Duration, Instant};
 use smoltcp::wire::TcpSeqNumber;
 
-use super::buffer::pool::Memory;
+use super::buffer::pool::{FrameBuffer, Memory};
 use super::handshake::Negotiated;
-use super::journal::Journal;
+use super::journal::{GIVE_UP, Journal};
 use super::policy::{Policy, RuleMatch};
+use super::stats::destinations::{DestinationTable, StatsId};
 use super::stats::{End, Stats};
 use crate::congestion::{Algorithm, HostCache};
-use crate::tcp::{Leg, Segment, earliest, to_wire};
+use crate::tcp::{Leg, Offset, earliest, to_wire};
 use crate::wire::build::{TIMESTAMP_LEN, header_len};
 use crate::wire::frame::{Link, Side, Sides, Sink};
 use crate::wire::key::Key;
-use crate::wire::parse::HeaderTemplate;
-use eviction::Keepalives;
-use reroute::RerouteDetector;
-use reset::Reset;
-use safekeeping::{Backing, Safekeeping};
-use stream::{Mode, Stream};
-use take_up::TakeUp;
+use crate::wire::parse::{HeaderTemplate, Packet};
+use backup::Backup;
+use contact::Contact;
+use detour::DetourDetector;
+use stream::Stream;
 
-pub use eviction::Eviction;
+pub use input::Outcome;
+pub use stream::Mode;
 
-/// A host that takes nothing for this long is gone. Linux gives up after about the same time.
-pub const GIVE_UP: Duration = Duration::from_secs(15 * 60);
-
-/// What a flow borrows from the relay for one call.
+/// What a connection borrows from the relay for one call.
 pub struct Context<'a> {
     pub now: Instant,
     pub link: &'a Link,
     pub memory: &'a mut Memory,
-    pub journal: Option<&'a mut Journal>,
+    pub journal: &'a mut Option<Journal>,
     pub stats: &'a mut Stats,
-    /// Where the packet at hand lies, if the driver lets it be kept.
-    pub frame: Option<super::FrameBuffer>,
+    pub destinations: &'a mut DestinationTable,
     pub sink: &'a mut dyn Sink,
+    /// The relay takes connections up in mid-stream.
+    pub keeps_terms: bool,
+    /// The reason for which the relay wants this connection to step aside.
+    pub departure: Option<End>,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-enum State {
-    Spliced,
-    /// Delivering what it owes in order to step aside.
-    Leaving(End),
-    /// Its hosts talk directly, and we only pay what we still owe.
-    Passthrough,
-    /// A host has reset it. The other is still owed what we acknowledged before that.
-    Resetting(Reset),
-    Ended(End),
+/// A packet, as the driver has read it.
+pub struct Input<'a> {
+    pub packet: Packet<'a>,
+    /// The payload of each of the segments that it stands for.
+    pub segment_size: u32,
+    /// Where it lies, if the driver lets it be kept.
+    pub buffer: Option<&'a FrameBuffer>,
 }
 
 /// What we know of the host on one side, apart from its TCP.
 #[derive(Debug)]
 struct Host {
+    contact: Contact,
     /// What its latest frame came in.
     template: HeaderTemplate,
     /// The sequence number of its SYN.
@@ -84,36 +80,40 @@ struct Host {
     /// A segment of its has gone to the other host, whose answer we must pass back.
     awaits_answer: bool,
     /// The other host's unanswered timeouts when this one was last sent a keepalive.
-    probed_at: u32,
-    /// Its latest segment, once the flow is in passthrough.
-    latest: Option<Box<Segment>>,
+    asked_at_timeout: u32,
+    /// How far it may have sent before the flow began in mid-stream, or zero.
+    unseen_until: Offset,
+    /// A FIN may have been part of that.
+    may_have_closed: bool,
 }
 
 #[derive(Debug)]
 pub struct Flow {
+    pub legs: Sides<Leg>,
+    pub backup: Backup,
+    pub stats_id: StatsId,
     key: Key,
-    state: State,
     hosts: Sides<Host>,
-    legs: Sides<Leg>,
     /// By the side that the data comes from.
     streams: Sides<Stream>,
-    /// Absent until there is any evidence.
-    reroute: Option<Box<RerouteDetector>>,
+    detour: DetourDetector,
     server: Side,
     opened: Instant,
     last_heard: Instant,
     /// Without us the WAN host would use ECN or SACK with a peer that ignores them.
     extended: bool,
-    /// Absent unless a host has been asked whether it still knows the flow.
-    keepalives: Option<Box<Keepalives>>,
-    /// Absent without a journal.
-    safekeeping: Option<Box<Safekeeping>>,
-    /// Absent if the flow has been there since the handshake.
-    taken_up: Option<Box<TakeUp>>,
+    /// The take-ups in a row that will not have lasted, if the flow ends before this time.
+    setbacks: (u8, Instant),
 }
 
 impl Flow {
-    pub fn new(now: Instant, key: Key, negotiated: &Negotiated, algorithm: &Algorithm) -> Self {
+    pub fn new(
+        now: Instant,
+        key: Key,
+        negotiated: &Negotiated,
+        algorithm: &Algorithm,
+        stats_id: StatsId,
+    ) -> Self {
         let mut legs = Sides {
             lan: Leg::new(now, &negotiated.legs.lan, Algorithm::reno().controller()),
             wan: Leg::new(now, &negotiated.legs.wan, algorithm.controller()),
@@ -125,6 +125,11 @@ impl Flow {
         let host = |side: Side| {
             let setup = &negotiated.legs[side];
             Host {
+                contact: if side == negotiated.server {
+                    Contact::Opening
+                } else {
+                    Contact::Heard
+                },
                 template: negotiated.templates[side],
                 initial_seq: to_wire(setup.receive_start - 1),
                 needs_fragments: false,
@@ -133,138 +138,78 @@ impl Flow {
                 // As hard to guess as the sequence number, and different for each flow (RFC 7739).
                 ident: (setup.send_start >> 8) as u16,
                 awaits_answer: false,
-                probed_at: 0,
-                latest: None,
+                asked_at_timeout: 0,
+                unseen_until: 0,
+                may_have_closed: false,
             }
         };
         Self {
-            key,
-            state: State::Spliced,
-            hosts: Sides::from_fn(host),
             legs,
+            backup: Backup::default(),
+            stats_id,
+            key,
+            hosts: Sides::from_fn(host),
             streams: Sides::from_fn(|side| {
                 Stream::new(now, side, negotiated.legs[side].receive_start)
             }),
-            reroute: None,
+            detour: DetourDetector::default(),
             server: negotiated.server,
             opened: now,
             last_heard: now,
             extended: negotiated.extended,
-            keepalives: None,
-            safekeeping: None,
-            taken_up: None,
+            setbacks: (0, now),
         }
     }
 
-    pub fn key(&self) -> &Key {
-        &self.key
-    }
-
-    pub fn ended(&self) -> Option<End> {
-        match self.state {
-            State::Ended(end) => Some(end),
-            _ => None,
-        }
-    }
-
-    /// Runs the timers that are due, and sends what can be sent.
-    pub fn service(&mut self, cx: &mut Context<'_>) {
-        if self.ended().is_some() || !self.pursue_rescue(cx) {
-            return;
-        }
-        self.check_for_missed_fin(cx.now);
-        if self.hole_expiry().is_some_and(|at| at <= cx.now) {
-            self.leave(End::Memory);
-        }
+    /// Runs the timers that are due, and sends what can be sent. Says so if the connection is over.
+    pub fn relay(&mut self, cx: &mut Context<'_>, modes: Sides<Mode>) -> Option<End> {
+        self.pump(cx, modes);
         self.secure(cx);
-        self.pump(cx);
-        self.send_data(cx);
+        self.send_data(cx, modes);
         // What has just been sent on makes room, which the ACKs should tell of.
-        self.pump(cx);
-        self.send_acks(cx);
-        if let Some(end) = self.conclude(cx) {
-            self.state = State::Ended(end);
+        self.pump(cx, modes);
+        self.send_acks(cx, modes);
+        if self.legs.lan.sender.is_finished() && self.legs.wan.sender.is_finished() {
+            return Some(End::Closed);
         }
-    }
-
-    pub fn deadline(&self) -> Option<Instant> {
-        if let Some(rescue) = self.rescuing() {
-            return Some(rescue.deadline());
-        }
-        if let State::Resetting(reset) = self.state {
-            return earliest([self.legs[reset.by.other()].deadline(), reset.deadline()]);
-        }
-        if self.state == State::Passthrough {
-            return earliest(self.listening().map(|to| self.legs[to].sender.deadline()));
-        }
-        let (legs, streams) = (&self.legs, &self.streams);
-        earliest([
-            legs.lan.deadline(),
-            legs.wan.deadline(),
-            streams.lan.deadline(),
-            streams.wan.deadline(),
-            self.hole_expiry(),
-            self.safekeeping.as_ref().and_then(|kept| kept.deadline()),
-            self.ask_at(),
-        ])
-    }
-
-    /// Begins to step aside.
-    pub fn leave(&mut self, reason: End) {
-        if self.state != State::Spliced {
-            return;
-        }
-        self.state = State::Leaving(reason);
-        // For any other reason, the hole below SACKed data may be one that we can never fill.
-        let keep_sacked = matches!(reason, End::Shutdown | End::Policy);
-        for side in Side::BOTH {
-            self.streams[side].mode = Mode::Closing { keep_sacked };
-        }
-    }
-
-    /// Ends it now. Hosts that would wait for ever for bytes that we hold are reset.
-    pub fn abort(&mut self, cx: &mut Context<'_>, reason: End) {
-        let sent_blind = |source: Side| {
-            !self.may_owe(source) || self.legs[source.other()].sender.has_sent_blind()
-        };
-        if self.state == State::Passthrough && Side::BOTH.into_iter().all(sent_blind) {
-            return self.forget(End::Rerouted);
-        }
-        if matches!(self.state, State::Resetting(_))
-            || Side::BOTH.into_iter().any(|side| self.owes(side))
-        {
+        self.has_timed_out(cx.now).then(|| {
             self.reset_both(cx);
-            self.state = State::Ended(reason);
-            return;
-        }
-        self.taken_up = None;
-        self.leave(End::Shutdown);
-        for side in Side::BOTH {
-            self.streams[side].mode = Mode::EndToEnd;
-        }
-        self.service(cx);
+            End::TimedOut
+        })
     }
 
-    /// Ends it without a word to its hosts.
-    pub fn forget(&mut self, reason: End) {
-        self.state = State::Ended(reason);
+    pub fn deadline(&self, modes: Sides<Mode>) -> Option<Instant> {
+        let toward = |to: Side| {
+            let fin_hold = self.streams[to]
+                .deadline()
+                .filter(|_| modes[to] != Mode::EndToEnd);
+            earliest([self.legs[to].deadline(), fin_hold])
+        };
+        earliest(
+            output::audience(modes)
+                .map(toward)
+                .chain([self.backup.deadline()]),
+        )
+    }
+
+    /// When and why it steps aside unless a host speaks. No other timer would free data above a
+    /// hole whose source has vanished, or end a flow that has missed a FIN.
+    pub fn expiry(&self) -> Option<(Instant, End)> {
+        if self.legs.lan.receiver.has_hole() || self.legs.wan.receiver.has_hole() {
+            return Some((self.last_heard + GIVE_UP, End::Memory));
+        }
+        Some((self.last_heard + self.closing_silence()?, End::Evicted))
+    }
+
+    pub fn has_timed_out(&self, now: Instant) -> bool {
+        let stalled = earliest(Side::BOTH.map(|side| self.legs[side].sender.stalled_since()));
+        stalled.is_some_and(|since| now >= since + GIVE_UP)
     }
 
     /// Gives back its pages. To be called before it is dropped.
     pub fn release(&mut self, memory: &mut Memory) {
         for side in Side::BOTH {
             self.streams[side].clear(memory);
-        }
-    }
-
-    /// The host on that `side` has fallen silent, and news of it would let the flow go on sooner.
-    pub fn awaits_path(&self, side: Side) -> bool {
-        self.legs[side].sender.awaits_path()
-    }
-
-    pub fn resume(&mut self, now: Instant, side: Side) {
-        if self.awaits_path(side) {
-            self.legs[side].sender.resume(now);
         }
     }
 
@@ -292,11 +237,17 @@ impl Flow {
         let links = sender.shared_link().zip(policy.link(matched.rule));
         let is_capped = links.is_some_and(|(ours, its)| Arc::ptr_eq(ours, its));
         sender.set_cap(matched.cap.filter(|_| !is_capped).cloned());
-        let bypassed = matched.rule.algorithm.is_none();
-        if bypassed {
-            self.leave(End::Policy);
-        }
-        bypassed
+        matched.rule.algorithm.is_none()
+    }
+
+    pub fn owes_any(&self) -> bool {
+        self.owes(Side::Lan) || self.owes(Side::Wan)
+    }
+
+    /// All that it owes has gone to hosts whose ACKs cannot be heard.
+    pub fn has_sent_blind(&self) -> bool {
+        let is_sent = |to: Side| !self.owes(to.other()) || self.legs[to].sender.has_sent_blind();
+        Side::BOTH.into_iter().all(is_sent)
     }
 
     /// We have acknowledged something from `source` that its destination has not.
@@ -309,51 +260,18 @@ impl Flow {
         self.legs[source].receiver.highest() <= self.legs[source.other()].sender.acked()
     }
 
-    /// Both hosts see the connection exactly as we do.
-    fn is_settled(&self) -> bool {
-        self.state == State::Spliced && Side::BOTH.into_iter().all(|side| self.is_drained(side))
+    fn is_drained_both_ways(&self) -> bool {
+        self.is_drained(Side::Lan) && self.is_drained(Side::Wan)
     }
 
-    /// When to give up data above a hole. No other timer would free it if its source has vanished.
-    fn hole_expiry(&self) -> Option<Instant> {
-        let waits = self.legs.lan.receiver.has_hole() || self.legs.wan.receiver.has_hole();
-        (waits && self.state == State::Spliced).then(|| self.last_heard + GIVE_UP)
-    }
-
-    fn pump(&mut self, cx: &mut Context<'_>) {
+    fn pump(&mut self, cx: &mut Context<'_>, modes: Sides<Mode>) {
         for source in Side::BOTH {
-            let backing = self
-                .safekeeping
-                .as_ref()
-                .map_or(Backing::None, |it| it.backing(source));
-            self.streams[source].pump(cx.now, self.legs.split(source), backing, cx.memory);
-        }
-    }
-
-    fn conclude(&mut self, cx: &mut Context<'_>) -> Option<End> {
-        if Side::BOTH
-            .into_iter()
-            .all(|side| self.legs[side].sender.is_finished())
-        {
-            return Some(End::Closed);
-        }
-        let gone = |leg: &Leg| {
-            leg.sender
-                .stalled_since()
-                .is_some_and(|since| cx.now >= since + GIVE_UP)
-        };
-        if gone(&self.legs.lan) || gone(&self.legs.wan) {
-            self.reset_both(cx);
-            return Some(End::TimedOut);
-        }
-        match self.state {
-            State::Leaving(reason) => Side::BOTH
-                .into_iter()
-                .all(|side| self.streams[side].mode == Mode::EndToEnd)
-                .then_some(reason),
-            State::Passthrough => self.listening().next().is_none().then_some(End::Rerouted),
-            State::Resetting(reset) => self.pass_on_reset(cx, reset),
-            State::Spliced | State::Ended(_) => None,
+            let terms = stream::Terms {
+                mode: modes[source],
+                backing: self.backup.backing(cx, source),
+                must_await_ack: self.must_await_ack(source),
+            };
+            self.streams[source].pump(cx.now, self.legs.split(source), terms, cx.memory);
         }
     }
 }

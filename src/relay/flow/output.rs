@@ -1,7 +1,7 @@
 //! Turns what a flow's legs want to send into frames.
 
-use super::{Context, Flow, State};
-use crate::tcp::Emission;
+use super::{Context, Flow, Mode};
+use crate::tcp::{Emission, Offset, Segment};
 use crate::wire::build::FrameBuilder;
 use crate::wire::frame::{Outgoing, Side, Sides};
 use crate::wire::parse::Packet;
@@ -9,49 +9,73 @@ use crate::wire::parse::Packet;
 /// Every IPv4 path takes a segment of this size with a timestamp (RFC 9293, 3.7.1).
 const SAFE_MSS: u32 = 524;
 
-/// The far host's unanswered timeouts at which the source is sent a keepalive.
-const KEEPALIVE_AT_TIMEOUTS: std::ops::RangeInclusive<u32> = 2..=10;
+/// The sides that we still talk to.
+pub(super) fn audience(modes: Sides<Mode>) -> impl Iterator<Item = Side> {
+    Side::BOTH
+        .into_iter()
+        .filter(move |to| modes[to.other()] != Mode::Refused)
+}
 
 impl Flow {
-    pub(super) fn send_data(&mut self, cx: &mut Context<'_>) {
-        for to in self.listening() {
-            self.fit_segments(cx, to);
-            while let Some(emission) = self.legs[to].poll_data(cx.now) {
-                self.emit(cx, to, &emission);
-            }
+    pub(super) fn send_data(&mut self, cx: &mut Context<'_>, modes: Sides<Mode>) {
+        for to in audience(modes) {
+            self.poll_leg(cx, to, |segment| segment);
         }
-        for source in self.listening() {
-            self.send_keepalive(cx, source);
+        for source in audience(modes) {
+            if self.ask_during_outage(cx.now, source) {
+                self.poll_leg(cx, source, |segment| segment);
+            }
         }
     }
 
-    pub(super) fn send_acks(&mut self, cx: &mut Context<'_>) {
-        for to in self.listening() {
+    pub(super) fn send_acks(&mut self, cx: &mut Context<'_>, modes: Sides<Mode>) {
+        for to in audience(modes) {
             if let Some(emission) = self.legs[to].poll_ack(cx.now) {
                 self.emit(cx, to, &emission);
             }
         }
     }
 
-    pub(super) fn send_reset(&mut self, cx: &mut Context<'_>, to: Side) {
+    /// Sends owed bytes to a host that talks to its peer directly, each under the header that `amend` makes.
+    pub fn repay(
+        &mut self,
+        cx: &mut Context<'_>,
+        to: Side,
+        is_unheard: bool,
+        amend: impl Fn(Segment) -> Segment,
+    ) {
+        let delivered = self.legs[to].sender.acked();
+        self.streams[to.other()]
+            .buffer
+            .release(delivered, cx.memory);
+        if is_unheard {
+            self.legs[to].sender.on_detour();
+        }
+        self.poll_leg(cx, to, amend);
+    }
+
+    /// Acknowledges what no host is left to take.
+    pub fn acknowledge_all(&mut self, cx: &mut Context<'_>, to: Side) {
+        self.legs[to].receiver.set_durable(cx.now, Offset::MAX);
+        self.legs[to].receiver.set_ceiling(cx.now, Offset::MAX);
+        if let Some(emission) = self.legs[to].poll_ack(cx.now) {
+            self.emit(cx, to, &emission);
+        }
+    }
+
+    pub fn send_reset(&mut self, cx: &mut Context<'_>, to: Side) {
         for emission in self.legs[to].resets(cx.now) {
             self.emit(cx, to, &emission);
         }
     }
 
-    /// Sends a keepalive, and nothing else. Our TSval may be out of date, and Linux then ignores
-    /// it. Other hosts may ignore one without a timestamp, so both kinds go.
-    pub(super) fn probe(&mut self, cx: &mut Context<'_>, to: Side) {
-        self.legs[to].sender.send_keepalive();
-        if let Some(mut emission) = self.legs[to].poll_data(cx.now) {
-            self.emit(cx, to, &emission);
-            if emission.segment.timestamp.take().is_some() {
-                self.emit(cx, to, &emission);
-            }
+    pub fn reset_both(&mut self, cx: &mut Context<'_>) {
+        for side in Side::BOTH {
+            self.send_reset(cx, side);
         }
     }
 
-    pub(super) fn forward_without_data(&self, cx: &mut Context<'_>, packet: &Packet<'_>) {
+    pub fn forward_without_data(&self, cx: &mut Context<'_>, packet: &Packet<'_>) {
         let to = packet.from.other();
         let builder = FrameBuilder {
             to,
@@ -64,28 +88,11 @@ impl Flow {
         builder.send(&[], cx.link.offload, cx.sink);
     }
 
-    /// The sides that we still talk to.
-    pub(super) fn listening(&self) -> impl Iterator<Item = Side> + use<> {
-        let listens = Sides::from_fn(|side| match self.state {
-            State::Resetting(reset) => reset.by != side,
-            State::Passthrough => self.may_owe(side.other()),
-            _ => true,
-        });
-        Side::BOTH.into_iter().filter(move |&side| listens[side])
-    }
-
-    /// When the far host falls silent, the source is asked for a segment. Its frame shows where
-    /// the kernel now sends this flow, in case the next hop has changed, and its numbers show
-    /// whether it hears the far host by another way.
-    fn send_keepalive(&mut self, cx: &mut Context<'_>, source: Side) {
-        let unanswered = self.legs[source.other()].sender.unanswered();
-        let is_news =
-            std::mem::replace(&mut self.hosts[source].probed_at, unanswered) != unanswered;
-        if is_news && KEEPALIVE_AT_TIMEOUTS.contains(&unanswered) {
-            self.legs[source].sender.send_keepalive();
-            while let Some(emission) = self.legs[source].poll_data(cx.now) {
-                self.emit(cx, source, &emission);
-            }
+    fn poll_leg(&mut self, cx: &mut Context<'_>, to: Side, amend: impl Fn(Segment) -> Segment) {
+        self.fit_segments(cx, to);
+        while let Some(mut emission) = self.legs[to].poll_data(cx.now) {
+            emission.segment = amend(emission.segment);
+            self.emit(cx, to, &emission);
         }
     }
 
@@ -100,13 +107,11 @@ impl Flow {
             .set_mss(seen.max(SAFE_MSS).min(host.mss).min(link));
     }
 
-    fn emit(&mut self, cx: &mut Context<'_>, to: Side, emission: &Emission) {
-        let is_passthrough = self.state == State::Passthrough;
+    pub(super) fn emit(&mut self, cx: &mut Context<'_>, to: Side, emission: &Emission) {
         let segment = &emission.segment;
-        if is_passthrough && segment.len == 0 && !segment.flags.fin && !segment.flags.rst {
+        if segment.span_len() == 0 && !segment.flags.rst && !self.may_say(to, segment) {
             return;
         }
-        let segment = self.borrow_header(to.other(), *segment);
         let mut parts = [&[][..]; Outgoing::MAX_PARTS];
         let mut count = 0;
         self.streams[to.other()]
@@ -122,7 +127,7 @@ impl Flow {
             to,
             key: &self.key,
             template: &template,
-            segment: &segment,
+            segment,
             ident: host.ident,
             mss: emission.mss,
         };

@@ -4,14 +4,15 @@ use std::net::SocketAddr;
 
 use smoltcp::time::Instant;
 
-use super::{Flow, State};
-use crate::relay::stats::DestinationStats;
+use super::Flow;
+use crate::relay::stats::destinations::DestinationTable;
 use crate::relay::stats::listing::{FlowInfo, LegInfo};
 use crate::wire::frame::{Side, Sides};
 
 impl Flow {
     /// Adds what has happened since the last call.
-    pub fn report(&mut self, stats: &mut DestinationStats) {
+    pub fn report(&mut self, destinations: &mut DestinationTable) {
+        let stats = destinations.get_mut(self.stats_id);
         for side in Side::BOTH {
             stats.legs[side] += self.legs[side].sender.take_counters();
         }
@@ -20,7 +21,13 @@ impl Flow {
         }
     }
 
-    pub fn describe(&self, now: Instant, stats: &DestinationStats) -> FlowInfo {
+    pub fn describe(
+        &self,
+        now: Instant,
+        state: &'static str,
+        destinations: &DestinationTable,
+    ) -> FlowInfo {
+        let stats = destinations.get(self.stats_id);
         let leg = |side: Side| {
             let sender = &self.legs[side].sender;
             LegInfo {
@@ -41,11 +48,7 @@ impl Flow {
             server: self.server,
             destination: stats.destination.clone(),
             algorithm: stats.algorithm,
-            state: match self.state {
-                State::Spliced => "spliced",
-                State::Resetting(_) => "resetting",
-                State::Leaving(_) | State::Passthrough | State::Ended(_) => "leaving",
-            },
+            state,
             age: now - self.opened,
             idle: now - self.last_heard,
             legs: Sides::from_fn(leg),

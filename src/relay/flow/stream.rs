@@ -3,12 +3,13 @@
 use smoltcp::time::{Duration, Instant};
 
 use super::autotune::WindowAutotuner;
+use super::backup::Backing;
 use super::jump_start::JumpStart;
-use super::safekeeping::Backing;
 use crate::relay::buffer::Buffer;
 use crate::relay::buffer::pool::Memory;
+use crate::relay::checkpoint::Position;
 use crate::tcp::{Lazy, Leg, Offset};
-use crate::wire::frame::Side;
+use crate::wire::frame::{Side, Sides};
 
 /// A FIN is acknowledged when the destination has acknowledged it, or after this long: a host
 /// whose FIN meets with silence gives up.
@@ -25,18 +26,36 @@ const HANDOVER_SEGMENTS: u64 = 10;
 pub enum Mode {
     /// Data is acknowledged as it arrives.
     Early,
-    /// The window is closed while owed bytes are delivered. Data that was SACKed beyond a hole counts as
-    /// owed if `keep_sacked`, and is otherwise left for the source to send again.
-    Closing { keep_sacked: bool },
+    /// The window is closed while owed bytes are delivered.
+    Closing,
     /// Only what the destination has acknowledged is acknowledged, so nothing more is owed. The
     /// window must not stay closed: the other direction's reader may be waiting to write.
     EndToEnd,
+    /// Its destination has reset the connection.
+    Refused,
+}
+
+impl Mode {
+    pub const SPLICED: Sides<Self> = Sides {
+        lan: Self::Early,
+        wan: Self::Early,
+    };
+}
+
+/// What limits a stream's promises at the moment.
+#[derive(Debug, Clone, Copy)]
+pub struct Terms {
+    pub mode: Mode,
+    pub backing: Backing,
+    /// Nothing may be acknowledged ahead of the destination.
+    pub must_await_ack: bool,
 }
 
 #[derive(Debug)]
 pub struct Stream {
     pub buffer: Lazy<Buffer>,
-    pub mode: Mode,
+    /// The source's latest segment has found no room, so its window is closed.
+    pub has_overflowed: bool,
     source: Side,
     autotuner: WindowAutotuner,
     jump_start: JumpStart,
@@ -70,7 +89,7 @@ impl Stream {
     pub fn new(now: Instant, source: Side, start: Offset) -> Self {
         Self {
             buffer: Lazy::default(),
-            mode: Mode::Early,
+            has_overflowed: false,
             source,
             autotuner: WindowAutotuner::new(now, start),
             jump_start: JumpStart::new(now, start),
@@ -79,10 +98,16 @@ impl Stream {
         }
     }
 
-    /// Begins anew at `start`, and keeps its bytes.
-    pub fn restart(&mut self, now: Instant, start: Offset) {
-        self.autotuner = WindowAutotuner::new(now, start);
-        self.jump_start = JumpStart::new(now, start);
+    /// Begins anew at `position`, and keeps only the bytes that are owed there.
+    pub fn restart(&mut self, now: Instant, position: &Position, memory: &mut Memory) {
+        match self.buffer.existing().filter(|_| position.owes()) {
+            Some(buffer) => buffer.retain(&(position.delivered..position.data_end()), memory),
+            None => self.clear(memory),
+        }
+        *self = Self {
+            buffer: std::mem::take(&mut self.buffer),
+            ..Self::new(now, self.source, position.delivered)
+        };
     }
 
     /// Passes on to each leg what the other has learned.
@@ -90,9 +115,10 @@ impl Stream {
         &mut self,
         now: Instant,
         (from, to): (&mut Leg, &mut Leg),
-        backing: Backing,
+        terms: Terms,
         memory: &mut Memory,
     ) {
+        let Terms { mode, backing, .. } = terms;
         to.follow_clock(from);
         to.sender
             .offer(from.receiver.data_end(), from.receiver.is_finished());
@@ -103,40 +129,33 @@ impl Stream {
             buffer.release(delivered, memory);
         }
 
-        if let Mode::Closing { keep_sacked } = self.mode {
-            let promised = if keep_sacked {
-                from.receiver.highest()
-            } else {
-                from.receiver.next()
-            };
-            if delivered >= promised {
-                self.mode = Mode::EndToEnd;
-            }
-        }
         let was_wide = self.wide == WideWindow::Open;
         self.close_wide_window(now, from);
-        let (ceiling, edge) = match self.mode {
-            Mode::Early if !to.sender.is_unheard() => (
+        let (ceiling, mut edge) = match mode {
+            Mode::Early | Mode::Refused if !to.sender.is_unheard() => (
                 self.fin_ceiling(now, from, to, backing),
                 self.early_edge(now, from, to, memory, was_wide),
             ),
             // Nothing more is acknowledged while its delivery might never be seen.
-            Mode::Early | Mode::Closing { .. } => (
+            Mode::Early | Mode::Refused | Mode::Closing => (
                 self.fin_ceiling(now, from, to, backing),
                 from.receiver.highest(),
             ),
             Mode::EndToEnd => (delivered, self.handover_edge(to)),
         };
-        let ceiling = match from.sender.is_past_window() {
+        let ceiling = match from.sender.is_past_window() || terms.must_await_ack {
             true => from.receiver.acked(),
             false => ceiling,
         };
         from.receiver.set_ceiling(now, ceiling);
         // A source gives up if its data goes unacknowledged, unless the window is closed.
-        let edge = match backing {
-            Backing::Starved => edge.min(to.sender.edge()),
-            Backing::None | Backing::Journal => edge,
-        };
+        self.has_overflowed &= memory.is_full();
+        if self.has_overflowed {
+            edge = edge.min(from.receiver.next());
+        }
+        if backing == Backing::Starved {
+            edge = edge.min(to.sender.edge());
+        }
         from.receiver.set_edge(now, edge);
     }
 
@@ -154,7 +173,7 @@ impl Stream {
 
     pub fn deadline(&self) -> Option<Instant> {
         match self.fin {
-            FinHold::Until(at) if self.mode != Mode::EndToEnd => Some(at),
+            FinHold::Until(at) => Some(at),
             _ => None,
         }
     }

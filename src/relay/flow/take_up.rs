@@ -1,4 +1,4 @@
-//! A flow that begins in mid-stream.
+//! A flow that begins, or begins again, in mid-stream.
 //!
 //! It starts at what each destination has acknowledged, and holds none of what was in flight. The
 //! source sends that again when our SACKs show the hole, or else the destination acknowledges it
@@ -6,34 +6,22 @@
 
 use smoltcp::time::{Duration, Instant};
 
-use super::rescue::Rescue;
+use super::contact::Contact;
 use super::{Context, Flow};
 use crate::congestion::RESUME_WITHIN;
-use crate::relay::resume::checkpoint::{Checkpoint, Endpoint, Position};
-use crate::tcp::{Offset, to_offset};
-use crate::wire::frame::{Link, Side, Sides};
+use crate::relay::buffer::pool::Claim;
+use crate::relay::checkpoint::{Checkpoint, Endpoint, Position};
+use crate::relay::journal::Inherited;
+use crate::tcp::{Admission, Offset, Segment, to_offset, to_wire};
+use crate::wire::frame::{Side, Sides};
 use crate::wire::parse::Packet;
 
 /// A take-up that ends sooner than this has not lasted.
 const LASTING: Duration = Duration::from_secs(60);
-/// The hosts of a flow that may be over are asked after each of these silences. The second outlasts
-/// Linux's TIME-WAIT, in which a host still answers.
-const ASK_AFTER: [Duration; 2] = [Duration::from_secs(2), Duration::from_secs(70)];
-
-#[derive(Debug)]
-pub struct TakeUp {
-    at: Instant,
-    /// Take-ups in a row before this one that did not last.
-    setbacks: u8,
-    /// How far each source may have sent without our seeing it.
-    reach: Sides<Offset>,
-    /// A FIN may have been part of that.
-    may_have_closed: Sides<bool>,
-    /// The times that the hosts have been asked about it.
-    asked: u8,
-    /// Until the hosts of an inherited flow have answered.
-    pub rescue: Option<Box<Rescue>>,
-}
+/// A flow that may have missed a FIN steps aside after this long a silence. If it may have missed
+/// both, which is rare, it waits out Linux's TIME-WAIT.
+const SILENCE_AFTER_FIN: Duration = Duration::from_secs(2);
+const SILENCE_WITHOUT_FIN: Duration = Duration::from_secs(70);
 
 impl Flow {
     pub fn checkpoint(&self) -> Checkpoint {
@@ -55,18 +43,25 @@ impl Flow {
             }
         };
         let stream = |source: Side| {
-            let receiver = &self.legs[source].receiver;
-            let delivered = self.legs[source.other()].sender.acked();
-            let end = safe[source].max(receiver.acked()).max(delivered);
+            let (receiver, sender) = (
+                &self.legs[source].receiver,
+                &self.legs[source.other()].sender,
+            );
+            let end = safe[source].max(receiver.acked()).max(sender.acked());
+            // The destination's window may grow while we do not see it.
+            let window = sender
+                .largest_window()
+                .max(receiver.promised().saturating_sub(end));
             Position {
-                delivered,
+                delivered: sender.acked(),
                 end,
                 highest: receiver.highest().max(end),
+                limit: end + 2 * window,
                 fin: receiver.is_finished().then(|| receiver.data_end()),
                 segment_size: receiver.segment_size(),
             }
         };
-        let mut checkpoint = Checkpoint {
+        Checkpoint {
             key: self.key,
             server: self.server,
             extended: self.extended,
@@ -74,26 +69,15 @@ impl Flow {
             seen: self.last_heard,
             hosts: Sides::from_fn(host),
             streams: Sides::from_fn(stream),
-        };
-        if let Some(rescue) = self.rescuing() {
-            checkpoint.seen = rescue.checkpoint.seen;
         }
-        checkpoint
     }
 
-    /// Makes a new flow go on from `checkpoint`.
-    pub fn take_up(&mut self, now: Instant, checkpoint: &Checkpoint, link: &Link, setbacks: u8) {
+    /// Makes a new flow go on from `checkpoint`, after so many take-ups in a row that did not last.
+    pub fn take_up(&mut self, cx: &mut Context<'_>, checkpoint: &Checkpoint, setbacks: u8) {
         self.opened = checkpoint.opened;
-        self.taken_up = Some(Box::new(TakeUp {
-            at: now,
-            setbacks,
-            reach: Sides::default(),
-            may_have_closed: Sides::from_fn(|_| true),
-            asked: 0,
-            rescue: None,
-        }));
-        self.align(now, checkpoint, link);
-        if now <= checkpoint.seen + RESUME_WITHIN {
+        self.setbacks = (setbacks.saturating_add(1), cx.now + LASTING);
+        self.move_to(cx, checkpoint);
+        if cx.now <= checkpoint.seen + RESUME_WITHIN {
             self.legs
                 .wan
                 .sender
@@ -101,76 +85,115 @@ impl Flow {
         }
     }
 
-    /// Moves a flow that has sent no data yet to `checkpoint`.
-    pub(super) fn align(&mut self, now: Instant, checkpoint: &Checkpoint, link: &Link) {
-        let negotiated = checkpoint.negotiated(link);
+    /// Makes a new flow go on from what an earlier process has left. Returns where its bytes begin.
+    pub fn inherit(&mut self, cx: &mut Context<'_>, inherited: Inherited) -> Sides<Offset> {
+        let Inherited {
+            checkpoint,
+            owed,
+            original,
+        } = inherited;
+        self.take_up(cx, &checkpoint, 0);
+        self.setbacks.0 = 0;
+        let available = Sides::from_fn(|source| {
+            let (start, buffer) = (owed[source].start, &mut self.streams[source].buffer);
+            let floor = start.min(checkpoint.streams[source].delivered);
+            match buffer.write(
+                floor,
+                start,
+                &owed[source].bytes,
+                Claim::Inherited,
+                cx.memory,
+            ) {
+                Ok(()) => start,
+                Err(_) => checkpoint.streams[source].data_end(),
+            }
+        });
+        self.backup.inherit(available, original);
+        available
+    }
+
+    /// Forgets what is in flight or unacknowledged, and goes on from `checkpoint`.
+    pub fn move_to(&mut self, cx: &mut Context<'_>, checkpoint: &Checkpoint) {
+        let negotiated = checkpoint.negotiated(cx.link);
+        (self.last_heard, self.detour) = (checkpoint.seen, Default::default());
         for side in Side::BOTH {
-            self.legs[side].realign(now, &negotiated.legs[side], &checkpoint.midstream(side));
-            self.hosts[side].template = checkpoint.hosts[side].template;
-            self.hosts[side].initial_seq = checkpoint.hosts[side].initial_seq;
-            self.streams[side].restart(now, checkpoint.streams[side].delivered);
+            self.legs[side].realign(cx.now, &negotiated.legs[side], &checkpoint.midstream(side));
+            self.streams[side].restart(cx.now, &checkpoint.streams[side], cx.memory);
+            let host = &mut self.hosts[side];
+            if host.contact == Contact::Opening {
+                host.contact = Contact::Heard;
+            }
+            host.template = checkpoint.hosts[side].template;
+            host.initial_seq = checkpoint.hosts[side].initial_seq;
+            (host.unseen_until, host.may_have_closed) = (checkpoint.reach(side), true);
         }
         for source in Side::BOTH {
             let (from, to) = self.legs.split(source);
             to.sender
                 .offer(from.receiver.data_end(), from.receiver.is_finished());
         }
-        if let Some(taken_up) = &mut self.taken_up {
-            taken_up.reach = Sides::from_fn(|source| checkpoint.reach(source));
+    }
+
+    /// Its hosts have been shown to be the ones that it owes bytes to.
+    pub fn resume_relaying(&mut self, cx: &mut Context<'_>) {
+        cx.stats.taken_up += u64::from(cx.keeps_terms);
+        for side in Side::BOTH {
+            // It opens a window that may have been closed.
+            self.legs[side].receiver.ack_by(cx.now);
         }
     }
 
-    /// The setbacks that a connection has had if this flow ends now.
+    /// The setbacks that its connection has had if this flow ends now.
     pub fn setbacks(&self, now: Instant) -> u8 {
-        let recent = self.taken_up.as_ref().filter(|it| now < it.at + LASTING);
-        recent.map_or(0, |it| it.setbacks.saturating_add(1))
+        let (count, until) = self.setbacks;
+        if now < until { count } else { 0 }
+    }
+
+    /// Learns what has been delivered from a segment that goes on to the other host. The host's own
+    /// stream may have run far past our window, yet its ACKs still count.
+    pub fn take_ack(&mut self, now: Instant, from: Side, segment: &Segment, ack: Offset) {
+        let (leg, source) = self.legs.split(from);
+        let ack = ack.min(source.receiver.next());
+        if ack > leg.sender.next() {
+            leg.sender.skip_to(now, ack);
+        }
+        let judged = Segment {
+            seq: to_wire(leg.receiver.next()),
+            ack: to_wire(ack),
+            timestamp: None,
+            ..segment.without_data()
+        };
+        if let Admission::Acceptable(arrival) = leg.admit(now, &judged) {
+            leg.accept(now, &judged, &arrival, 0);
+        }
     }
 
     /// The packet acknowledges more than we have sent. Moves on to there if its host can have had
     /// the rest directly, and says whether it did.
-    pub(super) fn catch_up(&mut self, cx: &Context<'_>, packet: &Packet<'_>) -> bool {
-        let Some(taken_up) = &mut self.taken_up else {
-            return false;
-        };
-        let (to, from) = self.legs.split(packet.from);
+    pub(super) fn catch_up(&mut self, now: Instant, packet: &Packet<'_>) -> bool {
+        let ((to, from), source) = (
+            self.legs.split(packet.from),
+            &mut self.hosts[packet.from.other()],
+        );
         let ack = to_offset(packet.segment.ack, to.sender.acked());
-        if ack > taken_up.reach[packet.from.other()] || !from.receiver.skip_to(cx.now, ack) {
+        if ack > source.unseen_until || !from.receiver.skip_to(now, ack) {
             return false;
         }
         to.sender
             .offer(from.receiver.data_end(), from.receiver.is_finished());
-        to.sender.skip_to(cx.now, ack);
-        (
-            taken_up.may_have_closed[packet.from.other()],
-            taken_up.asked,
-        ) = (true, 0);
+        to.sender.skip_to(now, ack);
+        source.may_have_closed = true;
         true
     }
 
-    /// New data from `source` shows that it had not closed.
-    pub(super) fn on_new_data(&mut self, source: Side) {
-        if let Some(taken_up) = &mut self.taken_up {
-            taken_up.may_have_closed[source] = false;
-        }
-    }
-
-    /// A flow whose connection has ended with a FIN that it missed would otherwise stay for ever.
-    pub(super) fn check_for_missed_fin(&mut self, now: Instant) {
-        if self.ask_at().is_some_and(|at| at <= now)
-            && let Some(taken_up) = &mut self.taken_up
-        {
-            taken_up.asked += 1;
-            self.ask_hosts(now);
-        }
-    }
-
-    pub(super) fn ask_at(&self) -> Option<Instant> {
-        let taken_up = self.taken_up.as_ref()?;
-        let silence = *ASK_AFTER.get(usize::from(taken_up.asked))?;
-        let may_be_over = |source: Side| {
-            taken_up.may_have_closed[source] || self.legs[source].receiver.is_finished()
+    /// The silence after which the connection is taken to have ended with a FIN that we missed.
+    pub(super) fn closing_silence(&self) -> Option<Duration> {
+        let is_finished = |side: Side| self.legs[side].receiver.is_finished();
+        let may_be_over = |side: Side| self.hosts[side].may_have_closed || is_finished(side);
+        let silence = match is_finished(Side::Lan) || is_finished(Side::Wan) {
+            true => SILENCE_AFTER_FIN,
+            false => SILENCE_WITHOUT_FIN,
         };
-        (Side::BOTH.into_iter().all(may_be_over) && self.is_settled())
-            .then(|| self.last_heard + silence)
+        (Side::BOTH.into_iter().all(may_be_over) && self.is_drained_both_ways()).then_some(silence)
     }
 }

@@ -2,8 +2,6 @@
 
 pub mod extensions;
 
-use std::collections::{BTreeMap, HashMap};
-
 use smoltcp::time::{Duration, Instant};
 use smoltcp::wire::IpAddress;
 
@@ -11,7 +9,7 @@ use super::stats::Bypass;
 use crate::tcp::{Segment, Setup, Timestamp, first_offset};
 use crate::wire::build::{TIMESTAMP_LEN, header_len};
 use crate::wire::frame::{Link, Side, Sides};
-use crate::wire::key::{Key, shrink_if_sparse};
+use crate::wire::key::Key;
 use crate::wire::parse::{HeaderTemplate, Packet, Unspliceable};
 use crate::wire::tcp_header::SynOptions;
 use extensions::Extensions;
@@ -61,12 +59,10 @@ pub struct Handshake {
     client: Side,
     syn: Offer,
     syn_ack: Option<Offer>,
-    /// What the destination's rule wants on the WAN leg.
-    wanted: Extensions,
+    /// What the destination's rule wants on the WAN leg. Absent if it is followed only for its terms.
+    wanted: Option<Extensions>,
     /// What we have written into a segment of the LAN host's.
     added: Extensions,
-    /// Its place in [`Handshakes::expiry`].
-    expires: (Instant, u64),
 }
 
 /// What a segment did to a handshake.
@@ -90,33 +86,16 @@ pub struct Negotiated {
     pub templates: Sides<HeaderTemplate>,
 }
 
-#[derive(Debug, Default)]
-pub struct Handshakes {
-    pending: HashMap<Key, Box<Handshake>>,
-    expiry: BTreeMap<(Instant, u64), Key>,
-    serial: u64,
-}
-
-impl Handshakes {
-    pub fn len(&self) -> usize {
-        self.pending.len()
-    }
-
-    pub fn deadline(&self) -> Option<Instant> {
-        self.expiry.first_key_value().map(|((at, _), _)| *at)
-    }
-
-    /// Begins or repeats a handshake, and returns what the SYN is to go on with.
-    pub fn on_syn(
-        &mut self,
+impl Handshake {
+    /// Begins a handshake, or repeats an `earlier` one. Returns it with what the SYN is to go on with.
+    pub fn begin(
         now: Instant,
         packet: &Packet<'_>,
-        wanted: Extensions,
-        limit: usize,
-    ) -> Result<Extensions, Bypass> {
-        let earlier = self
-            .remove(&packet.key)
-            .filter(|h| h.client == packet.from && h.syn.segment.seq == packet.segment.seq);
+        wanted: Option<Extensions>,
+        earlier: Option<Box<Self>>,
+    ) -> Result<(Self, Extensions), Bypass> {
+        let earlier =
+            earlier.filter(|h| h.client == packet.from && h.syn.segment.seq == packet.segment.seq);
         // What the SYN merely proposes is judged by the SYN-ACK: a server that does not take it up
         // leaves an ordinary connection.
         match packet.unspliceable {
@@ -127,17 +106,15 @@ impl Handshakes {
                 | Unspliceable::IpOptions),
             ) => return Err(odd.into()),
             _ if packet.segment.len > 0 => return Err(Bypass::FastOpen),
-            _ if self.pending.len() >= limit => return Err(Bypass::MaxHandshakes),
             _ => {}
         }
         // A repeated SYN goes as the host made it: what we added may be why the first one was
         // dropped (RFC 3168, 6.1.1.1).
         let first_from_lan = packet.from == Side::Lan && earlier.is_none();
-        let adding = if first_from_lan {
-            wanted.and(Extensions::room_in(packet))
-        } else {
-            Extensions::NONE
-        };
+        let adding = wanted
+            .filter(|_| first_from_lan)
+            .unwrap_or(Extensions::NONE);
+        let adding = adding.and(Extensions::room_in(packet));
         let mut syn = Offer::new(now, packet, earlier.is_some());
         // A host that leaves ECN out of a repeated SYN still takes it up if the answer has it.
         syn.extensions.ecn |= earlier
@@ -149,77 +126,27 @@ impl Handshakes {
             client: packet.from,
             syn,
             syn_ack: earlier.and_then(|earlier| earlier.syn_ack),
-            expires: (now, 0),
         };
-        self.insert(now, packet.key, Box::new(handshake));
-        Ok(Extensions::of(packet).or(adding))
+        Ok((handshake, Extensions::of(packet).or(adding)))
+    }
+
+    pub fn expiry(&self) -> Instant {
+        self.syn
+            .at
+            .max(self.syn_ack.map_or(self.syn.at, |it| it.at))
+            + LIFETIME
+    }
+
+    pub fn is_for_splice(&self) -> bool {
+        self.wanted.is_some()
+    }
+
+    pub fn forgo_splice(&mut self) {
+        self.wanted = None;
     }
 
     /// Takes in any segment but a plain SYN.
     pub fn on_segment(&mut self, now: Instant, packet: &Packet<'_>, link: &Link) -> Progress {
-        let Some(handshake) = self.pending.get_mut(&packet.key) else {
-            return Progress::None;
-        };
-        let progress = handshake.on_segment(now, packet, link);
-        if !matches!(progress, Progress::None)
-            && let Some(handshake) = self.remove(&packet.key)
-            && matches!(progress, Progress::Answered(_))
-        {
-            self.insert(now, packet.key, handshake);
-        }
-        progress
-    }
-
-    /// Takes in a SYN-ACK, and returns the terms without waiting for the client's ACK.
-    pub fn conclude(
-        &mut self,
-        now: Instant,
-        packet: &Packet<'_>,
-        link: &Link,
-    ) -> Option<Negotiated> {
-        let Progress::Answered(_) = self.on_segment(now, packet, link) else {
-            return None;
-        };
-        let handshake = self.remove(&packet.key)?;
-        let mut negotiated = handshake.negotiated(now, &packet.key, &handshake.syn_ack?, link)?;
-        negotiated.legs[handshake.client].rtt = None;
-        Some(negotiated)
-    }
-
-    pub fn contains(&self, key: &Key) -> bool {
-        !self.pending.is_empty() && self.pending.contains_key(key)
-    }
-
-    /// Forgets one handshake whose time is up, and says whether there was one.
-    pub fn expire(&mut self, now: Instant) -> bool {
-        let Some(due) = self
-            .expiry
-            .first_entry()
-            .filter(|first| first.key().0 <= now)
-        else {
-            return false;
-        };
-        self.pending.remove(&due.remove());
-        shrink_if_sparse(&mut self.pending);
-        true
-    }
-
-    fn insert(&mut self, now: Instant, key: Key, mut handshake: Box<Handshake>) {
-        self.serial += 1;
-        handshake.expires = (now + LIFETIME, self.serial);
-        self.expiry.insert(handshake.expires, key);
-        self.pending.insert(key, handshake);
-    }
-
-    fn remove(&mut self, key: &Key) -> Option<Box<Handshake>> {
-        let handshake = self.pending.remove(key)?;
-        self.expiry.remove(&handshake.expires);
-        Some(handshake)
-    }
-}
-
-impl Handshake {
-    fn on_segment(&mut self, now: Instant, packet: &Packet<'_>, link: &Link) -> Progress {
         let segment = &packet.segment;
         let from_client = packet.from == self.client;
         if segment.flags.rst {
@@ -237,7 +164,7 @@ impl Handshake {
         if !from_client {
             let answers = segment.flags.syn && self.syn.is_acked_by(segment);
             return if answers {
-                self.on_syn_ack(now, packet)
+                self.on_syn_ack(now, packet, link)
             } else {
                 Progress::None
             };
@@ -260,15 +187,11 @@ impl Handshake {
         }
         match packet.unspliceable {
             Some(unspliceable) => Progress::Failed(unspliceable.into()),
-            None => self
-                .negotiated(now, &packet.key, &syn_ack, link)
-                .map_or(Progress::Failed(Bypass::TinyMss), |negotiated| {
-                    Progress::Complete(Box::new(negotiated))
-                }),
+            None => self.complete(Some(now), &packet.key, &syn_ack, link),
         }
     }
 
-    fn on_syn_ack(&mut self, now: Instant, packet: &Packet<'_>) -> Progress {
+    fn on_syn_ack(&mut self, now: Instant, packet: &Packet<'_>, link: &Link) -> Progress {
         if let Some(unspliceable) = packet.unspliceable {
             return Progress::Failed(unspliceable.into());
         }
@@ -281,15 +204,19 @@ impl Handshake {
         }
         let repeated = self.syn_ack.is_some();
         self.syn.repeated |= repeated;
-        self.syn_ack = Some(Offer::new(now, packet, repeated));
+        let syn_ack = *self.syn_ack.insert(Offer::new(now, packet, repeated));
         let answer = Extensions::of(packet);
         // Only a SYN that asked gets this answer, though it may be one that we have forgotten.
         self.syn.extensions.ecn |= answer.ecn && !(self.client == Side::Lan && self.added.ecn);
+        // The kernel may keep all later segments of a bypassed connection to itself.
+        if self.wanted.is_none() && self.added == Extensions::NONE {
+            return self.complete(None, &packet.key, &syn_ack, link);
+        }
+        let wanted = self.wanted.unwrap_or(Extensions::NONE);
         Progress::Answered(match self.client {
             Side::Lan => answer.without(self.added),
             Side::Wan => {
-                self.added = self
-                    .wanted
+                self.added = wanted
                     .and(self.syn.extensions)
                     .and(Extensions::room_in(packet));
                 answer.or(self.added)
@@ -297,14 +224,14 @@ impl Handshake {
         })
     }
 
-    /// `None` if the segments would be too small.
-    fn negotiated(
+    /// `acked_at` is when the client's ACK came.
+    fn complete(
         &self,
-        now: Instant,
+        acked_at: Option<Instant>,
         key: &Key,
         syn_ack: &Offer,
         link: &Link,
-    ) -> Option<Negotiated> {
+    ) -> Progress {
         let syn = &self.syn;
         let offers = Sides::from_fn(|side| if side == self.client { syn } else { syn_ack });
         let scaled = syn.options.scale.and(syn_ack.options.scale).is_some();
@@ -330,13 +257,18 @@ impl Handshake {
             .min(u32::from(link.mtu).saturating_sub(header_len(key)))
             .min(MAX_BURST);
         if mss < MIN_MSS {
-            return None;
+            return Progress::Failed(Bypass::TinyMss);
         }
 
         let legs = Sides::from_fn(|side| {
             let (peer, ours) = (offers[side], offers[side.other()]);
             let clocks = ours.segment.timestamp.zip(peer.segment.timestamp);
             let mss = mss - clocks.map_or(0, |_| TIMESTAMP_LEN);
+            let answered_at = if side == self.client {
+                acked_at
+            } else {
+                Some(syn_ack.at)
+            };
             Setup {
                 send_start: first_offset(ours.segment.seq),
                 send_window: peer.segment.window.into(),
@@ -352,16 +284,16 @@ impl Handshake {
                     value: ours.value,
                     echo: peer.value,
                 }),
-                rtt: ours.rtt_until(if side == self.client { now } else { syn_ack.at }),
+                rtt: answered_at.and_then(|at| ours.rtt_until(at)),
                 ack_delay: ack_delay(side),
             }
         });
-        Some(Negotiated {
+        Progress::Complete(Box::new(Negotiated {
             server: self.client.other(),
             extended: extensions.lan != extensions.wan,
             legs,
             templates: Sides::from_fn(|side| offers[side].template),
-        })
+        }))
     }
 }
 

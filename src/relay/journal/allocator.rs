@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use smoltcp::time::{Duration, Instant};
 
 use super::Medium;
-use super::format::{PAGE, PAGES_AT, RECORD, RECORDS_TAG};
+use super::format::{ALIVE_AT, PAGE, PAGES_AT, RECORD, RECORDS_TAG, Stamp, WORD, word};
 use crate::relay::buffer::pool::{Claim, Memory};
 
 /// Pages are made writable this many at a time, since that takes a system call.
@@ -42,6 +42,9 @@ impl Slot {
 #[derive(Debug)]
 pub struct Allocator {
     pub medium: Box<dyn Medium>,
+    /// What the first page is to hold, until there is room for it.
+    unwritten: Option<Stamp>,
+    alive: Instant,
     /// The medium's length, in pages.
     pages: u32,
     /// Free and writable. The one that was freed last is used next.
@@ -59,10 +62,11 @@ pub struct Allocator {
 }
 
 impl Allocator {
-    /// The first page is the owner's.
-    pub fn new(now: Instant, mut medium: Box<dyn Medium>) -> Option<Self> {
-        medium.commit(0..PAGE).then(|| Self {
+    pub fn new(now: Instant, medium: Box<dyn Medium>, stamp: &Stamp) -> Self {
+        let mut allocator = Self {
             medium,
+            unwritten: Some(stamp.clone()),
+            alive: now,
             pages: 1,
             warm: Vec::new(),
             unneeded: 0,
@@ -72,7 +76,13 @@ impl Allocator {
             next_trim: now,
             is_full: false,
             shortages: 0,
-        })
+        };
+        allocator.begin();
+        allocator
+    }
+
+    pub fn has_begun(&self) -> bool {
+        self.unwritten.is_none()
     }
 
     pub fn shortages(&self) -> u64 {
@@ -85,7 +95,7 @@ impl Allocator {
             return None;
         }
         if self.warm.is_empty() && !self.is_full {
-            self.is_full = !self.commit(BATCH) && !self.commit(1);
+            self.is_full = !(self.begin() && (self.commit(BATCH) || self.commit(1)));
             self.shortages += u64::from(self.is_full);
         }
         let page = self.warm.pop()?;
@@ -128,10 +138,14 @@ impl Allocator {
         }
     }
 
-    /// Wipes pages that have lingered, if that is due. Says whether it was.
-    pub fn trim(&mut self, now: Instant) -> bool {
+    /// Wipes pages that have lingered, and shows that the process lives, if that is due.
+    pub fn trim(&mut self, now: Instant) {
         if now < self.next_trim {
-            return false;
+            return;
+        }
+        self.alive = now;
+        if self.has_begun() {
+            self.medium.publish(ALIVE_AT, now.total_micros() as u64);
         }
         let (most, soon) = WIPE;
         self.wipe(self.unneeded.min(most));
@@ -140,7 +154,6 @@ impl Allocator {
             left => (left, now + soon),
         };
         self.is_full = false;
-        true
     }
 
     /// Wipes up to `count` of the pages that have been free the longest.
@@ -160,6 +173,18 @@ impl Allocator {
             self.medium.publish(PAGES_AT, self.pages.into());
             self.medium.truncate(PageNumber(self.pages).position());
         }
+    }
+
+    /// Writes the first page if need be, and says whether it is there. Its first word makes it count.
+    fn begin(&mut self) -> bool {
+        if let Some(stamp) = self.unwritten.take_if(|_| self.medium.commit(0..PAGE)) {
+            let bytes = stamp.encode();
+            self.medium.write(WORD, &bytes[WORD..]);
+            self.medium
+                .publish(ALIVE_AT, self.alive.total_micros() as u64);
+            self.medium.publish(0, word(&bytes, 0));
+        }
+        self.has_begun()
     }
 
     /// Makes up to `most` of the lowest pages that are not so writable.

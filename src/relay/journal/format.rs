@@ -12,7 +12,7 @@ use smoltcp::time::{Duration, Instant};
 use smoltcp::wire::{IpAddress, IpEndpoint, Ipv6Address, TcpSeqNumber};
 
 use super::recovery::Unusable;
-use crate::relay::resume::checkpoint::{Checkpoint, Endpoint, Position};
+use crate::relay::checkpoint::{Checkpoint, Endpoint, MOST_IN_FLIGHT, Position};
 use crate::tcp::{Offset, Terms, first_offset};
 use crate::wire::frame::{Side, Sides};
 use crate::wire::key::Key;
@@ -285,6 +285,7 @@ fn decode_side(reader: &mut Reader<'_>, is_v6: bool) -> Option<(IpEndpoint, Endp
             delivered,
             end,
             highest: end,
+            limit: end + MOST_IN_FLIGHT,
             fin: is_closed.then_some(end - 1),
             segment_size,
         };

@@ -5,6 +5,7 @@
 //! that claims them, and freed after it has let go of them.
 
 mod allocator;
+mod archive;
 mod format;
 mod recovery;
 
@@ -12,20 +13,23 @@ use std::collections::VecDeque;
 use std::fmt::Debug;
 use std::ops::Range;
 
-use smoltcp::time::Instant;
+use smoltcp::time::{Duration, Instant};
 
 use super::buffer::pool::{Claim, Memory};
-use super::resume::checkpoint::Checkpoint;
+use super::checkpoint::Checkpoint;
 use crate::tcp::Offset;
-use crate::wire::frame::Side;
+use crate::wire::frame::{Side, Sides};
 use allocator::{Allocator, PageNumber, Slot};
-use format::{ALIVE_AT, BLOCK_HEADER, BLOCK_PAYLOAD, Owner, WORD};
+use format::{BLOCK_HEADER, BLOCK_PAYLOAD, Owner, WORD};
 
+pub use archive::{Archive, Original};
 pub use format::{PAGE, Stamp};
 pub use recovery::{Inherited, Recovered, Recovery, Unusable};
 
+/// A host that takes nothing for this long is gone. Linux gives up after about the same time.
+pub const GIVE_UP: Duration = Duration::from_secs(15 * 60);
 /// A record is written anew once its connection has moved on by this many bytes. That keeps it well
-/// within what [`Checkpoint::locate`] takes for no move at all.
+/// within what [`Checkpoint::place`] takes for no move at all.
 const STEP: u64 = 16 << 10;
 
 /// Bytes that outlive the process. Positions and lengths are in bytes.
@@ -59,9 +63,13 @@ pub struct Journal {
 pub struct Record {
     slot: Option<Slot>,
     id: u64,
-    /// The sum of the positions that it holds, or zero before it has been written.
-    mark: u64,
+    /// Zero before it has been written.
+    mark: Mark,
 }
+
+/// How far a connection has got: the sum of what has been delivered, and a whole step for each FIN.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Mark(u64);
 
 /// The pages that hold one direction's owed bytes, in order.
 #[derive(Debug, Default)]
@@ -73,9 +81,20 @@ pub struct Chain {
 }
 
 impl Record {
-    /// Whether a connection whose positions add up to `mark` has moved on too far for it.
-    pub fn is_behind(&self, mark: u64) -> bool {
-        mark.abs_diff(self.mark) >= STEP
+    pub fn is_behind(&self, mark: Mark) -> bool {
+        mark.0.abs_diff(self.mark.0) >= STEP
+    }
+}
+
+impl Mark {
+    pub fn new(delivered: Sides<Offset>, is_closed: Sides<bool>) -> Self {
+        let fins = u64::from(is_closed.lan) + u64::from(is_closed.wan);
+        Self(delivered.lan + delivered.wan + fins * STEP)
+    }
+
+    fn of(Checkpoint { streams, .. }: &Checkpoint) -> Self {
+        let is_closed = Sides::from_fn(|it| streams[it].is_closed() && !streams[it].owes());
+        Self::new(Sides::from_fn(|it| streams[it].delivered), is_closed)
     }
 }
 
@@ -86,18 +105,18 @@ impl Chain {
 }
 
 impl Journal {
-    /// `None` if `medium`, which must be empty, has no room at all.
-    pub fn new(now: Instant, medium: Box<dyn Medium>, stamp: &Stamp) -> Option<Self> {
-        let mut allocator = Allocator::new(now, medium)?;
-        allocator.medium.write(0, &stamp.encode());
-        allocator
-            .medium
-            .publish(ALIVE_AT, now.total_micros() as u64);
-        Some(Self {
-            allocator,
+    /// `medium` must be empty.
+    pub fn new(now: Instant, medium: Box<dyn Medium>, stamp: &Stamp) -> Self {
+        Self {
+            allocator: Allocator::new(now, medium, stamp),
             spare: None,
             serial: 0,
-        })
+        }
+    }
+
+    /// Its medium has had room for a first page.
+    pub fn has_begun(&self) -> bool {
+        self.allocator.has_begun()
     }
 
     /// The times that a page could not be had.
@@ -132,13 +151,12 @@ impl Journal {
         medium.publish(new.position(), tag);
         medium.publish(old.position(), 0);
         std::mem::swap(old, new);
-        record.mark = checkpoint.streams.lan.delivered + checkpoint.streams.wan.delivered;
+        record.mark = Mark::of(checkpoint);
     }
 
     /// Keeps the record of a connection that owes nothing roughly up to date.
     pub fn follow(&mut self, record: &mut Record, checkpoint: &Checkpoint, memory: &mut Memory) {
-        let mark = checkpoint.streams.lan.delivered + checkpoint.streams.wan.delivered;
-        if record.is_behind(mark) && self.reserve(record, Claim::Ordinary, memory) {
+        if record.is_behind(Mark::of(checkpoint)) && self.reserve(record, Claim::Ordinary, memory) {
             self.write(record, checkpoint);
         }
     }
@@ -205,10 +223,7 @@ impl Journal {
 
     /// Shows that the process lives, and wipes pages that have been free for a while.
     pub fn tidy(&mut self, now: Instant) {
-        if self.allocator.trim(now) {
-            let medium = &mut self.allocator.medium;
-            medium.publish(ALIVE_AT, now.total_micros() as u64);
-        }
+        self.allocator.trim(now);
     }
 
     pub fn close(&mut self) {

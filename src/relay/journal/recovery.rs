@@ -5,12 +5,14 @@ use std::hash::BuildHasher;
 
 use smoltcp::time::{Duration, Instant};
 
+use super::GIVE_UP;
+use super::archive::{Archive, Original, Place};
 use super::format::{self, ALIVE_AT, Owner, PAGE, PAGES_AT, RECORD, RECORDS_TAG, Revision, Stamp};
-use crate::relay::flow::GIVE_UP;
-use crate::relay::resume::checkpoint::{Checkpoint, Position};
+use crate::relay::checkpoint::{Checkpoint, Position};
 use crate::tcp::Offset;
 use crate::wire::frame::{Side, Sides};
 use crate::wire::key::Key;
+use std::sync::Arc;
 
 /// A journal whose process has been dead for longer is stale: its hosts have given up by then.
 const STALE_AFTER: Duration = GIVE_UP;
@@ -36,6 +38,7 @@ pub struct Inherited {
     pub(in crate::relay) checkpoint: Checkpoint,
     /// By the side that they come from.
     pub(in crate::relay) owed: Sides<Owed>,
+    pub(in crate::relay) original: Original,
 }
 
 /// The last of the bytes that a direction owes, as far back as they are whole.
@@ -59,12 +62,27 @@ pub struct Recovered {
 pub struct Recovery {
     now: Instant,
     ours: Stamp,
-    /// Each with the generation and the number of its record.
     connections: HashMap<Key, usize>,
-    latest: Vec<((u64, u64), Inherited)>,
+    latest: Vec<Found>,
+    /// The pages that hold nothing of use.
+    spare: Vec<Place>,
 }
 
-type Blocks = BTreeMap<(Owner, Offset), Vec<u8>>;
+/// The latest record of a connection, and its bytes from all journals.
+#[derive(Debug)]
+struct Found {
+    /// The generation, and the number of the record in it.
+    age: (u64, u64),
+    checkpoint: Checkpoint,
+    blocks: Sides<Vec<Block>>,
+}
+
+#[derive(Debug)]
+struct Block {
+    start: Offset,
+    bytes: Vec<u8>,
+    place: Place,
+}
 
 impl Inherited {
     pub fn owes(&self) -> bool {
@@ -85,12 +103,20 @@ impl Recovery {
             ours,
             connections: HashMap::new(),
             latest: Vec::new(),
+            spare: Vec::new(),
         }
     }
 
-    /// Takes in what is sound in one journal, and says what was not.
-    pub fn read(&mut self, mut pages: impl Iterator<Item = [u8; PAGE]>) -> Result<(), Unusable> {
-        let first = pages.next().ok_or(Unusable::Damaged)?;
+    /// Takes in what is sound in the archive's `file` of that number, and says what was not.
+    pub fn read(
+        &mut self,
+        file: usize,
+        mut pages: impl Iterator<Item = [u8; PAGE]>,
+    ) -> Result<(), Unusable> {
+        // Its process may never have had room for a first page.
+        let Some(first) = pages.next().filter(|page| format::word(page, 0) != 0) else {
+            return Ok(());
+        };
         let theirs = self.ours.decode_sibling(&first)?;
         let shift = theirs
             .epoch
@@ -100,37 +126,44 @@ impl Recovery {
         let alive = ours(Instant::from_micros(format::word(&first, ALIVE_AT) as i64));
         let is_stale = alive < self.now - STALE_AFTER;
 
-        let (mut records, mut blocks) = (Vec::new(), Blocks::new());
+        let (mut records, mut blocks) = (Vec::new(), BTreeMap::<Owner, Vec<Block>>::new());
         let (mut count, mut damaged) = (1, 0);
         for page in pages {
+            let (tag, place) = (format::word(&page, 0), (file, count));
             count += 1;
-            damaged += read_page(&page, &mut records, &mut blocks);
+            if tag == RECORDS_TAG {
+                damaged += read_records(&page, &mut records);
+            } else if let Some((owner, start, bytes)) = format::decode_block(&page) {
+                let bytes = bytes.to_vec();
+                blocks.entry(owner).or_default().push(Block {
+                    start,
+                    bytes,
+                    place,
+                });
+            } else {
+                damaged += u64::from(tag != 0);
+                self.spare.push(place);
+            }
         }
-        damaged += format::word(&first, PAGES_AT).saturating_sub(count);
+        damaged += format::word(&first, PAGES_AT).saturating_sub(count as u64);
         // A connection that hangs for want of stale bytes is still worth a reset.
-        if is_stale {
-            blocks.clear();
-            records.retain(|record| record.checkpoint.owes());
-        }
-        // A crash can leave two records of one connection. The later gets the bytes.
-        records.sort_by_key(|record| std::cmp::Reverse(record.number));
-        for record in records {
-            let Revision {
-                id, mut checkpoint, ..
-            } = record;
+        records.retain(|record| !is_stale || record.checkpoint.owes());
+        for Revision {
+            id,
+            number,
+            mut checkpoint,
+        } in records
+        {
             (checkpoint.opened, checkpoint.seen) = (ours(checkpoint.opened), ours(checkpoint.seen));
-            let owed = Sides::from_fn(|source| {
-                gather(
-                    &mut blocks,
-                    Owner { id, source },
-                    &checkpoint.streams[source],
-                )
+            let mut take = |source| (!is_stale).then(|| blocks.remove(&Owner { id, source }))?;
+            self.add(Found {
+                age: (theirs.generation, number),
+                checkpoint,
+                blocks: Sides::from_fn(|source| take(source).unwrap_or_default()),
             });
-            self.add(
-                (theirs.generation, record.number),
-                Inherited { checkpoint, owed },
-            );
         }
+        self.spare
+            .extend(blocks.values().flatten().map(|it| it.place));
         match damaged {
             _ if is_stale => Err(Unusable::Stale),
             0 => Ok(()),
@@ -138,65 +171,79 @@ impl Recovery {
         }
     }
 
-    pub fn finish(self) -> Recovered {
-        let mut recovered = Recovered::default();
-        for (_, inherited) in self.latest {
-            let (streams, owed) = (&inherited.checkpoint.streams, &inherited.owed);
+    pub fn finish(self, archive: Arc<dyn Archive>) -> Recovered {
+        let (mut recovered, spare) = (Recovered::default(), Original::first(archive, self.spare));
+        for Found {
+            checkpoint,
+            mut blocks,
+            ..
+        } in self.latest
+        {
+            let places = blocks.lan.iter().chain(&blocks.wan).map(|it| it.place);
+            let (original, streams) = (spare.another(places.collect()), &checkpoint.streams);
+            let owed = Sides::from_fn(|it| gather(std::mem::take(&mut blocks[it]), &streams[it]));
             let lacks = |side: Side| owed[side].start > streams[side].delivered;
-            recovered.owing += usize::from(inherited.checkpoint.owes());
+            recovered.owing += usize::from(checkpoint.owes());
             recovered.incomplete += usize::from(Side::BOTH.into_iter().any(lacks));
             recovered.owed_bytes += (owed.lan.bytes.len() + owed.wan.bytes.len()) as u64;
-            recovered.connections.push(inherited);
+            recovered.connections.push(Inherited {
+                checkpoint,
+                owed,
+                original,
+            });
         }
+        spare.release();
         recovered
     }
 
-    fn add(&mut self, age: (u64, u64), inherited: Inherited) {
+    /// A crash can leave several records on the same ports, of which the latest counts. The others'
+    /// bytes count too if they are of the same connection, which the time of its handshake shows.
+    fn add(&mut self, mut found: Found) {
         let index = *self
             .connections
-            .entry(inherited.checkpoint.key)
+            .entry(found.checkpoint.key)
             .or_insert(self.latest.len());
-        match self.latest.get_mut(index) {
-            Some(known) if known.0 < age => *known = (age, inherited),
-            Some(_) => {}
-            None => self.latest.push((age, inherited)),
+        let Some(known) = self.latest.get_mut(index) else {
+            return self.latest.push(found);
+        };
+        if known.age < found.age {
+            std::mem::swap(known, &mut found);
+        }
+        for source in Side::BOTH {
+            let blocks = &mut found.blocks[source];
+            match known.checkpoint.opened == found.checkpoint.opened {
+                true => known.blocks[source].append(blocks),
+                false => self.spare.extend(blocks.iter().map(|it| it.place)),
+            }
         }
     }
 }
 
-/// Returns how many of its parts are damaged.
-fn read_page(page: &[u8; PAGE], records: &mut Vec<Revision>, blocks: &mut Blocks) -> u64 {
-    match format::word(page, 0) {
-        0 => 0,
-        RECORDS_TAG => {
-            let slots = page.as_chunks::<RECORD>().0.iter().skip(1);
-            let used = slots.filter(|slot| format::word(*slot, 0) != 0);
-            let (count, before) = (used.clone().count(), records.len());
-            records.extend(used.filter_map(format::decode_record));
-            (before + count - records.len()) as u64
-        }
-        _ => format::decode_block(page).map_or(1, |(owner, start, bytes)| {
-            blocks.insert((owner, start), bytes.to_vec());
-            0
-        }),
-    }
+/// Returns how many of the page's records are damaged.
+fn read_records(page: &[u8; PAGE], records: &mut Vec<Revision>) -> u64 {
+    let slots = page.as_chunks::<RECORD>().0.iter().skip(1);
+    let used = slots.filter(|slot| format::word(*slot, 0) != 0);
+    let (count, before) = (used.clone().count(), records.len());
+    records.extend(used.filter_map(format::decode_record));
+    (before + count - records.len()) as u64
 }
 
-/// Takes the owner's blocks, from the end of what `stream` owes back to its beginning or to a gap.
-fn gather(blocks: &mut Blocks, owner: Owner, stream: &Position) -> Owed {
-    let own = blocks.extract_if((owner, 0)..=(owner, Offset::MAX), |_, _| true);
+/// Joins the blocks, from the end of what `stream` owes back to its beginning or to a gap.
+fn gather(mut blocks: Vec<Block>, stream: &Position) -> Owed {
+    blocks.sort_by_key(|block| block.start);
     let (mut start, mut pieces) = (stream.data_end(), Vec::new());
-    for ((_, at), mut bytes) in Vec::from_iter(own).into_iter().rev() {
-        if at >= start {
-            continue;
+    for Block {
+        start: at,
+        mut bytes,
+        ..
+    } in blocks.into_iter().rev()
+    {
+        if at < start && start > stream.delivered && bytes.len() as u64 >= start - at {
+            bytes.truncate((start - at) as usize);
+            start = at.max(stream.delivered);
+            bytes.drain(..(start - at) as usize);
+            pieces.push(bytes);
         }
-        if start <= stream.delivered || (bytes.len() as u64) < start - at {
-            break;
-        }
-        bytes.truncate((start - at) as usize);
-        start = at.max(stream.delivered);
-        bytes.drain(..(start - at) as usize);
-        pieces.push(bytes);
     }
     pieces.reverse();
     Owed {

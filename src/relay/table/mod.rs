@@ -1,35 +1,41 @@
-//! The spliced flows, found by key, and the order in which they need attention.
+//! Every connection that the relay knows, found by key, and the order in which they need attention.
 
-pub mod outages;
+mod outages;
 
 use std::collections::{BTreeSet, HashMap, VecDeque};
 
 use slab::Slab;
 use smoltcp::time::Instant;
+use smoltcp::wire::IpAddress;
 
-use super::flow::{Eviction, Flow};
-use super::stats::destinations::StatsId;
+use super::connection::{Connection, State};
 use super::stats::listing::Cursor;
-use crate::wire::frame::Sides;
+use crate::wire::frame::{Side, Sides};
 use crate::wire::key::{Key, shrink_if_sparse};
+use outages::Outages;
 
-/// Slots looked at in one search for an idle flow.
-const EVICTION_SCAN: usize = 64;
+/// One search for a connection to forget looks at so many slots, and so many candidates in them.
+const SEARCH: (usize, usize) = (1024, 64);
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub struct FlowId(usize);
+pub struct Id(usize);
 
-impl FlowId {
-    pub const FIRST: Self = Self(0);
-    pub const LAST: Self = Self(usize::MAX);
+/// How many connections count against each limit.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct Census {
+    pub handshakes: u32,
+    pub flows: u32,
+    pub dormant: u32,
+    pub timed: u32,
 }
 
 #[derive(Debug)]
-pub struct Entry {
-    pub flow: Flow,
-    pub stats_id: StatsId,
-    /// The hosts for which it is listed among the relay's outages.
-    pub awaits: Sides<bool>,
+struct Entry {
+    connection: Connection,
+    /// What it adds to the table's.
+    census: Census,
+    /// The hosts for which it is listed among the outages.
+    awaits: Sides<bool>,
     timer: Option<Instant>,
     ready: bool,
 }
@@ -38,56 +44,55 @@ pub struct Entry {
 pub struct Table {
     entries: Slab<Box<Entry>>,
     /// The standard hasher is keyed at random, so nobody can choose ports that collide.
-    ids: HashMap<Key, FlowId>,
-    /// Frames come in runs of one flow, and comparing a key is cheaper than hashing it.
+    ids: HashMap<Key, Id>,
+    /// Frames come in runs of one connection, and comparing a key is cheaper than hashing it.
     latest: usize,
-    ready: VecDeque<FlowId>,
-    timers: BTreeSet<(Instant, FlowId)>,
-    eviction_hand: usize,
+    census: Census,
+    ready: VecDeque<Id>,
+    timers: BTreeSet<(Instant, Id)>,
+    outages: Outages,
+    search_hand: usize,
 }
 
 impl Table {
-    pub fn len(&self) -> usize {
-        self.entries.len()
+    pub fn census(&self) -> Census {
+        self.census
     }
 
-    pub fn ids(&self) -> Vec<FlowId> {
-        self.entries
-            .iter()
-            .map(|(index, _)| FlowId(index))
-            .collect()
+    pub fn ids(&self) -> Vec<Id> {
+        self.entries.iter().map(|(index, _)| Id(index)).collect()
     }
 
-    /// The flows in the next `slots` places, and where to go on if there are more.
+    /// The connections in the next `slots` places, and where to go on if there are more.
     pub fn page(
         &self,
         from: Cursor,
         slots: usize,
-    ) -> (impl Iterator<Item = &Entry>, Option<Cursor>) {
+    ) -> (impl Iterator<Item = &Connection>, Option<Cursor>) {
         let (entries, next) = from.page(&self.entries, slots);
-        (entries.map(Box::as_ref), next)
+        (entries.map(|entry| &entry.connection), next)
     }
 
-    pub fn find(&mut self, key: &Key) -> Option<FlowId> {
+    pub fn find(&mut self, key: &Key) -> Option<Id> {
         if self
             .entries
             .get(self.latest)
-            .is_none_or(|entry| entry.flow.key() != key)
+            .is_none_or(|entry| entry.connection.key != *key)
         {
             self.latest = self.ids.get(key)?.0;
         }
-        Some(FlowId(self.latest))
+        Some(Id(self.latest))
     }
 
-    pub fn get(&mut self, id: FlowId) -> &mut Entry {
-        &mut self.entries[id.0]
+    pub fn get(&mut self, id: Id) -> &mut Connection {
+        &mut self.entries[id.0].connection
     }
 
-    pub fn insert(&mut self, flow: Flow, stats_id: StatsId) -> FlowId {
-        let key = *flow.key();
-        let id = FlowId(self.entries.insert(Box::new(Entry {
-            flow,
-            stats_id,
+    /// There must be none with that key.
+    pub fn insert(&mut self, key: Key) -> Id {
+        let id = Id(self.entries.insert(Box::new(Entry {
+            connection: Connection::new(key),
+            census: Census::default(),
             awaits: Sides::default(),
             timer: None,
             ready: false,
@@ -96,32 +101,60 @@ impl Table {
         id
     }
 
-    pub fn remove(&mut self, id: FlowId) -> Box<Entry> {
-        let entry = self.entries.remove(id.0);
-        self.ids.remove(entry.flow.key());
-        shrink_if_sparse(&mut self.ids);
-        if let Some(at) = entry.timer {
-            self.timers.remove(&(at, id));
+    /// Brings the counts and the outages up to date after a connection has changed.
+    pub fn recount(&mut self, id: Id) {
+        let entry = &mut *self.entries[id.0];
+        let connection = &mut entry.connection;
+        let new = Census {
+            handshakes: connection.handshake().is_some().into(),
+            flows: connection.state.flow().is_some().into(),
+            dormant: matches!(connection.state, State::Dormant(_)).into(),
+            timed: connection.subject.is_some().into(),
+        };
+        let (old, all) = (std::mem::replace(&mut entry.census, new), self.census);
+        self.census = Census {
+            handshakes: all.handshakes + new.handshakes - old.handshakes,
+            flows: all.flows + new.flows - old.flows,
+            dormant: all.dormant + new.dormant - old.dormant,
+            timed: all.timed + new.timed - old.timed,
+        };
+        for side in Side::BOTH {
+            let waits = connection
+                .state
+                .flow()
+                .is_some_and(|it| it.legs[side].sender.awaits_path());
+            if std::mem::replace(&mut entry.awaits[side], waits) != waits {
+                self.outages.set(connection.key.hosts[side].addr, id, waits);
+            }
         }
-        entry
     }
 
-    /// Has the flow serviced in the next poll.
-    pub fn wake(&mut self, id: FlowId) {
-        if !std::mem::replace(&mut self.get(id).ready, true) {
+    /// Takes one of the flows that wait for `host` off the list.
+    pub fn take_waiting_for(&mut self, host: IpAddress) -> Option<Id> {
+        self.outages.take(host)
+    }
+
+    /// Has the connection serviced in the next poll.
+    pub fn wake(&mut self, id: Id) {
+        if !std::mem::replace(&mut self.entries[id.0].ready, true) {
             self.ready.push_back(id);
         }
     }
 
-    /// Sets the flow's timer, if that brings it forward. Most ACKs put a deadline off, and one
-    /// needless wake-up is cheaper than moving the timer for each.
-    pub fn arm(&mut self, id: FlowId) {
+    /// Removes a serviced connection if nothing is left of it. If not, sets its timer, if that brings
+    /// it forward. Most ACKs put a deadline off, and one needless wake-up is cheaper than moving the
+    /// timer for each.
+    pub fn put_back(&mut self, id: Id) {
         let entry = &mut self.entries[id.0];
-        let Some(at) = entry
-            .flow
-            .deadline()
-            .filter(|&at| entry.timer.is_none_or(|old| at < old))
-        else {
+        if entry.census == Census::default() && !entry.ready {
+            if let Some(at) = entry.timer {
+                self.timers.remove(&(at, id));
+            }
+            self.ids.remove(&self.entries.remove(id.0).connection.key);
+            return shrink_if_sparse(&mut self.ids);
+        }
+        let deadline = entry.connection.deadline();
+        let Some(at) = deadline.filter(|&at| entry.timer.is_none_or(|old| at < old)) else {
             return;
         };
         if let Some(old) = entry.timer.replace(at) {
@@ -130,26 +163,19 @@ impl Table {
         self.timers.insert((at, id));
     }
 
-    /// Wakes the flows whose timer is due.
+    /// Wakes the connections whose timer is due.
     pub fn fire(&mut self, now: Instant) {
         while let Some(&(_, id)) = self.timers.first().filter(|(at, _)| *at <= now) {
             self.timers.pop_first();
-            self.get(id).timer = None;
+            self.entries[id.0].timer = None;
             self.wake(id);
         }
     }
 
-    pub fn next_ready(&mut self) -> Option<FlowId> {
-        loop {
-            let id = self.ready.pop_front()?;
-            if self
-                .entries
-                .get_mut(id.0)
-                .is_some_and(|entry| std::mem::take(&mut entry.ready))
-            {
-                return Some(id);
-            }
-        }
+    pub fn next_ready(&mut self) -> Option<Id> {
+        let id = self.ready.pop_front()?;
+        self.entries[id.0].ready = false;
+        Some(id)
     }
 
     pub fn deadline(&self) -> Option<Instant> {
@@ -160,20 +186,40 @@ impl Table {
         }
     }
 
-    /// A flow that may make way for a new one, if a short search finds one. Those in doubt ask
-    /// their hosts, so that a later search knows.
-    pub fn find_evictable(&mut self, now: Instant) -> Option<FlowId> {
-        let slots = self.entries.len().max(1);
-        (0..EVICTION_SCAN.min(slots)).find_map(|_| {
-            self.eviction_hand = (self.eviction_hand + 1) % slots;
-            let id = FlowId(self.eviction_hand);
-            let flow = &mut self.entries.get_mut(id.0)?.flow;
-            let eviction = flow.eviction(now);
-            if eviction == Eviction::NeedsKeepalive {
-                flow.ask_hosts(now);
-                self.wake(id);
-            }
-            (eviction == Eviction::Evictable).then_some(id)
+    /// A flow that may make way for a new one, if a short search finds one.
+    pub fn find_evictable(&mut self, now: Instant) -> Option<Id> {
+        let flows = self.search(|state| matches!(state, State::Spliced(_)));
+        flows.into_iter().find(|&id| {
+            self.wake(id);
+            self.get(id)
+                .state
+                .flow_mut()
+                .is_some_and(|it| it.makes_way(now))
         })
+    }
+
+    /// One of the least valuable. A handshake that nothing has followed may be part of a flood.
+    pub fn find_needless_dormant(&mut self) -> Option<Id> {
+        let dormant = self.search(|state| matches!(state, State::Dormant(_)));
+        dormant
+            .into_iter()
+            .min_by_key(|&id| match &self.entries[id.0].connection.state {
+                State::Dormant(it) => Some((
+                    it.checkpoint.seen > it.checkpoint.opened,
+                    it.checkpoint.seen,
+                )),
+                _ => None,
+            })
+    }
+
+    /// The next few connections in such a state. Each search goes on where the last has ended.
+    fn search(&mut self, is_wanted: fn(&State) -> bool) -> Vec<Id> {
+        let ((most_slots, most_found), slots) = (SEARCH, self.entries.capacity());
+        let found = (0..most_slots.min(slots)).filter_map(|_| {
+            self.search_hand = (self.search_hand + 1) % slots;
+            let entry = self.entries.get(self.search_hand)?;
+            is_wanted(&entry.connection.state).then_some(Id(self.search_hand))
+        });
+        found.take(most_found).collect()
     }
 }

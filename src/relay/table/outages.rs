@@ -5,13 +5,13 @@ use std::collections::BTreeSet;
 
 use smoltcp::wire::IpAddress;
 
-use super::FlowId;
+use super::Id;
 
 #[derive(Debug, Default)]
-pub struct Outages(BTreeSet<(IpAddress, FlowId)>);
+pub struct Outages(BTreeSet<(IpAddress, Id)>);
 
 impl Outages {
-    pub fn set(&mut self, host: IpAddress, flow: FlowId, waits: bool) {
+    pub fn set(&mut self, host: IpAddress, flow: Id, waits: bool) {
         if waits {
             self.0.insert((host, flow));
         } else {
@@ -20,8 +20,8 @@ impl Outages {
     }
 
     /// Takes one of the flows that wait for `host` off the list.
-    pub fn take(&mut self, host: IpAddress) -> Option<FlowId> {
-        let waiting = (host, FlowId::FIRST)..=(host, FlowId::LAST);
+    pub fn take(&mut self, host: IpAddress) -> Option<Id> {
+        let waiting = (host, Id(0))..=(host, Id(usize::MAX));
         let entry = *self.0.range(waiting).next()?;
         self.0.remove(&entry);
         Some(entry.1)

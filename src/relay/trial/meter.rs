@@ -77,9 +77,14 @@ impl TransferMeter {
         (self.is_pushed && self.acked == self.sent).then(|| self.cut())?
     }
 
-    /// Ends the transfer if all of it has been acknowledged for as long as a `pause`.
+    /// Since when all of the present transfer has been acknowledged.
+    pub fn idle_since(&self) -> Option<Instant> {
+        (self.acked == self.sent).then_some(self.open?.acked_at)
+    }
+
+    /// Ends the transfer if that has been so for as long as a `pause`.
     pub fn after_pause(&mut self, now: Instant, pause: Duration) -> Option<Transfer> {
-        (self.acked == self.sent && now - self.open?.acked_at >= pause).then(|| self.cut())?
+        (now - self.idle_since()? >= pause).then(|| self.cut())?
     }
 
     /// Ends the transfer with what has been acknowledged. The rest begins the next.

@@ -32,9 +32,20 @@ impl Overlap {
 }
 
 impl Sender {
-    /// For a sender that has sent no data. Others may have sent all up to `sent_by_others`.
+    /// Keeps only what is known of the path. Others may have sent all up to `sent_by_others`.
     pub(in crate::tcp) fn realign(&mut self, now: Instant, setup: &Setup, sent_by_others: Offset) {
-        self.space = SendSpace::new(setup.send_start, setup.send_window);
+        self.space = SendSpace {
+            start: self.space.start,
+            largest_window: self.space.largest_window.max(setup.send_window),
+            ..SendSpace::new(setup.send_start, setup.send_window)
+        };
+        self.board.reset();
+        self.silence.reset();
+        (self.forced, self.timers, self.dupacks, self.tlp) = Default::default();
+        (self.rto, self.recovery) = Default::default();
+        if let Some(member) = &mut self.member {
+            member.leave_line();
+        }
         let least_rtt = setup.rtt.unwrap_or(LONGEST_RTT);
         self.overlap = Some(Box::new(Overlap {
             least_rtt,

@@ -40,6 +40,10 @@ impl RetransmitTimer {
         self.stalled_since.get_or_insert(now);
     }
 
+    pub fn back_off_to(&mut self, doublings: u32) {
+        self.backoff = self.backoff.max(doublings);
+    }
+
     pub fn reset_backoff(&mut self) {
         self.backoff = 0;
     }

@@ -57,6 +57,13 @@ impl Silence {
         self.is_sending_blind
     }
 
+    pub fn reset(&mut self) {
+        *self = Self {
+            is_sole_holder: self.is_sole_holder,
+            ..Self::default()
+        };
+    }
+
     pub fn on_progress(&mut self) {
         (self.resumed_at, self.has_overstepped) = (None, false);
         if self.reroute == Reroute::Refuted {
@@ -79,10 +86,14 @@ impl Sender {
         self.silence.is_sole_holder = true;
     }
 
-    /// The owner has seen that the peer's ACKs go another way.
-    pub fn on_reroute(&mut self) {
-        self.silence.reroute = Reroute::Shown;
-        self.silence.is_sending_blind = BLIND_TIMEOUTS.contains(&self.silence.unanswered);
+    /// The owner has seen that the peer's ACKs go another way, so there is no timeout to wait for.
+    pub fn on_detour(&mut self) {
+        if self.silence.reroute == Reroute::Unknown {
+            self.silence.reroute = Reroute::Shown;
+            self.silence.unanswered = self.unanswered().max(*BLIND_TIMEOUTS.start());
+            self.silence.is_sending_blind = BLIND_TIMEOUTS.contains(&self.silence.unanswered);
+            self.rto.back_off_to(self.silence.unanswered);
+        }
     }
 
     /// Whether a reset may be a firewall's answer to data past the window, and so must be ignored.

@@ -55,6 +55,12 @@ impl Gateway {
         unusable
     }
 
+    /// Tells the relay that frames may have gone around it.
+    pub fn thaw(&mut self) -> &mut Self {
+        self.relay.missed_frames(self.now, &mut self.outbox);
+        self
+    }
+
     pub fn open(&mut self) {
         self.passes(Side::Lan, "S -1").wait(100);
         self.passes(Side::Wan, "S. -1 ack 0").wait(1);

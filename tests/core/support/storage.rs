@@ -1,11 +1,12 @@
 //! A state directory in memory, whose writer can die at any step.
 
+use std::collections::BTreeSet;
 use std::ops::Range;
 use std::sync::{Arc, Mutex, MutexGuard};
 
 use longhaul::lab::frames::Outbox;
 use longhaul::relay::{
-    Inheritance, Journal, Link, Medium, PAGE, Recovery, Relay, Settings, Stamp, Unusable,
+    Archive, Inheritance, Journal, Link, Medium, PAGE, Recovery, Relay, Settings, Stamp, Unusable,
 };
 use smoltcp::time::{Duration, Instant};
 
@@ -16,8 +17,10 @@ pub struct Storage(Arc<Mutex<Content>>);
 pub struct Content {
     /// By generation. Those that have been removed are empty.
     pub files: Vec<Vec<u8>>,
-    /// The most that one may grow to.
+    /// The most that they may take up together.
     pub room: Option<usize>,
+    /// The pages that take up room, each with its generation.
+    committed: BTreeSet<(usize, usize)>,
     pub origin: &'static str,
     /// The writes and the frames so far, and the first of them that does not happen.
     pub steps: u64,
@@ -29,6 +32,10 @@ struct File {
     storage: Storage,
     generation: usize,
 }
+
+/// The generations before this one.
+#[derive(Debug)]
+struct Earlier(File);
 
 impl Storage {
     pub fn content(&self) -> MutexGuard<'_, Content> {
@@ -65,39 +72,50 @@ impl Storage {
             epoch: Duration::ZERO,
         };
         let mut recovery = Recovery::new(now, stamp.clone());
-        let read = |file: &Vec<u8>| {
-            recovery
-                .read(file.as_chunks::<PAGE>().0.iter().copied())
-                .err()
+        let read = |(number, file): (usize, &Vec<u8>)| {
+            let pages = file.as_chunks::<PAGE>().0.iter().copied();
+            recovery.read(number, pages).err()
         };
-        let unusable = files
-            .iter()
-            .filter(|it| !it.is_empty())
-            .filter_map(read)
-            .collect();
-        let file = File {
+        let unusable = files.iter().enumerate().filter_map(read).collect();
+        let file = || File {
             storage: self.clone(),
             generation: files.len(),
         };
-        let journal = Journal::new(now, Box::new(file), &stamp);
-        // A file gets its name only once it has its first page.
-        if self.is_dead() {
-            self.content().files[files.len()].clear();
-        }
+        let connections = recovery.finish(Arc::new(Earlier(file()))).connections;
+        let journal = Journal::new(now, Box::new(file()), &stamp);
         let inheritance = Inheritance {
-            journal,
-            connections: recovery.finish().connections,
+            journal: Some(journal),
+            connections,
             pinned: Arc::default(),
         };
         let (mut relay, mut outbox) = (Relay::new(settings, link), Outbox::default());
         relay.inherit(now, inheritance, &mut outbox);
         assert!(outbox.0.is_empty());
-        for old in (0..files.len()).filter(|&old| !files[old].is_empty()) {
-            if self.step() {
-                self.content().files[old].clear();
+        (relay, unusable)
+    }
+}
+
+impl Archive for Earlier {
+    fn discard(&self, generation: usize, range: Range<usize>) {
+        let storage = self.0.storage.clone();
+        File {
+            storage,
+            generation,
+        }
+        .discard(range);
+    }
+
+    fn remove_all(&self) {
+        for generation in 0..self.0.generation {
+            let storage = self.0.storage.clone();
+            if !storage.content().files[generation].is_empty() {
+                File {
+                    storage,
+                    generation,
+                }
+                .truncate(0);
             }
         }
-        (relay, unusable)
     }
 }
 
@@ -107,27 +125,46 @@ impl File {
             change(&mut self.storage.content().files[self.generation]);
         }
     }
+
+    fn pages(&self, range: Range<usize>) -> Range<(usize, usize)> {
+        (self.generation, range.start / PAGE)..(self.generation, range.end / PAGE)
+    }
+
+    fn free(&self, range: Range<usize>) {
+        if !self.storage.is_dead() {
+            let committed = &mut self.storage.content().committed;
+            committed
+                .extract_if(self.pages(range), |_| true)
+                .for_each(drop);
+        }
+    }
 }
 
 impl Medium for File {
     fn commit(&mut self, range: Range<usize>) -> bool {
-        let fits = self
-            .storage
-            .content()
-            .room
-            .is_none_or(|room| range.end <= room);
+        let fits = {
+            let content = self.storage.content();
+            let wanted = content.committed.len() * PAGE + range.len();
+            content.room.is_none_or(|room| wanted <= room)
+        };
         if fits {
             self.change(|bytes| bytes.resize(bytes.len().max(range.end), 0));
+        }
+        if fits && !self.storage.is_dead() {
+            let pages = (range.start / PAGE..range.end / PAGE).map(|page| (self.generation, page));
+            self.storage.content().committed.extend(pages);
         }
         fits
     }
 
     fn discard(&mut self, range: Range<usize>) {
-        self.change(|bytes| bytes[range].fill(0));
+        self.change(|bytes| bytes[range.clone()].fill(0));
+        self.free(range);
     }
 
     fn truncate(&mut self, length: usize) {
         self.change(|bytes| bytes.truncate(length));
+        self.free(length..usize::MAX);
     }
 
     /// In two steps, so that a crash can tear it.

@@ -110,12 +110,11 @@ impl PacketLoop {
             report: ExitReport::default(),
             readable: Sides::default(),
         };
-        if let Some((inheritance, predecessor)) = inheritance {
+        if let Some(inheritance) = inheritance {
             let now = packet_loop.relay_time(now);
             packet_loop
                 .relay
                 .inherit(now, inheritance, &mut packet_loop.io);
-            predecessor.release();
         }
         packet_loop
     }
@@ -163,7 +162,7 @@ impl PacketLoop {
         if now >= self.heartbeat.due() {
             if self.heartbeat.take_lapse(now) {
                 self.lapses += 1;
-                self.relay.missed_frames();
+                self.relay.missed_frames(self.relay_time(now), &mut self.io);
                 // The relay would take the time that they waited for the path's round trip.
                 self.flush();
             }
@@ -202,6 +201,9 @@ impl PacketLoop {
                 if let Some(port) = &mut self.io.port {
                     port.running = running;
                 }
+                if !running {
+                    self.relay.lose_link();
+                }
             }
             Command::Detach(why, closer) => {
                 self.absence = why;
@@ -224,8 +226,8 @@ impl PacketLoop {
     fn detach(&mut self, now: Instant) -> Option<Port> {
         self.io.signal(Signal::Leaving);
         self.heartbeat = Heartbeat::detached(now);
-        self.relay.missed_frames();
-        self.relay.poll(self.relay_time(now), &mut self.io);
+        self.relay.lose_link();
+        self.relay.missed_frames(self.relay_time(now), &mut self.io);
         self.io.port.take()
     }
 
@@ -293,7 +295,8 @@ impl PacketLoop {
     fn let_go(&mut self, now: Instant) {
         if !self.group.is_done() {
             if self.has_successor {
-                self.report.handed_over_flows = self.relay.hand_over();
+                self.report.handed_over_flows =
+                    self.relay.hand_over(self.relay_time(now), &mut self.io);
             }
             self.report.aborted_flows = self.relay.flows();
             self.relay.abort(self.relay_time(now), &mut self.io);

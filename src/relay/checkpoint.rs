@@ -4,13 +4,13 @@ use smoltcp::time::{Duration, Instant};
 use smoltcp::wire::TcpSeqNumber;
 
 use crate::relay::handshake::{Negotiated, ack_delay, max_burst};
-use crate::tcp::{Midstream, Offset, Setup, Terms, Timestamp, is_older, to_wire};
+use crate::tcp::{Flags, Midstream, Offset, Segment, Setup, Terms, Timestamp, is_older, to_wire};
 use crate::wire::frame::{Link, Side, Sides};
 use crate::wire::key::Key;
 use crate::wire::parse::{HeaderTemplate, Packet};
 
 /// The most that a host is taken to have in flight: a BDP of 1 Gbit/s at half a second.
-const MOST_IN_FLIGHT: u64 = 64 << 20;
+pub const MOST_IN_FLIGHT: u64 = 64 << 20;
 /// The window that a source is offered beyond what it has sent already. It is the most that a SYN offers.
 const FIRST_WINDOW: u64 = u16::MAX as u64;
 
@@ -52,6 +52,8 @@ pub struct Position {
     pub end: Offset,
     /// The source has sent this much at least.
     pub highest: Offset,
+    /// While bytes are owed, no window can have let it send beyond this.
+    pub limit: Offset,
     /// The offset that its FIN takes up, once that has been seen.
     pub fin: Option<Offset>,
     /// The source's largest segment.
@@ -91,6 +93,7 @@ impl Checkpoint {
             delivered: legs[side].receive_start,
             end: legs[side].receive_start,
             highest: legs[side].receive_start,
+            limit: legs[side].receive_start,
             fin: None,
             segment_size: 0,
         };
@@ -109,8 +112,8 @@ impl Checkpoint {
         self.streams.lan.owes() || self.streams.wan.owes()
     }
 
-    /// Takes in a segment whose numbers lie `at` these offsets. Returns whether its ACK is up to date.
-    pub fn advance(&mut self, now: Instant, packet: &Packet<'_>, at: Sides<Offset>) -> bool {
+    /// Takes in a segment that [fits](Self::place) `at` these offsets.
+    pub fn advance(&mut self, now: Instant, packet: &Packet<'_>, at: Sides<Offset>) {
         let (from, segment) = (packet.from, &packet.segment);
         let (sent, received) = self.streams.split(from);
         let data_end = at[from] + u64::from(segment.len);
@@ -118,10 +121,7 @@ impl Checkpoint {
         if segment.flags.fin {
             sent.fin.get_or_insert(data_end);
         }
-        let ack = at[from.other()];
-        if ack < received.delivered || received.fin.is_some_and(|fin| ack > fin + 1) {
-            return false;
-        }
+        let ack = at[from.other()].min(received.fin.map_or(Offset::MAX, |fin| fin + 1));
         received.delivered = ack;
         received.end = received.end.max(ack);
         received.highest = received.highest.max(ack);
@@ -136,12 +136,28 @@ impl Checkpoint {
         ) {
             *own = option.value;
             // The host would refuse a segment of ours that is older than the one that it echoes.
-            if is_older(*others, option.echo) {
+            if option.echo != 0 && is_older(*others, option.echo) {
                 *others = option.echo;
             }
         }
         self.seen = now;
-        true
+    }
+
+    /// The keepalive that the other host would send `to` this one.
+    pub fn keepalive(&self, to: Side) -> Segment {
+        let (host, peer) = (&self.hosts[to], &self.hosts[to.other()]);
+        let clocks = peer.terms.tsval.zip(host.terms.tsval);
+        Segment {
+            seq: to_wire(self.streams[to.other()].delivered - 1),
+            ack: to_wire(self.streams[to].delivered),
+            flags: Flags {
+                ack: true,
+                ..Flags::default()
+            },
+            window: (peer.window >> peer.terms.scale).min(u16::MAX.into()) as u16,
+            timestamp: clocks.map(|(value, echo)| Timestamp { value, echo }),
+            ..Segment::default()
+        }
     }
 
     /// The legs of a flow that goes on from here.
@@ -179,7 +195,6 @@ impl Checkpoint {
         Midstream {
             promised: self.reach(side),
             is_finished: stream.is_closed(),
-            holds_fin: stream.is_closed() && stream.owes(),
             segment_size: stream.segment_size,
             sent_by_others: toward.highest.min(self.reach(side.other())),
         }
@@ -187,11 +202,14 @@ impl Checkpoint {
 
     /// The furthest that the `source` can have sent without our seeing it.
     pub fn reach(&self, source: Side) -> Offset {
+        self.streams[source].end + self.flight(source)
+    }
+
+    /// The most that may be on its way from `source`.
+    pub fn flight(&self, source: Side) -> u64 {
         // The destination's window may have been larger a moment ago.
         let window = 2 * u64::from(self.hosts[source.other()].window);
-        self.streams[source].end
-            + (self.in_flight(source) + window).min(MOST_IN_FLIGHT)
-            + FIRST_WINDOW
+        (self.in_flight(source) + window).min(MOST_IN_FLIGHT) + FIRST_WINDOW
     }
 
     /// A LAN host would fill all of its destination's window at once, and a WAN host is using it.

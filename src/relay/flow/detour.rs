@@ -17,7 +17,7 @@ const ONE_AHEAD: u8 = 8;
 const STUCK: (u8, Duration) = (3, Duration::from_secs(1));
 
 #[derive(Debug, Default)]
-pub struct RerouteDetector(Sides<Evidence>);
+pub struct DetourDetector(Sides<Evidence>);
 
 #[derive(Debug, Default)]
 struct Evidence {
@@ -28,7 +28,7 @@ struct Evidence {
     repeated: Option<(Offset, Instant)>,
 }
 
-impl RerouteDetector {
+impl DetourDetector {
     pub fn on_acceptable(&mut self, from: Side) {
         self.0[from].unacceptable = 0;
         self.0[from].ahead = 0;

@@ -1,0 +1,195 @@
+//! Shows that the hosts on a connection's ports are the ones that held bytes are owed to.
+//!
+//! Numbers that fit are not enough, since a new connection may pass through the old one's. But owed
+//! bytes leave a mark that a healthy connection lacks: a *hole*, which the source has passed and
+//! never fills. The destination's timestamp echo stops at that hole too (RFC 7323, 4.3), so an echo
+//! from before the gap is proof at once. Without one, the hole must outlast its own repair.
+
+use smoltcp::time::{Duration, Instant};
+
+use crate::relay::checkpoint::Checkpoint;
+use crate::tcp::{Offset, Segment, Timestamp, to_wire};
+use crate::wire::frame::{Side, Sides};
+use crate::wire::parse::Packet;
+
+/// Fast retransmit fills a hole within this many round trips.
+const FAST_REPAIR_RTTS: u32 = 2;
+/// By then a timer has tried twice or more, even from the initial RTO of a second (RFC 6298, 2.1).
+const TIMED_REPAIR: Duration = Duration::from_secs(4);
+/// It stands in for a leg's RTT where the handshake gave none.
+const UNKNOWN_RTT: Duration = Duration::from_millis(100);
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Standing {
+    Open,
+    /// The source still has the connection, and its destination cannot be heard. The bytes may go
+    /// with their old timestamps, which a later connection refuses (RFC 7323, 5.3).
+    SourceOnly,
+    Proven,
+}
+
+#[derive(Debug)]
+pub struct Proof {
+    /// The connection as we left it.
+    pub before: Checkpoint,
+    /// Where the segments that fit have put it since.
+    pub current: Checkpoint,
+    witnesses: Sides<Witness>,
+}
+
+#[derive(Debug, Clone, Copy, Default)]
+enum Witness {
+    #[default]
+    Silent,
+    /// It has answered with a reset.
+    Gone,
+    Heard(Testimony),
+}
+
+/// What the segments of one host have shown.
+#[derive(Debug, Clone, Copy)]
+struct Testimony {
+    latest_at: Instant,
+    timestamp: Option<Timestamp>,
+    /// Since when its ACK has stood still.
+    waiting_since: Instant,
+    /// It had sent up to here at that time, and has not gone back to its destination's ACK since.
+    passed: (Offset, Instant),
+    /// The end of its furthest segment.
+    furthest: Offset,
+}
+
+impl Proof {
+    pub fn new(checkpoint: Checkpoint) -> Self {
+        Self {
+            before: checkpoint,
+            current: checkpoint,
+            witnesses: Sides::default(),
+        }
+    }
+
+    /// Takes in a segment that [fits](Checkpoint::place) `at` these offsets.
+    pub fn observe(&mut self, now: Instant, packet: &Packet<'_>, at: Sides<Offset>) {
+        let (from, segment, streams) = (packet.from, &packet.segment, &self.current.streams);
+        let (end, hole) = (at[from] + segment.span_len(), streams[from].delivered);
+        let earlier = self.testimony(from);
+        let is_waiting = at[from.other()] == streams[from.other()].delivered;
+        let fills_hole = at[from] <= hole && end > hole;
+        self.witnesses[from] = Witness::Heard(Testimony {
+            latest_at: now,
+            timestamp: segment.timestamp,
+            waiting_since: earlier
+                .filter(|_| is_waiting)
+                .map_or(now, |it| it.waiting_since),
+            passed: earlier
+                .map(|it| it.passed)
+                .filter(|&(passed, _)| passed > hole && !fills_hole)
+                .unwrap_or((end, now)),
+            furthest: earlier.map_or(end, |it| it.furthest.max(end)),
+        });
+        if let (Witness::Heard(source), Some(_), false) =
+            (&mut self.witnesses[from.other()], earlier, is_waiting)
+        {
+            source.passed.1 = now;
+        }
+        self.current.advance(now, packet, at);
+    }
+
+    /// Whether a reset `from` that side takes its number from an ACK that we or its peer have sent.
+    pub fn expects_reset(&self, from: Side, reset: &Segment) -> bool {
+        let (before, current) = (&self.before.streams[from], &self.current.streams[from]);
+        [before.delivered, before.end, current.delivered]
+            .map(to_wire)
+            .contains(&reset.seq)
+    }
+
+    pub fn note_gone(&mut self, side: Side) {
+        self.witnesses[side] = Witness::Gone;
+    }
+
+    /// More packets have gone unseen, so all must be shown again.
+    pub fn start_over(&mut self) {
+        self.witnesses = Sides::default();
+    }
+
+    pub fn is_gone(&self, side: Side) -> bool {
+        matches!(self.witnesses[side], Witness::Gone)
+    }
+
+    pub fn is_silent(&self, side: Side) -> bool {
+        matches!(self.witnesses[side], Witness::Silent)
+    }
+
+    /// The TSval that the host on `side` has echoed last.
+    pub fn echo(&self, side: Side) -> Option<u32> {
+        Some(self.testimony(side)?.timestamp?.echo)
+    }
+
+    /// Whether the destination may still lack bytes from `source` that only we have.
+    pub fn is_owed(&self, source: Side) -> bool {
+        let stream = &self.current.streams[source];
+        stream.owes() && stream.highest <= stream.limit && !self.is_gone(source.other())
+    }
+
+    /// How long after its source's segment a destination must still lack bytes, at the least.
+    pub fn fast_repair(&self) -> Duration {
+        let rtt = |side: Side| self.before.hosts[side].min_rtt.unwrap_or(UNKNOWN_RTT);
+        (rtt(Side::Lan) + rtt(Side::Wan)) * FAST_REPAIR_RTTS
+    }
+
+    /// What the hole in the stream from `source` shows, if [bytes are owed](Self::is_owed) there.
+    pub fn standing(&self, now: Instant, source: Side) -> Standing {
+        let (stream, fast) = (&self.current.streams[source], self.fast_repair());
+        let slow = fast + TIMED_REPAIR;
+        let back = &self.current.streams[source.other()];
+        let is_still = self.before.is_near(source.other(), back.highest);
+        // An echo that has moved on speaks against the hole, though a late duplicate can cause it.
+        let numbers_fit = is_still && self.before.hosts[source].terms.tsval.is_none();
+        let (is_shown, standing) = match (self.testimony(source), self.testimony(source.other())) {
+            (_, Some(to)) if self.has_stopped_echo(now, source, &to) => (true, Standing::Proven),
+            (Some(from), Some(to)) => {
+                let (passed, since) = from.passed;
+                let has_lasted = (numbers_fit && to.latest_at >= since + fast)
+                    || from.latest_at.min(to.latest_at) >= since.max(to.waiting_since) + slow;
+                (passed > stream.delivered && has_lasted, Standing::Proven)
+            }
+            (None, Some(to)) => {
+                let has_lasted = self.is_gone(source) || to.latest_at >= to.waiting_since + slow;
+                (numbers_fit && has_lasted, Standing::Proven)
+            }
+            (Some(from), None) => {
+                let since = from.passed.1;
+                let has_lasted =
+                    (is_still && now >= since + fast) || from.latest_at >= since + slow;
+                // A keepalive lies one short.
+                (
+                    from.furthest + 1 >= stream.end && has_lasted,
+                    Standing::SourceOnly,
+                )
+            }
+            (None, None) => (false, Standing::Open),
+        };
+        if is_shown { standing } else { Standing::Open }
+    }
+
+    /// Whether the destination echoes a TSval that `source` had before the gap. Both clocks must
+    /// also be where clocks of a millisecond would be, which a new connection's random offsets are not.
+    fn has_stopped_echo(&self, now: Instant, source: Side, destination: &Testimony) -> bool {
+        let ticks = self.before.age(now).total_millis().min(i32::MAX as u64);
+        let is_within = |from: u32, to: u32| u64::from(to.wrapping_sub(from)) <= ticks;
+        let clock = |side: Side| self.before.hosts[side].terms.tsval;
+        match (clock(source), clock(source.other()), destination.timestamp) {
+            (Some(sent @ 1..), Some(own), Some(option)) => {
+                is_within(option.echo, sent) && is_within(own, option.value)
+            }
+            _ => false,
+        }
+    }
+
+    fn testimony(&self, side: Side) -> Option<Testimony> {
+        match self.witnesses[side] {
+            Witness::Heard(testimony) => Some(testimony),
+            Witness::Silent | Witness::Gone => None,
+        }
+    }
+}
