@@ -130,21 +130,33 @@ fn a_tiny_mss_is_not_spliced() {
 }
 
 #[test]
-fn data_that_finds_no_room_is_answered_with_a_closed_window() {
+fn data_that_finds_no_room_is_answered_with_a_closed_window_which_a_new_ack_opens() {
     for source in Side::BOTH {
-        let mut g = limited(|limits| limits.memory = Size::from_bytes(32 << 10));
+        let mut g = limited(|limits| limits.memory = Size::from_bytes(96 << 10));
         g.open();
         g.takes(source.other(), ". 0 ack 0 win 0");
-        let mut last = None;
-        for start in (0..40_000).step_by(1000) {
-            let sent = g
-                .takes(source, &format!(". {start}:{} ack 0", start + 1000))
+        let answer = |g: &mut Gateway| {
+            let (_, frame) = g.poll().into_iter().rfind(|(to, _)| *to == source)?;
+            Some(Packet::parse(&frame.bytes)?.segment)
+        };
+        // A second connection leaves less room than the first has been promised.
+        shake_hands(&mut g, 1);
+        g.takes(source.other(), ". 0 ack 0 win 0");
+        for (connection, start) in (0..2).flat_map(|it| (0..60).map(move |n| (it, n * 1000))) {
+            g.connection = connection;
+            g.takes(source, &format!(". {start}:{} ack 0", start + 1000))
                 .poll();
-            last = sent.into_iter().find(|(to, _)| *to == source);
         }
-        let answer = Packet::parse(&last.expect("an answer").1.bytes).unwrap();
-        assert_eq!(answer.segment.window, 0);
+        let closed = answer(g.takes(source, ". 60000:61000 ack 0")).expect("an answer");
+        assert_eq!(closed.window, 0);
         assert!(g.relay.stats().discarded.get(Discard::Memory) > 0);
+        g.connection = 0;
+        g.takes(source, "R 60000")
+            .takes(source.other(), "R 0")
+            .poll();
+        g.connection = 1;
+        let opened = answer(g.takes(source.other(), ". 0 ack 0 win 1000")).expect("an update");
+        assert!(opened.window > 0 && opened.ack == closed.ack + 1000);
     }
 }
 

@@ -42,6 +42,8 @@ impl FrameBuffer {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Claim {
     Ordinary,
+    /// The one segment that a stream keeps when ordinary data finds no room.
+    Overflow,
     /// Data that can go straight on to a LAN host. Were it refused, two gateways that are each full
     /// of data for the other would wait for ever.
     Unblocking,
@@ -142,7 +144,8 @@ impl Memory {
 
     pub fn has_room(&self, pages: usize, claim: Claim) -> bool {
         let kept_back = match claim {
-            Claim::Ordinary => (self.limit / 32).max(2 * PAGE_LEN),
+            Claim::Ordinary => (self.limit / 8).max(2 * PAGE_LEN),
+            Claim::Overflow => (self.limit / 32).max(2 * PAGE_LEN),
             Claim::Unblocking => 0,
             Claim::Inherited => return true,
         };

@@ -18,8 +18,8 @@ use crate::wire::parse::Packet;
 /// answers one every half second at most (`tcp_invalid_ratelimit`).
 const ROUND_INTERVAL: Duration = Duration::from_millis(260);
 const MOST_DOUBLINGS: u32 = 3;
-/// After so many rounds, nearly two seconds, a silent host is no longer waited for.
-const PATIENT_ROUNDS: u32 = 4;
+/// After so many rounds, which take a second or two, a silent host is no longer waited for.
+const PATIENT_ROUNDS: u32 = 3;
 /// Hosts that have both answered in so many rounds without giving a proof have another connection.
 const FRUITLESS_ROUNDS: u32 = 16;
 

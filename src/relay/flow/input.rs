@@ -3,10 +3,11 @@
 use smoltcp::time::Instant;
 use smoltcp::wire::IpAddress;
 
+use super::stream::Overflow;
 use super::{Context, Flow, Input, Mode};
 use crate::relay::buffer::pool::Claim;
 use crate::relay::stats::{Discard, End};
-use crate::tcp::{Admission, Arrival, Offset, is_older, to_offset};
+use crate::tcp::{Admission, Arrival, Offset, Segment, is_older, to_offset};
 use crate::wire::frame::{Side, Sides, Verdict};
 use crate::wire::icmp::TooBig;
 use crate::wire::parse::Packet;
@@ -47,7 +48,6 @@ impl Flow {
             return CONSUMED;
         }
         self.hear(packet);
-        self.streams[from].has_overflowed = false;
         if flags.syn && !flags.ack && self.is_settled(modes) {
             // Only the far host knows whether this connection is still alive. If it is, its
             // challenge ACK goes back; if not, its SYN-ACK begins a new flow.
@@ -120,12 +120,9 @@ impl Flow {
         self.hosts[from].template = packet.template;
         self.detour.on_acceptable(from);
 
-        let is_wanted = modes[from] != Mode::Refused;
-        let refusal = packet.unspliceable.map(End::from);
-        let refusal = refusal.or_else(|| is_wanted.then(|| self.store(cx, input, arrival))?);
-        let segment = match refusal.is_none() && is_wanted {
-            true => packet.segment,
-            false => packet.segment.without_data(),
+        let (segment, refusal) = match packet.unspliceable {
+            None if modes[from] != Mode::Refused => self.store(cx, input, arrival),
+            cause => (packet.segment.without_data(), cause.map(End::from)),
         };
         let (leg, length) = (&mut self.legs[from], segment.span_len());
         let delivered_before = leg.sender.acked();
@@ -140,8 +137,6 @@ impl Flow {
             return Outcome::Detour;
         }
         if refusal == Some(End::Memory) {
-            // A source whose data meets with silence gives up.
-            self.streams[from].has_overflowed = true;
             leg.receiver.ack_by(cx.now);
         }
         self.relay_answer(cx.now, from, delivered_before);
@@ -161,36 +156,53 @@ impl Flow {
         }
     }
 
-    /// Returns the reason if the payload cannot be taken.
-    fn store(&mut self, cx: &mut Context<'_>, input: &Input<'_>, arrival: &Arrival) -> Option<End> {
+    /// Returns as much of the segment as has been taken, and the reason if that is not all.
+    fn store(
+        &mut self,
+        cx: &mut Context<'_>,
+        input: &Input<'_>,
+        arrival: &Arrival,
+    ) -> (Segment, Option<End>) {
         let (packet, Arrival { start, wanted, .. }) = (&input.packet, arrival);
         if wanted.is_empty() {
-            return None;
+            return (packet.segment, None);
         }
+        let (from, owes) = (packet.from, self.owes(packet.from));
+        let (receiver, stream) = (&self.legs[from].receiver, &mut self.streams[from]);
+        let (floor, mut refused) = (receiver.next(), packet.segment.without_data());
         let bytes =
             &packet.payload()[(wanted.start - start) as usize..(wanted.end - start) as usize];
-        let floor = self.legs[packet.from].receiver.next();
-        let is_next =
-            wanted.start == self.legs[packet.from].receiver.highest() && wanted.start == floor;
-        if is_next
-            && let Some(frame) = input.buffer
-            && self.streams[packet.from]
-                .buffer
-                .keep(floor, bytes, frame, cx.memory)
-        {
-            return None;
+        let (buffer, is_next) = (&mut stream.buffer, wanted.start == floor);
+        if !stream.overflow.is_some_and(|it| it.holds_segment) {
+            stream.overflow = None;
+            let frame = input.buffer.filter(|_| is_next && !receiver.has_hole());
+            let claim = match from == Side::Wan && is_next && !owes {
+                true => Claim::Unblocking,
+                false => Claim::Ordinary,
+            };
+            if frame.is_some_and(|frame| buffer.keep(floor, bytes, frame, cx.memory))
+                || buffer
+                    .write(floor, wanted.start, bytes, claim, cx.memory)
+                    .is_ok()
+            {
+                return (packet.segment, None);
+            }
+            let first = &bytes[..bytes.len().min(input.segment_size as usize)];
+            let holds_segment = is_next
+                && owes
+                && buffer
+                    .write(floor, floor, first, Claim::Overflow, cx.memory)
+                    .is_ok();
+            if holds_segment {
+                refused.len = (floor - start) as u32 + first.len() as u32;
+            }
+            stream.overflow = Some(Overflow {
+                at: floor,
+                holds_segment,
+            });
         }
-        let claim = if packet.from == Side::Wan && wanted.start == floor && !self.owes(Side::Wan) {
-            Claim::Unblocking
-        } else {
-            Claim::Ordinary
-        };
-        self.streams[packet.from]
-            .buffer
-            .write(floor, wanted.start, bytes, claim, cx.memory)
-            .err()?;
         cx.stats.discarded.count(Discard::Memory);
-        Some(End::Memory)
+        (refused, Some(End::Memory))
     }
 
     fn on_reset(&mut self, packet: &Packet<'_>) -> Outcome {
@@ -227,6 +239,7 @@ impl Flow {
     fn on_probe(&mut self, now: Instant, packet: &Packet<'_>, modes: Sides<Mode>) -> Outcome {
         let from = packet.from;
         self.hosts[from].template = packet.template;
+        self.streams[from].overflow.take_if(|it| !it.holds_segment);
         let acked = self.legs[from].sender.acked();
         let received = to_offset(packet.segment.ack, acked).max(acked);
         let is_shielded = received < self.legs[from.other()].receiver.next()

@@ -54,13 +54,24 @@ pub struct Terms {
 #[derive(Debug)]
 pub struct Stream {
     pub buffer: Lazy<Buffer>,
-    /// The source's latest segment has found no room, so its window is closed.
-    pub has_overflowed: bool,
+    pub overflow: Option<Overflow>,
     source: Side,
     autotuner: WindowAutotuner,
     jump_start: JumpStart,
     wide: WideWindow,
     fin: FinHold,
+}
+
+/// Data within the window has found no room. The window is closed, since a source whose data
+/// meets with silence gives up.
+///
+/// Linux then waits for its backed-off timer, and gives up if that finds the window open. Only an
+/// ACK of a new segment sets it going sooner, so one is kept unacknowledged until there is room.
+/// Without that, the window stays closed until the source tries again.
+#[derive(Debug, Clone, Copy)]
+pub struct Overflow {
+    pub at: Offset,
+    pub holds_segment: bool,
 }
 
 /// A window that reaches further than autotuning would have it.
@@ -89,7 +100,7 @@ impl Stream {
     pub fn new(now: Instant, source: Side, start: Offset) -> Self {
         Self {
             buffer: Lazy::default(),
-            has_overflowed: false,
+            overflow: None,
             source,
             autotuner: WindowAutotuner::new(now, start),
             jump_start: JumpStart::new(now, start),
@@ -143,16 +154,15 @@ impl Stream {
             ),
             Mode::EndToEnd => (delivered, self.handover_edge(to)),
         };
+        let has_room = !memory.is_full() || delivered >= from.receiver.next();
+        self.overflow.take_if(|it| it.holds_segment && has_room);
         let ceiling = match from.sender.is_past_window() || terms.must_await_ack {
             true => from.receiver.acked(),
-            false => ceiling,
+            false => ceiling.min(self.overflow.map_or(Offset::MAX, |it| it.at)),
         };
         from.receiver.set_ceiling(now, ceiling);
         // A source gives up if its data goes unacknowledged, unless the window is closed.
-        self.has_overflowed &= memory.is_full();
-        if self.has_overflowed {
-            edge = edge.min(from.receiver.next());
-        }
+        edge = edge.min(self.overflow.map_or(Offset::MAX, |it| it.at));
         if backing == Backing::Starved {
             edge = edge.min(to.sender.edge());
         }
