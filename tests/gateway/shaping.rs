@@ -142,6 +142,24 @@ fn a_mark_from_the_device_beneath_is_kept_and_no_sign_of_ours_reaches_the_host()
     Ok(())
 }
 
+/// The verifier asks more of a program whose loader lacks root's other capabilities.
+#[test]
+fn the_two_documented_capabilities_are_enough() -> Result<()> {
+    let bed = shaped(cabled(Role::Router)?)?;
+    let mut command = tool("setpriv --inh-caps -all --bounding-set -all,+net_admin,+bpf")?;
+    command.args([BINARY, "run", "--interface", WAN]);
+    let host = &bed.gateway.namespace;
+    let _gateway = Process::spawn(host, command, b"")?;
+    let ask = |page| run(host, &format!("curl -sf 127.0.0.1:9464/{page}"), "");
+    wait_until("it is ready", || Ok(ask("readyz").is_ok()))?;
+    let ends = bed.client.connect_to(&bed.server, Family::V4)?;
+    expect_shaped(&bed, || exchange(&ends, SOME))?;
+    let metrics = ask("metrics")?;
+    let is_one_flow = |line: &str| line.starts_with("longhaul_flows_total") && line.ends_with(" 1");
+    assert!(metrics.lines().any(is_one_flow), "{metrics}");
+    Ok(())
+}
+
 #[test]
 fn without_the_capability_it_says_so_and_breaks_nothing() -> Result<()> {
     let bed = shaped(cabled(Role::Router)?)?;

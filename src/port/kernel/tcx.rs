@@ -136,7 +136,8 @@ fn program() -> Vec<Line> {
     use Line::*;
     use Register::*;
     use Target::*;
-    const BYTE: i16 = -1;
+    /// The stack's last word, whose first byte receives the IP protocol.
+    const SCRATCH: i16 = -4;
     let ether_type = |value: libc::c_int| i32::from((value as u16).to_be());
     let mut lines = vec![
         Move(R6, R1),
@@ -155,13 +156,16 @@ fn program() -> Vec<Line> {
         Set(R2, IPV6_PROTOCOL_AT),
         IfNotEqual(R0, ether_type(libc::ETH_P_IPV6), Filters),
         Here(Inspect),
+        // Without `CAP_PERFMON`, the verifier may refuse to hand a helper stack that is unwritten.
+        Set(R0, 0),
+        StoreWord(Stack, SCRATCH, R0),
         Move(R3, Stack),
-        Add(R3, BYTE.into()),
+        Add(R3, SCRATCH.into()),
         Set(R4, 1),
         Set(R5, BPF_HDR_START_NET),
         Call(SKB_LOAD_BYTES_RELATIVE),
         IfNotEqual(R0, 0, Filters),
-        LoadByte(R0, Stack, BYTE),
+        LoadByte(R0, Stack, SCRATCH),
     ];
     let protocols = [
         libc::IPPROTO_TCP,
