@@ -3,7 +3,30 @@
 pub mod build;
 pub mod frame;
 pub mod icmp;
+pub mod ip;
 pub mod key;
+pub mod link;
 pub mod parse;
 pub mod segment;
 pub mod tcp_header;
+
+/// Why a frame's transport header cannot be found.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Unreadable {
+    /// The bytes end within a header.
+    Short,
+    /// It is not IP, or is malformed, or is a later fragment of IPv4.
+    Other,
+}
+
+#[inline]
+pub fn field<const N: usize>(bytes: &[u8], at: usize) -> Result<&[u8; N], Unreadable> {
+    let field = bytes.get(at..).and_then(<[u8]>::first_chunk);
+    field.ok_or(Unreadable::Short)
+}
+
+/// A field of 16 bits, in network order.
+#[inline]
+pub fn number(bytes: &[u8], at: usize) -> Result<u16, Unreadable> {
+    field(bytes, at).copied().map(u16::from_be_bytes)
+}

@@ -1,19 +1,13 @@
 //! Reads a frame down to its TCP header. Whatever cannot be read is none of the relay's business.
 
-use smoltcp::wire::{
-    EthernetFrame, EthernetProtocol, IpAddress, IpEndpoint, IpProtocol, Ipv4Packet, Ipv6Packet,
-    TcpPacket,
-};
+use smoltcp::wire::{IpAddress, IpEndpoint, IpProtocol, IpVersion, Ipv4Packet, TcpPacket};
 
 use super::frame::{Framing, Side};
+use super::ip::IpHeader;
 use super::key::Key;
+use super::link::{LinkHeader, VLAN_TAG_LEN};
 use super::segment::{Ecn, Segment};
 use super::tcp_header::{SynOptions, read_tcp_header};
-
-const VLAN_TYPES: [u16; 2] = [0x8100, 0x88a8];
-const VLAN_TAG_LEN: usize = 4;
-/// Extension headers that are followed in search of the TCP header.
-const MAX_EXTENSIONS: usize = 8;
 
 /// What surrounds a host's segments. Those that we send in its name get the same.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
@@ -32,17 +26,13 @@ impl HeaderTemplate {
     /// `link` is at most [`Self::MAX_LINK_LEN`] long.
     pub fn behind(link: &[u8]) -> Self {
         let mut template = Self::default();
-        template.set_link_header(link);
+        template.link[..link.len()].copy_from_slice(link);
+        template.link_len = link.len() as u8;
         template
     }
 
     pub fn fits(&self, framing: Framing) -> bool {
         (self.link_len == 0) == (framing == Framing::Ip)
-    }
-
-    fn set_link_header(&mut self, link: &[u8]) {
-        self.link[..link.len()].copy_from_slice(link);
-        self.link_len = link.len() as u8;
     }
 
     pub fn link_header(&self) -> &[u8] {
@@ -76,7 +66,7 @@ impl Unspliceable {
     }
 }
 
-/// An IP packet, or as much of one as an ICMP message quotes.
+/// An IP packet that is whole and sound, behind a link header that the gateway can reproduce.
 #[derive(Debug)]
 pub struct Datagram<'a> {
     pub source: IpAddress,
@@ -91,108 +81,46 @@ pub struct Datagram<'a> {
 
 impl<'a> Datagram<'a> {
     pub fn parse(frame: &'a [u8], framing: Framing) -> Option<Self> {
-        let (link, vlans) = match framing {
-            Framing::Ethernet => link_header(frame)?,
-            Framing::Ip => (&[][..], [0; 2]),
+        let link = match framing {
+            Framing::Ethernet => Some(LinkHeader::ethernet(frame).ok().filter(|it| it.is_plain)?),
+            Framing::Ip => None,
         };
-        let ip = &frame[link.len()..];
-        let mut datagram = match ip.first()? >> 4 {
-            4 => Self::ipv4(ip)?,
-            6 => Self::ipv6(ip)?,
-            _ => return None,
-        };
-        datagram.vlans = vlans;
-        datagram.template.set_link_header(link);
-        Some(datagram)
+        let (link_bytes, packet) = frame.split_at(link.map_or(0, |link| link.len));
+        let ip = IpHeader::parse(packet).ok()?;
+        let version = ip.source.version();
+        if link.is_some_and(|link| link.version != version)
+            || (version == IpVersion::Ipv4 && !Ipv4Packet::new_unchecked(packet).verify_checksum())
+        {
+            return None;
+        }
+        Some(Self {
+            source: ip.source,
+            destination: ip.destination,
+            protocol: ip.protocol,
+            payload: packet.get(ip.len..ip.packet_len?)?,
+            vlans: link.map_or([0; 2], |link| link.outer_vlans),
+            template: HeaderTemplate {
+                dscp: ip.traffic_class >> 2,
+                hop_limit: ip.hop_limit,
+                flow_label: ip.flow_label,
+                dont_fragment: ip.dont_fragment,
+                ..HeaderTemplate::behind(link_bytes)
+            },
+            ecn: Ecn::from_bits(ip.traffic_class),
+            unspliceable: ip
+                .is_first_fragment
+                .then_some(Unspliceable::Fragment)
+                .or(ip.has_options.then_some(Unspliceable::IpOptions)),
+        })
     }
 
     pub fn is_fragment(&self) -> bool {
         self.unspliceable == Some(Unspliceable::Fragment)
     }
 
-    fn ipv4(bytes: &'a [u8]) -> Option<Self> {
-        let ip = Ipv4Packet::new_checked(bytes).ok()?;
-        if ip.frag_offset() != 0 || !ip.verify_checksum() {
-            return None;
-        }
-        let has_options = usize::from(ip.header_len()) > smoltcp::wire::IPV4_HEADER_LEN;
-        Some(Self {
-            source: ip.src_addr().into(),
-            destination: ip.dst_addr().into(),
-            protocol: ip.next_header(),
-            payload: ip.payload(),
-            vlans: [0; 2],
-            template: HeaderTemplate {
-                dscp: ip.dscp(),
-                hop_limit: ip.hop_limit(),
-                dont_fragment: ip.dont_frag(),
-                ..HeaderTemplate::default()
-            },
-            ecn: Ecn::from_bits(ip.ecn()),
-            unspliceable: ip
-                .more_frags()
-                .then_some(Unspliceable::Fragment)
-                .or(has_options.then_some(Unspliceable::IpOptions)),
-        })
+    pub fn has_extension_headers(&self) -> bool {
+        self.source.version() == IpVersion::Ipv6 && self.unspliceable.is_some()
     }
-
-    fn ipv6(bytes: &'a [u8]) -> Option<Self> {
-        let ip = Ipv6Packet::new_checked(bytes).ok()?;
-        let mut datagram = Self {
-            source: ip.src_addr().into(),
-            destination: ip.dst_addr().into(),
-            protocol: ip.next_header(),
-            payload: ip.payload(),
-            vlans: [0; 2],
-            template: HeaderTemplate {
-                dscp: ip.traffic_class() >> 2,
-                hop_limit: ip.hop_limit(),
-                flow_label: ip.flow_label(),
-                ..HeaderTemplate::default()
-            },
-            ecn: Ecn::from_bits(ip.traffic_class()),
-            unspliceable: None,
-        };
-        for _ in 0..MAX_EXTENSIONS {
-            // RFC 8200, section 4.
-            let (len, unspliceable) = match (datagram.protocol, datagram.payload) {
-                (
-                    IpProtocol::HopByHop | IpProtocol::Ipv6Route | IpProtocol::Ipv6Opts,
-                    [_, units, ..],
-                ) => (
-                    8 + 8 * usize::from(*units),
-                    datagram.unspliceable.unwrap_or(Unspliceable::IpOptions),
-                ),
-                (IpProtocol::Ipv6Frag, [_, _, 0, 0..8, ..]) => (8, Unspliceable::Fragment),
-                _ => break,
-            };
-            datagram.protocol = datagram.payload[0].into();
-            datagram.payload = datagram.payload.get(len..)?;
-            datagram.unspliceable = Some(unspliceable);
-        }
-        Some(datagram)
-    }
-}
-
-/// The Ethernet header of an IP frame with its VLAN tags, and the tags' identifiers.
-fn link_header(frame: &[u8]) -> Option<(&[u8], [u16; 2])> {
-    let mut ethertype = EthernetFrame::new_checked(frame).ok()?.ethertype();
-    let mut len = smoltcp::wire::ETHERNET_HEADER_LEN;
-    let mut vlans = [0; 2];
-    for vlan in &mut vlans {
-        if VLAN_TYPES.contains(&ethertype.into()) {
-            let &[a, b, c, d] = frame.get(len..)?.first_chunk()?;
-            *vlan = u16::from_be_bytes([a, b]) & 0x0fff;
-            ethertype = u16::from_be_bytes([c, d]).into();
-            len += VLAN_TAG_LEN;
-        }
-    }
-    let version = frame.get(len)? >> 4;
-    matches!(
-        (ethertype, version),
-        (EthernetProtocol::Ipv4, 4) | (EthernetProtocol::Ipv6, 6)
-    )
-    .then(|| (&frame[..len], vlans))
 }
 
 /// A TCP segment.
@@ -237,5 +165,59 @@ impl<'a> Packet<'a> {
         let hosts = self.key.hosts;
         self.unspliceable == Some(Unspliceable::Fragment)
             || self.tcp.verify_checksum(&hosts.lan.addr, &hosts.wan.addr)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use smoltcp::phy::ChecksumCapabilities;
+    use smoltcp::wire::IpRepr;
+
+    use super::*;
+
+    const V4: IpAddress = IpAddress::v4(192, 0, 2, 1);
+    const V6: IpAddress = IpAddress::v6(0x2001, 0xdb8, 0, 0, 0, 0, 0, 1);
+
+    /// `words` are what follows the two MAC addresses.
+    fn frame(words: &[u16], host: IpAddress) -> Vec<u8> {
+        let ip = IpRepr::new(host, host, IpProtocol::Tcp, 20, 64);
+        let mut packet = vec![0; ip.buffer_len()];
+        ip.emit(&mut packet[..], &ChecksumCapabilities::default());
+        let words = words.iter().flat_map(|word| word.to_be_bytes());
+        [vec![0; 12], words.collect(), packet].concat()
+    }
+
+    /// Panics unless the headers can be read, as `observe` reads them.
+    fn is_relayed(frame: &[u8]) -> bool {
+        let link = LinkHeader::ethernet(frame).unwrap();
+        IpHeader::parse(&frame[link.len..]).unwrap();
+        Datagram::parse(frame, Framing::Ethernet).is_some()
+    }
+
+    #[test]
+    fn the_relay_takes_only_link_headers_that_it_can_reproduce() {
+        for (words, expected) in [
+            (&[0x0800][..], true),
+            (&[0x88a8, 1, 0x8100, 2, 0x0800], true),
+            (&[0x88a8, 1, 0x8100, 2, 0x8100, 3, 0x0800], false),
+            (&[0x9100, 1, 0x0800], false),
+            (&[0x8864, 0x1100, 1, 42, 0x0021], false),
+            (&[0x86dd], false),
+        ] {
+            assert_eq!(is_relayed(&frame(words, V4)), expected, "{words:x?}");
+        }
+    }
+
+    #[test]
+    fn the_relay_takes_no_packet_that_is_cut_short_damaged_or_without_a_length() {
+        let (v4, v6) = (frame(&[0x0800], V4), frame(&[0x86dd], V6));
+        for whole in [&v4, &v6] {
+            assert!(is_relayed(whole));
+            assert!(!is_relayed(&whole[..whole.len() - 1]));
+        }
+        let (mut damaged, mut merged) = (v4, v6);
+        Ipv4Packet::new_unchecked(&mut damaged[14..]).set_hop_limit(1);
+        smoltcp::wire::Ipv6Packet::new_unchecked(&mut merged[14..]).set_payload_len(0);
+        assert!(!is_relayed(&damaged) && !is_relayed(&merged));
     }
 }

@@ -6,16 +6,11 @@
 
 use std::io::IoSlice;
 
-use smoltcp::wire::{
-    EthernetFrame, EthernetProtocol, IpAddress, IpProtocol, Ipv4Packet, Ipv6Packet, TcpPacket,
-    checksum,
-};
+use smoltcp::wire::{IpProtocol, TcpPacket, checksum};
 
 use super::vnet::{self, TCP_CHECKSUM_OFFSET};
-use crate::relay::Framing;
-
-const VLAN_TYPES: [u16; 2] = [libc::ETH_P_8021Q as u16, libc::ETH_P_8021AD as u16];
-const VLAN_TAG_LENGTH: usize = 4;
+use crate::wire::frame::Framing;
+use crate::wire::parse::Datagram;
 
 /// A TCP frame with the pseudo-header's sum in place of its checksum.
 pub struct PartialChecksum<'a> {
@@ -33,15 +28,16 @@ impl<'a> PartialChecksum<'a> {
         if !vnet::is_only_vouched_for(header) {
             return None;
         }
-        let ip_start = match framing {
-            Framing::Ethernet => link_header_length(frame)?,
-            Framing::Ip => 0,
-        };
-        let (ip_header_length, [source, destination], tcp) = tcp_in(frame.get(ip_start..)?)?;
-        TcpPacket::new_checked(tcp).ok()?;
-        let tcp_start = ip_start + ip_header_length;
+        let ip = Datagram::parse(frame, framing)?;
+        // No NIC merges fragments, or packets with IPv6 extension headers.
+        if ip.protocol != IpProtocol::Tcp || ip.is_fragment() || ip.has_extension_headers() {
+            return None;
+        }
+        let tcp = TcpPacket::new_checked(ip.payload).ok()?.into_inner();
+        let tcp_start = tcp.as_ptr().addr() - frame.as_ptr().addr();
         let field = usize::from(TCP_CHECKSUM_OFFSET);
-        let sum = checksum::pseudo_header(&source, &destination, IpProtocol::Tcp, tcp.len() as u32);
+        let sum =
+            checksum::pseudo_header(&ip.source, &ip.destination, ip.protocol, tcp.len() as u32);
         Some(Self {
             header: vnet::asking_for_checksum(*header, tcp_start.try_into().ok()?),
             before: &frame[..tcp_start + field],
@@ -55,41 +51,10 @@ impl<'a> PartialChecksum<'a> {
     }
 }
 
-/// With its VLAN tags, if an IP packet follows.
-fn link_header_length(frame: &[u8]) -> Option<usize> {
-    let mut tags = 0;
-    loop {
-        let shifted = EthernetFrame::new_checked(frame.get(tags..)?).ok()?;
-        match shifted.ethertype() {
-            EthernetProtocol::Ipv4 | EthernetProtocol::Ipv6 => {
-                return Some(frame.len() - shifted.payload().len());
-            }
-            other if VLAN_TYPES.contains(&other.into()) => tags += VLAN_TAG_LENGTH,
-            _ => return None,
-        }
-    }
-}
-
-/// The IP header's length, its addresses and the whole segment. No NIC merges fragments, or packets
-/// with IPv6 extension headers.
-fn tcp_in(packet: &[u8]) -> Option<(usize, [IpAddress; 2], &[u8])> {
-    if packet.first()? >> 4 == 6 {
-        let ip = Ipv6Packet::new_checked(packet).ok()?;
-        let addresses = [ip.src_addr(), ip.dst_addr()].map(IpAddress::from);
-        let is_tcp = ip.next_header() == IpProtocol::Tcp;
-        return is_tcp.then(|| (ip.header_len(), addresses, ip.payload()));
-    }
-    let ip = Ipv4Packet::new_checked(packet).ok()?;
-    let addresses = [ip.src_addr(), ip.dst_addr()].map(IpAddress::from);
-    let is_whole = !ip.more_frags() && ip.frag_offset() == 0;
-    (ip.next_header() == IpProtocol::Tcp && is_whole)
-        .then(|| (ip.header_len().into(), addresses, ip.payload()))
-}
-
 #[cfg(test)]
 mod tests {
     use smoltcp::phy::ChecksumCapabilities;
-    use smoltcp::wire::IpRepr;
+    use smoltcp::wire::{IpAddress, IpRepr};
 
     use super::*;
 
