@@ -6,15 +6,17 @@ use std::time::Duration;
 use tracing::warn;
 
 use super::snapshot::Snapshotter;
+use crate::port::kernel::conntrack::{self, CTNETLINK};
 
 /// How often the packet loops are asked.
 const WARNING_INTERVAL: Duration = Duration::from_secs(1);
-/// The least time between two warnings of a full state directory.
-const SHORTAGE_INTERVAL: Duration = Duration::from_secs(60);
+/// The least time between two warnings of a fault that lasts.
+const REPEAT_INTERVAL: Duration = Duration::from_secs(60);
 
 pub fn keep_logging(snapshotter: &Snapshotter) {
     tokio::spawn(log_lapses(snapshotter.clone()));
     tokio::spawn(log_state_shortages(snapshotter.clone()));
+    tokio::spawn(log_conntrack_failures());
     tokio::spawn(log_circuit_breakers(snapshotter.clone()));
 }
 
@@ -65,7 +67,26 @@ async fn log_state_shortages(snapshotter: Snapshotter) {
                  which is slower; give it room for half of limits.memory"
             );
             logged = count;
-            tokio::time::sleep(SHORTAGE_INTERVAL).await;
+            tokio::time::sleep(REPEAT_INTERVAL).await;
+        }
+    }
+}
+
+async fn log_conntrack_failures() {
+    let mut logged = 0;
+    loop {
+        tokio::time::sleep(WARNING_INTERVAL).await;
+        let failed = conntrack::failed_updates();
+        if failed.count > logged {
+            warn!(
+                failures = failed.count,
+                error = failed.latest_cause,
+                "cannot turn conntrack's window check off for a connection, so NAT or a firewall \
+                 may block it; use a kernel with {}, or set net.netfilter.nf_conntrack_tcp_be_liberal=1",
+                CTNETLINK.options
+            );
+            logged = failed.count;
+            tokio::time::sleep(REPEAT_INTERVAL).await;
         }
     }
 }

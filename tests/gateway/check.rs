@@ -107,14 +107,14 @@ fn it_warns_of_an_ifb_on_the_lan_side_and_refuses_a_tunnel_that_needs_metadata()
     Ok(())
 }
 
-fn check(flags: &str) -> Command {
+pub fn check(flags: &str) -> Command {
     let mut command = Command::new(BINARY);
     command.env_clear().arg("check").args(flags.split(' '));
     command
 }
 
 /// What `command` prints before it ends with `status`, having left nothing behind.
-fn report(host: &Namespace, command: Command, status: i32) -> Result<String> {
+pub fn report(host: &Namespace, command: Command, status: i32) -> Result<String> {
     let state = || anyhow::Ok((devices(host)?, run(host, "nft list tables", "")?));
     let before = state()?;
     let mut process = Process::spawn(host, command, b"")?;

@@ -9,6 +9,7 @@ mod bench;
 mod busy;
 mod capture;
 mod check;
+mod conntrack;
 mod demo;
 mod deployment;
 mod destinations;

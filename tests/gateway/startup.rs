@@ -202,7 +202,7 @@ pub fn assert_says(text: &str, parts: &[&str]) {
 }
 
 /// Answers this thread and its children as a kernel built without nfnetlink would.
-fn hide_netfilter() -> Result<()> {
+pub fn hide_netfilter() -> Result<()> {
     let argument_is = |index, value: libc::c_int| {
         SeccompCondition::new(
             index,

@@ -6,6 +6,7 @@ use super::family::Family;
 use crate::daemon::logging;
 use crate::daemon::snapshot::Snapshot;
 use crate::port::Phase;
+use crate::port::kernel::conntrack;
 use crate::relay::{Reason, ReasonCounts, Side};
 
 pub fn families(snapshot: &Snapshot) -> Vec<MetricFamily> {
@@ -83,6 +84,11 @@ fn state(snapshot: &Snapshot) -> Vec<MetricFamily> {
             "longhaul_state_shortages_total",
             "Times that the state directory had no room.",
             relay.journal_shortages as f64,
+        ),
+        counter(
+            "longhaul_conntrack_update_failures_total",
+            "Times that conntrack's window check could not be turned off for a connection.",
+            conntrack::failed_updates().count as f64,
         ),
         gauge(
             "longhaul_state_unusable",

@@ -1,28 +1,97 @@
 //! The kernel's connection tracker, on which NAT and stateful firewalls rest.
 
-use std::fs;
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv4Addr};
+use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::{fs, io};
 
 use netlink_bindings::conntrack::{NfCtTcpFlags, NfCtTcpFlagsMask, Nfgenmsg, OpGetDo};
 use netlink_bindings::traits::{NetlinkRequest, Protocol};
+use netlink_socket2::ReplyError;
 use smoltcp::wire::IpEndpoint;
+
+use super::netlink::{Netlink, errno};
+use crate::port::error::{Error, Feature};
 
 const TRACKED_CONNECTIONS: &str = "/proc/sys/net/netfilter/nf_conntrack_count";
 /// From linux/netfilter/nfnetlink_conntrack.h. Without `NLM_F_CREATE` it changes an entry that exists.
 const IPCTNL_MSG_CT_NEW: u16 = 0;
 
-/// Asking conntrack for anything could load it, so this comes first.
-pub fn is_in_use() -> bool {
-    fs::read_to_string(TRACKED_CONNECTIONS).is_ok_and(|count| count.trim() != "0")
+pub const CTNETLINK: Feature = Feature {
+    name: "a change to a conntrack entry",
+    options: "CONFIG_NF_CT_NETLINK (module nf_conntrack_netlink)",
+};
+
+static FAILED_UPDATES: Mutex<FailedUpdates> = Mutex::new(FailedUpdates {
+    count: 0,
+    latest_cause: String::new(),
+});
+
+/// The calls of [`be_liberal`] that have failed in this process.
+#[derive(Debug, Clone)]
+pub struct FailedUpdates {
+    pub count: u64,
+    pub latest_cause: String,
 }
 
-/// A request that turns the window check off for one connection, as `nf_conntrack_tcp_be_liberal`
-/// does for all.
-pub struct BeLiberal(Vec<u8>);
+pub fn failed_updates() -> FailedUpdates {
+    lock_failed_updates().clone()
+}
+
+fn lock_failed_updates() -> MutexGuard<'static, FailedUpdates> {
+    FAILED_UPDATES
+        .lock()
+        .unwrap_or_else(PoisonError::into_inner)
+}
+
+/// Asking conntrack for anything could load it, so this comes first.
+pub fn is_in_use() -> bool {
+    has_entries().unwrap_or(false)
+}
+
+fn has_entries() -> io::Result<bool> {
+    match fs::read_to_string(TRACKED_CONNECTIONS) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(false),
+        count => Ok(count?.trim() != "0"),
+    }
+}
+
+/// Turns the window check off for one connection, as `nf_conntrack_tcp_be_liberal` does for all. It
+/// takes the ends of a segment as that arrives, before any translation and in either direction.
+///
+/// The packet loops call it and must not log, so a failure goes to [`failed_updates`].
+pub fn be_liberal(netlink: &mut Netlink, source: IpEndpoint, destination: IpEndpoint) {
+    let cause = match has_entries() {
+        Ok(false) => return,
+        Ok(true) => match BeLiberal::new(source, destination).send(netlink) {
+            Ok(()) => return,
+            Err(error) => error.as_io_error().to_string(),
+        },
+        Err(error) => format!("cannot read {TRACKED_CONNECTIONS}: {error}"),
+    };
+    let mut failed = lock_failed_updates();
+    failed.count += 1;
+    failed.latest_cause = cause;
+}
+
+/// Makes the request of [`be_liberal`] for a connection that cannot exist.
+pub fn rehearse_update() -> Result<(), Error> {
+    let nobody = IpEndpoint::new(Ipv4Addr::UNSPECIFIED.into(), 0);
+    let outcome = BeLiberal::new(nobody, nobody).send(&mut Netlink::new());
+    outcome.map_err(|cause| CTNETLINK.refused(cause.as_io_error()))
+}
+
+struct BeLiberal(Vec<u8>);
 
 impl BeLiberal {
-    /// The ends of a segment as it arrives, before any translation. It may go in either direction.
-    pub fn new(source: IpEndpoint, destination: IpEndpoint) -> Self {
+    fn send(&self, netlink: &mut Netlink) -> Result<(), ReplyError> {
+        match netlink.ack(self) {
+            // A connection that is not tracked needs no help.
+            Err(error) if errno(&error) == Some(libc::ENOENT) => Ok(()),
+            outcome => outcome,
+        }
+    }
+
+    fn new(source: IpEndpoint, destination: IpEndpoint) -> Self {
         let addresses = (IpAddr::from(source.addr), IpAddr::from(destination.addr));
         let header = Nfgenmsg {
             nfgen_family: match addresses.0 {

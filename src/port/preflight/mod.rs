@@ -11,7 +11,9 @@ use caps::{CapSet, Capability};
 
 use super::attach::{diagnose, prepare_tc_bypass, tap_name};
 use super::error::Error;
+use super::kernel::conntrack;
 use super::kernel::netlink::Netlink;
+use super::state::ResetGuard;
 use super::tap::Tap;
 use super::{Port, interface, state};
 use crate::config::{Config, PortSettings};
@@ -27,6 +29,9 @@ pub fn preflight(config: &Config) -> Vec<Finding> {
     findings.extend(abilities(&config.port));
     let directory = config.state_directory.as_deref();
     findings.extend(directory.map(|path| state::check(path, config.relay.limits.memory)));
+    if directory.is_some() {
+        findings.extend(conntrack_abilities());
+    }
     let mut is_taken = false;
     match interface::find(&config.interface, &mut netlink) {
         Err(error) => findings.push(Finding::Problem(error.to_string())),
@@ -74,6 +79,24 @@ fn abilities(settings: &PortSettings) -> Vec<Finding> {
         }
         Err(error) => vec![problem(error)],
     }
+}
+
+/// What keeping state asks of conntrack. To try that where it is off would turn it on.
+fn conntrack_abilities() -> Vec<Finding> {
+    // A missing capability has been reported, and would look like a missing kernel option.
+    if !conntrack::is_in_use() || has_capability() == Some(false) {
+        return Vec::new();
+    }
+    let outcomes = [conntrack::rehearse_update(), ResetGuard::rehearse()];
+    if outcomes.iter().all(Result::is_ok) {
+        let found =
+            "conntrack is in use, and takes the updates and the rule that state.directory needs";
+        return vec![Finding::Good(found.into())];
+    }
+    let errors = outcomes.into_iter().filter_map(Result::err);
+    errors
+        .map(|error| Finding::Problem(error.to_string()))
+        .collect()
 }
 
 /// Attaches to a TAP of our own, which stays down. That asks of the kernel all that a start does.

@@ -4,7 +4,7 @@
 //! calls its segments invalid and does not translate them, so they reach this machine's own TCP,
 //! which answers with a reset. One rule drops such answers, in a table that outlives the process.
 
-use crate::port::error::{Error, failed_to};
+use crate::port::error::{Error, Feature, failed_to};
 use crate::port::kernel::conntrack;
 use crate::port::kernel::netlink::{Netlink, errno};
 use crate::port::kernel::nft::Step::{Discard, HasAny, Is};
@@ -15,6 +15,11 @@ const FLAGS_AT: u32 = 13;
 const RST_ALONE: u8 = 0x04;
 /// From linux/netfilter/nf_conntrack_common.h.
 const NF_CT_STATE_INVALID_BIT: u32 = 1;
+
+const CT_RULE: Feature = Feature {
+    name: "the rule that drops NAT's resets",
+    options: "CONFIG_NF_TABLES_INET and CONFIG_NFT_CT (module nft_ct)",
+};
 
 pub struct ResetGuard {
     netlink: Netlink,
@@ -41,6 +46,14 @@ impl ResetGuard {
     /// The rule would turn conntrack on, so it waits until something else has.
     pub fn is_needed() -> bool {
         conntrack::is_in_use()
+    }
+
+    /// Asks of the kernel all that `install` does, and leaves nothing. It too is only for a machine
+    /// where the guard [is needed](Self::is_needed).
+    pub fn rehearse() -> Result<(), Error> {
+        let Self { mut netlink, table } = Self::new(&format!("check{:08x}", fastrand::u32(..)));
+        let outcome = netlink.transact(|batch| table.encode_rehearsal(batch));
+        outcome.map_err(|cause| CT_RULE.refused(cause.as_io_error()))
     }
 
     /// Does nothing if it is there.

@@ -8,7 +8,7 @@ use smoltcp::wire::IpEndpoint;
 
 use crate::port::Port;
 use crate::port::capture::heartbeat::Signal;
-use crate::port::kernel::conntrack::{self, BeLiberal};
+use crate::port::kernel::conntrack;
 use crate::port::kernel::netlink::Netlink;
 use crate::port::tap::checksum::PartialChecksum;
 use crate::port::tap::{Tap, vnet};
@@ -128,9 +128,6 @@ impl Sink for TapIo {
     }
 
     fn note_gap(&mut self, hosts: Sides<IpEndpoint>) {
-        if conntrack::is_in_use() {
-            // It fails for a connection that is not tracked, which needs no help.
-            let _ = self.netlink.ack(&BeLiberal::new(hosts.wan, hosts.lan));
-        }
+        conntrack::be_liberal(&mut self.netlink, hosts.wan, hosts.lan);
     }
 }

@@ -15,6 +15,7 @@ use expression::Expressions;
 pub use output_table::OutputTable;
 
 // From linux/netfilter/nf_tables.h, where libc lacks them.
+const NFT_TABLE_F_DORMANT: u32 = 1;
 const NFT_TABLE_F_OWNER: u32 = 2;
 const NFT_META_SECPATH: i32 = 25;
 

@@ -3,7 +3,7 @@
 use netlink_bindings::nftables::{self, Chained, Nfgenmsg};
 use netlink_bindings::traits::NetlinkRequest;
 
-use super::{Rule, append_rule};
+use super::{NFT_TABLE_F_DORMANT, NFT_TABLE_F_OWNER, Rule, append_rule};
 
 const CHAIN: &str = "output";
 
@@ -15,12 +15,24 @@ pub struct OutputTable {
 
 impl OutputTable {
     pub fn encode(&self, batch: &mut Chained<'static>) {
+        self.encode_with(batch, 0);
+    }
+
+    /// The kernel checks it all, but shows it no packet, and removes it when the socket closes.
+    pub fn encode_rehearsal(&self, batch: &mut Chained<'static>) {
+        self.encode_with(batch, NFT_TABLE_F_OWNER | NFT_TABLE_F_DORMANT);
+    }
+
+    fn encode_with(&self, batch: &mut Chained<'static>, flags: u32) {
         let mut table = batch
             .request()
             .set_create()
             .set_excl()
             .op_newtable_do(&header());
-        table.encode().push_name_bytes(self.name.as_bytes());
+        table
+            .encode()
+            .push_name_bytes(self.name.as_bytes())
+            .push_flags(flags);
         let mut chain = batch.request().set_create().op_newchain_do(&header());
         chain
             .encode()
