@@ -4,13 +4,22 @@
 //! that the gateway still holds once all connections are over.
 //!
 //! With `--kills` the gateway keeps state, and is killed. With `--differential` it runs
-//! the long form of the differential test instead.
+//! the long form of the differential test instead, and with `--schedules` that of the schedule test.
 
 #[path = "../../tests/gateway/differential/harness/mod.rs"]
 mod differential;
 mod kills;
+#[path = "../../tests/core/schedules/harness/mod.rs"]
+mod schedules;
+#[path = "../../tests/core/support"]
+#[allow(dead_code, reason = "the schedules need only a part of these")]
+mod support {
+    pub mod notation;
+    pub mod storage;
+}
 mod users;
 
+use std::ops::Range;
 use std::path::PathBuf;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::mpsc::{self, Receiver};
@@ -31,6 +40,7 @@ use smoltcp::time::Duration as Span;
 
 use differential::{Campaign, Seeds};
 use kills::Killer;
+use schedules::Middle;
 use users::Users;
 
 const SECONDS_PER_PATH: u64 = 7;
@@ -51,7 +61,7 @@ struct Args {
     /// The gateway is restarted during the first half; one process serves the second
     #[arg(long, default_value = "20m", value_parser = humantime::parse_duration)]
     duration: Duration,
-    /// Chooses the paths and the connections. With --differential, the first case
+    /// Chooses the paths and the connections. With --differential or --schedules, the first case
     #[arg(long, default_value_t = 1)]
     seed: u64,
     /// Compare seeded cases with plain forwarding, and restart nothing
@@ -60,6 +70,12 @@ struct Args {
     /// Keep the packets of each case that fails in this directory, which takes tcpdump
     #[arg(long, requires = "differential", value_name = "DIRECTORY")]
     captures: Option<PathBuf>,
+    /// Run this many seeded schedules in simulated time, and no real gateway
+    #[arg(long, conflicts_with_all = ["differential", "duration", "kills"])]
+    schedules: Option<u64>,
+    /// Run the schedules without a gateway, to show that the hosts alone do no harm
+    #[arg(long, requires = "schedules")]
+    control: bool,
     /// Give the gateway a state directory, kill it this many times, and restart nothing
     #[arg(long, conflicts_with_all = ["differential", "duration"])]
     kills: Option<u64>,
@@ -92,6 +108,9 @@ struct Operator<'a> {
 fn main() -> Result<()> {
     let args = Args::parse();
     ensure!(args.duration.as_secs() >= 10, "give it 10 s or more");
+    if let Some(count) = args.schedules {
+        return run_schedules(args.seed..args.seed + count, args.control);
+    }
     privilege::acquire()?;
     if args.differential {
         let (binary, captures) = (args.binary, args.captures);
@@ -120,6 +139,20 @@ fn main() -> Result<()> {
     let outcome = Users::during(&bed, false, &mut random, operate);
     let outcome = outcome.and_then(|()| operator.conclude());
     outcome.with_context(|| operator.last_words())
+}
+
+fn run_schedules(seeds: Range<u64>, is_control: bool) -> Result<()> {
+    let middle = if is_control {
+        Middle::Wire
+    } else {
+        Middle::Gateway
+    };
+    let began = Instant::now();
+    let tally = schedules::run(seeds, middle);
+    println!("{tally}in {:.1?}", began.elapsed());
+    ensure!(tally.is_safe(), "some schedules were not safe");
+    ensure!(tally.is_live(), "some connections were lost without excuse");
+    Ok(())
 }
 
 impl Operator<'_> {

@@ -18,6 +18,7 @@ mod outages;
 mod rate_cap;
 mod receiving;
 mod recovery;
+mod schedules;
 mod sending;
 mod state;
 mod support;
