@@ -15,9 +15,10 @@ use super::interface;
 use super::kernel::netlink::{Device, Netlink};
 use super::kernel::tc;
 use super::kernel::tcx::TcBypass;
+use super::reachability::Reachability;
 use super::tap::{CLONE_DEVICE, Tap};
 use crate::config::PortSettings;
-use crate::relay::{Link, Sides};
+use crate::relay::{Framing, Link, Sides};
 
 /// About 100 ms of full-sized frames at 1 Gbit/s, to ride out the scheduler.
 const QUEUE_FRAMES: u32 = 8192;
@@ -32,6 +33,8 @@ pub struct Port {
     queues: Arc<[Sides<Tap>]>,
     worker: usize,
     liveness: Arc<Liveness>,
+    /// Only for a virtual interface that carries bare IP packets.
+    pub(super) reachability: Option<Arc<Reachability>>,
     pub(super) devices: Devices,
     pub(super) link: Link,
     pub(super) batch_reads: Option<bool>,
@@ -90,11 +93,18 @@ impl Port {
         if let Some(tc_bypass) = &tc_bypass {
             capture.divert(tc_bypass, device.index)?;
         }
+        let queues = std::iter::zip(inner, outer)
+            .map(|(lan, wan)| Sides { lan, wan })
+            .collect();
+        // A physical device's counters may lag too far behind to show what became of a probe.
+        let reachability = (framing == Framing::Ip && !device.kind.is_empty())
+            .then(|| Reachability::start(&devices.interface, &queues).map(Arc::new))
+            .transpose()
+            .map_err(failed_to("start a thread"))?;
         Ok(Self {
             capture: Arc::new(Mutex::new(capture)),
-            queues: std::iter::zip(inner, outer)
-                .map(|(lan, wan)| Sides { lan, wan })
-                .collect(),
+            queues,
+            reachability,
             worker: 0,
             liveness: Liveness::new(settings.workers),
             devices,

@@ -15,6 +15,7 @@ pub mod kernel;
 mod listener;
 mod monitor;
 mod preflight;
+mod reachability;
 pub mod state;
 pub mod tap;
 mod worker;

@@ -38,6 +38,7 @@ mod support;
 mod testbed;
 mod topologies;
 mod transparency;
+mod unreachable;
 mod watching;
 mod withdrawal;
 mod workers;

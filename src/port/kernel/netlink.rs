@@ -35,6 +35,12 @@ pub struct Device {
     pub kind_settings: Vec<u8>,
 }
 
+impl Device {
+    pub fn transmit_failures(&self) -> u64 {
+        self.transmit_drops + self.transmit_errors
+    }
+}
+
 impl Netlink {
     pub fn new() -> Self {
         Self::default()

@@ -5,6 +5,7 @@ pub mod bypass_list;
 pub mod tx_watchdog;
 
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
+use std::sync::Arc;
 use std::thread;
 use std::time::{Duration, Instant};
 
@@ -19,6 +20,7 @@ use super::capture::devices::{DeviceId, Devices};
 use super::error::{Error, failed_to};
 use super::kernel::netlink::{Device, Netlink, errno};
 use super::kernel::tc;
+use super::reachability::Reachability;
 use super::tap::poll;
 use super::worker::control::{Command, Control, Phase};
 use crate::config::{Config, PortSettings};
@@ -55,6 +57,7 @@ struct Attachment {
     mtu: u16,
     running: bool,
     shaped: bool,
+    reachability: Option<Arc<Reachability>>,
     overflows: Sides<u64>,
 }
 
@@ -134,10 +137,19 @@ impl InterfaceMonitor {
             return Ok(broken);
         }
         self.bypass_list.settle()?;
-        Ok(self.check_transmissions(&interface))
+        let reachability = known.reachability.clone();
+        let health = self.check_transmissions(&interface, reachability.as_deref());
+        if let Some(reachability) = reachability {
+            reachability.set_sampling(self.watchdog.is_suspecting());
+        }
+        Ok(health)
     }
 
-    fn check_transmissions(&mut self, interface: &Device) -> Health {
+    fn check_transmissions(
+        &mut self,
+        interface: &Device,
+        reachability: Option<&Reachability>,
+    ) -> Health {
         let workers = self.control.inspect_all(|view| {
             let wan = view.traffic.wan;
             (wan.sent_frames + wan.refused, view.relay.flows())
@@ -152,7 +164,11 @@ impl InterfaceMonitor {
             has_flows: workers.iter().any(|&(_, flows)| flows > 0),
         };
         let progress = || progress(&self.control);
-        match self.watchdog.judge(Instant::now(), reading, progress) {
+        let is_explained = || reachability.is_some_and(|it| it.explains_loss(&mut self.netlink));
+        match self
+            .watchdog
+            .judge(Instant::now(), reading, progress, is_explained)
+        {
             Some((loss, pause)) => Health::Losing(loss, pause),
             None => Health::Sound,
         }
@@ -254,6 +270,7 @@ impl Attachment {
             mtu: port.link.mtu,
             running: port.running,
             shaped: port.shaped,
+            reachability: port.reachability.clone(),
             overflows: Sides::default(),
         }
     }
@@ -294,7 +311,7 @@ impl Attachment {
 fn transmissions(device: &Device) -> Transmissions {
     Transmissions {
         sent: device.transmitted,
-        failed: device.transmit_drops + device.transmit_errors,
+        failed: device.transmit_failures(),
     }
 }
 

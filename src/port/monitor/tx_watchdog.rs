@@ -84,11 +84,13 @@ impl TxWatchdog {
 
     /// Says whether the gateway must leave the path, and for how long. `progress` gives a number
     /// that changes whenever a flow is spliced or delivers bytes, which proves that frames get out.
+    /// `is_explained` is asked last, and says that the frames' destinations are unreachable.
     pub fn judge(
         &mut self,
         now: Instant,
         reading: Reading,
         progress: impl FnOnce() -> u64,
+        is_explained: impl FnOnce() -> bool,
     ) -> Option<(Loss, Duration)> {
         let (before, suspicion) = match self.state {
             State::LinkAtFault(before) if before.sent == reading.interface.sent => return None,
@@ -122,7 +124,7 @@ impl TxWatchdog {
         if now < since + PATIENCE || loss.written < FEWEST_FRAMES {
             return None;
         }
-        if progress() != earlier_progress {
+        if progress() != earlier_progress || is_explained() {
             self.state = State::Trusting(reading);
             return None;
         }
@@ -132,6 +134,10 @@ impl TxWatchdog {
             before: None,
         };
         Some((loss, pause))
+    }
+
+    pub fn is_suspecting(&self) -> bool {
+        matches!(self.state, State::Suspecting { .. })
     }
 
     pub fn is_withdrawn(&self) -> bool {
@@ -219,7 +225,9 @@ mod tests {
                 self.watchdog.reconsider(self.now, self.totals.interface);
                 return None;
             }
-            let verdict = self.watchdog.judge(self.now, self.totals, || self.progress);
+            let verdict = self
+                .watchdog
+                .judge(self.now, self.totals, || self.progress, || false);
             verdict.map(|(_, pause)| pause.as_secs())
         }
 

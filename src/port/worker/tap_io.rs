@@ -96,6 +96,16 @@ impl TapIo {
             Some(frame) => self.write(from.other(), &frame.parts()),
             None => self.write(from.other(), &[IoSlice::new(read)]),
         }
+        self.note_written(from.other(), read.get(vnet::LENGTH..).unwrap_or_default());
+    }
+
+    fn note_written(&self, to: Side, headers: &[u8]) {
+        if to == Side::Wan
+            && let Some(port) = &self.port
+            && let Some(reachability) = &port.reachability
+        {
+            reachability.note(headers);
+        }
     }
 
     /// Writes one frame that begins with its vnet header.
@@ -125,6 +135,7 @@ impl Sink for TapIo {
             *slot = IoSlice::new(part);
         }
         self.write(to, &parts[..HEADERS + frame.payload.len()]);
+        self.note_written(to, frame.headers);
     }
 
     fn note_gap(&mut self, hosts: Sides<IpEndpoint>) {
