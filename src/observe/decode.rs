@@ -48,23 +48,6 @@ pub struct Place {
     is_outgoing: bool,
 }
 
-/// Why a frame is left out. [`Totals`](super::Totals) describes each.
-#[derive(Debug)]
-pub enum Omission {
-    Other,
-    Short,
-    Foreign,
-}
-
-impl From<Unreadable> for Omission {
-    fn from(unreadable: Unreadable) -> Self {
-        match unreadable {
-            Unreadable::Short => Self::Short,
-            Unreadable::Other => Self::Other,
-        }
-    }
-}
-
 impl LinkType {
     pub fn from_number(number: i32) -> Self {
         match number {
@@ -78,9 +61,9 @@ impl LinkType {
     }
 }
 
-pub fn decode(frame: &Frame<'_>) -> Result<Packet, Omission> {
+pub fn decode(frame: &Frame<'_>) -> Result<Packet, Unreadable> {
     let (place, link_len) = link(frame)?;
-    let packet = frame.bytes.get(link_len..).ok_or(Omission::Short)?;
+    let packet = frame.bytes.get(link_len..).ok_or(Unreadable::Short)?;
     let ip = IpHeader::parse(packet)?;
     let on_the_wire = frame.length.saturating_sub(link_len);
     let length = ip.packet_len.unwrap_or(on_the_wire).saturating_sub(ip.len);
@@ -88,7 +71,7 @@ pub fn decode(frame: &Frame<'_>) -> Result<Packet, Omission> {
 }
 
 /// Where the frame was seen, and the length of all that precedes its IP header.
-fn link(frame: &Frame<'_>) -> Result<(Place, usize), Omission> {
+fn link(frame: &Frame<'_>) -> Result<(Place, usize), Unreadable> {
     let (bytes, outgoing) = (frame.bytes, libc::PACKET_OUTGOING);
     let mut place = Place {
         interface: frame.interface,
@@ -108,27 +91,32 @@ fn link(frame: &Frame<'_>) -> Result<(Place, usize), Omission> {
             place.is_outgoing = field(bytes, 10)? == &[outgoing];
             LinkHeader::parse(bytes, 20, number(bytes, 0)?)?
         }
-        LinkType::Unsupported => return Err(Omission::Foreign),
+        LinkType::Unsupported => return Err(Unreadable::Other),
     };
     place.vlan = link.inner_vlan;
     Ok((place, link.len))
 }
 
 /// `bytes` are what was captured of the IP packet's payload, which was `length` long on the wire.
-fn transport(place: Place, ip: &IpHeader, bytes: &[u8], length: usize) -> Result<Packet, Omission> {
+fn transport(
+    place: Place,
+    ip: &IpHeader<'_>,
+    bytes: &[u8],
+    length: usize,
+) -> Result<Packet, Unreadable> {
     let (header, is_tcp) = match ip.protocol {
         IpProtocol::Udp => (UDP_HEADER_LEN, false),
         IpProtocol::Tcp => {
             let fixed = TcpPacket::new_unchecked(field::<TCP_HEADER_LEN>(bytes, 0)?);
             (usize::from(fixed.header_len()).max(TCP_HEADER_LEN), true)
         }
-        _ => return Err(Omission::Other),
+        _ => return Err(Unreadable::Other),
     };
-    let payload = length.checked_sub(header).ok_or(Omission::Other)?;
-    let payload = u32::try_from(payload).map_err(|_| Omission::Other)?;
+    let payload = length.checked_sub(header).ok_or(Unreadable::Other)?;
+    let payload = u32::try_from(payload).map_err(|_| Unreadable::Other)?;
     let mut ends = [
-        (ip.source.into(), number(bytes, 0)?),
-        (ip.destination.into(), number(bytes, 2)?),
+        (ip.source().into(), number(bytes, 0)?),
+        (ip.destination().into(), number(bytes, 2)?),
     ];
     let from = usize::from(ends[0] > ends[1]);
     ends.rotate_left(from);

@@ -16,8 +16,9 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use ipnet::IpNet;
 use smoltcp::time::{Duration, Instant};
 
+use crate::wire::Unreadable;
 use connection::Connection;
-use decode::{FlowKey, Omission};
+use decode::FlowKey;
 use orientation::Orientation;
 
 pub use decode::LinkType;
@@ -117,9 +118,11 @@ impl Observer {
         let now = *latest;
         let packet = match decode::decode(frame) {
             Ok(packet) => packet,
-            Err(Omission::Other) => return self.totals.other_frames += 1,
-            Err(Omission::Short) => return self.totals.short_frames += 1,
-            Err(Omission::Foreign) => return self.totals.foreign_frames += 1,
+            Err(_) if frame.link == LinkType::Unsupported => {
+                return self.totals.foreign_frames += 1;
+            }
+            Err(Unreadable::Other) => return self.totals.other_frames += 1,
+            Err(Unreadable::Short) => return self.totals.short_frames += 1,
         };
         if let Some(known) = self
             .young

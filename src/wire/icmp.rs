@@ -2,7 +2,7 @@
 
 use smoltcp::wire::{
     Icmpv4DstUnreachable, Icmpv4Message, Icmpv4Packet, Icmpv6Message, Icmpv6Packet, IpAddress,
-    IpEndpoint, IpProtocol, IpVersion, TcpSeqNumber,
+    IpEndpoint, IpProtocol, TcpSeqNumber,
 };
 
 use super::frame::Side;
@@ -24,11 +24,11 @@ impl TooBig {
         let ip = IpHeader::parse(quote).ok()?;
         // RFC 792 promises eight bytes of the segment: the ports and the sequence number.
         let &[a, b, c, d, ref seq @ ..] = quote[ip.len..].first_chunk::<8>()?;
-        let source = IpEndpoint::new(ip.source, u16::from_be_bytes([a, b]));
-        let destination = IpEndpoint::new(ip.destination, u16::from_be_bytes([c, d]));
-        let has_extensions = ip.has_options && ip.source.version() == IpVersion::Ipv6;
+        let source = IpEndpoint::new(ip.source(), u16::from_be_bytes([a, b]));
+        let destination = IpEndpoint::new(ip.destination(), u16::from_be_bytes([c, d]));
+        let has_extensions = ip.has_options && datagram.protocol == IpProtocol::Icmpv6;
         let is_tcp = ip.protocol == IpProtocol::Tcp && !has_extensions;
-        (is_tcp && ip.source == datagram.destination).then(|| Self {
+        (is_tcp && ip.source() == datagram.destination).then(|| Self {
             key: Key::new(datagram.vlans, from.other(), source, destination),
             seq: TcpSeqNumber(i32::from_be_bytes(*seq)),
             mtu,

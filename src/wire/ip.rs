@@ -13,28 +13,29 @@ use super::{Unreadable, field, number};
 const MOST_EXTENSIONS: usize = 8;
 
 #[derive(Debug, Clone, Copy)]
-pub struct IpHeader {
-    pub source: IpAddress,
-    pub destination: IpAddress,
+pub struct IpHeader<'a> {
+    pub fixed: Fixed<'a>,
     /// Of what follows the extension headers.
     pub protocol: IpProtocol,
     /// With options and extension headers, all of which are among the bytes that were parsed.
     pub len: usize,
     /// With the header. A merged packet may be too long for the field, and then states none.
     pub packet_len: Option<usize>,
-    /// The DSCP, and ECN in the two low bits.
-    pub traffic_class: u8,
-    pub hop_limit: u8,
-    pub flow_label: u32,
-    pub dont_fragment: bool,
     pub is_first_fragment: bool,
     /// IPv4 options, or IPv6 extension headers.
     pub has_options: bool,
 }
 
-impl IpHeader {
-    #[inline]
-    pub fn parse(packet: &[u8]) -> Result<Self, Unreadable> {
+/// The part that every packet has. It is read in place, since copies would slow the packet loop.
+#[derive(Debug, Clone, Copy)]
+pub enum Fixed<'a> {
+    V4(&'a [u8; IPV4_HEADER_LEN]),
+    V6(&'a [u8; IPV6_HEADER_LEN]),
+}
+
+impl<'a> IpHeader<'a> {
+    #[inline(always)]
+    pub fn parse(packet: &'a [u8]) -> Result<Self, Unreadable> {
         let header = match field::<1>(packet, 0)?[0] >> 4 {
             4 => Self::ipv4(packet)?,
             6 => Self::ipv6(packet)?,
@@ -46,30 +47,43 @@ impl IpHeader {
     }
 
     #[inline]
-    fn ipv4(packet: &[u8]) -> Result<Self, Unreadable> {
-        let ip = Ipv4Packet::new_unchecked(field::<IPV4_HEADER_LEN>(packet, 0)?);
+    pub fn source(&self) -> IpAddress {
+        match self.fixed {
+            Fixed::V4(bytes) => Ipv4Packet::new_unchecked(bytes).src_addr().into(),
+            Fixed::V6(bytes) => Ipv6Packet::new_unchecked(bytes).src_addr().into(),
+        }
+    }
+
+    #[inline]
+    pub fn destination(&self) -> IpAddress {
+        match self.fixed {
+            Fixed::V4(bytes) => Ipv4Packet::new_unchecked(bytes).dst_addr().into(),
+            Fixed::V6(bytes) => Ipv6Packet::new_unchecked(bytes).dst_addr().into(),
+        }
+    }
+
+    #[inline(always)]
+    fn ipv4(packet: &'a [u8]) -> Result<Self, Unreadable> {
+        let fixed = field(packet, 0)?;
+        let ip = Ipv4Packet::new_unchecked(fixed);
         let len = usize::from(ip.header_len());
         if ip.frag_offset() != 0 || len < IPV4_HEADER_LEN {
             return Err(Unreadable::Other);
         }
         Ok(Self {
-            source: ip.src_addr().into(),
-            destination: ip.dst_addr().into(),
+            fixed: Fixed::V4(fixed),
             protocol: ip.next_header(),
             len,
             packet_len: (ip.total_len() > 0).then(|| ip.total_len().into()),
-            traffic_class: ip.dscp() << 2 | ip.ecn(),
-            hop_limit: ip.hop_limit(),
-            flow_label: 0,
-            dont_fragment: ip.dont_frag(),
             is_first_fragment: ip.more_frags(),
             has_options: len > IPV4_HEADER_LEN,
         })
     }
 
-    #[inline]
-    fn ipv6(packet: &[u8]) -> Result<Self, Unreadable> {
-        let ip = Ipv6Packet::new_unchecked(field::<IPV6_HEADER_LEN>(packet, 0)?);
+    #[inline(always)]
+    fn ipv6(packet: &'a [u8]) -> Result<Self, Unreadable> {
+        let fixed = field(packet, 0)?;
+        let ip = Ipv6Packet::new_unchecked(fixed);
         let (mut protocol, mut len) = (ip.next_header(), IPV6_HEADER_LEN);
         let mut is_first_fragment = false;
         for _ in 0..MOST_EXTENSIONS {
@@ -86,15 +100,10 @@ impl IpHeader {
             len += extension_len;
         }
         Ok(Self {
-            source: ip.src_addr().into(),
-            destination: ip.dst_addr().into(),
+            fixed: Fixed::V6(fixed),
             protocol,
             len,
             packet_len: (ip.payload_len() > 0).then(|| ip.total_len()),
-            traffic_class: ip.traffic_class(),
-            hop_limit: ip.hop_limit(),
-            flow_label: ip.flow_label(),
-            dont_fragment: false,
             is_first_fragment,
             has_options: len > IPV6_HEADER_LEN,
         })

@@ -1,6 +1,6 @@
 //! Finds the IP packet behind a link's header, its VLAN tags and PPPoE.
 
-use smoltcp::wire::{ETHERNET_HEADER_LEN, IpVersion};
+use smoltcp::wire::ETHERNET_HEADER_LEN;
 
 use super::{Unreadable, number};
 
@@ -24,8 +24,8 @@ const MOST_TAGS: usize = 8;
 #[derive(Debug, Clone, Copy)]
 pub struct LinkHeader {
     pub len: usize,
-    /// The version that it announces.
-    pub version: IpVersion,
+    /// The IP version that it announces.
+    pub version: u8,
     /// The identifiers of the first two tags, and of the last. Zero stands for none.
     pub outer_vlans: [u16; 2],
     pub inner_vlan: u16,
@@ -34,14 +34,14 @@ pub struct LinkHeader {
 }
 
 impl LinkHeader {
-    #[inline]
+    #[inline(always)]
     pub fn ethernet(frame: &[u8]) -> Result<Self, Unreadable> {
         let ether_type = number(frame, ETHERNET_HEADER_LEN - 2)?;
         Self::parse(frame, ETHERNET_HEADER_LEN, ether_type)
     }
 
     /// For a link whose own header is `len` bytes long, and names `ether_type`.
-    #[inline]
+    #[inline(always)]
     pub fn parse(frame: &[u8], mut len: usize, mut ether_type: u16) -> Result<Self, Unreadable> {
         let (mut outer_vlans, mut inner_vlan, mut is_plain) = ([0; 2], 0, true);
         for depth in 0..MOST_TAGS {
@@ -57,14 +57,14 @@ impl LinkHeader {
             len += VLAN_TAG_LEN;
         }
         let version = match ether_type {
-            IPV4 => IpVersion::Ipv4,
-            IPV6 => IpVersion::Ipv6,
+            IPV4 => 4,
+            IPV6 => 6,
             PPPOE_SESSION => {
                 (len, is_plain) = (len + PPPOE_LEN, false);
                 // RFC 1332 and RFC 5072.
                 match number(frame, len - 2)? {
-                    0x0021 => IpVersion::Ipv4,
-                    0x0057 => IpVersion::Ipv6,
+                    0x0021 => 4,
+                    0x0057 => 6,
                     _ => return Err(Unreadable::Other),
                 }
             }

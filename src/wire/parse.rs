@@ -1,9 +1,12 @@
 //! Reads a frame down to its TCP header. Whatever cannot be read is none of the relay's business.
 
-use smoltcp::wire::{IpAddress, IpEndpoint, IpProtocol, IpVersion, Ipv4Packet, TcpPacket};
+use smoltcp::wire::{
+    ETHERNET_HEADER_LEN, IpAddress, IpEndpoint, IpProtocol, IpVersion, Ipv4Packet, Ipv6Packet,
+    TcpPacket,
+};
 
 use super::frame::{Framing, Side};
-use super::ip::IpHeader;
+use super::ip::{Fixed, IpHeader};
 use super::key::Key;
 use super::link::{LinkHeader, VLAN_TAG_LEN};
 use super::segment::{Ecn, Segment};
@@ -21,18 +24,22 @@ pub struct HeaderTemplate {
 }
 
 impl HeaderTemplate {
-    pub const MAX_LINK_LEN: usize = smoltcp::wire::ETHERNET_HEADER_LEN + 2 * VLAN_TAG_LEN;
+    pub const MAX_LINK_LEN: usize = ETHERNET_HEADER_LEN + 2 * VLAN_TAG_LEN;
 
     /// `link` is at most [`Self::MAX_LINK_LEN`] long.
     pub fn behind(link: &[u8]) -> Self {
         let mut template = Self::default();
-        template.link[..link.len()].copy_from_slice(link);
-        template.link_len = link.len() as u8;
+        template.set_link_header(link);
         template
     }
 
     pub fn fits(&self, framing: Framing) -> bool {
         (self.link_len == 0) == (framing == Framing::Ip)
+    }
+
+    fn set_link_header(&mut self, link: &[u8]) {
+        self.link[..link.len()].copy_from_slice(link);
+        self.link_len = link.len() as u8;
     }
 
     pub fn link_header(&self) -> &[u8] {
@@ -80,38 +87,51 @@ pub struct Datagram<'a> {
 }
 
 impl<'a> Datagram<'a> {
+    // A call would hand the result over through memory, which shows in the cost of each frame.
+    #[inline(always)]
     pub fn parse(frame: &'a [u8], framing: Framing) -> Option<Self> {
-        let link = match framing {
-            Framing::Ethernet => Some(LinkHeader::ethernet(frame).ok().filter(|it| it.is_plain)?),
-            Framing::Ip => None,
+        let (link_len, vlans) = match framing {
+            Framing::Ethernet => {
+                let link = LinkHeader::ethernet(frame).ok()?;
+                (link.is_plain && frame.get(link.len)? >> 4 == link.version)
+                    .then_some((link.len, link.outer_vlans))?
+            }
+            Framing::Ip => (0, [0; 2]),
         };
-        let (link_bytes, packet) = frame.split_at(link.map_or(0, |link| link.len));
+        let (link, packet) = frame.split_at(link_len);
         let ip = IpHeader::parse(packet).ok()?;
-        let version = ip.source.version();
-        if link.is_some_and(|link| link.version != version)
-            || (version == IpVersion::Ipv4 && !Ipv4Packet::new_unchecked(packet).verify_checksum())
-        {
-            return None;
-        }
-        Some(Self {
-            source: ip.source,
-            destination: ip.destination,
+        let (traffic_class, hop_limit, flow_label, dont_fragment) = match ip.fixed {
+            Fixed::V4(_) => {
+                let ip =
+                    Some(Ipv4Packet::new_unchecked(packet)).filter(Ipv4Packet::verify_checksum)?;
+                (ip.dscp() << 2 | ip.ecn(), ip.hop_limit(), 0, ip.dont_frag())
+            }
+            Fixed::V6(fixed) => {
+                let ip = Ipv6Packet::new_unchecked(fixed);
+                (ip.traffic_class(), ip.hop_limit(), ip.flow_label(), false)
+            }
+        };
+        let mut datagram = Self {
+            source: ip.source(),
+            destination: ip.destination(),
             protocol: ip.protocol,
             payload: packet.get(ip.len..ip.packet_len?)?,
-            vlans: link.map_or([0; 2], |link| link.outer_vlans),
+            vlans,
             template: HeaderTemplate {
-                dscp: ip.traffic_class >> 2,
-                hop_limit: ip.hop_limit,
-                flow_label: ip.flow_label,
-                dont_fragment: ip.dont_fragment,
-                ..HeaderTemplate::behind(link_bytes)
+                dscp: traffic_class >> 2,
+                hop_limit,
+                flow_label,
+                dont_fragment,
+                ..HeaderTemplate::default()
             },
-            ecn: Ecn::from_bits(ip.traffic_class),
+            ecn: Ecn::from_bits(traffic_class),
             unspliceable: ip
                 .is_first_fragment
                 .then_some(Unspliceable::Fragment)
                 .or(ip.has_options.then_some(Unspliceable::IpOptions)),
-        })
+        };
+        datagram.template.set_link_header(link);
+        Some(datagram)
     }
 
     pub fn is_fragment(&self) -> bool {
@@ -217,7 +237,7 @@ mod tests {
         }
         let (mut damaged, mut merged) = (v4, v6);
         Ipv4Packet::new_unchecked(&mut damaged[14..]).set_hop_limit(1);
-        smoltcp::wire::Ipv6Packet::new_unchecked(&mut merged[14..]).set_payload_len(0);
+        Ipv6Packet::new_unchecked(&mut merged[14..]).set_payload_len(0);
         assert!(!is_relayed(&damaged) && !is_relayed(&merged));
     }
 }

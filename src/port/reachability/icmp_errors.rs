@@ -39,9 +39,9 @@ pub struct Syn {
 }
 
 impl Syn {
-    pub fn of(ip: &IpHeader, packet: &[u8]) -> Option<Self> {
+    pub fn of(ip: &IpHeader<'_>, packet: &[u8]) -> Option<Self> {
         let (IpAddress::Ipv4(source), IpAddress::Ipv4(destination), IpProtocol::Tcp) =
-            (ip.source, ip.destination, ip.protocol)
+            (ip.source(), ip.destination(), ip.protocol)
         else {
             return None;
         };

@@ -75,7 +75,7 @@ impl Reachability {
         if self.is_sampling.load(Relaxed) {
             let mut sample = self.sample();
             if sample.len() < SAMPLED_FRAMES {
-                sample.push(ip.destination.into());
+                sample.push(ip.destination().into());
             }
         }
     }
