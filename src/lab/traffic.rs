@@ -27,6 +27,11 @@ pub enum Load {
     Time(Duration),
 }
 
+/// The position of the first byte that differs from what was sent.
+#[derive(Debug, thiserror::Error)]
+#[error("byte {0} of the stream is not the one that was sent")]
+pub struct WrongByte(u64);
+
 /// What the receiver got.
 #[derive(Debug, Clone, Copy)]
 pub struct Delivery {
@@ -51,12 +56,24 @@ pub struct Transfer {
 impl Transfer {
     /// `from` and `to` are the two ends of one connection. The seed chooses the bytes.
     pub fn start(from: &TcpStream, to: &TcpStream, load: Load, seed: u64) -> Result<Self> {
+        Self::start_with_patience(from, to, load, seed, PATIENCE)
+    }
+
+    /// The same for a transfer that may stall for up to `patience`.
+    pub fn start_with_patience(
+        from: &TcpStream,
+        to: &TcpStream,
+        load: Load,
+        seed: u64,
+        patience: Duration,
+    ) -> Result<Self> {
         let (from, to) = (from.try_clone()?, to.try_clone()?);
         if let Load::Time(_) = load {
             SockRef::from(&from).set_linger(Some(Duration::ZERO))?;
         }
         let job = Arc::new(Job {
             load,
+            patience,
             pattern: Pattern::new(seed),
             began: Instant::now(),
             received: AtomicU64::new(0),
@@ -88,6 +105,7 @@ impl Transfer {
             (Ok(delivery), _) if matches!(self.job.0.load, Load::Time(_)) => Ok(delivery),
             (delivery, Ok(())) => delivery,
             (Ok(_), Err(error)) => Err(error),
+            (Err(wrong), Err(_)) if wrong.is::<WrongByte>() => Err(wrong),
             (Err(received), Err(sent)) => bail!("{received:#}; {sent:#}"),
         }
     }
@@ -107,6 +125,7 @@ impl Drop for StopOnDrop {
 #[derive(Debug)]
 struct Job {
     load: Load,
+    patience: Duration,
     pattern: Pattern,
     began: Instant,
     received: AtomicU64,
@@ -140,7 +159,7 @@ impl Job {
             let position = self.received.load(Relaxed);
             match self.load {
                 Load::Time(limit) if self.began.elapsed() >= limit => break,
-                Load::Bytes(_) if last_arrival.elapsed() > PATIENCE => {
+                Load::Bytes(_) if last_arrival.elapsed() > self.patience => {
                     bail!("the transfer stalled after {position} bytes")
                 }
                 _ => {}
@@ -200,8 +219,7 @@ impl Pattern {
         let intact = || bytes.iter().zip(expected).take_while(|(a, b)| a == b);
         ensure!(
             bytes == expected,
-            "byte {} of the stream is not the one that was sent",
-            position + intact().count() as u64
+            WrongByte(position + intact().count() as u64)
         );
         Ok(())
     }
