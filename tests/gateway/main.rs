@@ -27,6 +27,7 @@ mod paths;
 mod programs;
 mod redundancy;
 mod reload;
+mod reused_ports;
 mod shaping;
 mod shared_links;
 mod shutdown;
