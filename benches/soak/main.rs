@@ -3,12 +3,16 @@
 //! It fails on a wrong byte, a reset, a stall, an unclean exit, memory that grows, or anything
 //! that the gateway still holds once all connections are over.
 //!
-//! With `--kills` the gateway keeps state, and is killed. With `--differential` it runs
-//! the long form of the differential test instead, and with `--schedules` that of the schedule test.
+//! With `--kills` or `--freezes` the gateway keeps state, and is killed or frozen. `--differential`
+//! and `--schedules` run the long forms of those tests instead.
 
 #[path = "../../tests/gateway/differential/harness/mod.rs"]
 mod differential;
+mod harm;
 mod kills;
+mod reusers;
+#[path = "../../tests/gateway/reused_ports/user/mod.rs"]
+mod reusing_user;
 #[path = "../../tests/core/schedules/harness/mod.rs"]
 mod schedules;
 #[path = "../../tests/core/support"]
@@ -27,7 +31,7 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
-use clap::Parser;
+use clap::{ArgGroup, Parser};
 use fastrand::Rng;
 use longhaul::lab::gateway::Gateway;
 use longhaul::lab::link::Faults;
@@ -57,6 +61,7 @@ const SETTLING: Duration = Duration::from_secs(150);
 const STANDSTILL: Duration = Duration::from_secs(1);
 
 #[derive(Parser)]
+#[command(group(ArgGroup::new("gaps").multiple(true).conflicts_with_all(["differential", "duration"])))]
 struct Args {
     /// The gateway is restarted during the first half; one process serves the second
     #[arg(long, default_value = "20m", value_parser = humantime::parse_duration)]
@@ -71,19 +76,22 @@ struct Args {
     #[arg(long, requires = "differential", value_name = "DIRECTORY")]
     captures: Option<PathBuf>,
     /// Run this many seeded schedules in simulated time, and no real gateway
-    #[arg(long, conflicts_with_all = ["differential", "duration", "kills"])]
+    #[arg(long, conflicts_with_all = ["differential", "duration", "gaps"])]
     schedules: Option<u64>,
     /// Run the schedules without a gateway, to show that the hosts alone do no harm
     #[arg(long, requires = "schedules")]
     control: bool,
     /// Give the gateway a state directory, kill it this many times, and restart nothing
-    #[arg(long, conflicts_with_all = ["differential", "duration"])]
+    #[arg(long, group = "gaps")]
     kills: Option<u64>,
+    /// Give it a state directory, and freeze it this many times until its capture lapses
+    #[arg(long, group = "gaps")]
+    freezes: Option<u64>,
     /// Each gateway gets one of these numbers of workers, at random
-    #[arg(long, requires = "kills", value_delimiter = ',', default_value = "1")]
+    #[arg(long, requires = "gaps", value_delimiter = ',', default_value = "1")]
     workers: Vec<u16>,
     /// Put the LAN host behind NAT on the gateway's machine, which takes nft
-    #[arg(long, requires = "kills")]
+    #[arg(long, requires = "gaps")]
     nat: bool,
     /// The gateway to run
     #[arg(long, default_value = env!("CARGO_BIN_EXE_longhaul"))]
@@ -118,13 +126,8 @@ fn main() -> Result<()> {
     }
     let mut random = Rng::with_seed(args.seed);
     let (bed, wan) = Testbed::emulated(Role::Router, &bad_path(&mut random), args.seed)?;
-    if args.kills.is_some() {
-        let mut killer = Killer::new(&args, &bed)?;
-        let first = killer.start(&mut random)?;
-        let kill =
-            |users: &Users, random: &mut Rng| killer.kill_repeatedly(first, (&wan, users), random);
-        let last = Users::during(&bed, args.nat, &mut random, kill)?;
-        return killer.conclude(&last);
+    if args.kills.or(args.freezes).is_some() {
+        return Killer::new(&args, &bed, &wan)?.run(&mut random);
     }
     let mut operator = Operator {
         args: &args,
@@ -136,7 +139,7 @@ fn main() -> Result<()> {
         resident_kib: Vec::new(),
     };
     let operate = |users: &Users, random: &mut Rng| operator.operate(&wan, users, random);
-    let outcome = Users::during(&bed, false, &mut random, operate);
+    let outcome = Users::during(&bed, false, None, &mut random, operate);
     let outcome = outcome.and_then(|()| operator.conclude());
     outcome.with_context(|| operator.last_words())
 }

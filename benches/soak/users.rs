@@ -6,11 +6,14 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use fastrand::Rng;
+use longhaul::lab::PATIENCE;
 use longhaul::lab::host::Family;
 use longhaul::lab::testbed::Testbed;
-use longhaul::lab::traffic::{Load, Transfer};
+use longhaul::lab::traffic::{Load, Transfer, WrongByte};
 use longhaul::units::Size;
 use socket2::SockRef;
+
+use crate::harm::{Harm, LONGEST_STALL};
 
 /// Connections that are open at any time.
 const USERS: u64 = 12;
@@ -26,10 +29,12 @@ pub struct Users {
 }
 
 impl Users {
-    /// Keeps connections going for as long as `operate` runs.
+    /// Keeps connections going for as long as `operate` runs. One that fails is counted as `harm`,
+    /// and without that it ends the run.
     pub fn during<T>(
         bed: &Testbed,
         is_behind_nat: bool,
+        harm: Option<&Harm>,
         random: &mut Rng,
         operate: impl FnOnce(&Self, &mut Rng) -> Result<T>,
     ) -> Result<T> {
@@ -38,7 +43,7 @@ impl Users {
             ..Self::default()
         };
         let outcome = thread::scope(|scope| {
-            let start = |mut random| scope.spawn(move || users.churn(bed, &mut random));
+            let start = |mut random| scope.spawn(move || users.churn(bed, harm, &mut random));
             let threads: Vec<_> = (0..USERS).map(|_| random.fork()).map(start).collect();
             let operated = operate(users, random);
             users.stop.store(true, Relaxed);
@@ -50,15 +55,26 @@ impl Users {
         outcome
     }
 
-    fn churn(&self, bed: &Testbed, random: &mut Rng) -> Result<()> {
+    fn churn(&self, bed: &Testbed, harm: Option<&Harm>, random: &mut Rng) -> Result<()> {
+        let longest_stall = harm.map_or(PATIENCE, |_| LONGEST_STALL);
         while !self.stop.load(Relaxed) {
-            self.converse(bed, random)
-                .inspect_err(|_| self.stop.store(true, Relaxed))?;
+            match (self.converse(bed, longest_stall, random), harm) {
+                (Ok(()), _) => {}
+                // A transfer ends at its first wrong byte.
+                (Err(error), Some(harm)) if error.is::<WrongByte>() => {
+                    harm.note_foreign(1, &format!("{error:#}"))
+                }
+                (Err(error), Some(harm)) => harm.note_loss(&format!("{error:#}")),
+                (Err(error), None) => {
+                    self.stop.store(true, Relaxed);
+                    return Err(error);
+                }
+            }
         }
         Ok(())
     }
 
-    fn converse(&self, bed: &Testbed, random: &mut Rng) -> Result<()> {
+    fn converse(&self, bed: &Testbed, longest_stall: Duration, random: &mut Rng) -> Result<()> {
         let mut hosts = [&bed.client, &bed.server]
             .map(|host| host.using(["reno", "cubic", "bbr"][random.usize(..3)]));
         if !self.is_behind_nat {
@@ -83,7 +99,7 @@ impl Users {
             } else {
                 Load::Bytes(size)
             };
-            Transfer::start(from, to, load, random.u64(..))
+            Transfer::start_with_patience(from, to, load, random.u64(..), longest_stall)
         };
         let transfers = [
             start(&ends.opener, &ends.acceptor)?,
