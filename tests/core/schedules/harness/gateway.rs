@@ -251,7 +251,7 @@ impl Gateway {
             return;
         };
         if has_lapsed {
-            self.drive(|relay, _port| relay.missed_frames());
+            self.drive(|relay, port| relay.missed_frames(now, port));
             self.sent.extend(waiting);
         } else {
             waiting.into_iter().for_each(|it| self.receive(now, it));
@@ -262,7 +262,7 @@ impl Gateway {
         let hands_over = hands_over && self.has_directory;
         let resets = self.drive(|relay, port| {
             if hands_over {
-                relay.hand_over();
+                relay.hand_over(now, port);
             }
             let left = relay.flows();
             relay.abort(now, port);
