@@ -14,7 +14,7 @@ use longhaul::tcp::earliest;
 use smoltcp::time::{Duration, Instant};
 use smoltcp::wire::{IPV4_HEADER_LEN, IPV6_HEADER_LEN, IpVersion, TcpPacket};
 
-use super::connection::{Connection, Loss};
+use super::connection::{Connection, Fate, Loss};
 use super::gateway::{Gateway, Transit};
 use super::hosts::{Origin, Pair};
 use super::schedule::{Event, Incident, Schedule};
@@ -43,6 +43,8 @@ pub struct Network<'a> {
     in_transit: BTreeMap<(Instant, u64), (Node, Transit)>,
     serial: u64,
     turns: u32,
+    /// The pairs and generations whose loss the trace has told of.
+    told: Vec<(usize, usize)>,
     /// The gap that hid the connection whose host has accepted something wrong.
     blamed: Option<Gap>,
     tally: Tally,
@@ -70,6 +72,7 @@ impl<'a> Network<'a> {
             in_transit: BTreeMap::new(),
             serial: 0,
             turns: 0,
+            told: Vec::new(),
             blamed: None,
             tally: Tally::default(),
         }
@@ -272,6 +275,9 @@ impl<'a> Network<'a> {
 
     /// Puts on the wires what the hosts and the gateway have sent.
     fn collect(&mut self) {
+        if self.trace {
+            self.print_losses();
+        }
         if std::mem::take(&mut self.gateway.has_lost_state) {
             self.connections()
                 .for_each(|it| (it.is_excused, it.is_forgotten) = (true, true));
@@ -341,6 +347,20 @@ impl<'a> Network<'a> {
         };
         let first = endpoints(self.schedule.version).lan;
         ((lan.port - first.port).into(), packet)
+    }
+
+    fn print_losses(&mut self) {
+        for (index, pair) in self.pairs.iter().enumerate() {
+            for connection in &pair.connections {
+                let name = (index, connection.generation);
+                if let Some(fate @ Fate::Lost { .. }) = connection.fate()
+                    && !self.told.contains(&name)
+                {
+                    self.told.push(name);
+                    trace::print(self.now, format_args!("{index}.{} is {fate:?}", name.1));
+                }
+            }
+        }
     }
 
     fn print(&self, transit: &Transit, what: &str) {
