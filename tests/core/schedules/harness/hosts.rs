@@ -171,10 +171,8 @@ impl Pair {
     ) -> Result<(), Violation> {
         let segment = &packet.segment;
         let opens = segment.flags.syn && !segment.flags.ack && side != self.client;
-        self.ends[side].take_if(|(generation, end)| match end {
-            End::Established(old) => {
-                old.is_closed(now) || (opens && cause > Some(*generation) && old.yields_to(segment))
-            }
+        self.ends[side].take_if(|(_, end)| match end {
+            End::Established(old) => old.is_closed(now) || (opens && old.yields_to(segment)),
             End::Opening { .. } => false,
         });
         match &mut self.ends[side] {
@@ -296,12 +294,15 @@ impl Pair {
                 self.ends[side] = None;
             }
             None if segment.flags.syn => return Some(self.agree(now, side, connection, packet)),
+            // An old connection's challenge acknowledges the SYN. Linux would ignore it for ever, with
+            // or without a gateway, but only overlaps that are made on purpose bring this about.
+            None => self.refuse(side, segment, cause),
             Some(_) if segment.flags.rst && ahead == 0 => self.ends[side] = None,
             Some(_) if !acks_syn || segment.flags.rst => self.refuse(side, segment, cause),
             Some(setup) if echo_fits && u64::from(ahead) <= setup.receive_window => {
                 return Some(setup);
             }
-            None | Some(_) => {}
+            Some(_) => {}
         }
         None
     }

@@ -2,8 +2,11 @@
 
 use longhaul::congestion::Algorithm;
 use longhaul::relay::Side;
-use longhaul::tcp::{Admission, Leg, Offset, Segment, Setup, earliest, is_older, to_offset};
+use longhaul::tcp::{
+    Admission, Leg, Offset, Segment, Setup, earliest, is_older, to_offset, to_wire,
+};
 use smoltcp::time::{Duration, Instant};
+use smoltcp::wire::TcpSeqNumber;
 
 use super::connection::{Connection, Loss};
 use super::tally::Violation;
@@ -62,16 +65,14 @@ impl Socket {
         }
     }
 
-    /// RFC 6191: a SYN with a later number or timestamp ends TIME-WAIT. A socket also gives up if its
-    /// challenge would acknowledge the SYN, since the client would ignore that for ever.
+    /// RFC 6191: a SYN with a later number or timestamp ends TIME-WAIT.
     pub fn yields_to(&self, syn: &Segment) -> bool {
         let next = self.leg.receiver.next();
         let is_later = match self.recent.zip(syn.timestamp) {
             Some((recent, option)) => is_older(recent, option.value),
             None => to_offset(syn.seq, next) > next,
         };
-        (matches!(self.state, State::TimeWait { .. }) && is_later)
-            || to_offset(syn.seq, next) + 1 == next
+        matches!(self.state, State::TimeWait { .. }) && is_later
     }
 
     /// The checks come in the order of Linux's `tcp_validate_incoming` and `tcp_ack`.
@@ -132,7 +133,10 @@ impl Socket {
         }
         self.run_application(now, connection);
         while let Some(emission) = self.leg.poll(now) {
-            let segment = emission.segment;
+            let mut segment = emission.segment;
+            if segment.len == 0 && !segment.flags.fin {
+                segment.seq = self.acceptable(segment.seq);
+            }
             let start = emission.payload.start.saturating_sub(self.send_start);
             let payload = connection.bytes(self.side, start..start + u64::from(segment.len));
             self.has_closed_first |= segment.flags.fin && !self.leg.receiver.is_finished();
@@ -200,6 +204,18 @@ impl Socket {
         connection.progress[self.side].acked = self.leg.sender.acked() - self.send_start;
         connection.on_received(source, receiver.next() - self.receive_start);
         Ok(())
+    }
+
+    /// Linux's `tcp_acceptable_seq` does not step back to a window that has shrunk only by scaling.
+    fn acceptable(&self, seq: TcpSeqNumber) -> TcpSeqNumber {
+        let sender = &self.leg.sender;
+        let is_rounded =
+            (sender.edge()..sender.edge() + (1 << self.leg.terms().scale)).contains(&sender.next());
+        if is_rounded && seq == to_wire(sender.edge()) {
+            to_wire(sender.next())
+        } else {
+            seq
+        }
     }
 
     fn run_application(&mut self, now: Instant, connection: &Connection) {
