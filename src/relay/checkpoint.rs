@@ -121,7 +121,7 @@ impl Checkpoint {
         if segment.flags.fin {
             sent.fin.get_or_insert(data_end);
         }
-        let ack = at[from.other()].min(received.fin.map_or(Offset::MAX, |fin| fin + 1));
+        let ack = at[from.other()];
         received.delivered = ack;
         received.end = received.end.max(ack);
         received.highest = received.highest.max(ack);

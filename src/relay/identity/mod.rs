@@ -53,7 +53,15 @@ impl Checkpoint {
             lowest + u64::from((number.0 as u32).wrapping_sub(lowest as u32))
         });
         let is_too_far = |source: Side| {
-            host.terms.tsval.is_none() && at[source] > self.streams[source].highest + MOST_MOVED
+            let stream = &self.streams[source];
+            let end = at[source]
+                + if source == from {
+                    segment.len.into()
+                } else {
+                    0
+                };
+            stream.fin.is_some_and(|fin| end > fin + 1)
+                || (host.terms.tsval.is_none() && end > stream.highest + MOST_MOVED)
         };
         let lag = self.streams[from.other()]
             .delivered

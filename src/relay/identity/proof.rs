@@ -7,6 +7,7 @@
 
 use smoltcp::time::{Duration, Instant};
 
+use super::STILL;
 use crate::relay::checkpoint::Checkpoint;
 use crate::tcp::{Offset, Segment, Timestamp, to_wire};
 use crate::wire::frame::{Side, Sides};
@@ -141,8 +142,13 @@ impl Proof {
     pub fn standing(&self, now: Instant, source: Side) -> Standing {
         let (stream, fast) = (&self.current.streams[source], self.fast_repair());
         let slow = fast + TIMED_REPAIR;
-        let back = &self.current.streams[source.other()];
-        let is_still = self.before.is_near(source.other(), back.highest);
+        // The other direction has not moved on. If it owes too, only its destination can show that.
+        let (back, was) = (
+            &self.current.streams[source.other()],
+            &self.before.streams[source.other()],
+        );
+        let is_still = back.highest <= was.highest + STILL
+            || (back.owes() && self.testimony(source).is_some());
         // An echo that has moved on speaks against the hole, though a late duplicate can cause it.
         let numbers_fit = is_still && self.before.hosts[source].terms.tsval.is_none();
         let (is_shown, standing) = match (self.testimony(source), self.testimony(source.other())) {

@@ -74,8 +74,6 @@ impl Origin {
 pub struct Pair {
     /// The last is the current one.
     pub connections: Vec<Connection>,
-    /// The latest generation of which a frame has reached the gateway, or gone around it.
-    pub passed: usize,
     /// For the network to take.
     pub sent: Vec<Sent>,
     index: u16,
@@ -100,7 +98,6 @@ impl Pair {
     pub fn new(index: u16, version: IpVersion, profiles: Sides<Profile>, client: Side) -> Self {
         Self {
             connections: Vec::new(),
-            passed: 0,
             sent: Vec::new(),
             index,
             version,

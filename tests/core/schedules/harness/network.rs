@@ -187,7 +187,7 @@ impl<'a> Network<'a> {
         let mut has_batch = false;
         while let Some(first) = self.in_transit.first_entry().filter(|it| it.key().0 <= now) {
             match first.remove() {
-                (_, transit) if self.is_too_late(&transit) => {}
+                (node, transit) if self.is_too_late(node, &transit) => {}
                 (Node::Host, transit) => self.deliver(&transit)?,
                 (Node::Gateway, transit) => has_batch |= self.forward(transit),
             }
@@ -206,19 +206,18 @@ impl<'a> Network<'a> {
         Ok(())
     }
 
-    fn is_too_late(&self, transit: &Transit) -> bool {
-        let is_late = |origin: Origin| self.pairs[origin.pair].is_too_late(transit.toward, &origin);
+    fn is_too_late(&self, node: Node, transit: &Transit) -> bool {
+        let is_late = |origin: Origin| {
+            let pair = &self.pairs[origin.pair];
+            // Until then the gateway may still have the earlier connection, and must learn of its end.
+            let is_open = pair.connections.last().is_some_and(|it| it.is_accepted);
+            (node == Node::Host || is_open) && pair.is_too_late(transit.toward, &origin)
+        };
         transit.origin.is_some_and(is_late)
     }
 
     /// Returns whether the frame went to the gateway, and not around it.
     fn forward(&mut self, transit: Transit) -> bool {
-        if let Some(Origin {
-            pair, generation, ..
-        }) = transit.origin
-        {
-            self.pairs[pair].passed = self.pairs[pair].passed.max(generation);
-        }
         if self.detour[transit.toward.other()] {
             self.send(Node::Host, transit);
             return false;
@@ -303,7 +302,7 @@ impl<'a> Network<'a> {
         }
     }
 
-    /// A reset that the gateway sends before the next connection has come its way is merely late.
+    /// A reset of the gateway's is taken for the earliest connection's that its number fits.
     fn origin_of_reset(&self, transit: &Transit) -> Option<Origin> {
         let ip_header = match self.schedule.version {
             IpVersion::Ipv4 => IPV4_HEADER_LEN,
@@ -311,7 +310,12 @@ impl<'a> Network<'a> {
         };
         let is_reset = TcpPacket::new_unchecked(&transit.bytes[ip_header..]).rst();
         let (pair, packet) = is_reset.then(|| self.parse(transit))?;
-        let mut origin = Origin::new(pair, self.pairs[pair].passed, &packet.segment);
+        let (source, seq) = (transit.toward.other(), packet.segment.seq.0 as u32);
+        let generation = self.pairs[pair]
+            .connections
+            .iter()
+            .position(|it| it.covers(source, seq))?;
+        let mut origin = Origin::new(pair, generation, &packet.segment);
         origin.is_from_host = false;
         Some(origin)
     }
