@@ -50,7 +50,7 @@ pub struct Successor {
 #[derive(Debug, PartialEq, Eq)]
 pub enum Outcome {
     Whole,
-    /// So many bytes were not those that the peer had sent.
+    /// At least so many bytes were not those that the peer had sent.
     Foreign(usize),
     /// A stream ended cleanly before it was whole.
     EarlyEof,
@@ -193,15 +193,20 @@ fn connect(
     Ok(Connection { opener, acceptor })
 }
 
-/// Wrong bytes count for more than the error that often follows them.
-fn check(mut end: &TcpStream, expected: &[u8]) -> Outcome {
-    let mut got = Vec::new();
-    let read = end.read_to_end(&mut got);
-    let is_wrong = |&(at, byte): &(usize, &u8)| expected.get(at) != Some(byte);
-    match (got.iter().enumerate().filter(is_wrong).count(), read) {
-        (0, Ok(length)) if length == expected.len() => Outcome::Whole,
-        (0, Ok(_)) => Outcome::EarlyEof,
-        (0, Err(error)) => Outcome::Lost(error.kind()),
-        (wrong, _) => Outcome::Foreign(wrong),
+/// Stops at the first read with wrong bytes, after which the connection often hangs.
+fn check(mut end: &TcpStream, mut expected: &[u8]) -> Outcome {
+    let mut buffer = vec![0; LENGTH];
+    loop {
+        let got = match end.read(&mut buffer) {
+            Ok(0) if expected.is_empty() => return Outcome::Whole,
+            Ok(0) => return Outcome::EarlyEof,
+            Ok(length) => &buffer[..length],
+            Err(error) => return Outcome::Lost(error.kind()),
+        };
+        let right = got.iter().zip(expected).filter(|(a, b)| a == b).count();
+        if right < got.len() {
+            return Outcome::Foreign(got.len() - right);
+        }
+        expected = &expected[right..];
     }
 }
