@@ -118,7 +118,8 @@ impl Leg {
         }
         let ack = to_offset(segment.ack, self.sender.acked());
         if ack > self.sender.next() {
-            let in_window = (self.receiver.acked()..=self.receiver.promised()).contains(&start);
+            let oldest = self.receiver.acked() - self.receiver.largest_window();
+            let in_window = (oldest..=self.receiver.promised()).contains(&start);
             return Admission::AcksUnsent { in_window };
         }
         if ack + self.sender.largest_window() < self.sender.acked() {

@@ -139,6 +139,15 @@ fn an_echo_of_a_timestamp_that_we_never_sent_stops_the_bytes() {
     }
 }
 
+#[test]
+fn a_flow_that_owes_bytes_lets_another_connections_segments_pass() {
+    for source in Side::BOTH {
+        let (mut g, _storage) = in_debt(false, source);
+        g.passes(source, ". 9000000:9001000 ack 0")
+            .passes(source, ". 2000:3000 ack -9000000");
+    }
+}
+
 /// Runs `check` for each source, after a crash and after a freeze of half a second.
 fn after_each_gap(has_timestamps: bool, check: impl Fn(&mut Gateway, Side)) {
     for (source, is_crash) in Side::BOTH

@@ -169,6 +169,15 @@ fn data_above_a_hole_is_not_kept_for_ever() {
 }
 
 #[test]
+fn nor_does_it_keep_a_flow_from_stepping_aside_for_ever() {
+    let mut g = Gateway::spliced();
+    g.takes(Wan, ". 5000:6000 ack 0").poll();
+    g.relay.drain();
+    g.listen(Wan, 3_600_000);
+    g.has_ended(End::Shutdown);
+}
+
+#[test]
 fn a_forged_handshake_that_fails_does_not_end_the_real_connection() {
     let mut g = Gateway::spliced();
     g.passes(Wan, "S 123456");

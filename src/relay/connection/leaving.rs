@@ -1,5 +1,7 @@
 //! A flow that closes its senders' windows and delivers what it owes, in order to step aside.
 
+use smoltcp::time::Instant;
+
 use crate::relay::flow::{Flow, Mode};
 use crate::relay::stats::End;
 use crate::wire::frame::{Side, Sides};
@@ -7,23 +9,38 @@ use crate::wire::frame::{Side, Sides};
 #[derive(Debug, Clone, Copy)]
 pub struct Leaving {
     reason: End,
+    /// Data that was SACKed beyond a hole counts as owed, and is not left for the source to resend.
+    keeps_sacked: bool,
     pub modes: Sides<Mode>,
 }
 
 impl Leaving {
     pub fn new(reason: End) -> Self {
         let modes = Sides::from_fn(|_| Mode::Closing);
-        Self { reason, modes }
+        // For any other reason, the hole may be one that we can never fill.
+        let keeps_sacked = matches!(reason, End::Shutdown | End::Policy);
+        Self {
+            reason,
+            keeps_sacked,
+            modes,
+        }
+    }
+
+    /// When it stops waiting for a hole to be filled.
+    pub fn deadline(&self, flow: &Flow) -> Option<Instant> {
+        flow.expiry()
+            .filter(|_| self.keeps_sacked)
+            .map(|(at, _)| at)
     }
 
     /// Goes over to end-to-end ACKs where all has been paid. Returns the reason once both are so.
-    pub fn advance(&mut self, flow: &Flow) -> Option<End> {
+    pub fn advance(&mut self, now: Instant, flow: &Flow) -> Option<End> {
+        self.keeps_sacked &= self.deadline(flow).is_none_or(|at| now < at);
         for source in Side::BOTH {
             let receiver = &flow.legs[source].receiver;
-            // For any other reason, the hole below SACKed data may be one that we can never fill.
-            let promised = match self.reason {
-                End::Shutdown | End::Policy => receiver.highest(),
-                _ => receiver.next(),
+            let promised = match self.keeps_sacked {
+                true => receiver.highest(),
+                false => receiver.next(),
             };
             if flow.legs[source.other()].sender.acked() >= promised {
                 self.modes[source] = Mode::EndToEnd;

@@ -127,7 +127,7 @@ impl Connection {
             State::Bypassed | State::Opening(_) => None,
             State::Spliced(flow) => flow.relay(cx, Mode::SPLICED),
             State::Leaving(flow, leaving) => {
-                let left = leaving.advance(flow);
+                let left = leaving.advance(cx.now, flow);
                 flow.relay(cx, leaving.modes).or(left)
             }
             State::Resetting(flow, reset) => flow

@@ -81,7 +81,9 @@ impl State {
                 flow.deadline(Mode::SPLICED),
                 flow.expiry().map(|(at, _)| at),
             ]),
-            Self::Leaving(flow, leaving) => flow.deadline(leaving.modes),
+            Self::Leaving(flow, leaving) => {
+                earliest([flow.deadline(leaving.modes), leaving.deadline(flow)])
+            }
             Self::Resetting(flow, reset) => {
                 earliest([flow.deadline(reset.modes()), reset.deadline()])
             }

@@ -7,7 +7,7 @@ use super::stream::Overflow;
 use super::{Context, Flow, Input, Mode};
 use crate::relay::buffer::pool::Claim;
 use crate::relay::stats::{Discard, End};
-use crate::tcp::{Admission, Arrival, Offset, Segment, is_older, to_offset};
+use crate::tcp::{Admission, Arrival, Leg, Offset, Segment, is_older, to_offset};
 use crate::wire::frame::{Side, Sides, Verdict};
 use crate::wire::icmp::TooBig;
 use crate::wire::parse::Packet;
@@ -303,7 +303,7 @@ impl Flow {
         if self.detour.on_unacceptable(packet.from) {
             return Outcome::Detour;
         }
-        if self.is_settled(modes) {
+        if self.is_settled(modes) || self.is_foreign(packet) {
             return PASS;
         }
         if packet.segment.len > 0 {
@@ -311,6 +311,24 @@ impl Flow {
         }
         cx.stats.discarded.count(Discard::Unacceptable);
         CONSUMED
+    }
+
+    /// Its numbers are so far off that the far host will refuse it too, unless it has another
+    /// connection on these ports by now.
+    fn is_foreign(&self, packet: &Packet<'_>) -> bool {
+        let (leg, far, segment) = (
+            &self.legs[packet.from],
+            &self.legs[packet.from.other()],
+            &packet.segment,
+        );
+        let windows = |one: &Leg, other: &Leg| {
+            2 * (one.receiver.largest_window() + other.sender.largest_window())
+        };
+        let distance = |number, known: Offset| to_offset(number, known).abs_diff(known);
+        !segment.flags.syn
+            && (distance(segment.seq, leg.receiver.next()) > windows(leg, far)
+                || (segment.flags.ack
+                    && distance(segment.ack, leg.sender.acked()) > windows(far, leg)))
     }
 
     /// Both hosts see the connection exactly as we do.
