@@ -79,7 +79,8 @@ fn one_segment_past_a_closed_window_is_a_probe_and_only_the_next_is_a_sign() {
         let segment = |start: u32| format!(". {start}:{} ack 0", start + 1000);
         let mut acks = Vec::new();
         for start in (4000..400_000).step_by(1000) {
-            acks.extend(g.takes(source, &segment(start)).listen(source, 0));
+            let _ = g.show(source, g.packet(source, &segment(start)).to_bytes());
+            acks.extend(g.listen(source, 0));
         }
         let (_, last) = acks.last().unwrap();
         let edge: u32 = last.split(' ').nth(3).unwrap().parse().unwrap();
