@@ -66,6 +66,8 @@ pub struct Leg {
     pub sender: Sender,
     pub receiver: Receiver,
     timestamps: Option<Timestamps>,
+    /// The peer has sent or acknowledged data.
+    is_established: bool,
     send_scale: u8,
     /// SND.WL1.
     window_seq: Offset,
@@ -79,6 +81,7 @@ impl Leg {
             sender: Sender::new(now, setup, controller),
             receiver: Receiver::new(setup),
             timestamps: setup.timestamp.map(|option| Timestamps::new(now, option)),
+            is_established: false,
             send_scale: setup.send_scale,
             window_seq: setup.receive_start,
             next_challenge: now,
@@ -92,6 +95,7 @@ impl Leg {
         self.receiver = Receiver::in_midstream(setup, midstream);
         self.timestamps = setup.timestamp.map(|option| Timestamps::new(now, option));
         self.window_seq = setup.receive_start;
+        self.is_established = true;
     }
 
     pub fn terms(&self) -> Terms {
@@ -173,7 +177,11 @@ impl Leg {
     ) {
         let Arrival { start, ack, .. } = *arrival;
         if let Some((state, option)) = self.timestamps.as_mut().zip(segment.timestamp) {
-            state.on_segment(now, option, start <= self.receiver.acked());
+            // A Linux server that still waits for the handshake's ACK, as it does behind a SYN proxy,
+            // refuses any echo but that of its SYN-ACK. Its bare ACKs may already have a later TSval.
+            self.is_established |= segment.len > 0 || ack > self.sender.acked();
+            let at_left_edge = start <= self.receiver.acked();
+            state.on_segment(now, option, at_left_edge && self.is_established);
         }
         if segment.len > 0 {
             self.time_data(now, segment, start);

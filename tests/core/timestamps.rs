@@ -55,6 +55,29 @@ fn any_timestamp_may_follow_a_zero_in_the_handshake() {
     }
 }
 
+/// Linux takes only its SYN-ACK's TSval as the echo of a segment that completes a handshake.
+#[test]
+fn a_server_behind_a_syn_proxy_gets_the_echo_of_its_syn_ack_until_it_has_taken_something() {
+    for client in Side::BOTH {
+        let (mut g, server) = (Gateway::new(Framing::Ip), client.other());
+        g.passes(client, "S -1 ts 100 0")
+            .passes(server, "S. -1 ack 0 win 0 ts 900 100");
+        g.takes(client, ". 0 ack 0 ts 100 900").poll();
+        g.takes(server, ". 0 ack 0 ts 900 100")
+            .takes(server, ". 0 ack 0 ts 901 100");
+        g.takes(client, ". 0:500 ack 0 ts 100 900");
+        expect_data(&mut g, server, ". 0:500 ack 0 ts 100 900", ". 0 ack 500");
+        g.takes(server, ". 0 ack 500 ts 902 100");
+        g.takes(client, ". 500:1000 ack 0 ts 101 901");
+        expect_data(
+            &mut g,
+            server,
+            ". 500:1000 ack 0 ts 101 902",
+            ". 0 ack 1000",
+        );
+    }
+}
+
 #[test]
 fn without_timestamps_the_receiver_times_its_window() {
     let mut t = Exchange::new(|setup| setup.receive_window = 4000);
