@@ -176,7 +176,9 @@ impl Leg {
         segment_size: u32,
     ) {
         let Arrival { start, ack, .. } = *arrival;
-        if let Some((state, option)) = self.timestamps.as_mut().zip(segment.timestamp) {
+        // The other leg borrows this TSval, and its host's echo must stop at a hole as ours does.
+        let option = segment.timestamp.filter(|_| start <= self.receiver.next());
+        if let Some((state, option)) = self.timestamps.as_mut().zip(option) {
             // A Linux server that still waits for the handshake's ACK, as it does behind a SYN proxy,
             // refuses any echo but that of its SYN-ACK. Its bare ACKs may already have a later TSval.
             self.is_established |= segment.len > 0 || ack > self.sender.acked();

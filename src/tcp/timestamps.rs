@@ -19,7 +19,7 @@ pub struct Timestamps {
     /// TS.Recent.
     recent: u32,
     recent_at: Instant,
-    /// The peer's latest TSval, in order or not.
+    /// The peer's latest TSval that has come in order.
     latest: u32,
     last_sent: u32,
     /// The clock stands half way to its next value until the peer has echoed it.

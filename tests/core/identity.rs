@@ -21,19 +21,31 @@ fn an_echo_from_before_the_gap_is_proof_at_once() {
 }
 
 #[test]
-fn the_same_numbers_with_a_later_echo_get_nothing_while_they_move() {
+fn the_same_hole_with_an_echo_from_within_the_gap_gets_nothing() {
     after_each_gap(true, |g, source| {
-        for (ack, clock) in [
-            (0, 1600),
-            (500, 2600),
-            (1000, 3600),
-            (1500, 4600),
-            (1900, 5600),
-        ] {
+        for clock in (1600..9000).step_by(1000) {
             show(g, source, &format!(". 2000 ack 0 ts {clock} 2500"));
-            show(g, source.other(), &format!(". 0 ack {ack} ts 2500 {clock}"));
-            assert_eq!(data(g, source.other(), 3000), [""; 0]);
+            show(g, source.other(), ". 0 ack 1000 ts 2500 1550");
+            assert_eq!(data(g, source.other(), 1000), [""; 0]);
         }
+        assert_eq!(g.relay.flows(), 0);
+    });
+}
+
+/// A retransmission that crossed our last ACK has moved the echo.
+#[test]
+fn an_echo_from_the_first_round_trip_of_the_gap_needs_a_hole_that_lasts() {
+    after_each_gap(true, |g, source| {
+        let is_paid = |second: &u32| {
+            show(
+                g,
+                source,
+                &format!(". 2000 ack 0 ts {} 2500", 1630 + 1000 * second),
+            );
+            show(g, source.other(), ". 0 ack 1000 ts 2500 1150");
+            !data(g, source.other(), 1000).is_empty()
+        };
+        assert_eq!((0..9).find(is_paid), Some(5));
     });
 }
 
@@ -50,6 +62,7 @@ fn without_timestamps_a_hole_must_outlast_its_repair() {
         // A source that sends the missing bytes itself needs none of ours.
         g.passes(source, ". 1000:1500 ack 0")
             .takes(source.other(), ". 0 ack 1000");
+        show(g, source, ". 2000 ack 0");
         assert_eq!(data(g, source.other(), FAST_REPAIR), [""; 0]);
         show(g, source.other(), ". 0 ack 1000");
         assert_eq!(data(g, source.other(), 0), [". 1000:2000 ack 0"]);
@@ -65,7 +78,7 @@ fn a_source_that_has_not_sent_the_bytes_is_another_connections() {
                 show(g, source.other(), ". 0 ack 1000 ts 2500 1600");
                 assert_eq!(data(g, source.other(), 1000), [""; 0]);
             }
-            g.has_ended(End::Reused);
+            assert_eq!(g.relay.flows(), 0);
         });
     }
 }

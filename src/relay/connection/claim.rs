@@ -122,7 +122,9 @@ impl Claim {
             Fit::Fits(at) => at,
         };
         // What has leapt further than a window shows that more packets have gone unseen.
-        let leaps = |it: Side| !earlier.streams[it].owes() && at[it] > earlier.reach(it);
+        let leaps = |it: Side| {
+            !earlier.streams[it].owes() && at[it] > earlier.streams[it].highest + earlier.flight(it)
+        };
         let is_first = Side::BOTH.iter().all(|&it| self.proof.is_silent(it));
         if !is_first && Side::BOTH.into_iter().any(leaps) {
             self.on_gap(now);
@@ -172,8 +174,8 @@ impl Claim {
                 cx.stats.rescued_bytes += self.debts(flow).map(owed).sum::<u64>();
             }
             self.is_proven = true;
-            self.proof.before = self.proof.current;
-            flow.move_to(cx, &self.proof.current);
+            self.proof.before = self.proof.resumption();
+            flow.move_to(cx, &self.proof.before);
         }
         let silent = Side::BOTH
             .into_iter()
@@ -182,7 +184,7 @@ impl Claim {
             _ if flow.has_timed_out(cx.now) => give_up(cx, flow, End::TimedOut),
             (true, _) if has_lost_bytes => give_up(cx, flow, End::Lost),
             (true, None) if self.gap == Gap::Absence || gone.is_some() => {
-                flow.move_to(cx, &self.proof.current);
+                flow.move_to(cx, &self.proof.resumption());
                 Ruling::Splice { gone }
             }
             (true, Some(side)) if !is_mute[side] => Ruling::Ask,
@@ -323,12 +325,11 @@ impl Claim {
     fn send_keepalive(&self, cx: &mut Context<'_>, flow: &mut Flow, to: Side) {
         let mut keepalive = self.proof.current.keepalive(to);
         // A later TSval must not move the echo that we are asking for.
-        let stopped = self.proof.before.hosts[to.other()].terms.tsval;
-        let stopped = stopped.filter(|_| self.proof.is_owed(to.other()));
+        let sent = self.proof.resumption().hosts[to.other()].terms.tsval;
         if let Some((option, value)) = keepalive
             .timestamp
             .as_mut()
-            .zip(self.proof.echo(to).or(stopped))
+            .zip(self.proof.echo(to).or(sent))
         {
             option.value = value;
         }

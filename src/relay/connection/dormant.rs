@@ -77,7 +77,10 @@ impl Dormant {
         }
         let at = match checkpoint.place(cx.now, packet.from, &packet.segment) {
             Fit::Contradicts => return false,
-            Fit::Stale => return true,
+            Fit::Stale => {
+                self.heard[packet.from] = None;
+                return true;
+            }
             Fit::Fits(at) => at,
         };
         checkpoint.advance(cx.now, packet, at);

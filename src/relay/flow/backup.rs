@@ -80,6 +80,11 @@ impl Backup {
         }
     }
 
+    /// Only an earlier process's record stands, so owed bytes must keep to the TSval that it has.
+    pub(super) fn rests_on_original(&self) -> bool {
+        !self.record.has_slot() && self.bytes.as_ref().is_some_and(|it| it.original.is_some())
+    }
+
     /// Takes it out of the journal.
     pub fn erase(self, cx: &mut Context<'_>) {
         let Bytes {

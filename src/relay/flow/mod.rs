@@ -271,7 +271,11 @@ impl Flow {
                 backing: self.backup.backing(cx, source),
                 must_await_ack: self.must_await_ack(source),
             };
-            self.streams[source].pump(cx.now, self.legs.split(source), terms, cx.memory);
+            let (from, to) = self.legs.split(source);
+            if !(self.backup.rests_on_original() && from.receiver.acked() > to.sender.acked()) {
+                to.follow_clock(from);
+            }
+            self.streams[source].pump(cx.now, (from, to), terms, cx.memory);
         }
     }
 }

@@ -130,7 +130,6 @@ impl Stream {
         memory: &mut Memory,
     ) {
         let Terms { mode, backing, .. } = terms;
-        to.follow_clock(from);
         to.sender
             .offer(from.receiver.data_end(), from.receiver.is_finished());
         let delivered = to.sender.acked();

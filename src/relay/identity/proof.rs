@@ -9,7 +9,7 @@ use smoltcp::time::{Duration, Instant};
 
 use super::STILL;
 use crate::relay::checkpoint::Checkpoint;
-use crate::tcp::{Offset, Segment, Timestamp, to_wire};
+use crate::tcp::{Offset, Segment, Timestamp, is_older, to_wire};
 use crate::wire::frame::{Side, Sides};
 use crate::wire::parse::Packet;
 
@@ -54,7 +54,7 @@ struct Testimony {
     timestamp: Option<Timestamp>,
     /// Since when its ACK has stood still.
     waiting_since: Instant,
-    /// It had sent up to here at that time, and has not gone back to its destination's ACK since.
+    /// It stood here at that time, and has not gone back to its destination's ACK since.
     passed: (Offset, Instant),
     /// The end of its furthest segment.
     furthest: Offset,
@@ -75,7 +75,6 @@ impl Proof {
         let (end, hole) = (at[from] + segment.span_len(), streams[from].delivered);
         let earlier = self.testimony(from);
         let is_waiting = at[from.other()] == streams[from.other()].delivered;
-        let fills_hole = at[from] <= hole && end > hole;
         self.witnesses[from] = Witness::Heard(Testimony {
             latest_at: now,
             timestamp: segment.timestamp,
@@ -84,8 +83,8 @@ impl Proof {
                 .map_or(now, |it| it.waiting_since),
             passed: earlier
                 .map(|it| it.passed)
-                .filter(|&(passed, _)| passed > hole && !fills_hole)
-                .unwrap_or((end, now)),
+                .filter(|&(passed, _)| passed > hole && at[from] > hole)
+                .unwrap_or((at[from], now)),
             furthest: earlier.map_or(end, |it| it.furthest.max(end)),
         });
         if let (Witness::Heard(source), Some(_), false) =
@@ -121,6 +120,21 @@ impl Proof {
         matches!(self.witnesses[side], Witness::Silent)
     }
 
+    /// Where a flow goes on. Owed bytes keep the TSval at which their destination's echo has stopped.
+    pub fn resumption(&self) -> Checkpoint {
+        let mut checkpoint = self.current;
+        for source in Side::BOTH.into_iter().filter(|&it| self.is_owed(it)) {
+            let stopped = self.before.hosts[source].terms.tsval;
+            let later = |stopped| {
+                self.echo(source.other())
+                    .filter(|&it| is_older(stopped, it))
+                    .unwrap_or(stopped)
+            };
+            checkpoint.hosts[source].terms.tsval = stopped.map(later);
+        }
+        checkpoint
+    }
+
     /// The TSval that the host on `side` has echoed last.
     pub fn echo(&self, side: Side) -> Option<u32> {
         Some(self.testimony(side)?.timestamp?.echo)
@@ -129,7 +143,10 @@ impl Proof {
     /// Whether the destination may still lack bytes from `source` that only we have.
     pub fn is_owed(&self, source: Side) -> bool {
         let stream = &self.current.streams[source];
-        stream.owes() && stream.highest <= stream.limit && !self.is_gone(source.other())
+        stream.owes()
+            && stream.highest <= stream.limit
+            && !self.is_gone(source.other())
+            && !self.has_late_echo(source)
     }
 
     /// How long after its source's segment a destination must still lack bytes, at the least.
@@ -149,7 +166,7 @@ impl Proof {
         );
         let is_still = back.highest <= was.highest + STILL
             || (back.owes() && self.testimony(source).is_some());
-        // An echo that has moved on speaks against the hole, though a late duplicate can cause it.
+        // An echo that has moved a little speaks against the hole, though a duplicate can cause it.
         let numbers_fit = is_still && self.before.hosts[source].terms.tsval.is_none();
         let (is_shown, standing) = match (self.testimony(source), self.testimony(source.other())) {
             (_, Some(to)) if self.has_stopped_echo(now, source, &to) => (true, Standing::Proven),
@@ -190,6 +207,19 @@ impl Proof {
             }
             _ => false,
         }
+    }
+
+    /// Whether the destination has taken a segment that `source` sent well after the gap began, by
+    /// which time it had all our ACKs. It then has the missing bytes itself, or another connection.
+    fn has_late_echo(&self, source: Side) -> bool {
+        let is_late = || {
+            let (from, echo) = (self.testimony(source)?, self.echo(source.other())?);
+            let ticks_ago = from.timestamp?.value.wrapping_sub(echo) as i32;
+            let sent_at = from.latest_at.total_millis() - i64::from(ticks_ago);
+            let has_moved = is_older(self.before.hosts[source].terms.tsval?, echo);
+            Some(has_moved && sent_at > (self.before.seen + self.fast_repair()).total_millis())
+        };
+        is_late() == Some(true)
     }
 
     fn testimony(&self, side: Side) -> Option<Testimony> {

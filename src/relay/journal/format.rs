@@ -63,6 +63,8 @@ pub struct Owner {
 pub struct Revision {
     pub id: u64,
     pub number: u64,
+    /// No later TSval has gone with its owed bytes. The first release did not keep to that.
+    pub has_latest_clocks: bool,
     pub checkpoint: Checkpoint,
 }
 
@@ -167,7 +169,7 @@ pub fn encode_record(id: u64, revision: u64, it: &Checkpoint) -> (u64, [u8; RECO
         .put(it.seen.total_micros().to_le_bytes())
         .put(it.key.vlans[0].to_le_bytes())
         .put(it.key.vlans[1].to_le_bytes())
-        .flags([is_v6, it.server == Side::Wan, it.extended]);
+        .flags([is_v6, it.server == Side::Wan, it.extended, true]);
     for side in Side::BOTH {
         writer = encode_side(writer, it, side);
     }
@@ -221,7 +223,7 @@ pub fn decode_record(slot: &[u8; RECORD]) -> Option<Revision> {
     let (id, number) = (reader.u64()?, reader.u64()?);
     let (opened, seen) = (reader.instant()?, reader.instant()?);
     let vlans = [reader.u16()?, reader.u16()?];
-    let [is_v6, is_server_on_wan, extended] = reader.flags()?;
+    let [is_v6, is_server_on_wan, extended, has_latest_clocks] = reader.flags()?;
     let (lan, wan) = (
         decode_side(&mut reader, is_v6)?,
         decode_side(&mut reader, is_v6)?,
@@ -244,6 +246,7 @@ pub fn decode_record(slot: &[u8; RECORD]) -> Option<Revision> {
     Some(Revision {
         id,
         number,
+        has_latest_clocks,
         checkpoint,
     })
 }

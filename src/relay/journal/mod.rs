@@ -81,6 +81,10 @@ pub struct Chain {
 }
 
 impl Record {
+    pub fn has_slot(&self) -> bool {
+        self.slot.is_some()
+    }
+
     pub fn is_behind(&self, mark: Mark) -> bool {
         mark.0.abs_diff(self.mark.0) >= STEP
     }

@@ -16,6 +16,8 @@ use std::sync::Arc;
 
 /// A journal whose process has been dead for longer is stale: its hosts have given up by then.
 const STALE_AFTER: Duration = GIVE_UP;
+/// A process may have run this long after its last sign of life: the allocator's trim, and a heartbeat.
+const SIGN_OF_LIFE: Duration = Duration::from_secs(2);
 
 /// Why a journal, or a part of it, was not used.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
@@ -151,10 +153,14 @@ impl Recovery {
         for Revision {
             id,
             number,
+            has_latest_clocks,
             mut checkpoint,
         } in records
         {
             (checkpoint.opened, checkpoint.seen) = (ours(checkpoint.opened), ours(checkpoint.seen));
+            if !has_latest_clocks {
+                checkpoint.seen = checkpoint.seen.max(alive + SIGN_OF_LIFE);
+            }
             let mut take = |source| (!is_stale).then(|| blocks.remove(&Owner { id, source }))?;
             self.add(Found {
                 age: (theirs.generation, number),

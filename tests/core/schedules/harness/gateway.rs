@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use longhaul::congestion::Algorithm;
-use longhaul::lab::frames::Outbox;
+use longhaul::lab::frames::{Outbox, Packet};
 use longhaul::relay::{
     Discard, End, Frame, Framing, Link, Outgoing, Policy, Relay, Settings, Side, Sink, Verdict,
 };
@@ -168,7 +168,14 @@ impl Gateway {
             segment_size: None,
         };
         let from = transit.toward.other();
+        let before = self.sent.len();
         let verdict = self.drive(|relay, port| relay.receive(now, from, frame, port));
+        // A SYN that the relay has edited is still its host's.
+        if let ([edited], Some(origin)) = (&mut self.sent[before..], transit.origin)
+            && Packet::parse(&edited.bytes).is_some_and(|it| it.segment.flags.syn)
+        {
+            edited.origin = Some(origin);
+        }
         // A process that dies takes the frame in its hands with it.
         if verdict != Some(Verdict::Consumed) && self.gap(now).is_none() {
             self.sent.push(transit);
