@@ -42,8 +42,9 @@ fn numbers_that_a_new_connection_could_have_are_left_alone() {
         (0, AFTER_TIME_WAIT, AFTER_TIME_WAIT, false),
         (0, AFTER_TIME_WAIT, BY_THE_CLOCK, false),
         (0, 100, 1_100_000_000, false),
-        (5_000_000, 2_000_000, 3_000_000, false),
-        (5_000_000, AFTER_TIME_WAIT, BY_THE_CLOCK - 5_000_000, false),
+        (5_000_000, 2_000_000, 3_000_000, true),
+        (50_000, AFTER_TIME_WAIT, BY_THE_CLOCK, false),
+        (5_000_000, 700_000_000, 3_000_000, false),
     ] {
         let (mut gateway, storage) = bypassed();
         gateway.now += Duration::from_secs(2);

@@ -9,7 +9,7 @@ mod proof;
 use smoltcp::time::{Duration, Instant};
 
 use super::checkpoint::{Checkpoint, MOST_IN_FLIGHT};
-use crate::tcp::{Offset, Segment};
+use crate::tcp::{Offset, Segment, first_offset};
 use crate::wire::frame::{Side, Sides};
 
 pub use proof::{Proof, Standing};
@@ -19,6 +19,9 @@ pub use proof::{Proof, Standing};
 const STILL: u64 = u16::MAX as u64;
 /// Without timestamps the other direction may have moved this far: TCP's largest window (RFC 7323, 2.3).
 const MOST_MOVED: u64 = 1 << 30;
+/// If both directions have moved, neither may have grown by more than this factor. It allows for a
+/// restart that takes many times as long as the connection had lasted.
+const MOST_GROWTH: u64 = 16;
 /// The SYN went by at most this long before the connection counted as open.
 const LONGEST_HANDSHAKE: Duration = Duration::from_secs(10);
 
@@ -33,7 +36,8 @@ pub enum Fit {
 }
 
 impl Checkpoint {
-    /// Not for a reset. One direction must be where it was, and the other no further back.
+    /// Not for a reset. One direction must be where it was, and the other no further back. If
+    /// nothing is owed, both may instead have gone on in stride.
     pub fn place(&self, now: Instant, from: Side, segment: &Segment) -> Fit {
         let (host, flags) = (&self.hosts[from], segment.flags);
         // Anyone can send a SYN, but only a host without this connection answers one anew.
@@ -66,7 +70,14 @@ impl Checkpoint {
         let lag = self.streams[from.other()]
             .delivered
             .saturating_sub(at[from.other()]);
-        if !Side::BOTH.into_iter().any(|it| self.is_near(it, at[it]))
+        let is_anchored = Side::BOTH.into_iter().any(|it| self.is_near(it, at[it]));
+        let is_busy = || {
+            !self.owes()
+                && Side::BOTH
+                    .into_iter()
+                    .all(|it| self.is_in_stride(it, at[it]))
+        };
+        if !(is_anchored || is_busy())
             || Side::BOTH.into_iter().any(is_too_far)
             || lag > self.flight(from.other())
         {
@@ -98,6 +109,13 @@ impl Checkpoint {
             stream.highest
         };
         (stream.delivered - STILL..=furthest + STILL).contains(&at)
+    }
+
+    /// Whether a stream that was busy can have gone on to `at`.
+    fn is_in_stride(&self, source: Side, at: Offset) -> bool {
+        let highest = self.streams[source].highest;
+        let carried = highest.saturating_sub(first_offset(self.hosts[source].initial_seq));
+        at.abs_diff(highest) <= MOST_IN_FLIGHT.min(carried.saturating_mul(MOST_GROWTH))
     }
 
     /// No timestamp of the connection is older than this.
