@@ -69,7 +69,7 @@ fn stalled_flows_do_not_starve_a_live_one() -> Result<()> {
     assert_eq!(ended(&site, "memory")?, 0);
 
     // With nothing left, a connection may have to do without the gateway.
-    stall_until(limit.bytes() / 32 * 31 - (16 << 10))?;
+    stall_until(limit.bytes() / 12 * 11 - (16 << 10))?;
     exchange(&site.connect(Family::V4)?, SOME)?;
 
     drop(stalled);

@@ -86,9 +86,10 @@ fn hosts_answer_though_the_state_is_older_than_their_timestamps() -> Result<()> 
     kill(&mut site, Signal::SIGTERM)?;
     fs::write(file, outdated)?;
     site.longhaul = site.start_gateway(BINARY.as_ref(), &state.table())?;
-    expect_taken_up(&site, 1)?;
+    site.expect_ended("rerouted", 1)?;
     assert_eq!(site.metric("longhaul_rescued_bytes_total", &[])?, 0);
-    exchange(&debt.ends, SOME)
+    exchange(&debt.ends, SOME)?;
+    expect_taken_up(&site, 1)
 }
 
 #[test]

@@ -143,9 +143,11 @@ impl Memory {
     }
 
     pub fn has_room(&self, pages: usize, claim: Claim) -> bool {
+        let last_pages = (self.limit / 64).max(2 * PAGE_LEN);
+        // Ordinary data still fills the nine tenths at which the alert fires.
         let kept_back = match claim {
-            Claim::Ordinary => (self.limit / 8).max(2 * PAGE_LEN),
-            Claim::Overflow => (self.limit / 32).max(2 * PAGE_LEN),
+            Claim::Ordinary => last_pages + self.limit / 15,
+            Claim::Overflow => last_pages,
             Claim::Unblocking => 0,
             Claim::Inherited => return true,
         };

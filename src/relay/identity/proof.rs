@@ -178,7 +178,8 @@ impl Proof {
             }
             (None, Some(to)) => {
                 let has_lasted = self.is_gone(source) || to.latest_at >= to.waiting_since + slow;
-                (numbers_fit && has_lasted, Standing::Proven)
+                let is_behind = to.furthest + STILL < was.delivered;
+                (numbers_fit && !is_behind && has_lasted, Standing::Proven)
             }
             (Some(from), None) => {
                 let since = from.passed.1;

@@ -52,6 +52,8 @@ fn a_keepalives_garbage_byte_never_takes_the_place_of_an_owed_one() -> Result<()
     let seen = BRIDGED.compare(Fate::Spliced(1), |net| {
         let (mut hosts, script) = (Puppets::new(net)?, Script::PLAIN);
         hosts.open(&script)?;
+        // A short first request is acknowledged early only if the server has been heard since.
+        hosts.wan.send(&script.segment(ACK, 1, 1))?;
         hosts.lan.send(&script.segment(ACK, 1, 1).carrying(b"x"))?;
         let mut seen = hosts.wan.next_data()?.payload;
         // Only with the gateway is the byte acknowledged by now, which lets its sender probe.
