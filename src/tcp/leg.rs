@@ -192,8 +192,8 @@ impl Leg {
         let fresh =
             ack > self.sender.acked() || (ack == self.sender.acked() && start >= self.window_seq);
         if fresh {
-            // A peer whose data we have had to drop goes back to our ACK, and its window must still count.
-            self.window_seq = start.min(self.receiver.next());
+            // A peer that has sent past a window which then closed goes back to our ACK, and its window must still count.
+            self.window_seq = start.min(self.receiver.acked());
         }
         let offset = |number: u32| to_offset(to_wire(number.into()), ack);
         let bare = segment.len == 0 && !segment.flags.fin;

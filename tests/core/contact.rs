@@ -84,6 +84,19 @@ fn a_reset_that_only_our_keepalive_has_drawn_ends_nothing() {
     }
 }
 
+#[test]
+fn a_host_that_wants_its_ports_again_is_believed_during_an_outage() {
+    for source in Side::BOTH {
+        let mut g = in_debt(source);
+        g.listen(source, 5000);
+        g.takes(source, "S 5000").poll();
+        g.takes(source, "R 1000")
+            .takes(source, "S 5000")
+            .listen(source, 11_000);
+        g.has_ended(End::Reset);
+    }
+}
+
 fn opened_by(client: Side) -> Gateway {
     let mut g = Gateway::new(Framing::Ip);
     g.passes(client, "S -1").wait(50);

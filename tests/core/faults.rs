@@ -58,8 +58,8 @@ fn after_a_stall_acks_count_though_their_host_has_moved_on() {
         .poll();
     g.thaw().passes(Lan, ". 2000 ack 90000000").listen(Wan, 100);
     g.passes(Wan, ". 90000000 ack 1000").listen(Wan, 5000);
-    g.takes(Lan, ". 2000 ack 90000000")
-        .takes(Wan, ". 90000000 ack 1000");
+    g.passes(Lan, ". 2000 ack 90000000")
+        .passes(Wan, ". 90000000 ack 1000");
     let resent = g.listen(Wan, 100);
     assert!(
         resent[0].1.contains(" 1000:2000 ack 90000000"),

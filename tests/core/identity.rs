@@ -61,11 +61,19 @@ fn without_timestamps_a_hole_must_outlast_its_repair() {
         );
         // A source that sends the missing bytes itself needs none of ours.
         g.passes(source, ". 1000:1500 ack 0")
-            .takes(source.other(), ". 0 ack 1000");
+            .passes(source.other(), ". 0 ack 1000");
         show(g, source, ". 2000 ack 0");
         assert_eq!(data(g, source.other(), FAST_REPAIR), [""; 0]);
         show(g, source.other(), ". 0 ack 1000");
         assert_eq!(data(g, source.other(), 0), [". 1000:2000 ack 0"]);
+    });
+}
+
+#[test]
+fn a_source_that_sends_the_missing_bytes_long_after_the_gap_began_is_owed_nothing() {
+    after_each_gap(false, |g, source| {
+        g.listen(source, 5000);
+        g.passes(source, ". 0:1000 ack 0").has_ended(End::Rerouted);
     });
 }
 

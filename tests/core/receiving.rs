@@ -169,3 +169,11 @@ fn a_mark_is_not_echoed_to_a_peer_without_ecn() {
     let mut t = Exchange::new(|_| ());
     t.feed(". 0:1000 ack 0 ce").expect(&[". 0 ack 1000"]);
 }
+
+#[test]
+fn a_window_update_counts_though_its_number_has_gone_back_to_our_ack() {
+    let mut t = Exchange::new(|_| {});
+    t.feed(". 5000:6000 ack 0 win 0").write(1).poll();
+    t.feed(". 0 ack 0 win 1000");
+    assert!(t.poll().iter().any(|segment| segment.len == 1000));
+}

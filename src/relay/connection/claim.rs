@@ -129,9 +129,9 @@ impl Claim {
         if !is_first && Side::BOTH.into_iter().any(leaps) {
             self.on_gap(now);
         }
+        let is_for_us = flow.overhear(packet, self.proof.is_silent(from));
         self.on_answer(now, from);
         self.proof.observe(now, packet, at);
-        let is_for_us = flow.overhear(packet);
         if self.is_proven {
             flow.take_ack(now, from, segment, at[from.other()]);
         }

@@ -84,12 +84,13 @@ impl Flow {
     }
 
     /// Takes in a packet that the flow does not relay. Says whether it must go no further, since it
-    /// only answers us, or would come unasked to a host that has lapsed.
-    pub fn overhear(&mut self, packet: &Packet<'_>) -> bool {
+    /// is its host's first and only answers us, or would come unasked to a host that has lapsed.
+    pub fn overhear(&mut self, packet: &Packet<'_>, is_first: bool) -> bool {
         let (host, other) = self.hosts.split(packet.from);
         host.template = packet.template;
         let was = std::mem::replace(&mut host.contact, Contact::Heard);
-        let is_for_us = matches!(was, Contact::Asked(_)) || other.contact == Contact::Lapsed;
+        let is_for_us =
+            (is_first && matches!(was, Contact::Asked(_))) || other.contact == Contact::Lapsed;
         is_for_us && packet.segment.span_len() == 0
     }
 

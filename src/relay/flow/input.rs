@@ -48,10 +48,14 @@ impl Flow {
             return CONSUMED;
         }
         self.hear(packet);
-        if flags.syn && !flags.ack && self.is_settled(modes) {
+        if flags.syn && !flags.ack {
+            // The host's reset of a challenge ACK is its own word.
+            self.hosts[from.other()].awaits_answer = true;
             // Only the far host knows whether this connection is still alive. If it is, its
             // challenge ACK goes back; if not, its SYN-ACK begins a new flow.
-            return self.consult_far_host(from);
+            if self.is_settled(modes) {
+                return self.consult_far_host(from);
+            }
         }
         let mut admission = self.legs[from].admit(cx.now, &packet.segment);
         if admission == (Admission::AcksUnsent { in_window: true }) && self.catch_up(cx.now, packet)

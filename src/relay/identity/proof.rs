@@ -36,6 +36,8 @@ pub struct Proof {
     /// Where the segments that fit have put it since.
     pub current: Checkpoint,
     witnesses: Sides<Witness>,
+    /// The sources that have sent the missing bytes themselves, long after our last ACK.
+    has_resent: Sides<bool>,
 }
 
 #[derive(Debug, Clone, Copy, Default)]
@@ -66,6 +68,7 @@ impl Proof {
             before: checkpoint,
             current: checkpoint,
             witnesses: Sides::default(),
+            has_resent: Sides::default(),
         }
     }
 
@@ -73,6 +76,10 @@ impl Proof {
     pub fn observe(&mut self, now: Instant, packet: &Packet<'_>, at: Sides<Offset>) {
         let (from, segment, streams) = (packet.from, &packet.segment, &self.current.streams);
         let (end, hole) = (at[from] + segment.span_len(), streams[from].delivered);
+        // A single byte may be a keepalive's.
+        self.has_resent[from] |= segment.len > 1
+            && at[from] <= hole
+            && now > self.before.seen + self.fast_repair() + TIMED_REPAIR;
         let earlier = self.testimony(from);
         let is_waiting = at[from.other()] == streams[from.other()].delivered;
         self.witnesses[from] = Witness::Heard(Testimony {
@@ -146,6 +153,7 @@ impl Proof {
         stream.owes()
             && stream.highest <= stream.limit
             && !self.is_gone(source.other())
+            && !self.has_resent[source]
             && !self.has_late_echo(source)
     }
 
