@@ -1,195 +1,140 @@
 //! From a SYN to a flow: whether a connection is spliced, and under which rule.
 
-use std::sync::Arc;
-
-use smoltcp::time::Instant;
-
 use super::checkpoint::Checkpoint;
-use super::connection::State;
+use super::connection::{Connection, State};
 use super::flow::Flow;
 use super::handshake::extensions::Extensions;
 use super::handshake::{Handshake, Negotiated, Progress};
 use super::stats::destinations::pair;
-use super::table::Id;
+use super::table::{Id, Kind};
 use super::trial::{Subject, is_control};
-use super::{Bypass, End, Group, Relay, Rule, Sink, Verdict};
+use super::turn::Turn;
+use super::{Bypass, End, Group, Rule, Sink, Verdict};
 use crate::tcp::to_wire;
 use crate::units::Fraction;
 use crate::wire::parse::Packet;
 
-impl Relay {
-    pub(super) fn begin_handshake(
-        &mut self,
-        now: Instant,
-        id: Id,
-        syn: &Packet<'_>,
-        sink: &mut dyn Sink,
-    ) -> Verdict {
+impl Turn<'_> {
+    pub(super) fn begin_handshake(&mut self, id: Id, syn: &Packet<'_>) -> Verdict {
         let earlier = self.table.get(id).take_handshake();
         self.table.recount(id);
-        let (census, rule) = (
-            self.table.census(),
-            self.policy.for_flow(&syn.key, syn.from.other()).rule,
-        );
+        let rule = self.policy.for_flow(&syn.key, syn.from.other()).rule;
         // Extensions must not be left on a connection that is then not spliced.
-        let has_room = ((census.flows + census.handshakes) as usize) < self.limits.max_flows;
+        let spoken_for = self.table.count(Kind::Flow) + self.table.count(Kind::Handshake);
+        let may_extend = spoken_for < self.limits.max_flows && !is_control(rule, syn.segment.seq);
         let wanted = match rule.algorithm {
-            _ if self.draining => Err(Bypass::Draining),
+            _ if self.is_draining => Err(Bypass::Draining),
             None => Err(Bypass::Policy),
-            Some(_) if has_room && !is_control(rule, syn.segment.seq) => {
-                Ok(Extensions::wanted_by(rule))
-            }
+            Some(_) if may_extend => Ok(Extensions::wanted_by(rule)),
             Some(_) => Ok(Extensions::NONE),
         };
-        let is_full = census.handshakes as usize >= self.limits.max_handshakes;
-        let begun = Handshake::begin(now, syn, wanted.ok(), earlier).and_then(|begun| {
-            if is_full {
-                Err(Bypass::MaxHandshakes)
-            } else {
-                Ok(begun)
-            }
-        });
+        let kind = wanted.map_or(Kind::Watched, |_| Kind::Handshake);
+        let has_room = self.table.count(kind) < self.limits.max_handshakes;
+        let begun = Handshake::begin(self.cx.now, syn, wanted.ok(), earlier)
+            .and_then(|begun| has_room.then_some(begun).ok_or(Bypass::MaxHandshakes));
         if let Some(reason) = wanted.err().or(begun.as_ref().err().copied()) {
-            self.stats.bypassed.count(reason);
+            self.cx.stats.bypassed.count(reason);
         }
-        // Even a connection that is bypassed now may be taken up later, which needs its terms.
-        let Some((handshake, extensions)) =
-            begun.ok().filter(|_| wanted.is_ok() || self.keeps_terms)
-        else {
-            return Verdict::Pass;
-        };
-        self.run(now, id, sink, |connection, cx| {
-            connection.open(cx, handshake)
-        });
-        forward(syn, extensions, sink)
+        match begun {
+            // Even a connection that is bypassed now may be taken up later, which needs its terms.
+            Ok((handshake, extensions)) if wanted.is_ok() || self.cx.keeps_terms => {
+                self.run(id, |it, cx| it.open(cx, handshake));
+                forward(syn, extensions, self.cx.sink)
+            }
+            _ => Verdict::Pass,
+        }
     }
 
     /// `None` unless the packet is the handshake's alone.
-    pub(super) fn follow_handshake(
-        &mut self,
-        now: Instant,
-        id: Id,
-        packet: &Packet<'_>,
-        sink: &mut dyn Sink,
-    ) -> Option<Verdict> {
+    pub(super) fn follow_handshake(&mut self, id: Id, packet: &Packet<'_>) -> Option<Verdict> {
         let (connection, flags) = (self.table.get(id), packet.segment.flags);
         // Anyone can begin a handshake on a flow's ports, so its reset must not touch that flow.
         let may_shake = connection.state.flow().is_none() || (flags.syn && !flags.rst);
         let handshake = connection.handshake().filter(|_| may_shake)?;
         let is_for_splice = handshake.is_for_splice();
-        let outcome = match handshake.on_segment(now, packet, &self.link) {
-            Progress::None => return None,
+        let progress = handshake.on_segment(self.cx.now, packet, self.cx.link)?;
+        self.run(id, |it, cx| it.end(cx, End::Reused));
+        let outcome = match progress {
             Progress::Answered(extensions) => {
-                self.run(now, id, sink, |connection, cx| {
-                    connection.end(cx, End::Reused)
-                });
-                return Some(forward(packet, extensions, sink));
+                return Some(forward(packet, extensions, self.cx.sink));
             }
             Progress::Complete(negotiated) => Ok(negotiated),
             Progress::Failed(reason) => Err(reason),
         };
-        self.run(now, id, sink, |connection, cx| {
-            connection.end(cx, End::Reused);
-            connection.forget(cx);
-        });
+        self.run(id, Connection::forget);
         let spliced = outcome.and_then(|negotiated| {
             let spliced = match is_for_splice {
-                true => self.splice(now, id, &negotiated, sink),
+                true => self.splice(id, &negotiated),
                 false => Err(Bypass::Policy),
             };
             if let Err(Bypass::Policy | Bypass::MaxFlows) = spliced {
-                let checkpoint = Checkpoint::at_handshake(now, packet.key, &negotiated);
-                self.run(now, id, sink, |connection, cx| {
-                    connection.keep_terms(cx, checkpoint)
-                });
+                let checkpoint = Checkpoint::at_handshake(self.cx.now, packet.key, &negotiated);
+                self.run(id, |it, cx| it.keep_terms(cx, checkpoint));
             }
             spliced
         });
         if let Some(reason) = spliced.err().filter(|_| is_for_splice) {
-            self.stats.bypassed.count(reason);
+            self.cx.stats.bypassed.count(reason);
         }
         None
     }
 
     /// Splices a dormant connection in mid-stream, if it is ready.
-    pub(super) fn take_up(&mut self, now: Instant, id: Id, sink: &mut dyn Sink) {
+    pub(super) fn take_up(&mut self, id: Id) {
         let State::Dormant(dormant) = &mut self.table.get(id).state else {
             return;
         };
-        if !dormant.take_turn(now) || self.draining || self.memory.is_tight() {
+        if !dormant.take_turn(self.cx.now) || self.is_draining || self.cx.memory.is_tight() {
             return;
         }
         let (checkpoint, setbacks) = (dormant.checkpoint, dormant.setbacks);
-        let Ok(mut flow) = self.new_flow(now, id, &checkpoint.negotiated(&self.link), sink) else {
-            return;
-        };
-        self.stats.taken_up += 1;
-        self.run(now, id, sink, |connection, cx| {
-            flow.take_up(cx, &checkpoint, setbacks);
-            connection.splice(cx, flow);
-        });
+        if let Ok(mut flow) = self.new_flow(id, &checkpoint.negotiated(self.cx.link)) {
+            self.cx.stats.taken_up += 1;
+            flow.take_up(&mut self.cx, &checkpoint, setbacks);
+            self.run(id, |it, cx| it.splice(cx, flow));
+        }
     }
 
-    fn splice(
-        &mut self,
-        now: Instant,
-        id: Id,
-        negotiated: &Negotiated,
-        sink: &mut dyn Sink,
-    ) -> Result<(), Bypass> {
-        let policy = Arc::clone(&self.policy);
-        let rule = policy
-            .for_flow(&self.table.get(id).key, negotiated.server)
-            .rule;
-        let has_room = (self.table.census().timed as usize) < self.limits.max_flows;
+    fn splice(&mut self, id: Id, negotiated: &Negotiated) -> Result<(), Bypass> {
+        let key = self.table.get(id).key;
+        let rule = self.policy.for_flow(&key, negotiated.server).rule;
+        let has_room = self.table.count(Kind::Timed) < self.limits.max_flows;
         let is_timed = rule.control > Fraction::ZERO && has_room && !is_too_near(rule, negotiated);
         let pair = pair(rule).filter(|_| is_timed);
         let client = &negotiated.legs[negotiated.server.other()];
         let is_chosen = is_control(rule, to_wire(client.receive_start - 1)) && !negotiated.extended;
         let (flow, group) = match pair.is_some() && is_chosen {
             true => (None, Group::Control),
-            false => (
-                Some(self.new_flow(now, id, negotiated, sink)?),
-                Group::Accelerated,
-            ),
+            false => (Some(self.new_flow(id, negotiated)?), Group::Accelerated),
         };
-        let start = negotiated.legs.lan.receive_start;
-        self.table.get(id).subject = pair.map(|pair| Subject::new(now, pair, group, start).into());
-        self.destinations.open(rule);
+        if let Some(pair) = pair {
+            let subject = Subject::new(self.cx.now, pair, group, negotiated.legs.lan.receive_start);
+            self.table.get(id).subject = Some(subject.into());
+            self.cx.destinations.open(rule);
+        }
         let flow = flow.ok_or(Bypass::Control)?;
-        self.run(now, id, sink, |connection, cx| connection.splice(cx, flow));
+        self.run(id, |it, cx| it.splice(cx, flow));
         Ok(())
     }
 
     /// Makes a flow if the rule and the limits allow it.
-    fn new_flow(
-        &mut self,
-        now: Instant,
-        id: Id,
-        negotiated: &Negotiated,
-        sink: &mut dyn Sink,
-    ) -> Result<Box<Flow>, Bypass> {
-        let (key, policy) = (self.table.get(id).key, Arc::clone(&self.policy));
-        let matched = policy.for_flow(&key, negotiated.server);
+    fn new_flow(&mut self, id: Id, negotiated: &Negotiated) -> Result<Box<Flow>, Bypass> {
+        let (key, now) = (self.table.get(id).key, self.cx.now);
+        let matched = self.policy.for_flow(&key, negotiated.server);
         let rule = matched.rule;
-        let (algorithm, stats_id) = rule
-            .algorithm
-            .as_ref()
-            .zip(self.destinations.open(rule))
-            .ok_or(Bypass::Policy)?;
+        let algorithm = rule.algorithm.as_ref().ok_or(Bypass::Policy)?;
+        let stats_id = self.cx.destinations.open(rule).ok_or(Bypass::Policy)?;
         if is_too_near(rule, negotiated) {
             return Err(Bypass::MinRtt);
         }
-        if self.flows() >= self.limits.max_flows {
+        if self.table.count(Kind::Flow) >= self.limits.max_flows {
             let idle = self.table.find_evictable(now).ok_or(Bypass::MaxFlows)?;
-            self.run(now, idle, sink, |connection, cx| {
-                connection.end(cx, End::Evicted)
-            });
+            self.run(idle, |it, cx| it.end(cx, End::Evicted));
         }
-        let stats = self.destinations.get_mut(stats_id);
+        let stats = self.cx.destinations.get_mut(stats_id);
         stats.ecn_refused += u64::from(Extensions::wanted_by(rule).ecn && !negotiated.legs.wan.ecn);
         let mut flow = Box::new(Flow::new(now, key, negotiated, algorithm, stats_id));
-        flow.enrol(&policy, matched, &self.host_cache);
+        flow.enrol(self.policy, matched, self.host_cache);
         Ok(flow)
     }
 }

@@ -8,7 +8,8 @@ use smoltcp::time::Instant;
 use super::connection::Gap;
 use super::flow::Flow;
 use super::journal::{Inherited, Journal};
-use super::{End, Relay, Rule, Sink};
+use super::turn::Turn;
+use super::{End, Relay, Sink};
 
 /// What a relay starts with.
 #[derive(Debug, Default)]
@@ -28,20 +29,9 @@ impl Relay {
         }
         (self.journal, self.pinned) = (inheritance.journal, inheritance.pinned);
         self.keeps_terms = true;
+        let mut turn = self.turn(now, sink);
         for inherited in inheritance.connections {
-            let checkpoint = inherited.checkpoint;
-            let fits = checkpoint.hosts.lan.template.fits(self.link.framing);
-            if fits && checkpoint.owes() {
-                self.inherit_debt(now, inherited, sink);
-                continue;
-            }
-            if fits {
-                let id = self.table.insert(checkpoint.key);
-                self.run(now, id, sink, |connection, cx| {
-                    connection.keep_terms(cx, checkpoint)
-                });
-            }
-            inherited.original.release();
+            turn.inherit(inherited);
         }
     }
 
@@ -49,7 +39,7 @@ impl Relay {
     /// Returns how many there were.
     pub fn hand_over(&mut self, now: Instant, sink: &mut impl Sink) -> usize {
         let before = self.flows();
-        self.run_all(now, sink, |connection, cx| {
+        self.turn(now, sink).run_all(|connection, cx| {
             if cx.journal.is_some() && connection.state.flow().is_some_and(Flow::owes_any) {
                 connection.take_flow(cx, End::Shutdown);
             }
@@ -63,33 +53,41 @@ impl Relay {
             journal.close();
         }
     }
+}
 
+impl Turn<'_> {
     /// Owed bytes are delivered whatever the limits say, and even if the connection is now bypassed.
-    fn inherit_debt(&mut self, now: Instant, inherited: Inherited, sink: &mut dyn Sink) {
-        let (checkpoint, policy) = (inherited.checkpoint, Arc::clone(&self.policy));
-        let matched = policy.for_flow(&checkpoint.key, checkpoint.server);
-        let algorithm = matched.rule.algorithm.clone().unwrap_or_default();
-        let rule = Rule {
-            algorithm: Some(algorithm.clone()),
-            ..matched.rule.clone()
-        };
-        let Some(stats_id) = self.destinations.open(&rule) else {
-            return;
-        };
-        let negotiated = checkpoint.negotiated(&self.link);
+    fn inherit(&mut self, inherited: Inherited) {
+        let checkpoint = inherited.checkpoint;
+        if !checkpoint.hosts.lan.template.fits(self.cx.link.framing) {
+            return inherited.original.release();
+        }
+        let (key, id) = (checkpoint.key, self.table.insert(checkpoint.key));
+        if !checkpoint.owes() {
+            self.run(id, |it, cx| it.keep_terms(cx, checkpoint));
+            return inherited.original.release();
+        }
+        let matched = self.policy.for_flow(&key, checkpoint.server);
+        let mut rule = matched.rule.clone();
+        let algorithm = rule.algorithm.get_or_insert_default().clone();
+        let stats_id = self
+            .cx
+            .destinations
+            .open(&rule)
+            .expect("it has an algorithm");
+        let negotiated = checkpoint.negotiated(self.cx.link);
         let mut flow = Box::new(Flow::new(
-            now,
-            checkpoint.key,
+            self.cx.now,
+            key,
             &negotiated,
             &algorithm,
             stats_id,
         ));
-        flow.enrol(&policy, matched, &self.host_cache);
-        let id = self.table.insert(checkpoint.key);
-        if flow.follow(&policy) {
+        flow.enrol(self.policy, matched, self.host_cache);
+        if flow.follow(self.policy) {
             self.unwanted.insert(id);
         }
-        self.run(now, id, sink, |connection, cx| {
+        self.run(id, |connection, cx| {
             let available = flow.inherit(cx, inherited);
             connection.splice(cx, flow);
             connection.doubt(cx, Gap::Absence, checkpoint, Some(available));

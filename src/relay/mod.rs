@@ -15,9 +15,9 @@ mod report;
 mod stats;
 mod table;
 mod trial;
+mod turn;
 
 use std::collections::{BTreeSet, HashSet};
-use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 
 use smoltcp::time::{Duration, Instant};
@@ -26,10 +26,11 @@ use smoltcp::wire::IpProtocol;
 use crate::congestion::HostCache;
 use crate::wire::icmp::TooBig;
 use buffer::pool::Memory;
-use connection::{Connection, Gap};
-use flow::{Context, Flow, Input};
+use connection::Gap;
+use flow::{Context, Input};
 use stats::destinations::DestinationTable;
-use table::{Id, Table};
+use table::{Id, Kind, Table};
+use turn::Turn;
 
 pub use crate::tcp::Counters as LegStats;
 pub use crate::wire::build::TIMESTAMP_LEN;
@@ -137,11 +138,12 @@ impl Relay {
         let Some(datagram) = Datagram::parse(frame.bytes, self.link.framing) else {
             return Verdict::Pass;
         };
+        let mut turn = self.turn(now, sink);
         if datagram.protocol != IpProtocol::Tcp {
             if let Some(message) = TooBig::parse(&datagram, from, frame.checksum_trusted)
-                && let Some(id) = self.table.find(&message.key)
+                && let Some(id) = turn.table.find(&message.key)
             {
-                self.run_flow(now, id, sink, |flow| flow.on_too_big(from, &message));
+                turn.run_flow(id, |flow| flow.on_too_big(from, &message));
             }
             return Verdict::Pass;
         }
@@ -149,25 +151,14 @@ impl Relay {
             return Verdict::Pass;
         };
         let length = packet.segment.len;
+        let segment_size = length.min(frame.segment_size.map_or(length, u32::from));
         let input = Input {
-            segment_size: frame
-                .segment_size
-                .map_or(length, |size| length.min(size.into())),
             packet,
+            segment_size,
             buffer,
         };
-        let verdict = self.on_packet(now, &input, frame.checksum_trusted, sink);
-        while let Some(id) = self
-            .table
-            .take_waiting_for(input.packet.key.hosts[from].addr)
-        {
-            self.run_flow(now, id, sink, |flow| {
-                let sender = &mut flow.legs[from].sender;
-                if sender.awaits_path() {
-                    sender.resume(now);
-                }
-            });
-        }
+        let verdict = turn.on_packet(&input, frame.checksum_trusted);
+        turn.end_outages(from, input.packet.key.hosts[from].addr);
         if verdict == Verdict::Pass {
             self.stats.unspliced_bytes[from.other()] += u64::from(length);
         }
@@ -189,11 +180,7 @@ impl Relay {
         if let Some(journal) = &mut self.journal {
             journal.tidy(now);
         }
-        self.table.fire(now);
-        while let Some(id) = self.table.next_ready() {
-            self.act(now, id, sink, Connection::service);
-            self.table.put_back(id);
-        }
+        self.turn(now, sink).service_all();
     }
 
     /// When `poll` next has work. It may lie in the past.
@@ -215,13 +202,8 @@ impl Relay {
         policy.inherit_links(&self.policy);
         self.unwanted.clear();
         for id in self.table.ids() {
-            if self
-                .table
-                .get(id)
-                .state
-                .flow_mut()
-                .is_some_and(|it| it.follow(&policy))
-            {
+            let flow = self.table.get(id).state.flow_mut();
+            if flow.is_some_and(|it| it.follow(&policy)) {
                 self.unwanted.insert(id);
                 self.table.wake(id);
             }
@@ -238,8 +220,7 @@ impl Relay {
     pub fn drain(&mut self) {
         self.draining = true;
         for id in self.table.ids() {
-            let connection = self.table.get(id);
-            if let Some(handshake) = connection.handshake() {
+            if let Some(handshake) = self.table.get(id).handshake() {
                 handshake.forgo_splice();
             }
             self.table.wake(id);
@@ -248,9 +229,8 @@ impl Relay {
 
     /// To be called before anything else when frames may have gone around the relay for a while.
     pub fn missed_frames(&mut self, now: Instant, sink: &mut impl Sink) {
-        self.run_all(now, sink, |connection, cx| {
-            connection.on_gap(cx, Gap::Absence)
-        });
+        self.turn(now, sink)
+            .run_all(|it, cx| it.on_gap(cx, Gap::Absence));
     }
 
     /// The interface has gone down, which makes a NAT on this machine forget its connections.
@@ -264,136 +244,38 @@ impl Relay {
 
     /// Lets go of every flow now. Those that still owe bytes are reset at both ends.
     pub fn abort(&mut self, now: Instant, sink: &mut impl Sink) {
-        self.run_all(now, sink, |connection, cx| {
-            connection.abort(cx, End::Deadline)
-        });
+        self.turn(now, sink)
+            .run_all(|it, cx| it.abort(cx, End::Deadline));
     }
 
     /// The number of spliced flows.
     pub fn flows(&self) -> usize {
-        self.table.census().flows as usize
+        self.table.count(Kind::Flow)
     }
 
     pub fn limits(&self) -> Limits {
         self.limits
     }
 
-    fn on_packet(
-        &mut self,
-        now: Instant,
-        input: &Input<'_>,
-        checksum_trusted: bool,
-        sink: &mut dyn Sink,
-    ) -> Verdict {
-        let (packet, flags) = (&input.packet, input.packet.segment.flags);
-        let known = self.table.find(&packet.key);
-        let flow = known.and_then(|id| self.table.get(id).state.flow());
-        let rtt = flow.map_or(Duration::ZERO, Flow::wan_rtt);
-        self.shortest_rtt = Some(self.shortest_rtt.map_or(rtt, |shortest| shortest.min(rtt)));
-        let is_syn = flags.syn && !flags.ack && !flags.rst;
-        if known.is_none() && !is_syn {
-            return Verdict::Pass;
+    fn turn<'a>(&'a mut self, now: Instant, sink: &'a mut dyn Sink) -> Turn<'a> {
+        Turn {
+            table: &mut self.table,
+            policy: &self.policy,
+            limits: &self.limits,
+            host_cache: &self.host_cache,
+            unwanted: &mut self.unwanted,
+            shortest_rtt: &mut self.shortest_rtt,
+            is_draining: self.draining,
+            cx: Context {
+                now,
+                link: &self.link,
+                memory: &mut self.memory,
+                journal: &mut self.journal,
+                stats: &mut self.stats,
+                destinations: &mut self.destinations,
+                sink,
+                keeps_terms: self.keeps_terms,
+            },
         }
-        if !checksum_trusted && !packet.checksum_holds() {
-            self.stats.discarded.count(Discard::Checksum);
-            return flow.map_or(Verdict::Pass, |_| Verdict::Consumed);
-        }
-        // The answer to a stale SYN would replace a flow that lives, and may owe bytes by then.
-        let opens = is_syn && !flow.is_some_and(|it| it.began_with(packet));
-        let id = known.unwrap_or_else(|| self.table.insert(packet.key));
-        if !is_syn && let Some(verdict) = self.follow_handshake(now, id, packet, sink) {
-            return verdict;
-        }
-        match self.run(now, id, sink, |connection, cx| {
-            connection.on_packet(cx, input)
-        }) {
-            Some(Verdict::Pass) if opens => self.begin_handshake(now, id, packet, sink),
-            Some(Verdict::Pass) => {
-                self.take_up(now, id, sink);
-                Verdict::Pass
-            }
-            Some(Verdict::Consumed) | None => Verdict::Consumed,
-        }
-    }
-
-    fn run_all(
-        &mut self,
-        now: Instant,
-        sink: &mut dyn Sink,
-        action: impl Fn(&mut Connection, &mut Context<'_>),
-    ) {
-        for id in self.table.ids() {
-            self.run(now, id, sink, &action);
-        }
-    }
-
-    fn run_flow(
-        &mut self,
-        now: Instant,
-        id: Id,
-        sink: &mut dyn Sink,
-        action: impl FnOnce(&mut Flow),
-    ) {
-        self.run(now, id, sink, |connection, _| {
-            connection.state.flow_mut().map(action)
-        });
-    }
-
-    /// Runs `action` on a connection, and has it serviced in the next poll. Its `id` holds until then.
-    fn run<T>(
-        &mut self,
-        now: Instant,
-        id: Id,
-        sink: &mut dyn Sink,
-        action: impl FnOnce(&mut Connection, &mut Context<'_>) -> T,
-    ) -> Option<T> {
-        self.table.wake(id);
-        self.act(now, id, sink, action)
-    }
-
-    /// A panic ends this connection's flow alone.
-    fn act<T>(
-        &mut self,
-        now: Instant,
-        id: Id,
-        sink: &mut dyn Sink,
-        action: impl FnOnce(&mut Connection, &mut Context<'_>) -> T,
-    ) -> Option<T> {
-        let (is_unwanted, dormant) = (self.unwanted.contains(&id), self.table.census().dormant);
-        let connection = self.table.get(id);
-        let mut cx = Context {
-            now,
-            link: &self.link,
-            memory: &mut self.memory,
-            journal: &mut self.journal,
-            stats: &mut self.stats,
-            destinations: &mut self.destinations,
-            sink,
-            keeps_terms: self.keeps_terms,
-            departure: self
-                .draining
-                .then_some(End::Shutdown)
-                .or(is_unwanted.then_some(End::Policy)),
-        };
-        let result = catch_unwind(AssertUnwindSafe(|| action(connection, &mut cx))).ok();
-        if result.is_none() {
-            connection.on_fault(&mut cx);
-        }
-        match connection.state.flow_mut() {
-            Some(flow) => flow.report(&mut self.destinations),
-            None if is_unwanted => drop(self.unwanted.remove(&id)),
-            None => {}
-        }
-        self.table.recount(id);
-        if self.table.census().dormant as usize > self.limits.max_flows.max(dormant as usize) {
-            self.forget_one_dormant(now, id, sink);
-        }
-        result
-    }
-
-    #[cold]
-    fn forget_one_dormant(&mut self, now: Instant, newest: Id, sink: &mut dyn Sink) {
-        let id = self.table.find_needless_dormant().unwrap_or(newest);
-        self.run(now, id, sink, Connection::forget);
     }
 }

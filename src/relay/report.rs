@@ -5,6 +5,7 @@ use std::sync::Arc;
 use smoltcp::time::Instant;
 
 use super::journal::Journal;
+use super::table::Kind;
 use super::{Cursor, DestinationStats, FlowInfo, Relay, Stats};
 use crate::congestion::LinkReport;
 
@@ -28,9 +29,9 @@ impl Relay {
     /// The statistics without the destinations, of which there may be thousands.
     pub fn totals(&self) -> Stats {
         Stats {
-            pending_handshakes: self.table.census().handshakes.into(),
+            pending_handshakes: self.table.count(Kind::Handshake) as u64,
             buffer_bytes: self.memory.used(),
-            dormant: self.table.census().dormant.into(),
+            dormant: self.table.count(Kind::Dormant) as u64,
             lacks_journal: self.keeps_terms && self.journal.is_none(),
             journal_bytes: self.memory.used_by_journal(),
             journal_shortages: self.journal.as_ref().map_or(0, Journal::shortages),

@@ -21,6 +21,23 @@ impl Side {
         }
     }
 
+    /// The sides of which `test` holds.
+    pub fn those(mut test: impl FnMut(Self) -> bool) -> impl Iterator<Item = Self> {
+        Self::BOTH.into_iter().filter(move |&side| test(side))
+    }
+
+    pub fn find(test: impl FnMut(Self) -> bool) -> Option<Self> {
+        Self::those(test).next()
+    }
+
+    pub fn any(test: impl FnMut(Self) -> bool) -> bool {
+        Self::BOTH.into_iter().any(test)
+    }
+
+    pub fn all(test: impl FnMut(Self) -> bool) -> bool {
+        Self::BOTH.into_iter().all(test)
+    }
+
     pub const fn label(self) -> &'static str {
         match self {
             Self::Lan => "lan",
@@ -114,6 +131,16 @@ pub enum Verdict {
     Pass,
     /// The relay has dealt with it.
     Consumed,
+}
+
+impl Verdict {
+    pub fn consumed_if(is_consumed: bool) -> Self {
+        if is_consumed {
+            Self::Consumed
+        } else {
+            Self::Pass
+        }
+    }
 }
 
 /// A frame that the relay has made: `headers`, then each part of `payload`.

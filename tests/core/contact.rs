@@ -24,13 +24,13 @@ fn a_server_that_may_have_sent_a_cookie_hears_only_the_first_number() {
 fn a_short_first_request_is_acknowledged_when_the_server_has_it() {
     for client in Side::BOTH {
         let mut g = opened_by(client);
-        let heard = g.takes(client, ". 0:300 ack 0").listen(client, 100);
+        let heard = g.takes(client, ". 0:900 ack 0").listen(client, 100);
         assert!(
             heard.iter().all(|(_, it)| it.ends_with("ack 0")),
             "{heard:?}"
         );
-        let heard = g.takes(client.other(), ". 0 ack 300").listen(client, 0);
-        assert!(matches!(&heard[..], [(_, ack)] if ack == ". 0 ack 300"));
+        let heard = g.takes(client.other(), ". 0 ack 900").listen(client, 0);
+        assert!(matches!(&heard[..], [(_, ack)] if ack == ". 0 ack 900"));
     }
 }
 

@@ -150,6 +150,52 @@ fn a_fin_whose_ack_is_held_is_not_owed() {
     assert_eq!((g.relay.flows(), g.relay.stats().dormant), (0, 1));
 }
 
+#[test]
+fn a_source_that_has_only_just_passed_the_owed_bytes_proves_nothing() {
+    after_each_gap(false, |g, source| {
+        show(g, source, ". 1500 ack 0");
+        assert_eq!(data(g, source.other(), 3000), [""; 0]);
+        show(g, source, ". 2000 ack 0");
+        assert_eq!(data(g, source.other(), FAST_REPAIR - 1), [""; 0]);
+        assert!(!data(g, source.other(), 3000).is_empty());
+    });
+}
+
+#[test]
+fn owed_bytes_outlast_an_outage_that_began_in_the_gap() {
+    for has_answered in [false, true] {
+        after_each_gap(false, |g, source| {
+            // With the other direction so far on, the proof takes seconds.
+            show(g, source, ". 2000 ack 900000");
+            if has_answered {
+                show(g, source.other(), ". 900000 ack 1000");
+            }
+            for _ in 0..60 {
+                g.listen(source, 10_000);
+                if !has_answered {
+                    show(g, source, ". 2000 ack 900000");
+                }
+            }
+            let is_paid = |_| {
+                show(g, source.other(), ". 900000 ack 1000");
+                show(g, source, ". 2000 ack 900000");
+                data(g, source.other(), 1000)
+                    .iter()
+                    .any(|it| it.starts_with(". 1000:"))
+            };
+            assert!((0..9).any(is_paid));
+        });
+    }
+}
+
+#[test]
+fn an_abort_that_no_bytes_stand_before_passes() {
+    after_each_gap(false, |g, source| {
+        g.passes(source.other(), "R. 0 ack 1000")
+            .has_ended(End::Reset);
+    });
+}
+
 /// The gateway has not been told of this gap.
 #[test]
 fn an_echo_of_a_timestamp_that_we_never_sent_stops_the_bytes() {

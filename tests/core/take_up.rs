@@ -90,6 +90,17 @@ fn a_reload_that_ends_a_bypass_takes_its_connections_up() {
 }
 
 #[test]
+fn handshakes_that_are_followed_only_for_their_terms_leave_the_others_room() {
+    let (mut gateway, _storage) = bypassed();
+    gateway.connection = 1;
+    gateway.passes(Side::Lan, "S -1").connection = 2;
+    let mut settings = Settings::default();
+    settings.limits.max_handshakes = 1;
+    gateway.relay.reload(Arc::new(Policy::new(settings)));
+    gateway.open();
+}
+
+#[test]
 fn an_evicted_flow_returns_when_there_is_room() {
     let (mut gateway, _storage) = keeping_state(None);
     let mut settings = Settings::default();

@@ -10,7 +10,7 @@ use crate::relay::flow::{Context, Flow};
 use crate::relay::identity::{Fit, Proof, Standing};
 use crate::relay::journal::GIVE_UP;
 use crate::relay::stats::End;
-use crate::tcp::{Offset, Segment, earliest};
+use crate::tcp::{Offset, earliest};
 use crate::wire::frame::{Side, Sides, Verdict};
 use crate::wire::parse::Packet;
 
@@ -37,9 +37,7 @@ pub enum Ruling {
     Ask,
     Repay,
     /// It has been moved to where its hosts are. The one on this side no longer has the connection.
-    Splice {
-        gone: Option<Side>,
-    },
+    Splice(Option<Side>),
     End(End),
 }
 
@@ -53,6 +51,8 @@ pub struct Claim {
     began: Instant,
     rounds: u32,
     fruitless_rounds: u32,
+    /// The hosts that have spoken since the last such round.
+    has_answered: Sides<bool>,
     next_round: Instant,
 }
 
@@ -72,6 +72,7 @@ impl Claim {
             began: now,
             rounds: 0,
             fruitless_rounds: 0,
+            has_answered: Sides::default(),
             next_round: now,
         }
     }
@@ -80,18 +81,18 @@ impl Claim {
         self.proof.note_gone(side);
     }
 
+    /// More packets have gone unseen, so all must be shown again.
     pub fn on_gap(&mut self, now: Instant) {
-        self.proof.start_over();
-        (self.is_proven, self.began, self.next_round) = (false, now, now);
-        (self.rounds, self.fruitless_rounds) = (0, 0);
+        let current = self.proof.current;
+        *self = Self::new(now, self.gap, self.proof.before, self.inherited);
+        self.proof.current = current;
     }
 
     /// The latest that is known of the connection for sure.
     pub fn checkpoint(&self) -> Checkpoint {
-        if self.is_proven {
-            self.proof.current
-        } else {
-            self.proof.before
+        match self.is_proven {
+            true => self.proof.current,
+            false => self.proof.before,
         }
     }
 
@@ -104,16 +105,16 @@ impl Claim {
     ) -> Option<Verdict> {
         let (from, segment) = (packet.from, &packet.segment);
         if segment.flags.rst {
-            let is_expected = self.proof.expects_reset(from, segment);
-            if is_expected && !flow.legs[from].sender.explains_reset() {
+            if !self.proof.expects_reset(from, segment) {
+                return Some(Verdict::Pass);
+            }
+            // An abort has the ACK flag, and waits only behind its own host's bytes.
+            let may_pass = segment.flags.ack && !self.proof.is_owed(from);
+            if !flow.legs[from].sender.explains_reset() {
                 self.on_answer(now, from);
                 self.note_gone(from);
             }
-            return Some(if is_expected {
-                Verdict::Consumed
-            } else {
-                Verdict::Pass
-            });
+            return Some(Verdict::consumed_if(!may_pass));
         }
         let earlier = self.proof.current;
         let at = match earlier.place(now, from, segment) {
@@ -125,8 +126,8 @@ impl Claim {
         let leaps = |it: Side| {
             !earlier.streams[it].owes() && at[it] > earlier.streams[it].highest + earlier.flight(it)
         };
-        let is_first = Side::BOTH.iter().all(|&it| self.proof.is_silent(it));
-        if !is_first && Side::BOTH.into_iter().any(leaps) {
+        let is_first = Side::all(|it| self.proof.is_silent(it));
+        if !is_first && Side::any(leaps) {
             self.on_gap(now);
         }
         let is_for_us = flow.overhear(packet, self.proof.is_silent(from));
@@ -140,19 +141,13 @@ impl Claim {
         let oversteps = segment.len > 0
             && self.proof.is_owed(from)
             && at[from] >= stream.end.max(stream.delivered + u64::from(to.window));
-        Some(
-            match is_for_us || (oversteps && self.is_patient() && !self.is_proven) {
-                true => Verdict::Consumed,
-                false => Verdict::Pass,
-            },
-        )
+        let is_held = oversteps && self.is_patient() && !self.is_proven;
+        Some(Verdict::consumed_if(is_for_us || is_held))
     }
 
     pub fn rule(&mut self, cx: &mut Context<'_>, flow: &mut Flow) -> Ruling {
-        let gone = Side::BOTH
-            .into_iter()
-            .find(|&side| self.proof.is_gone(side));
-        if self.debts(flow).next().is_none() {
+        let gone = Side::find(|side| self.proof.is_gone(side));
+        if self.debts().next().is_none() {
             return Ruling::End(self.settle(cx, flow, gone));
         }
         let is_mute = Sides::from_fn(|side| !(self.is_patient() && flow.may_ask(side)));
@@ -161,31 +156,33 @@ impl Claim {
             self.inherited
                 .is_some_and(|it| streams[source].delivered < it[source])
         };
-        for source in self.debts(flow) {
+        for source in self.debts() {
             standing = standing.max(match self.proof.standing(cx.now, source) {
                 Standing::SourceOnly if !is_mute[source.other()] => Standing::Open,
                 standing => standing,
             });
         }
-        let has_lost_bytes = self.debts(flow).any(is_lost);
+        let has_lost_bytes = self.debts().any(is_lost);
         if standing == Standing::Proven && !self.is_proven {
             if self.inherited.take().is_some() && !has_lost_bytes {
                 let owed = |it: Side| streams[it].data_end().saturating_sub(streams[it].delivered);
-                cx.stats.rescued_bytes += self.debts(flow).map(owed).sum::<u64>();
+                cx.stats.rescued_bytes += self.debts().map(owed).sum::<u64>();
             }
             self.is_proven = true;
             self.proof.before = self.proof.resumption();
             flow.move_to(cx, &self.proof.before);
         }
-        let silent = Side::BOTH
-            .into_iter()
-            .find(|&side| self.proof.is_silent(side));
+        let silent = Side::find(|side| self.proof.is_silent(side));
         match (self.is_proven, silent) {
+            // Its bytes may well have arrived, and a reset would end a sound connection.
+            (_, Some(_)) if flow.has_timed_out(cx.now) && flow.has_sent_blind() => {
+                Ruling::End(End::Rerouted)
+            }
             _ if flow.has_timed_out(cx.now) => give_up(cx, flow, End::TimedOut),
             (true, _) if has_lost_bytes => give_up(cx, flow, End::Lost),
             (true, None) if self.gap == Gap::Absence || gone.is_some() => {
                 flow.move_to(cx, &self.proof.resumption());
-                Ruling::Splice { gone }
+                Ruling::Splice(gone)
             }
             (true, Some(side)) if !is_mute[side] => Ruling::Ask,
             (true, _) => Ruling::Repay,
@@ -206,7 +203,7 @@ impl Claim {
         if cx.now < self.next_round {
             return;
         }
-        let first = self.first_asked(flow);
+        let (first, pause) = self.order();
         for to in Side::BOTH {
             let is_due = match self.rounds {
                 0 => to == first && self.proof.is_silent(to),
@@ -217,58 +214,44 @@ impl Claim {
                 self.send_keepalive(cx, flow, to);
             }
         }
-        let awaits_first = self.proof.is_silent(first) && flow.may_ask(first);
-        self.next_round = cx.now
-            + match self.rounds {
-                0 if !awaits_first => self.pause_after_first(),
-                rounds => self.proof.fast_repair() + (ROUND_INTERVAL << rounds.min(MOST_DOUBLINGS)),
-            };
+        let is_waiting = self.rounds > 0 || (self.proof.is_silent(first) && flow.may_ask(first));
+        let wait = self.proof.fast_repair() + (ROUND_INTERVAL << self.rounds.min(MOST_DOUBLINGS));
+        self.next_round = cx.now + if is_waiting { wait } else { pause };
         self.rounds += 1;
-        self.fruitless_rounds += u32::from(!Side::BOTH.iter().any(|&it| self.proof.is_silent(it)));
+        if self.has_answered.lan && self.has_answered.wan {
+            (self.fruitless_rounds, self.has_answered) =
+                (self.fruitless_rounds + 1, Sides::default());
+        }
     }
 
     /// Sends owed bytes beside the hosts' own talk. The destination would refuse them with an ACK
     /// far behind the source's, so that is brought up to date. Their TSval never is.
     pub fn repay(&self, cx: &mut Context<'_>, flow: &mut Flow) {
-        for to in self.creditors(flow) {
+        for to in self.creditors() {
             let latest = self.proof.current.keepalive(to);
-            flow.repay(cx, to, self.proof.is_silent(to), |own| Segment {
-                ack: latest.ack,
-                window: latest.window,
-                timestamp: own
-                    .timestamp
-                    .zip(latest.timestamp)
-                    .map(|(mut own, latest)| {
-                        own.echo = latest.echo;
-                        own
-                    }),
-                ..own
+            flow.repay(cx, to, self.proof.is_silent(to), |own| {
+                (own.ack, own.window) = (latest.ack, latest.window);
+                if let Some((option, latest)) = own.timestamp.as_mut().zip(latest.timestamp) {
+                    option.echo = latest.echo;
+                }
             });
         }
     }
 
     pub fn repayment_deadline(&self, flow: &Flow) -> Option<Instant> {
-        earliest(
-            self.creditors(flow)
-                .map(|to| flow.legs[to].sender.deadline()),
-        )
+        earliest(self.creditors().map(|to| flow.legs[to].sender.deadline()))
     }
 
     /// The sources whose bytes may still need us.
-    fn debts(&self, flow: &Flow) -> impl Iterator<Item = Side> + use<> {
-        let has_tries = |source: Side| !flow.legs[source.other()].sender.has_used_all_blind_tries();
-        let is_owed = Sides::from_fn(|source| self.proof.is_owed(source) && has_tries(source));
-        Side::BOTH
-            .into_iter()
-            .filter(move |&source| is_owed[source])
+    fn debts(&self) -> impl Iterator<Item = Side> {
+        Side::those(|source| self.proof.is_owed(source))
     }
 
     /// The hosts that may be sent bytes. One that can be heard must show its own hole first.
-    fn creditors(&self, flow: &Flow) -> impl Iterator<Item = Side> + use<> {
-        let may_send = Sides::from_fn(|to| self.is_proven || self.proof.is_silent(to));
-        self.debts(flow)
-            .map(Side::other)
-            .filter(move |&to| may_send[to])
+    fn creditors(&self) -> impl Iterator<Item = Side> {
+        Side::those(|to| {
+            self.proof.is_owed(to.other()) && (self.is_proven || self.proof.is_silent(to))
+        })
     }
 
     /// Nothing is owed any more. If one host has aborted, the other may not have been told. It gets
@@ -277,14 +260,14 @@ impl Claim {
         let Some(gone) = gone else {
             return End::Rerouted;
         };
-        let (before, now) = (
-            &self.proof.before.streams[gone],
-            &self.proof.current.streams[gone],
-        );
-        let is_told = self.proof.is_silent(gone.other()) || self.proof.is_gone(gone.other());
-        if !is_told && !before.is_closed() && now.delivered == before.end {
+        let (before, other) = (&self.proof.before.streams[gone], gone.other());
+        let is_told = self.proof.is_silent(other) || self.proof.is_gone(other);
+        if !is_told
+            && !before.is_closed()
+            && self.proof.current.streams[gone].delivered == before.end
+        {
             flow.move_to(cx, &self.proof.current);
-            flow.send_reset(cx, gone.other());
+            flow.send_reset(cx, other);
         }
         End::Reset
     }
@@ -293,31 +276,20 @@ impl Claim {
         self.gap == Gap::Absence && self.rounds < PATIENT_ROUNDS
     }
 
-    /// The destination's echo can prove all by itself. Without timestamps it must speak last.
-    fn first_asked(&self, flow: &Flow) -> Side {
-        let source = self.debts(flow).next().unwrap_or(Side::Lan);
-        if self.has_timestamps() {
-            source.other()
-        } else {
-            source
+    /// Who is asked first, and the pause before the other. The destination's echo can prove all by
+    /// itself. Without timestamps it must speak last, when the hole has had time to close.
+    fn order(&self) -> (Side, Duration) {
+        let source = self.debts().next().unwrap_or(Side::Lan);
+        match self.proof.before.hosts[source].terms.tsval {
+            Some(_) => (source.other(), Duration::ZERO),
+            None => (source, self.proof.fast_repair()),
         }
-    }
-
-    fn pause_after_first(&self) -> Duration {
-        if self.has_timestamps() {
-            Duration::ZERO
-        } else {
-            self.proof.fast_repair()
-        }
-    }
-
-    fn has_timestamps(&self) -> bool {
-        self.proof.before.hosts.lan.terms.tsval.is_some()
     }
 
     fn on_answer(&mut self, now: Instant, from: Side) {
+        self.has_answered[from] = true;
         if self.rounds == 1 && self.proof.is_silent(from) {
-            self.next_round = self.next_round.min(now + self.pause_after_first());
+            self.next_round = self.next_round.min(now + self.order().1);
         }
     }
 
@@ -326,10 +298,8 @@ impl Claim {
         let mut keepalive = self.proof.current.keepalive(to);
         // A later TSval must not move the echo that we are asking for.
         let sent = self.proof.resumption().hosts[to.other()].terms.tsval;
-        if let Some((option, value)) = keepalive
-            .timestamp
-            .as_mut()
-            .zip(self.proof.echo(to).or(sent))
+        if let (Some(option), Some(value)) =
+            (&mut keepalive.timestamp, self.proof.echo(to).or(sent))
         {
             option.value = value;
         }

@@ -106,7 +106,7 @@ impl Dormant {
             let is_closing = streams[side].fin.is_some() && !streams[side].is_closed();
             self.heard[side].is_some_and(|at| now <= at + FRESH) && !is_closing
         };
-        if now < self.not_before || !Side::BOTH.into_iter().all(is_known) {
+        if now < self.not_before || !Side::all(is_known) {
             self.ready_since = None;
             return false;
         }

@@ -106,8 +106,8 @@ impl Connection {
         }
     }
 
-    /// Runs the timers that are due, and sends what can be sent.
-    pub fn service(&mut self, cx: &mut Context<'_>) {
+    /// Runs the timers that are due, and sends what can be sent. With a `departure` it steps aside.
+    pub fn service(&mut self, cx: &mut Context<'_>, departure: Option<End>) {
         self.subject
             .take_if(|it| !it.service(cx.now, cx.destinations));
         if let Some(handshake) = self.handshake().filter(|it| it.expiry() <= cx.now) {
@@ -119,7 +119,7 @@ impl Connection {
         self.review_claim(cx);
         if let State::Spliced(flow) = &self.state {
             let expired = flow.expiry().filter(|(at, _)| *at <= cx.now);
-            if let Some(reason) = cx.departure.or(expired.map(|(_, reason)| reason)) {
+            if let Some(reason) = departure.or(expired.map(|(_, reason)| reason)) {
                 self.leave(reason);
             }
         }
@@ -296,7 +296,7 @@ impl Connection {
         match outcome {
             Outcome::Done(verdict) => return verdict,
             Outcome::Urgent(verdict) => {
-                self.service(cx);
+                self.service(cx, None);
                 return verdict;
             }
             Outcome::Detour => {
@@ -307,7 +307,7 @@ impl Connection {
             Outcome::Unspliceable(reason) => self.leave(reason),
         }
         // At once, since a new connection on the same ports may be next in the batch.
-        self.service(cx);
+        self.service(cx, None);
         // What we cannot relay passes if we have left. If not, its sender will repeat it.
         match (outcome, self.state.flow()) {
             (Outcome::Unspliceable(_), None) => Verdict::Pass,
@@ -351,32 +351,22 @@ impl Connection {
         let (State::Unproven(flow, claim) | State::Repaying(flow, claim)) = &mut self.state else {
             return false;
         };
-        match (claim.rule(cx, flow), std::mem::take(&mut self.state)) {
-            (Ruling::Ask, State::Repaying(flow, claim)) => {
-                self.state = State::Unproven(flow, claim)
+        let ruling = claim.rule(cx, flow);
+        self.state = match (ruling, std::mem::take(&mut self.state)) {
+            (Ruling::Ask, State::Repaying(flow, claim)) => State::Unproven(flow, claim),
+            (Ruling::Repay, State::Unproven(flow, claim)) => State::Repaying(flow, claim),
+            (Ruling::Splice(_), State::Unproven(mut flow, _) | State::Repaying(mut flow, _)) => {
+                flow.resume_relaying(cx);
+                State::Spliced(flow)
             }
-            (Ruling::Repay, State::Unproven(flow, claim)) => {
-                self.state = State::Repaying(flow, claim)
-            }
-            (Ruling::Ask | Ruling::Repay, unchanged) => self.state = unchanged,
-            (Ruling::End(end), state) => {
-                self.state = state;
-                self.end(cx, end);
-            }
-            (Ruling::Splice { gone }, state) => {
-                self.state = state;
-                self.state.enter(|mut flow| {
-                    flow.resume_relaying(cx);
-                    State::Spliced(flow)
-                });
-                match gone {
-                    Some(side) => self.on_reset(cx, side, true),
-                    None if !cx.keeps_terms => self.leave(End::Rerouted),
-                    None => {}
-                }
-                return true;
-            }
+            (_, unchanged) => unchanged,
+        };
+        match ruling {
+            Ruling::End(end) => self.end(cx, end),
+            Ruling::Splice(Some(gone)) => self.on_reset(cx, gone, true),
+            Ruling::Splice(None) if !cx.keeps_terms => self.leave(End::Rerouted),
+            _ => {}
         }
-        false
+        matches!(ruling, Ruling::Splice(_))
     }
 }

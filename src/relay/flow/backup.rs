@@ -140,20 +140,17 @@ impl Flow {
             journal.write(&mut backup.record, &self.checkpoint_up_to(safe));
         }
         backup.bytes.take_if(|bytes| {
-            for source in Side::BOTH.into_iter().filter(|_| is_due) {
+            for source in Side::those(|_| is_due) {
                 journal.release(&mut bytes.tails[source].chain, delivered[source], cx.memory);
             }
-            if Side::BOTH
-                .into_iter()
-                .all(|it| safe[it] >= self.legs[it].receiver.acked())
-            {
+            if Side::all(|it| safe[it] >= self.legs[it].receiver.acked()) {
                 bytes
                     .original
                     .take()
                     .into_iter()
                     .for_each(Original::release);
             }
-            Side::BOTH.into_iter().all(|source| {
+            Side::all(|source| {
                 bytes.tails[source].chain.is_empty()
                     && self.legs[source].receiver.next() <= delivered[source]
             })

@@ -57,7 +57,8 @@ impl Flow {
     pub(super) fn must_await_ack(&self, source: Side) -> bool {
         let sender = &self.legs[source.other()].sender;
         self.hosts[source.other()].contact == Contact::Opening
-            && self.legs[source].receiver.data_end() < sender.acked() + u64::from(sender.mss())
+            && self.legs[source].receiver.data_end()
+                < sender.acked() + u64::from(self.hosts[source.other()].mss)
     }
 
     /// Whether a reset that answers a segment is the host's own word. If only what we said unasked
@@ -124,10 +125,7 @@ impl Flow {
             Contact::Asked(since) => since + ANSWER_WITHIN <= now,
             contact => contact == Contact::Lapsed,
         };
-        let (has_lost_a_host, is_idle) = (
-            Side::BOTH.into_iter().any(is_gone),
-            self.last_heard + IDLE <= now,
-        );
+        let (has_lost_a_host, is_idle) = (Side::any(is_gone), self.last_heard + IDLE <= now);
         if !self.is_drained_both_ways() || has_lost_a_host || !(is_idle && self.extended) {
             return self.is_drained_both_ways() && (has_lost_a_host || is_idle);
         }

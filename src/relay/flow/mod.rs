@@ -48,8 +48,6 @@ pub struct Context<'a> {
     pub sink: &'a mut dyn Sink,
     /// The relay takes connections up in mid-stream.
     pub keeps_terms: bool,
-    /// The reason for which the relay wants this connection to step aside.
-    pub departure: Option<End>,
 }
 
 /// A packet, as the driver has read it.
@@ -247,7 +245,7 @@ impl Flow {
     /// All that it owes has gone to hosts whose ACKs cannot be heard.
     pub fn has_sent_blind(&self) -> bool {
         let is_sent = |to: Side| !self.owes(to.other()) || self.legs[to].sender.has_sent_blind();
-        Side::BOTH.into_iter().all(is_sent)
+        Side::all(is_sent)
     }
 
     /// We have acknowledged something from `source` that its destination has not.

@@ -11,19 +11,17 @@ const SAFE_MSS: u32 = 524;
 
 /// The sides that we still talk to.
 pub(super) fn audience(modes: Sides<Mode>) -> impl Iterator<Item = Side> {
-    Side::BOTH
-        .into_iter()
-        .filter(move |to| modes[to.other()] != Mode::Refused)
+    Side::those(move |to| modes[to.other()] != Mode::Refused)
 }
 
 impl Flow {
     pub(super) fn send_data(&mut self, cx: &mut Context<'_>, modes: Sides<Mode>) {
         for to in audience(modes) {
-            self.poll_leg(cx, to, |segment| segment);
+            self.poll_leg(cx, to, |_| ());
         }
         for source in audience(modes) {
             if self.ask_during_outage(cx.now, source) {
-                self.poll_leg(cx, source, |segment| segment);
+                self.poll_leg(cx, source, |_| ());
             }
         }
     }
@@ -36,13 +34,13 @@ impl Flow {
         }
     }
 
-    /// Sends owed bytes to a host that talks to its peer directly, each under the header that `amend` makes.
+    /// Sends owed bytes to a host that talks to its peer directly, with headers that `amend` has changed.
     pub fn repay(
         &mut self,
         cx: &mut Context<'_>,
         to: Side,
         is_unheard: bool,
-        amend: impl Fn(Segment) -> Segment,
+        amend: impl Fn(&mut Segment),
     ) {
         let delivered = self.legs[to].sender.acked();
         self.streams[to.other()]
@@ -88,10 +86,10 @@ impl Flow {
         builder.send(&[], cx.link.offload, cx.sink);
     }
 
-    fn poll_leg(&mut self, cx: &mut Context<'_>, to: Side, amend: impl Fn(Segment) -> Segment) {
+    fn poll_leg(&mut self, cx: &mut Context<'_>, to: Side, amend: impl Fn(&mut Segment)) {
         self.fit_segments(cx, to);
         while let Some(mut emission) = self.legs[to].poll_data(cx.now) {
-            emission.segment = amend(emission.segment);
+            amend(&mut emission.segment);
             self.emit(cx, to, &emission);
         }
     }

@@ -194,6 +194,6 @@ impl Flow {
             true => SILENCE_AFTER_FIN,
             false => SILENCE_WITHOUT_FIN,
         };
-        (Side::BOTH.into_iter().all(may_be_over) && self.is_drained_both_ways()).then_some(silence)
+        (Side::all(may_be_over) && self.is_drained_both_ways()).then_some(silence)
     }
 }

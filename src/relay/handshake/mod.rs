@@ -68,7 +68,6 @@ pub struct Handshake {
 /// What a segment did to a handshake.
 #[derive(Debug)]
 pub enum Progress {
-    None,
     /// The SYN-ACK is to go on with these.
     Answered(Extensions),
     Complete(Box<Negotiated>),
@@ -145,50 +144,35 @@ impl Handshake {
         self.wanted = None;
     }
 
-    /// Takes in any segment but a plain SYN.
-    pub fn on_segment(&mut self, now: Instant, packet: &Packet<'_>, link: &Link) -> Progress {
-        let segment = &packet.segment;
-        let from_client = packet.from == self.client;
+    /// Takes in any segment but a plain SYN. `None` if that changes nothing.
+    pub fn on_segment(
+        &mut self,
+        now: Instant,
+        packet: &Packet<'_>,
+        link: &Link,
+    ) -> Option<Progress> {
+        let (segment, from_client) = (&packet.segment, packet.from == self.client);
         if segment.flags.rst {
-            let valid = if from_client {
-                segment.seq == self.syn.segment.seq + 1
-            } else {
-                self.syn.is_acked_by(segment)
+            let is_valid = match from_client {
+                true => segment.seq == self.syn.segment.seq + 1,
+                false => self.syn.is_acked_by(segment),
             };
-            return if valid {
-                Progress::Failed(Bypass::NoHandshake)
-            } else {
-                Progress::None
-            };
+            return is_valid.then_some(Progress::Failed(Bypass::NoHandshake));
         }
         if !from_client {
             let answers = segment.flags.syn && self.syn.is_acked_by(segment);
-            return if answers {
-                self.on_syn_ack(now, packet, link)
-            } else {
-                Progress::None
-            };
+            return answers.then(|| self.on_syn_ack(now, packet, link));
         }
-        let Some(syn_ack) = self
-            .syn_ack
-            .filter(|offer| offer.is_acked_by(segment) && !segment.flags.syn)
-        else {
-            return Progress::None;
-        };
+        let syn_ack = self.syn_ack?;
         // Splicing only now keeps a SYN flood out of the flow table. The client's first ACK may
         // have been lost, so a later segment of its first window will do as well.
-        let ahead = segment
-            .seq
-            .0
-            .wrapping_sub(self.syn.segment.seq.0)
-            .wrapping_sub(1);
-        if !(0..=i32::from(syn_ack.segment.window)).contains(&ahead) {
-            return Progress::None;
-        }
-        match packet.unspliceable {
+        let ahead = segment.seq.0.wrapping_sub((self.syn.segment.seq + 1).0);
+        let is_in_window = (0..=i32::from(syn_ack.segment.window)).contains(&ahead);
+        let completes = syn_ack.is_acked_by(segment) && !segment.flags.syn && is_in_window;
+        completes.then(|| match packet.unspliceable {
             Some(unspliceable) => Progress::Failed(unspliceable.into()),
             None => self.complete(Some(now), &packet.key, &syn_ack, link),
-        }
+        })
     }
 
     fn on_syn_ack(&mut self, now: Instant, packet: &Packet<'_>, link: &Link) -> Progress {

@@ -70,17 +70,9 @@ impl Checkpoint {
         let lag = self.streams[from.other()]
             .delivered
             .saturating_sub(at[from.other()]);
-        let is_anchored = Side::BOTH.into_iter().any(|it| self.is_near(it, at[it]));
-        let is_busy = || {
-            !self.owes()
-                && Side::BOTH
-                    .into_iter()
-                    .all(|it| self.is_in_stride(it, at[it]))
-        };
-        if !(is_anchored || is_busy())
-            || Side::BOTH.into_iter().any(is_too_far)
-            || lag > self.flight(from.other())
-        {
+        let is_anchored = Side::any(|it| self.is_near(it, at[it]));
+        let is_busy = || !self.owes() && Side::all(|it| self.is_in_stride(it, at[it]));
+        if !(is_anchored || is_busy()) || Side::any(is_too_far) || lag > self.flight(from.other()) {
             return Fit::Contradicts;
         }
         // No host's clock ticks faster than once a microsecond.

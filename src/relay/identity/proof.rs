@@ -24,7 +24,7 @@ const UNKNOWN_RTT: Duration = Duration::from_millis(100);
 pub enum Standing {
     Open,
     /// The source still has the connection, and its destination cannot be heard. The bytes may go
-    /// with their old timestamps, which a later connection refuses (RFC 7323, 5.3).
+    /// with their old timestamps, which a later connection on the same clock refuses (RFC 7323, 5.3).
     SourceOnly,
     Proven,
 }
@@ -58,8 +58,8 @@ struct Testimony {
     waiting_since: Instant,
     /// It stood here at that time, and has not gone back to its destination's ACK since.
     passed: (Offset, Instant),
-    /// The end of its furthest segment.
-    furthest: Offset,
+    /// Since when all its segments have begun past the owed bytes. A keepalive lies one short.
+    beyond_since: Option<Instant>,
 }
 
 impl Proof {
@@ -75,7 +75,7 @@ impl Proof {
     /// Takes in a segment that [fits](Checkpoint::place) `at` these offsets.
     pub fn observe(&mut self, now: Instant, packet: &Packet<'_>, at: Sides<Offset>) {
         let (from, segment, streams) = (packet.from, &packet.segment, &self.current.streams);
-        let (end, hole) = (at[from] + segment.span_len(), streams[from].delivered);
+        let (hole, is_beyond) = (streams[from].delivered, at[from] + 1 >= streams[from].end);
         // A single byte may be a keepalive's.
         self.has_resent[from] |= segment.len > 1
             && at[from] <= hole
@@ -92,7 +92,7 @@ impl Proof {
                 .map(|it| it.passed)
                 .filter(|&(passed, _)| passed > hole && at[from] > hole)
                 .unwrap_or((at[from], now)),
-            furthest: earlier.map_or(end, |it| it.furthest.max(end)),
+            beyond_since: is_beyond.then(|| earlier.and_then(|it| it.beyond_since).unwrap_or(now)),
         });
         if let (Witness::Heard(source), Some(_), false) =
             (&mut self.witnesses[from.other()], earlier, is_waiting)
@@ -114,11 +114,6 @@ impl Proof {
         self.witnesses[side] = Witness::Gone;
     }
 
-    /// More packets have gone unseen, so all must be shown again.
-    pub fn start_over(&mut self) {
-        self.witnesses = Sides::default();
-    }
-
     pub fn is_gone(&self, side: Side) -> bool {
         matches!(self.witnesses[side], Witness::Gone)
     }
@@ -130,7 +125,7 @@ impl Proof {
     /// Where a flow goes on. Owed bytes keep the TSval at which their destination's echo has stopped.
     pub fn resumption(&self) -> Checkpoint {
         let mut checkpoint = self.current;
-        for source in Side::BOTH.into_iter().filter(|&it| self.is_owed(it)) {
+        for source in Side::those(|it| self.is_owed(it)) {
             let stopped = self.before.hosts[source].terms.tsval;
             let later = |stopped| {
                 self.echo(source.other())
@@ -186,16 +181,14 @@ impl Proof {
             }
             (None, Some(to)) => {
                 let has_lasted = self.is_gone(source) || to.latest_at >= to.waiting_since + slow;
-                let is_behind = to.furthest + STILL < was.delivered;
+                let is_behind = to.passed.0 + STILL < was.delivered;
                 (numbers_fit && !is_behind && has_lasted, Standing::Proven)
             }
             (Some(from), None) => {
-                let since = from.passed.1;
                 let has_lasted =
-                    (is_still && now >= since + fast) || from.latest_at >= since + slow;
-                // A keepalive lies one short.
+                    |since| (is_still && now >= since + fast) || from.latest_at >= since + slow;
                 (
-                    from.furthest + 1 >= stream.end && has_lasted,
+                    from.beyond_since.is_some_and(has_lasted),
                     Standing::SourceOnly,
                 )
             }

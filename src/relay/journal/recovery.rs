@@ -190,7 +190,7 @@ impl Recovery {
             let owed = Sides::from_fn(|it| gather(std::mem::take(&mut blocks[it]), &streams[it]));
             let lacks = |side: Side| owed[side].start > streams[side].delivered;
             recovered.owing += usize::from(checkpoint.owes());
-            recovered.incomplete += usize::from(Side::BOTH.into_iter().any(lacks));
+            recovered.incomplete += usize::from(Side::any(lacks));
             recovered.owed_bytes += (owed.lan.bytes.len() + owed.wan.bytes.len()) as u64;
             recovered.connections.push(Inherited {
                 checkpoint,

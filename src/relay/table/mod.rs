@@ -6,7 +6,6 @@ use std::collections::{BTreeSet, HashMap, VecDeque};
 
 use slab::Slab;
 use smoltcp::time::Instant;
-use smoltcp::wire::IpAddress;
 
 use super::connection::{Connection, State};
 use super::stats::listing::Cursor;
@@ -20,20 +19,23 @@ const SEARCH: (usize, usize) = (1024, 64);
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Id(usize);
 
-/// How many connections count against each limit.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
-pub struct Census {
-    pub handshakes: u32,
-    pub flows: u32,
-    pub dormant: u32,
-    pub timed: u32,
+/// What a connection counts as. Each kind has its own limit.
+#[derive(Debug, Clone, Copy)]
+pub enum Kind {
+    Handshake,
+    /// A handshake that is followed only for its terms.
+    Watched,
+    Flow,
+    Dormant,
+    Timed,
 }
+
+const KINDS: usize = Kind::Timed as usize + 1;
 
 #[derive(Debug)]
 struct Entry {
     connection: Connection,
-    /// What it adds to the table's.
-    census: Census,
+    kinds: [bool; KINDS],
     /// The hosts for which it is listed among the outages.
     awaits: Sides<bool>,
     timer: Option<Instant>,
@@ -47,16 +49,16 @@ pub struct Table {
     ids: HashMap<Key, Id>,
     /// Frames come in runs of one connection, and comparing a key is cheaper than hashing it.
     latest: usize,
-    census: Census,
+    counts: [usize; KINDS],
     ready: VecDeque<Id>,
     timers: BTreeSet<(Instant, Id)>,
-    outages: Outages,
+    pub outages: Outages,
     search_hand: usize,
 }
 
 impl Table {
-    pub fn census(&self) -> Census {
-        self.census
+    pub fn count(&self, kind: Kind) -> usize {
+        self.counts[kind as usize]
     }
 
     pub fn ids(&self) -> Vec<Id> {
@@ -92,7 +94,7 @@ impl Table {
     pub fn insert(&mut self, key: Key) -> Id {
         let id = Id(self.entries.insert(Box::new(Entry {
             connection: Connection::new(key),
-            census: Census::default(),
+            kinds: [false; KINDS],
             awaits: Sides::default(),
             timer: None,
             ready: false,
@@ -105,19 +107,17 @@ impl Table {
     pub fn recount(&mut self, id: Id) {
         let entry = &mut *self.entries[id.0];
         let connection = &mut entry.connection;
-        let new = Census {
-            handshakes: connection.handshake().is_some().into(),
-            flows: connection.state.flow().is_some().into(),
-            dormant: matches!(connection.state, State::Dormant(_)).into(),
-            timed: connection.subject.is_some().into(),
-        };
-        let (old, all) = (std::mem::replace(&mut entry.census, new), self.census);
-        self.census = Census {
-            handshakes: all.handshakes + new.handshakes - old.handshakes,
-            flows: all.flows + new.flows - old.flows,
-            dormant: all.dormant + new.dormant - old.dormant,
-            timed: all.timed + new.timed - old.timed,
-        };
+        let is_for_splice = connection.handshake().map(|it| it.is_for_splice());
+        let kinds = [
+            is_for_splice == Some(true),
+            is_for_splice == Some(false),
+            connection.state.flow().is_some(),
+            matches!(connection.state, State::Dormant(_)),
+            connection.subject.is_some(),
+        ];
+        for ((count, was), is) in self.counts.iter_mut().zip(&mut entry.kinds).zip(kinds) {
+            *count = *count + usize::from(is) - usize::from(std::mem::replace(was, is));
+        }
         for side in Side::BOTH {
             let waits = connection
                 .state
@@ -127,11 +127,6 @@ impl Table {
                 self.outages.set(connection.key.hosts[side].addr, id, waits);
             }
         }
-    }
-
-    /// Takes one of the flows that wait for `host` off the list.
-    pub fn take_waiting_for(&mut self, host: IpAddress) -> Option<Id> {
-        self.outages.take(host)
     }
 
     /// Has the connection serviced in the next poll.
@@ -146,7 +141,7 @@ impl Table {
     /// timer for each.
     pub fn put_back(&mut self, id: Id) {
         let entry = &mut self.entries[id.0];
-        if entry.census == Census::default() && !entry.ready {
+        if entry.kinds == [false; KINDS] && !entry.ready {
             if let Some(at) = entry.timer {
                 self.timers.remove(&(at, id));
             }

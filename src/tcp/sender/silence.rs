@@ -121,19 +121,22 @@ impl Sender {
         self.unanswered() > *BLIND_TIMEOUTS.start() + 1 && self.space.next >= self.space.data_end
     }
 
-    pub fn has_used_all_blind_tries(&self) -> bool {
-        self.unanswered() > *BLIND_TIMEOUTS.end()
-    }
-
-    /// The path seems to be down, and news that it is back would let [`resume`](Self::resume) act.
+    /// The path seems to be down, and news that it is back would let [`on_path_back`](Self::on_path_back) act.
     pub fn awaits_path(&self) -> bool {
         let unanswered = self.unanswered();
         unanswered >= OUTAGE_FROM && self.silence.resumed_at != Some(unanswered as u16)
     }
 
+    /// Another connection has heard from the peer's address.
+    pub fn on_path_back(&mut self, now: Instant) {
+        if self.awaits_path() {
+            self.resume(now);
+        }
+    }
+
     /// The path is back, so the oldest data goes again without waiting for the timer. The backoff
     /// starts over only once, since a path may carry small packets and still drop ours.
-    pub fn resume(&mut self, now: Instant) {
+    pub(super) fn resume(&mut self, now: Instant) {
         let unanswered = self.unanswered() as u16;
         if self.silence.resumed_at.replace(unanswered).is_none() {
             self.rto.reset_backoff();
