@@ -196,6 +196,17 @@ fn an_abort_that_no_bytes_stand_before_passes() {
     });
 }
 
+#[test]
+fn a_proof_does_not_carry_over_to_a_source_that_is_first_heard_after_it() {
+    after_each_gap(true, |g, source| {
+        g.poll();
+        g.takes(source.other(), ". 0 ack 1000 ts 2500 1100").poll();
+        show(g, source.other(), ". 0 ack 1000 ts 2600 1650");
+        show(g, source, ". 1000:2000 ack 0 ts 1700 2600");
+        assert_eq!(data(g, source.other(), 3000), [""; 0]);
+    });
+}
+
 /// The gateway has not been told of this gap.
 #[test]
 fn an_echo_of_a_timestamp_that_we_never_sent_stops_the_bytes() {

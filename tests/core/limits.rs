@@ -2,7 +2,7 @@
 
 use longhaul::lab::frames::Packet;
 use longhaul::relay::Side::{Lan, Wan};
-use longhaul::relay::{Bypass, Discard, End, Framing, Limits, Link, Relay, Settings, Side};
+use longhaul::relay::{Bypass, Discard, End, Framing, Limits, Link, Policy, Relay, Settings, Side};
 use longhaul::units::Size;
 
 use crate::support::ended;
@@ -175,6 +175,18 @@ fn nor_does_it_keep_a_flow_from_stepping_aside_for_ever() {
     g.relay.drain();
     g.listen(Wan, 3_600_000);
     g.has_ended(End::Shutdown);
+}
+
+#[test]
+fn a_flow_that_steps_aside_does_not_wait_for_a_hole_that_it_has_no_room_to_fill() {
+    let mut g = Gateway::spliced();
+    g.takes(Lan, ". 9000:10000 ack 0").poll();
+    let mut settings = Settings::default();
+    settings.limits.memory = Size::from_bytes(8192);
+    g.relay.reload(Policy::new(settings).into());
+    g.relay.drain();
+    g.poll();
+    g.passes(Lan, ". 0:1000 ack 0").has_ended(End::Shutdown);
 }
 
 #[test]

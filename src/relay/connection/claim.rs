@@ -173,6 +173,9 @@ impl Claim {
             flow.move_to(cx, &self.proof.before);
         }
         let silent = Side::find(|side| self.proof.is_silent(side));
+        // A proof may be old by the time the other host is heard, and a splice trusts both.
+        let may_splice = silent.is_none() && (self.gap == Gap::Absence || gone.is_some());
+        self.is_proven &= !may_splice || standing == Standing::Proven;
         match (self.is_proven, silent) {
             // Its bytes may well have arrived, and a reset would end a sound connection.
             (_, Some(_)) if flow.has_timed_out(cx.now) && flow.has_sent_blind() => {
@@ -180,7 +183,7 @@ impl Claim {
             }
             _ if flow.has_timed_out(cx.now) => give_up(cx, flow, End::TimedOut),
             (true, _) if has_lost_bytes => give_up(cx, flow, End::Lost),
-            (true, None) if self.gap == Gap::Absence || gone.is_some() => {
+            (true, _) if may_splice => {
                 flow.move_to(cx, &self.proof.resumption());
                 Ruling::Splice(gone)
             }

@@ -10,7 +10,7 @@ use crate::wire::frame::{Side, Sides};
 pub struct Leaving {
     reason: End,
     /// Data that was SACKed beyond a hole counts as owed, and is not left for the source to resend.
-    keeps_sacked: bool,
+    pub keeps_sacked: bool,
     pub modes: Sides<Mode>,
 }
 

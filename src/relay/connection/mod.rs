@@ -331,9 +331,11 @@ impl Connection {
     }
 
     fn leave(&mut self, reason: End) {
-        if let State::Spliced(_) = self.state {
-            self.state
-                .enter(|flow| State::Leaving(flow, Leaving::new(reason)));
+        let next = Leaving::new(reason);
+        match &mut self.state {
+            State::Spliced(_) => self.state.enter(|flow| State::Leaving(flow, next)),
+            State::Leaving(_, leaving) => leaving.keeps_sacked &= next.keeps_sacked,
+            _ => {}
         }
     }
 
