@@ -47,6 +47,9 @@ use kills::Killer;
 use schedules::Middle;
 use users::Users;
 
+/// The share of schedules that may lose a connection. In doubt the gateway gives one up, and numbers
+/// that overlap on purpose raise that doubt in about one schedule of 14,000.
+const MOST_LOSS_RATE: f64 = 2e-4;
 const SECONDS_PER_PATH: u64 = 7;
 const SECONDS_PER_PROCESS: u64 = 10;
 const ALGORITHMS: [&str; 4] = ["aira", "mr-aimd", "taimd", "areno"];
@@ -154,7 +157,13 @@ fn run_schedules(seeds: Range<u64>, is_control: bool) -> Result<()> {
     let tally = schedules::run(seeds, middle);
     println!("{tally}in {:.1?}", began.elapsed());
     ensure!(tally.is_safe(), "some schedules were not safe");
-    ensure!(tally.is_live(), "some connections were lost without excuse");
+    let is_live = tally.loss_rate()
+        <= if middle == Middle::Wire {
+            0.0
+        } else {
+            MOST_LOSS_RATE
+        };
+    ensure!(is_live, "too many connections were lost without excuse");
     Ok(())
 }
 

@@ -188,6 +188,7 @@ impl Flow {
 
     /// The silence after which the connection is taken to have ended with a FIN that we missed.
     pub(super) fn closing_silence(&self) -> Option<Duration> {
+        (self.hosts.lan.may_have_closed || self.hosts.wan.may_have_closed).then_some(())?;
         let is_finished = |side: Side| self.legs[side].receiver.is_finished();
         let may_be_over = |side: Side| self.hosts[side].may_have_closed || is_finished(side);
         let silence = match is_finished(Side::Lan) || is_finished(Side::Wan) {

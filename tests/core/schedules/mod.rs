@@ -21,14 +21,14 @@ fn no_schedule_delivers_a_foreign_byte_or_breaks_the_relay() {
 #[test]
 fn no_schedule_loses_a_connection_without_excuse() {
     println!("{}", *THROUGH_GATEWAY);
-    assert!(THROUGH_GATEWAY.is_live());
+    assert_eq!(THROUGH_GATEWAY.loss_rate(), 0.0);
 }
 
 #[test]
 fn the_hosts_and_the_network_alone_do_no_harm() {
     let tally = harness::run(seeds(), Middle::Wire);
     println!("{tally}");
-    assert!(tally.is_safe() && tally.is_live());
+    assert!(tally.is_safe() && tally.loss_rate() == 0.0);
 }
 
 /// It keeps to the usual seeds, since a few chosen ones need not reach every situation.

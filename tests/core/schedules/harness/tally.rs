@@ -104,8 +104,9 @@ impl Tally {
         self.violations.is_empty()
     }
 
-    pub fn is_live(&self) -> bool {
-        self.losses.is_empty()
+    /// The connections that were lost without excuse, for each schedule.
+    pub fn loss_rate(&self) -> f64 {
+        self.lost_without_excuse as f64 / self.schedules.max(1) as f64
     }
 }
 
