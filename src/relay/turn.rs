@@ -29,7 +29,7 @@ impl Turn<'_> {
         let (packet, flags) = (&input.packet, input.packet.segment.flags);
         let known = self.table.find(&packet.key);
         let flow = known.and_then(|id| self.table.get(id).state.flow());
-        let rtt = flow.map_or(Duration::ZERO, Flow::wan_rtt);
+        let rtt = flow.map_or(Duration::ZERO, |it| it.legs.wan.sender.min_rtt());
         *self.shortest_rtt = Some(self.shortest_rtt.map_or(rtt, |shortest| shortest.min(rtt)));
         let is_syn = flags.syn && !flags.ack && !flags.rst;
         if known.is_none() && !is_syn {

@@ -279,6 +279,13 @@ impl Leg {
         }
     }
 
+    /// Our next ACK has been held so long that its echo would ruin the peer's RTT estimate.
+    pub fn withhold_echo(&mut self) {
+        self.timestamps
+            .iter_mut()
+            .for_each(Timestamps::forget_recent);
+    }
+
     /// For a leg that is a host of its own, and has nobody to follow.
     pub fn set_clock(&mut self, tsval: u32) {
         if let Some(timestamps) = &mut self.timestamps {

@@ -65,6 +65,11 @@ impl Timestamps {
         self.clock = self.clock.wrapping_add(step);
     }
 
+    /// Echoes zero, which gives no RTT sample, until the next segment has come in order.
+    pub fn forget_recent(&mut self) {
+        self.recent = 0;
+    }
+
     /// PAWS (section 5.3, R1).
     pub fn rejects(&self, now: Instant, value: u32) -> bool {
         is_older(value, self.recent) && self.is_binding(now)

@@ -130,7 +130,7 @@ fn a_tiny_mss_is_not_spliced() {
 }
 
 #[test]
-fn data_that_finds_no_room_is_answered_with_a_closed_window_which_a_new_ack_opens() {
+fn data_that_finds_no_room_is_answered_with_a_window_that_is_closed_until_a_probe() {
     for source in Side::BOTH {
         let mut g = limited(|limits| limits.memory = Size::from_bytes(96 << 10));
         g.open();
@@ -155,8 +155,14 @@ fn data_that_finds_no_room_is_answered_with_a_closed_window_which_a_new_ack_open
             .takes(source.other(), "R 0")
             .poll();
         g.connection = 1;
-        let opened = answer(g.takes(source.other(), ". 0 ack 0 win 1000")).expect("an update");
-        assert!(opened.window > 0 && opened.ack == closed.ack + 1000);
+        let restart = answer(g.takes(source.other(), ". 0 ack 0 win 1000")).expect("an update");
+        assert_eq!((restart.window, restart.ack), (0, closed.ack + 1000));
+        let next = 60_000 - (g.packet(source, ". 60000").segment.seq - restart.ack);
+        g.takes(source, &format!(". {next}:{} ack 0", next + 1000));
+        g.now += smoltcp::time::Duration::from_millis(30);
+        assert_eq!(answer(&mut g).expect("an ACK").window, 0);
+        let probe = format!(". {} ack 0", next + 999);
+        assert!(answer(g.takes(source, &probe)).expect("an answer").window > 0);
     }
 }
 

@@ -1,7 +1,9 @@
 //! Borrowed timestamps across long silences, and the receive window without any.
 
+use longhaul::lab::frames::Packet;
 use longhaul::relay::Side::{Lan, Wan};
-use longhaul::relay::{Framing, Side};
+use longhaul::relay::{Framing, Policy, Settings, Side};
+use longhaul::units::Size;
 
 use crate::support::exchange::Exchange;
 use crate::support::gateway::Gateway;
@@ -75,6 +77,33 @@ fn a_server_behind_a_syn_proxy_gets_the_echo_of_its_syn_ack_until_it_has_taken_s
             ". 500:1000 ack 0 ts 101 902",
             ". 0 ack 1000",
         );
+    }
+}
+
+#[test]
+fn an_ack_that_has_waited_for_memory_gives_no_rtt_sample() {
+    for source in Side::BOTH {
+        let mut g = spliced(source, 100);
+        g.takes(source.other(), ". 0 ack 0 win 0 ts 900 100");
+        let set_memory = |g: &mut Gateway, bytes| {
+            let mut settings = Settings::default();
+            settings.limits.memory = Size::from_bytes(bytes);
+            g.relay.reload(Policy::new(settings).into());
+        };
+        set_memory(&mut g, 64 << 10);
+        for start in (0..60_000).step_by(900) {
+            g.takes(
+                source,
+                &format!(". {start}:{} ack 0 ts 101 900", start + 900),
+            )
+            .poll();
+        }
+        g.listen(source, 100);
+        set_memory(&mut g, 64 << 20);
+        let sent = g.takes(source.other(), ". 0 ack 0 win 0 ts 901 100").poll();
+        let (_, ack) = sent.iter().find(|(to, _)| *to == source).expect("an ACK");
+        let option = Packet::parse(&ack.bytes).unwrap().segment.timestamp;
+        assert_eq!(option.map(|it| it.echo), Some(0));
     }
 }
 

@@ -51,6 +51,16 @@ pub enum Claim {
     Inherited,
 }
 
+impl Claim {
+    pub fn for_bytes(are_owed: bool) -> Self {
+        if are_owed {
+            Self::Inherited
+        } else {
+            Self::Ordinary
+        }
+    }
+}
+
 #[derive(Debug)]
 pub struct Memory {
     limit: u64,

@@ -42,7 +42,7 @@ impl Leaving {
                 true => receiver.highest(),
                 false => receiver.next(),
             };
-            if flow.legs[source.other()].sender.acked() >= promised {
+            if flow.delivered(source) >= promised {
                 self.modes[source] = Mode::EndToEnd;
             }
         }

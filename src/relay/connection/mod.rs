@@ -157,11 +157,8 @@ impl Connection {
             State::Unproven(..) | State::Repaying(..) if reopening.is_some() => None,
             _ => self.state.deadline(),
         };
-        earliest([
-            own,
-            reopening,
-            self.subject.as_ref().map(|it| it.deadline()),
-        ])
+        let subject = self.subject.as_ref().map(|it| it.deadline());
+        earliest([own, reopening, subject])
     }
 
     /// Its packets may have gone unseen.
@@ -242,11 +239,8 @@ impl Connection {
 
     /// Takes its flow out of memory, and leaves the journal as it is.
     pub fn take_flow(&mut self, cx: &mut Context<'_>, end: End) -> Option<Box<Flow>> {
-        let next = self
-            .reopening
-            .take()
-            .map_or(State::Bypassed, State::Opening);
-        let mut flow = std::mem::replace(&mut self.state, next).into_flow()?;
+        let next = self.reopening.take().map(State::Opening);
+        let mut flow = std::mem::replace(&mut self.state, next.unwrap_or_default()).into_flow()?;
         flow.report(cx.destinations);
         flow.release(cx.memory);
         let stats = cx.destinations.get_mut(flow.stats_id);
@@ -280,12 +274,10 @@ impl Connection {
                     return Verdict::Pass;
                 };
                 // Its data is wanted: a host that has been backing off would not resend it for long.
-                let wants_data = self.review_claim(cx) && packet.segment.span_len() > 0;
-                return if wants_data {
-                    self.dispatch(cx, input)
-                } else {
-                    verdict
-                };
+                if self.review_claim(cx) && packet.segment.span_len() > 0 {
+                    return self.dispatch(cx, input);
+                }
+                return verdict;
             }
             State::Spliced(flow) | State::Leaving(flow, _) => flow.on_packet(cx, input, modes),
             State::Resetting(flow, reset) => {

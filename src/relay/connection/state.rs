@@ -59,9 +59,8 @@ impl State {
 
     /// Carries the flow over into the next state.
     pub fn enter(&mut self, next: impl FnOnce(Box<Flow>) -> Self) {
-        *self = std::mem::take(self)
-            .into_flow()
-            .map_or(Self::Bypassed, next);
+        let flow = std::mem::take(self).into_flow();
+        *self = flow.map_or(Self::Bypassed, next);
     }
 
     /// How the flow acknowledges each source, while it relays.

@@ -87,15 +87,12 @@ impl Backup {
 
     /// Takes it out of the journal.
     pub fn erase(self, cx: &mut Context<'_>) {
-        let Bytes {
-            mut tails,
-            original,
-        } = self.bytes.map(|it| *it).unwrap_or_default();
-        original.into_iter().for_each(Original::release);
+        let mut bytes = self.bytes.map_or_else(Bytes::default, |it| *it);
+        bytes.original.into_iter().for_each(Original::release);
         if let Some(journal) = cx.journal {
             journal.erase(self.record, cx.memory);
             for source in Side::BOTH {
-                journal.release(&mut tails[source].chain, Offset::MAX, cx.memory);
+                journal.release(&mut bytes.tails[source].chain, Offset::MAX, cx.memory);
             }
         }
     }
@@ -113,15 +110,10 @@ impl Flow {
             return;
         };
         let mut backup = std::mem::take(&mut self.backup);
-        let delivered = Sides::from_fn(|source: Side| self.legs[source.other()].sender.acked());
-        let is_closed =
-            Sides::from_fn(|source: Side| self.legs[source.other()].sender.is_finished());
+        let delivered = Sides::from_fn(|source: Side| self.delivered(source));
+        let is_closed = Sides::from_fn(|source| self.ends(source).1.is_finished());
         let mut is_due = backup.record.is_behind(Mark::new(delivered, is_closed));
-        let claim = if self.owes_any() {
-            Claim::Inherited
-        } else {
-            Claim::Ordinary
-        };
+        let claim = Claim::for_bytes(self.owes_any());
         let has_slot = journal.reserve(&mut backup.record, claim, cx.memory);
         for source in Side::BOTH {
             if backup.bytes.is_none() && self.legs[source].receiver.next() <= delivered[source] {
@@ -143,13 +135,9 @@ impl Flow {
             for source in Side::those(|_| is_due) {
                 journal.release(&mut bytes.tails[source].chain, delivered[source], cx.memory);
             }
-            if Side::all(|it| safe[it] >= self.legs[it].receiver.acked()) {
-                bytes
-                    .original
-                    .take()
-                    .into_iter()
-                    .for_each(Original::release);
-            }
+            let is_safe = |_: &mut _| Side::all(|it| safe[it] >= self.legs[it].receiver.acked());
+            let original = bytes.original.take_if(is_safe);
+            original.into_iter().for_each(Original::release);
             Side::all(|source| {
                 bytes.tails[source].chain.is_empty()
                     && self.legs[source].receiver.next() <= delivered[source]
@@ -162,10 +150,7 @@ impl Flow {
     }
 
     fn is_worth_saving(&self, now: Instant, source: Side, tail: &mut Tail) -> bool {
-        let (receiver, sender) = (
-            &self.legs[source].receiver,
-            &self.legs[source.other()].sender,
-        );
+        let (receiver, sender) = self.ends(source);
         let safe = tail.end.max(sender.acked());
         tail.held.take_if(|(offset, _)| *offset <= safe);
         if receiver.releasable() <= safe {
@@ -190,14 +175,11 @@ impl Flow {
         memory: &mut Memory,
     ) -> bool {
         let receiver = &self.legs[source].receiver;
-        let start = tail.end.max(self.legs[source.other()].sender.acked());
+        let start = tail.end.max(self.delivered(source));
         let (mut at, mut end) = (start, start);
         let bytes = start..receiver.data_end().min(receiver.releasable()).max(start);
         self.streams[source].buffer.read(&bytes, |part| {
-            let claim = match at < receiver.acked() {
-                true => Claim::Inherited,
-                false => Claim::Ordinary,
-            };
+            let claim = Claim::for_bytes(at < receiver.acked());
             if end == at {
                 end = journal.append((record, source, &mut tail.chain), (at, part), claim, memory);
             }

@@ -55,10 +55,8 @@ impl Flow {
     /// Our ACK of a short first request would release the next write from Nagle's rule, which the
     /// server may not be ready for.
     pub(super) fn must_await_ack(&self, source: Side) -> bool {
-        let sender = &self.legs[source.other()].sender;
-        self.hosts[source.other()].contact == Contact::Opening
-            && self.legs[source].receiver.data_end()
-                < sender.acked() + u64::from(self.hosts[source.other()].mss)
+        let (server, end) = (&self.hosts[source.other()], self.ends(source).0.data_end());
+        server.contact == Contact::Opening && end < self.delivered(source) + u64::from(server.mss)
     }
 
     /// Whether a reset that answers a segment is the host's own word. If only what we said unasked

@@ -3,7 +3,7 @@
 use smoltcp::time::Instant;
 use smoltcp::wire::IpAddress;
 
-use super::stream::Overflow;
+use super::overflow::{Overflow, Phase};
 use super::{Context, Flow, Input, Mode};
 use crate::relay::buffer::pool::Claim;
 use crate::relay::stats::{Discard, End};
@@ -124,6 +124,8 @@ impl Flow {
         self.hosts[from].template = packet.template;
         self.detour.on_acceptable(from);
 
+        let (overflow, next) = (self.streams[from].overflow, self.legs[from].receiver.next());
+        let is_resending = overflow.is_some_and(|it| it.at < next);
         let (segment, refusal) = match packet.unspliceable {
             None if modes[from] != Mode::Refused => self.store(cx, input, arrival),
             cause => (packet.segment.without_data(), cause.map(End::from)),
@@ -146,8 +148,9 @@ impl Flow {
         self.relay_answer(cx.now, from, delivered_before);
 
         match refusal {
-            // Room will come as owed bytes are delivered. Without any, nothing would ever free a page.
-            Some(End::Memory) if self.owes(from) => CONSUMED,
+            // Room will come as owed bytes are delivered. Without any, nothing would ever free a page,
+            // but a source that has been getting on with an overflow is given one more try.
+            Some(End::Memory) if self.owes(from) || is_resending => CONSUMED,
             Some(reason) => Outcome::Unspliceable(reason),
             // Our ACK was lost, perhaps to a next hop that has changed. Only a frame from the far
             // host can show the new one.
@@ -177,10 +180,11 @@ impl Flow {
         let bytes =
             &packet.payload()[(wanted.start - start) as usize..(wanted.end - start) as usize];
         let (buffer, is_next) = (&mut stream.buffer, wanted.start == floor);
-        if !stream.overflow.is_some_and(|it| it.holds_segment) {
-            stream.overflow = None;
+        if stream.overflow.and_then(Overflow::held).is_none() {
             let frame = input.buffer.filter(|_| is_next && !receiver.has_hole());
-            let claim = match from == Side::Wan && is_next && !owes {
+            let is_unblocking =
+                is_next && !owes && (from == Side::Wan || stream.overflow.is_some());
+            let claim = match is_unblocking {
                 true => Claim::Unblocking,
                 false => Claim::Ordinary,
             };
@@ -189,21 +193,22 @@ impl Flow {
                     .write(floor, wanted.start, bytes, claim, cx.memory)
                     .is_ok()
             {
+                // A single byte is a window probe.
+                let (phase, overflow) = (
+                    Phase::Resending,
+                    stream.overflow.filter(|_| bytes.len() > 1),
+                );
+                stream.overflow = overflow.map(|it| Overflow { phase, ..it });
                 return (packet.segment, None);
             }
             let first = &bytes[..bytes.len().min(input.segment_size as usize)];
-            let holds_segment = is_next
-                && owes
-                && buffer
-                    .write(floor, floor, first, Claim::Overflow, cx.memory)
-                    .is_ok();
-            if holds_segment {
-                refused.len = (floor - start) as u32 + first.len() as u32;
+            let mut write = || buffer.write(floor, floor, first, Claim::Overflow, cx.memory);
+            let mut phase = Phase::Resending;
+            if is_next && owes && write().is_ok() {
+                (phase, refused.len) =
+                    (Phase::Holding, (floor - start) as u32 + first.len() as u32);
             }
-            stream.overflow = Some(Overflow {
-                at: floor,
-                holds_segment,
-            });
+            stream.overflow = Some(Overflow { at: floor, phase });
         }
         cx.stats.discarded.count(Discard::Memory);
         (refused, Some(End::Memory))
@@ -243,7 +248,9 @@ impl Flow {
     fn on_probe(&mut self, now: Instant, packet: &Packet<'_>, modes: Sides<Mode>) -> Outcome {
         let from = packet.from;
         self.hosts[from].template = packet.template;
-        self.streams[from].overflow.take_if(|it| !it.holds_segment);
+        self.streams[from]
+            .overflow
+            .take_if(|it| it.held().is_none());
         let acked = self.legs[from].sender.acked();
         let received = to_offset(packet.segment.ack, acked).max(acked);
         let is_shielded = received < self.legs[from.other()].receiver.next()
@@ -320,11 +327,8 @@ impl Flow {
     /// Its numbers are so far off that the far host will refuse it too, unless it has another
     /// connection on these ports by now.
     fn is_foreign(&self, packet: &Packet<'_>) -> bool {
-        let (leg, far, segment) = (
-            &self.legs[packet.from],
-            &self.legs[packet.from.other()],
-            &packet.segment,
-        );
+        let (leg, far) = (&self.legs[packet.from], &self.legs[packet.from.other()]);
+        let segment = &packet.segment;
         let windows = |one: &Leg, other: &Leg| {
             2 * (one.receiver.largest_window() + other.sender.largest_window())
         };

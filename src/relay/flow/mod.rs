@@ -8,13 +8,14 @@ mod detour;
 mod input;
 mod jump_start;
 mod output;
+mod overflow;
 mod report;
 mod stream;
 mod take_up;
 
 use std::sync::Arc;
 
-use smoltcp::time::{Duration, Instant};
+use smoltcp::time::Instant;
 use smoltcp::wire::TcpSeqNumber;
 
 use super::buffer::pool::{FrameBuffer, Memory};
@@ -24,7 +25,7 @@ use super::policy::{Policy, RuleMatch};
 use super::stats::destinations::{DestinationTable, StatsId};
 use super::stats::{End, Stats};
 use crate::congestion::{Algorithm, HostCache};
-use crate::tcp::{Leg, Offset, earliest, to_wire};
+use crate::tcp::{Leg, Offset, Receiver, Sender, earliest, to_wire};
 use crate::wire::build::{TIMESTAMP_LEN, header_len};
 use crate::wire::frame::{Link, Side, Sides, Sink};
 use crate::wire::key::Key;
@@ -123,11 +124,7 @@ impl Flow {
         let host = |side: Side| {
             let setup = &negotiated.legs[side];
             Host {
-                contact: if side == negotiated.server {
-                    Contact::Opening
-                } else {
-                    Contact::Heard
-                },
+                contact: Contact::Heard,
                 template: negotiated.templates[side],
                 initial_seq: to_wire(setup.receive_start - 1),
                 needs_fragments: false,
@@ -141,12 +138,14 @@ impl Flow {
                 may_have_closed: false,
             }
         };
+        let mut hosts = Sides::from_fn(host);
+        hosts[negotiated.server].contact = Contact::Opening;
         Self {
             legs,
             backup: Backup::default(),
             stats_id,
             key,
-            hosts: Sides::from_fn(host),
+            hosts,
             streams: Sides::from_fn(|side| {
                 Stream::new(now, side, negotiated.legs[side].receive_start)
             }),
@@ -178,16 +177,12 @@ impl Flow {
 
     pub fn deadline(&self, modes: Sides<Mode>) -> Option<Instant> {
         let toward = |to: Side| {
-            let fin_hold = self.streams[to]
-                .deadline()
-                .filter(|_| modes[to] != Mode::EndToEnd);
-            earliest([self.legs[to].deadline(), fin_hold])
+            let own = self.streams[to].deadline();
+            let own = own.filter(|_| modes[to] != Mode::EndToEnd);
+            earliest([self.legs[to].deadline(), own])
         };
-        earliest(
-            output::audience(modes)
-                .map(toward)
-                .chain([self.backup.deadline()]),
-        )
+        let legs = earliest(output::audience(modes).map(toward));
+        earliest([legs, self.backup.deadline()])
     }
 
     /// When and why it steps aside unless a host speaks. No other timer would free data above a
@@ -209,10 +204,6 @@ impl Flow {
         for side in Side::BOTH {
             self.streams[side].clear(memory);
         }
-    }
-
-    pub fn wan_rtt(&self) -> Duration {
-        self.legs.wan.sender.min_rtt()
     }
 
     /// Gives a new flow what it shares with others: its rule's link or cap, and what is known of its host.
@@ -248,14 +239,25 @@ impl Flow {
         Side::all(is_sent)
     }
 
+    /// Where the bytes from `source` come in, and where they go out.
+    pub fn ends(&self, source: Side) -> (&Receiver, &Sender) {
+        let legs = &self.legs;
+        (&legs[source].receiver, &legs[source.other()].sender)
+    }
+
+    /// How much of the stream from `source` its destination has acknowledged.
+    pub fn delivered(&self, source: Side) -> Offset {
+        self.ends(source).1.acked()
+    }
+
     /// We have acknowledged something from `source` that its destination has not.
     fn owes(&self, source: Side) -> bool {
-        self.legs[source].receiver.acked() > self.legs[source.other()].sender.acked()
+        self.legs[source].receiver.acked() > self.delivered(source)
     }
 
     /// All that has come from `source` has been delivered.
     fn is_drained(&self, source: Side) -> bool {
-        self.legs[source].receiver.highest() <= self.legs[source.other()].sender.acked()
+        self.legs[source].receiver.highest() <= self.delivered(source)
     }
 
     fn is_drained_both_ways(&self) -> bool {

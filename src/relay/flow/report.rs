@@ -29,15 +29,12 @@ impl Flow {
     ) -> FlowInfo {
         let stats = destinations.get(self.stats_id);
         let leg = |side: Side| {
-            let sender = &self.legs[side].sender;
+            let (receiver, sender) = self.ends(side.other());
             LegInfo {
                 sender: sender.reading(),
                 delivered_bytes: sender.delivered_bytes(),
                 retransmitted_segments: sender.totals().lost,
-                owed_bytes: self.legs[side.other()]
-                    .receiver
-                    .acked()
-                    .saturating_sub(sender.acked()),
+                owed_bytes: receiver.acked().saturating_sub(sender.acked()),
             }
         };
         let hosts = &self.key.hosts;

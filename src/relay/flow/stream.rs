@@ -5,6 +5,7 @@ use smoltcp::time::{Duration, Instant};
 use super::autotune::WindowAutotuner;
 use super::backup::Backing;
 use super::jump_start::JumpStart;
+use super::overflow::Overflow;
 use crate::relay::buffer::Buffer;
 use crate::relay::buffer::pool::Memory;
 use crate::relay::checkpoint::Position;
@@ -60,18 +61,6 @@ pub struct Stream {
     jump_start: JumpStart,
     wide: WideWindow,
     fin: FinHold,
-}
-
-/// Data within the window has found no room. The window is closed, since a source whose data
-/// meets with silence gives up.
-///
-/// Linux then waits for its backed-off timer, and gives up if that finds the window open. Only an
-/// ACK of a new segment sets it going sooner, so one is kept unacknowledged until there is room.
-/// Without that, the window stays closed until the source tries again.
-#[derive(Debug, Clone, Copy)]
-pub struct Overflow {
-    pub at: Offset,
-    pub holds_segment: bool,
 }
 
 /// A window that reaches further than autotuning would have it.
@@ -141,27 +130,25 @@ impl Stream {
 
         let was_wide = self.wide == WideWindow::Open;
         self.close_wide_window(now, from);
-        let (ceiling, mut edge) = match mode {
-            Mode::Early | Mode::Refused if !to.sender.is_unheard() => (
-                self.fin_ceiling(now, from, to, backing),
-                self.early_edge(now, from, to, memory, was_wide),
-            ),
+        let mut edge = match mode {
+            Mode::EndToEnd => self.handover_edge(to),
             // Nothing more is acknowledged while its delivery might never be seen.
-            Mode::Early | Mode::Refused | Mode::Closing => (
-                self.fin_ceiling(now, from, to, backing),
-                from.receiver.highest(),
-            ),
-            Mode::EndToEnd => (delivered, self.handover_edge(to)),
+            _ if mode == Mode::Closing || to.sender.is_unheard() => from.receiver.highest(),
+            _ => self.early_edge(now, from, to, memory, was_wide),
+        };
+        let ceiling = match mode {
+            Mode::EndToEnd => delivered,
+            _ => self.fin_ceiling(now, from, to, backing),
         };
         let has_room = !memory.is_full() || delivered >= from.receiver.next();
-        self.overflow.take_if(|it| it.holds_segment && has_room);
+        self.overflow.take_if(|it| it.is_over(now, from, has_room));
         let ceiling = match from.sender.is_past_window() || terms.must_await_ack {
             true => from.receiver.acked(),
-            false => ceiling.min(self.overflow.map_or(Offset::MAX, |it| it.at)),
+            false => ceiling.min(self.overflow.and_then(Overflow::held).unwrap_or(ceiling)),
         };
         from.receiver.set_ceiling(now, ceiling);
         // A source gives up if its data goes unacknowledged, unless the window is closed.
-        edge = edge.min(self.overflow.map_or(Offset::MAX, |it| it.at));
+        edge = self.overflow.map_or(edge, |_| from.receiver.acked());
         if backing == Backing::Starved {
             edge = edge.min(to.sender.edge());
         }
@@ -183,7 +170,7 @@ impl Stream {
     pub fn deadline(&self) -> Option<Instant> {
         match self.fin {
             FinHold::Until(at) => Some(at),
-            _ => None,
+            _ => self.overflow?.deadline(),
         }
     }
 

@@ -43,15 +43,11 @@ impl Flow {
             }
         };
         let stream = |source: Side| {
-            let (receiver, sender) = (
-                &self.legs[source].receiver,
-                &self.legs[source.other()].sender,
-            );
+            let (receiver, sender) = self.ends(source);
             let end = safe[source].max(receiver.acked()).max(sender.acked());
             // The destination's window may grow while we do not see it.
-            let window = sender
-                .largest_window()
-                .max(receiver.promised().saturating_sub(end));
+            let promised = receiver.promised().saturating_sub(end);
+            let window = sender.largest_window().max(promised);
             Position {
                 delivered: sender.acked(),
                 end,
@@ -78,37 +74,24 @@ impl Flow {
         self.setbacks = (setbacks.saturating_add(1), cx.now + LASTING);
         self.move_to(cx, checkpoint);
         if cx.now <= checkpoint.seen + RESUME_WITHIN {
-            self.legs
-                .wan
-                .sender
-                .regain(checkpoint.hosts.wan.cwnd.into());
+            let cwnd = checkpoint.hosts.wan.cwnd;
+            self.legs.wan.sender.regain(cwnd.into());
         }
     }
 
     /// Makes a new flow go on from what an earlier process has left. Returns where its bytes begin.
     pub fn inherit(&mut self, cx: &mut Context<'_>, inherited: Inherited) -> Sides<Offset> {
-        let Inherited {
-            checkpoint,
-            owed,
-            original,
-        } = inherited;
+        let (checkpoint, owed) = (inherited.checkpoint, inherited.owed);
         self.take_up(cx, &checkpoint, 0);
         self.setbacks.0 = 0;
+        let claim = Claim::Inherited;
         let available = Sides::from_fn(|source| {
             let (start, buffer) = (owed[source].start, &mut self.streams[source].buffer);
             let floor = start.min(checkpoint.streams[source].delivered);
-            match buffer.write(
-                floor,
-                start,
-                &owed[source].bytes,
-                Claim::Inherited,
-                cx.memory,
-            ) {
-                Ok(()) => start,
-                Err(_) => checkpoint.streams[source].data_end(),
-            }
+            let written = buffer.write(floor, start, &owed[source].bytes, claim, cx.memory);
+            written.map_or(checkpoint.streams[source].data_end(), |()| start)
         });
-        self.backup.inherit(available, original);
+        self.backup.inherit(available, inherited.original);
         available
     }
 
@@ -171,10 +154,8 @@ impl Flow {
     /// The packet acknowledges more than we have sent. Moves on to there if its host can have had
     /// the rest directly, and says whether it did.
     pub(super) fn catch_up(&mut self, now: Instant, packet: &Packet<'_>) -> bool {
-        let ((to, from), source) = (
-            self.legs.split(packet.from),
-            &mut self.hosts[packet.from.other()],
-        );
+        let (to, from) = self.legs.split(packet.from);
+        let source = &mut self.hosts[packet.from.other()];
         let ack = to_offset(packet.segment.ack, to.sender.acked());
         if ack > source.unseen_until || !from.receiver.skip_to(now, ack) {
             return false;

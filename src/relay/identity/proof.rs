@@ -82,12 +82,11 @@ impl Proof {
             && now > self.before.seen + self.fast_repair() + TIMED_REPAIR;
         let earlier = self.testimony(from);
         let is_waiting = at[from.other()] == streams[from.other()].delivered;
+        let waiting_since = earlier.filter(|_| is_waiting).map(|it| it.waiting_since);
         self.witnesses[from] = Witness::Heard(Testimony {
             latest_at: now,
             timestamp: segment.timestamp,
-            waiting_since: earlier
-                .filter(|_| is_waiting)
-                .map_or(now, |it| it.waiting_since),
+            waiting_since: waiting_since.unwrap_or(now),
             passed: earlier
                 .map(|it| it.passed)
                 .filter(|&(passed, _)| passed > hole && at[from] > hole)
@@ -127,19 +126,16 @@ impl Proof {
         let mut checkpoint = self.current;
         for source in Side::those(|it| self.is_owed(it)) {
             let stopped = self.before.hosts[source].terms.tsval;
-            let later = |stopped| {
-                self.echo(source.other())
-                    .filter(|&it| is_older(stopped, it))
-                    .unwrap_or(stopped)
-            };
-            checkpoint.hosts[source].terms.tsval = stopped.map(later);
+            let later = |echo: &u32| stopped.is_some_and(|it| is_older(it, *echo));
+            let echo = self.echo(source.other()).filter(later);
+            checkpoint.hosts[source].terms.tsval = echo.or(stopped);
         }
         checkpoint
     }
 
     /// The TSval that the host on `side` has echoed last.
     pub fn echo(&self, side: Side) -> Option<u32> {
-        Some(self.testimony(side)?.timestamp?.echo)
+        Some(self.testimony(side)?.timestamp?.echo).filter(|&echo| echo != 0)
     }
 
     /// Whether the destination may still lack bytes from `source` that only we have.
@@ -163,10 +159,8 @@ impl Proof {
         let (stream, fast) = (&self.current.streams[source], self.fast_repair());
         let slow = fast + TIMED_REPAIR;
         // The other direction has not moved on. If it owes too, only its destination can show that.
-        let (back, was) = (
-            &self.current.streams[source.other()],
-            &self.before.streams[source.other()],
-        );
+        let back = &self.current.streams[source.other()];
+        let was = &self.before.streams[source.other()];
         let is_still = back.highest <= was.highest + STILL
             || (back.owes() && self.testimony(source).is_some());
         // An echo that has moved a little speaks against the hole, though a duplicate can cause it.
@@ -204,7 +198,7 @@ impl Proof {
         let is_within = |from: u32, to: u32| u64::from(to.wrapping_sub(from)) <= ticks;
         let clock = |side: Side| self.before.hosts[side].terms.tsval;
         match (clock(source), clock(source.other()), destination.timestamp) {
-            (Some(sent @ 1..), Some(own), Some(option)) => {
+            (Some(sent @ 1..), Some(own), Some(option)) if option.echo != 0 => {
                 is_within(option.echo, sent) && is_within(own, option.value)
             }
             _ => false,
