@@ -13,19 +13,21 @@ const MOST_RESENT: u64 = 45_000;
 /// A source that has more to resend answers our ACK within a round trip and this: Linux's least RTO.
 const ANSWER_SLACK: Duration = Duration::from_millis(200);
 
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone, Copy, Default)]
 pub struct Overflow {
-    /// Where the dropped data begins.
+    /// Where the dropped data begins and ends.
     pub at: Offset,
+    pub end: Offset,
     pub phase: Phase,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub enum Phase {
     /// Its first segment is stored, and the ACK of that will restart the source when there is room.
     Holding,
-    /// That ACK has gone, and an answer is awaited until this time.
+    /// That ACK has gone, and no more was seen to be dropped. An answer is awaited until this time.
     Restarting(Instant),
+    #[default]
     Resending,
 }
 
@@ -46,6 +48,9 @@ impl Overflow {
         if self.phase == Phase::Holding && has_room {
             from.withhold_echo();
             self.phase = Phase::Restarting(now + from.sender.smoothed_rtt() + ANSWER_SLACK);
+        }
+        if self.held().is_none() && self.end > from.receiver.next() {
+            self.phase = Phase::Resending;
         }
         let is_silent = self.deadline().is_some_and(|at| at <= now);
         is_silent || (self.held().is_none() && from.receiver.next() >= self.at + MOST_RESENT)

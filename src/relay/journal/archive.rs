@@ -22,45 +22,34 @@ pub type Place = (usize, usize);
 /// Some pages of an archive. Dropping it leaves them for the next process.
 #[derive(Debug)]
 pub struct Original {
-    archive: Arc<dyn Archive>,
-    /// The archive's originals that have not been released.
-    left: Arc<AtomicUsize>,
+    /// The archive, and how many of its originals have not been released.
+    shared: Arc<(Arc<dyn Archive>, AtomicUsize)>,
     pages: Vec<Place>,
 }
 
 impl Original {
     pub(super) fn first(archive: Arc<dyn Archive>, pages: Vec<Place>) -> Self {
-        let left = Arc::new(1.into());
-        Self {
-            archive,
-            left,
-            pages,
-        }
+        let shared = Arc::new((archive, 1.into()));
+        Self { shared, pages }
     }
 
     pub(super) fn another(&self, pages: Vec<Place>) -> Self {
-        self.left.fetch_add(1, SeqCst);
-        let (archive, left) = (Arc::clone(&self.archive), Arc::clone(&self.left));
-        Self {
-            archive,
-            left,
-            pages,
-        }
+        self.shared.1.fetch_add(1, SeqCst);
+        let shared = Arc::clone(&self.shared);
+        Self { shared, pages }
     }
 
     /// Nothing needs these pages any more. The files go with the last.
     pub fn release(mut self) {
-        if self.left.fetch_sub(1, SeqCst) == 1 {
-            return self.archive.remove_all();
+        let (archive, left) = &*self.shared;
+        if left.fetch_sub(1, SeqCst) == 1 {
+            return archive.remove_all();
         }
         self.pages.sort_unstable();
-        for run in self
-            .pages
-            .chunk_by(|&(file, page), &next| next == (file, page + 1))
-        {
+        let is_next = |&(file, page): &Place, next: &Place| *next == (file, page + 1);
+        for run in self.pages.chunk_by(is_next) {
             let (file, page) = run[0];
-            self.archive
-                .discard(file, page * PAGE..(page + run.len()) * PAGE);
+            archive.discard(file, page * PAGE..(page + run.len()) * PAGE);
         }
     }
 }
