@@ -12,6 +12,9 @@ use crate::tcp::{Leg, Offset};
 const MOST_RESENT: u64 = 45_000;
 /// A source that has more to resend answers our ACK within a round trip and this: Linux's least RTO.
 const ANSWER_SLACK: Duration = Duration::from_millis(200);
+/// If more was seen to be dropped, its answer has been lost. Its timer may be a minute off, so the
+/// window opens after this long, when the rush of the other restarted sources has passed.
+const LOST_ANSWER: Duration = Duration::from_secs(4);
 
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Overflow {
@@ -25,7 +28,7 @@ pub struct Overflow {
 pub enum Phase {
     /// Its first segment is stored, and the ACK of that will restart the source when there is room.
     Holding,
-    /// That ACK has gone, and no more was seen to be dropped. An answer is awaited until this time.
+    /// That ACK has gone, and an answer is awaited until this time.
     Restarting(Instant),
     #[default]
     Resending,
@@ -47,10 +50,9 @@ impl Overflow {
     pub fn is_over(&mut self, now: Instant, from: &mut Leg, has_room: bool) -> bool {
         if self.phase == Phase::Holding && has_room {
             from.withhold_echo();
-            self.phase = Phase::Restarting(now + from.sender.smoothed_rtt() + ANSWER_SLACK);
-        }
-        if self.held().is_none() && self.end > from.receiver.next() {
-            self.phase = Phase::Resending;
+            let has_more = self.end > from.receiver.next();
+            let slack = if has_more { LOST_ANSWER } else { ANSWER_SLACK };
+            self.phase = Phase::Restarting(now + from.sender.smoothed_rtt() + slack);
         }
         let is_silent = self.deadline().is_some_and(|at| at <= now);
         is_silent || (self.held().is_none() && from.receiver.next() >= self.at + MOST_RESENT)
