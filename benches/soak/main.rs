@@ -48,7 +48,7 @@ use schedules::Middle;
 use users::Users;
 
 /// The share of schedules that may lose a connection. In doubt the gateway gives one up, and numbers
-/// that overlap on purpose raise that doubt in about one schedule of 14,000.
+/// that overlap on purpose raise that doubt in about one schedule of 13,000.
 const MOST_LOSS_RATE: f64 = 2e-4;
 const SECONDS_PER_PATH: u64 = 7;
 const SECONDS_PER_PROCESS: u64 = 10;

@@ -157,9 +157,6 @@ fn data_that_finds_no_room_is_answered_with_a_window_that_is_closed_until_a_prob
         g.connection = 1;
         let restart = answer(g.takes(source.other(), ". 0 ack 0 win 1000")).expect("an update");
         assert_eq!((restart.window, restart.ack), (0, closed.ack + 1000));
-        // Its answer may be lost, so a short silence shows nothing while more has been dropped.
-        g.now += smoltcp::time::Duration::from_secs(1);
-        assert_eq!(answer(&mut g), None);
         let next = 60_000 - (g.packet(source, ". 60000").segment.seq - restart.ack);
         g.takes(source, &format!(". {next}:{} ack 0", next + 1000));
         g.now += smoltcp::time::Duration::from_millis(30);

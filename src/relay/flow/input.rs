@@ -3,7 +3,7 @@
 use smoltcp::time::Instant;
 use smoltcp::wire::IpAddress;
 
-use super::overflow::Phase;
+use super::overflow::{Overflow, Phase};
 use super::{Context, Flow, Input, Mode};
 use crate::relay::buffer::pool::Claim;
 use crate::relay::stats::{Discard, End};
@@ -180,8 +180,7 @@ impl Flow {
         let bytes =
             &packet.payload()[(wanted.start - start) as usize..(wanted.end - start) as usize];
         let (buffer, is_next) = (&mut stream.buffer, wanted.start == floor);
-        let mut overflow = stream.overflow.unwrap_or_default();
-        if overflow.held().is_none() {
+        if stream.overflow.and_then(Overflow::held).is_none() {
             let frame = input.buffer.filter(|_| is_next && !receiver.has_hole());
             let is_unblocking =
                 is_next && !owes && (from == Side::Wan || stream.overflow.is_some());
@@ -195,20 +194,22 @@ impl Flow {
                     .is_ok()
             {
                 // A single byte is a window probe.
-                overflow.phase = Phase::Resending;
-                stream.overflow = stream.overflow.and((bytes.len() > 1).then_some(overflow));
+                let (phase, overflow) = (
+                    Phase::Resending,
+                    stream.overflow.filter(|_| bytes.len() > 1),
+                );
+                stream.overflow = overflow.map(|it| Overflow { phase, ..it });
                 return (packet.segment, None);
             }
             let first = &bytes[..bytes.len().min(input.segment_size as usize)];
             let mut write = || buffer.write(floor, floor, first, Claim::Overflow, cx.memory);
-            (overflow.at, overflow.phase) = (floor, Phase::Resending);
+            let mut phase = Phase::Resending;
             if is_next && owes && write().is_ok() {
-                overflow.phase = Phase::Holding;
-                refused.len = (floor - start) as u32 + first.len() as u32;
+                (phase, refused.len) =
+                    (Phase::Holding, (floor - start) as u32 + first.len() as u32);
             }
+            stream.overflow = Some(Overflow { at: floor, phase });
         }
-        overflow.end = overflow.end.max(wanted.end);
-        stream.overflow = Some(overflow);
         cx.stats.discarded.count(Discard::Memory);
         (refused, Some(End::Memory))
     }

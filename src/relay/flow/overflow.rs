@@ -12,25 +12,20 @@ use crate::tcp::{Leg, Offset};
 const MOST_RESENT: u64 = 45_000;
 /// A source that has more to resend answers our ACK within a round trip and this: Linux's least RTO.
 const ANSWER_SLACK: Duration = Duration::from_millis(200);
-/// If more was seen to be dropped, its answer has been lost. Its timer may be a minute off, so the
-/// window opens after this long, when the rush of the other restarted sources has passed.
-const LOST_ANSWER: Duration = Duration::from_secs(4);
 
-#[derive(Debug, Clone, Copy, Default)]
+#[derive(Debug, Clone, Copy)]
 pub struct Overflow {
-    /// Where the dropped data begins and ends.
+    /// Where the dropped data begins.
     pub at: Offset,
-    pub end: Offset,
     pub phase: Phase,
 }
 
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Phase {
     /// Its first segment is stored, and the ACK of that will restart the source when there is room.
     Holding,
     /// That ACK has gone, and an answer is awaited until this time.
     Restarting(Instant),
-    #[default]
     Resending,
 }
 
@@ -50,9 +45,7 @@ impl Overflow {
     pub fn is_over(&mut self, now: Instant, from: &mut Leg, has_room: bool) -> bool {
         if self.phase == Phase::Holding && has_room {
             from.withhold_echo();
-            let has_more = self.end > from.receiver.next();
-            let slack = if has_more { LOST_ANSWER } else { ANSWER_SLACK };
-            self.phase = Phase::Restarting(now + from.sender.smoothed_rtt() + slack);
+            self.phase = Phase::Restarting(now + from.sender.smoothed_rtt() + ANSWER_SLACK);
         }
         let is_silent = self.deadline().is_some_and(|at| at <= now);
         is_silent || (self.held().is_none() && from.receiver.next() >= self.at + MOST_RESENT)
