@@ -3,7 +3,7 @@
 //! The product is the `longhaul` binary. The modules are visible only so that the project's own
 //! tests can reach them: they are hidden from the documentation and may change in any release.
 //!
-//! `relay`, `tcp`, `congestion` and `wire` are the core. Lints keep clocks, I/O and ambient randomness
+//! `relay`, `tcp`, `congestion`, `path` and `wire` are the core. Lints keep clocks, I/O and ambient randomness
 //! out of them, so that the simulator can drive the same code as the gateway and repeat a run exactly.
 
 #[doc(hidden)]
@@ -24,6 +24,13 @@ pub mod daemon;
 pub mod lab;
 #[doc(hidden)]
 pub mod observe;
+#[doc(hidden)]
+#[forbid(
+    clippy::disallowed_methods,
+    clippy::disallowed_types,
+    clippy::iter_over_hash_type
+)]
+pub mod path;
 #[doc(hidden)]
 pub mod port;
 #[doc(hidden)]

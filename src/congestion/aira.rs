@@ -5,7 +5,8 @@
 
 use super::constants::{Constants, Field};
 use super::paper::Departure;
-use super::{Ack, Controller, Internals, Lost, Path, Timeout, Totals, Window};
+use super::{Controller, Internals, Timeout, Window};
+use crate::path::{Ack, Lost, Path, Restart, Totals};
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub struct Tuning {
@@ -95,10 +96,6 @@ impl Controller for Aira {
         &self.window
     }
 
-    fn window_mut(&mut self) -> &mut Window {
-        &mut self.window
-    }
-
     fn on_ack(&mut self, ack: &Ack) {
         // Section 5.3.
         if std::mem::take(&mut self.has_reduced) {
@@ -145,6 +142,10 @@ impl Controller for Aira {
         // A timeout shows only that the oldest segment was lost.
         self.found_lost += 1;
         self.has_reduced |= self.tuning.paper && timeout == Timeout::Fresh;
+    }
+
+    fn on_restart(&mut self, _path: &Path, restart: Restart) {
+        self.window.restart(restart);
     }
 
     fn is_paced(&self) -> bool {

@@ -3,7 +3,8 @@
 use smoltcp::time::Instant;
 
 use super::constants::{Constants, Field};
-use super::{Ack, Controller, Path, Timeout, Window};
+use super::{Controller, Timeout, Window};
+use crate::path::{Ack, Path, Restart};
 use crate::units::seconds;
 
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -65,10 +66,6 @@ struct Epoch {
 impl Controller for Cubic {
     fn window(&self) -> &Window {
         &self.window
-    }
-
-    fn window_mut(&mut self) -> &mut Window {
-        &mut self.window
     }
 
     fn on_ack(&mut self, ack: &Ack) {
@@ -140,9 +137,10 @@ impl Controller for Cubic {
         self.window.collapse(timeout, self.tuning.beta);
     }
 
-    fn on_idle(&mut self, timeouts: u32) {
-        self.window.decay(timeouts);
+    fn on_restart(&mut self, _path: &Path, restart: Restart) {
+        self.window.restart(restart);
         self.epoch = None;
+        self.peak.take_if(|_| !matches!(restart, Restart::Idle(_)));
     }
 }
 

@@ -1,8 +1,9 @@
-//! `fixed`: no congestion window, whatever the loss. The flow's [shared link](super::shared) alone
+//! `fixed`: no congestion window, whatever the loss. The flow's shared link alone
 //! sets its pace. The flows of a `shared_bottleneck` run this too, while they follow their link.
 
 use super::constants::{Constants, Field};
-use super::{Ack, Controller, Path, Timeout, Window};
+use super::{Controller, Timeout, Window};
+use crate::path::{Ack, Path, Restart};
 use crate::units::Rate;
 
 #[derive(Debug, Clone, Copy, Default, PartialEq)]
@@ -39,10 +40,6 @@ impl Controller for Fixed {
         &self.window
     }
 
-    fn window_mut(&mut self) -> &mut Window {
-        &mut self.window
-    }
-
     fn on_ack(&mut self, ack: &Ack) {
         self.flight = f64::from(ack.path.flight.in_flight) / f64::from(ack.path.mss);
         self.window.start_at(f64::INFINITY);
@@ -58,7 +55,7 @@ impl Controller for Fixed {
         self.window.collapse(timeout, 0.5);
     }
 
-    fn on_idle(&mut self, _timeouts: u32) {}
+    fn on_restart(&mut self, _path: &Path, _restart: Restart) {}
 
     fn pacing_rate(&self, _path: &Path) -> Rate {
         Rate::UNLIMITED

@@ -1,7 +1,8 @@
 //! HighSpeed TCP (RFC 3649), as a yardstick.
 
 use super::constants::{Constants, Field};
-use super::{Ack, Controller, Internals, Path, Window};
+use super::{Controller, Internals, Timeout, Window};
+use crate::path::{Ack, Path, Restart};
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub struct Tuning {
@@ -80,10 +81,6 @@ impl Controller for HighSpeed {
         &self.window
     }
 
-    fn window_mut(&mut self) -> &mut Window {
-        &mut self.window
-    }
-
     fn on_ack(&mut self, ack: &Ack) {
         let segments = self.window.slow_start(ack);
         let (increase, _) = self.tuning.factors(self.window.size());
@@ -93,6 +90,14 @@ impl Controller for HighSpeed {
     fn on_loss(&mut self, _path: &Path) {
         let (_, decrease) = self.tuning.factors(self.window.size());
         self.window.settle_at(self.window.size() * (1.0 - decrease));
+    }
+
+    fn on_timeout(&mut self, timeout: Timeout) {
+        self.window.collapse(timeout, 0.5);
+    }
+
+    fn on_restart(&mut self, _path: &Path, restart: Restart) {
+        self.window.restart(restart);
     }
 
     fn internals(&self) -> Internals {

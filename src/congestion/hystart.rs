@@ -2,7 +2,7 @@
 
 use smoltcp::time::Duration;
 
-use super::Ack;
+use crate::path::Ack;
 
 // Section 4.3.
 const MIN_RTT_THRESH: Duration = Duration::from_millis(4);

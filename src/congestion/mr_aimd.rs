@@ -5,7 +5,8 @@ use smoltcp::time::{Duration, Instant};
 
 use super::constants::{Constants, Field};
 use super::paper::Departure;
-use super::{Ack, Controller, Internals, Path, Timeout, Window};
+use super::{Controller, Internals, Timeout, Window};
+use crate::path::{Ack, Path, Restart};
 use crate::units::{Fraction, seconds};
 
 /// Marks persist while no more than this many round trips pass between them.
@@ -118,10 +119,6 @@ impl Controller for MrAimd {
         &self.window
     }
 
-    fn window_mut(&mut self) -> &mut Window {
-        &mut self.window
-    }
-
     fn on_ack(&mut self, ack: &Ack) {
         let acceleration = if self.marks_go_on(ack) {
             self.tuning.marked_acceleration
@@ -160,9 +157,9 @@ impl Controller for MrAimd {
         (self.last_echo, self.streak) = (None, None);
     }
 
-    fn on_idle(&mut self, timeouts: u32) {
-        self.window.decay(timeouts);
-        if !self.tuning.paper {
+    fn on_restart(&mut self, _path: &Path, restart: Restart) {
+        self.window.restart(restart);
+        if matches!(restart, Restart::Idle(_)) && !self.tuning.paper {
             self.increase = self.increase.min(1.0);
         }
     }

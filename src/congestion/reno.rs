@@ -1,7 +1,8 @@
 //! Reno (RFC 5681), counting bytes. The LAN leg always runs it.
 
 use super::constants::{Constants, Field};
-use super::{Ack, Controller, Internals, Path, Window};
+use super::{Controller, Internals, Timeout, Window};
+use crate::path::{Ack, Path, Restart};
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub struct Tuning {
@@ -39,10 +40,6 @@ impl Controller for Reno {
         &self.window
     }
 
-    fn window_mut(&mut self) -> &mut Window {
-        &mut self.window
-    }
-
     fn on_ack(&mut self, ack: &Ack) {
         let segments = self.window.slow_start(ack);
         self.window.increase(self.tuning.increase, segments);
@@ -50,6 +47,14 @@ impl Controller for Reno {
 
     fn on_loss(&mut self, _path: &Path) {
         self.window.settle_at(self.window.size() / 2.0);
+    }
+
+    fn on_timeout(&mut self, timeout: Timeout) {
+        self.window.collapse(timeout, 0.5);
+    }
+
+    fn on_restart(&mut self, _path: &Path, restart: Restart) {
+        self.window.restart(restart);
     }
 
     fn internals(&self) -> Internals {

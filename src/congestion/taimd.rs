@@ -4,7 +4,8 @@
 use smoltcp::time::Duration;
 
 use super::constants::{Constants, Field};
-use super::{Ack, Controller, Internals, Path, Timeout, Window};
+use super::{Controller, Internals, Timeout, Window};
+use crate::path::{Ack, Path, Restart};
 use crate::units::Rate;
 
 /// Table 1: the weight of a new value in each of the RTT filters.
@@ -120,10 +121,6 @@ impl Controller for Taimd {
         &self.window
     }
 
-    fn window_mut(&mut self) -> &mut Window {
-        &mut self.window
-    }
-
     fn on_ack(&mut self, ack: &Ack) {
         self.recovering = ack.recovering;
         if let Some(rtt) = ack.rtt {
@@ -169,6 +166,10 @@ impl Controller for Taimd {
             self.begin_epoch(self.window.size());
         }
         self.window.collapse(Timeout::Repeated, 0.5);
+    }
+
+    fn on_restart(&mut self, _path: &Path, restart: Restart) {
+        self.window.restart(restart);
     }
 
     /// Table 1: one window in a round trip, evenly and with no headroom.

@@ -1,7 +1,8 @@
 //! The congestion window and slow start, which all the algorithms share.
 
+use super::Timeout;
 use super::hystart::{HyStart, Step};
-use super::{Ack, Timeout};
+use crate::path::{Ack, INITIAL_WINDOW, Restart};
 
 #[derive(Debug, Clone)]
 pub struct Window {
@@ -22,8 +23,7 @@ impl Default for Window {
 }
 
 impl Window {
-    /// RFC 6928.
-    pub const INITIAL: f64 = 10.0;
+    pub const INITIAL: f64 = INITIAL_WINDOW;
     /// RFC 5681, equation 4.
     pub const MIN: f64 = 2.0;
     /// Windows in a round trip that are paced in congestion avoidance, as in Linux. The headroom lets
@@ -104,9 +104,13 @@ impl Window {
         };
     }
 
-    /// Sets the window, and leaves slow start to go on from there.
-    pub fn jump_to(&mut self, size: f64) {
-        self.size = size.min(Self::MAX);
+    pub fn restart(&mut self, restart: Restart) {
+        match restart {
+            Restart::Idle(timeouts) => self.decay(timeouts),
+            Restart::Continue => {}
+            Restart::Jump(size) => self.size = size.clamp(Self::MIN, Self::MAX),
+            Restart::Retreat(size) => self.settle_at(size),
+        }
     }
 
     /// After a timeout: one segment, then slow start up to `keep` of the former window.
@@ -118,7 +122,7 @@ impl Window {
     }
 
     /// Halves an unused window for each timeout's worth of silence (RFC 2861, section 3).
-    pub fn decay(&mut self, timeouts: u32) {
+    fn decay(&mut self, timeouts: u32) {
         self.threshold = self.threshold.max(0.75 * self.size);
         let decayed = self.size * 0.5f64.powf(f64::from(timeouts));
         self.size = decayed.max(Self::INITIAL.min(self.size));

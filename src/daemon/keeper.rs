@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use anyhow::Context;
 use tracing::warn;
 
-use crate::congestion::HostCache;
+use crate::path::HostCache;
 use crate::port::state::{PathsFile, ResetGuard, State};
 use crate::port::{BypassList, Commons, relay_time};
 

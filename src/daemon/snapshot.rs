@@ -10,9 +10,9 @@ use std::time::Duration;
 
 use tokio::sync::{Mutex, Semaphore, oneshot, watch};
 
-use crate::congestion::LinkReport;
 use crate::port::{Control, Phase, Traffic, View};
 use crate::relay::{Cursor, DestinationStats, FlowInfo, Histogram, Limits, Sides, Stats};
+use crate::tcp::LinkReport;
 
 /// A loop that takes longer than this to answer is stuck.
 const TIMEOUT: Duration = Duration::from_secs(2);

@@ -23,7 +23,7 @@ use std::sync::Arc;
 use smoltcp::time::{Duration, Instant};
 use smoltcp::wire::IpProtocol;
 
-use crate::congestion::HostCache;
+use crate::path::HostCache;
 use crate::wire::icmp::TooBig;
 use buffer::pool::Memory;
 use connection::Gap;

@@ -7,7 +7,7 @@ use smoltcp::time::Instant;
 use super::journal::Journal;
 use super::table::Kind;
 use super::{Cursor, DestinationStats, FlowInfo, Relay, Stats};
-use crate::congestion::LinkReport;
+use crate::tcp::LinkReport;
 
 impl Relay {
     pub fn stats(&self) -> Stats {

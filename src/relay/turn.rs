@@ -10,7 +10,7 @@ use super::connection::Connection;
 use super::flow::{Context, Flow, Input};
 use super::table::{Id, Kind, Table};
 use super::{Discard, End, Limits, Policy, Side, Verdict};
-use crate::congestion::HostCache;
+use crate::path::HostCache;
 
 /// The relay's parts, borrowed apart so that a connection can have its [`Context`].
 pub struct Turn<'a> {

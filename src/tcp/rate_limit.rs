@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use smoltcp::time::{Duration, Instant};
 
 use super::BURST;
-use crate::congestion::{HEADERS, MOST_OVERDRAFT};
+use crate::path::{HEADERS, MOST_OVERDRAFT};
 use crate::units::Rate;
 
 /// Time left unused may be booked up to this far back, which makes good a timer that fires late.

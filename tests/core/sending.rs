@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 
 use longhaul::congestion::Algorithm;
+use longhaul::path::{Path, Restart};
 use longhaul::units::Rate;
 use smoltcp::time::Duration;
 
@@ -112,7 +113,10 @@ fn a_window_that_waits_in_a_queue_leaves_in_pairs() {
         ("taimd", 60, 65_000, 1),
     ] {
         let mut controller = algorithm.parse::<Algorithm>().unwrap().controller();
-        controller.window_mut().settle_at(window.into());
+        controller.on_restart(
+            &Path::unmeasured(Duration::ZERO, 1000),
+            Restart::Retreat(window.into()),
+        );
         let mut t = Exchange::with_controller(controller, |setup| {
             (setup.send_scale, setup.max_burst) = (4, max_burst);
         });

@@ -8,7 +8,8 @@ use smoltcp::time::Duration;
 
 use super::constants::{Constants, Field};
 use super::paper::Departure;
-use super::{Ack, Controller, Internals, LossVerdict, Path, Timeout, Window};
+use super::{Controller, Internals, Timeout, Window};
+use crate::path::{Ack, LossVerdict, Path, Restart};
 use crate::units::{Fraction, Rate, seconds};
 use probe::Probe;
 use published::Published;
@@ -139,10 +140,6 @@ impl Controller for AReno {
         &self.window
     }
 
-    fn window_mut(&mut self) -> &mut Window {
-        &mut self.window
-    }
-
     fn on_ack(&mut self, ack: &Ack) {
         self.measure(ack);
         self.heed(ack);
@@ -191,14 +188,16 @@ impl Controller for AReno {
         self.before_doubt = None;
     }
 
-    fn resume(&mut self, _path: &Path) -> bool {
-        true
+    fn on_restart(&mut self, _path: &Path, restart: Restart) {
+        self.window.restart(restart);
+        if restart != Restart::Continue {
+            self.probe.clear();
+            self.before_doubt = None;
+        }
     }
 
-    fn on_idle(&mut self, timeouts: u32) {
-        self.window.decay(timeouts);
-        self.probe.clear();
-        self.before_doubt = None;
+    fn resumes(&self) -> bool {
+        true
     }
 
     fn internals(&self) -> Internals {

@@ -1,7 +1,8 @@
 //! Section II.B: the part of the window that grows faster than Reno's.
 
 use super::Tuning;
-use crate::congestion::{Ack, Window};
+use crate::congestion::Window;
+use crate::path::Ack;
 
 /// The weight of each round's sample in the bandwidth estimate B. The paper gives none.
 const RATE_WEIGHT: f64 = 0.5;

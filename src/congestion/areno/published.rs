@@ -4,7 +4,8 @@ use smoltcp::time::Duration;
 
 use super::probe::Probe;
 use super::{LEAST_RANGE, Tuning};
-use crate::congestion::{Ack, Controller, Internals, Path, Timeout, Window};
+use crate::congestion::{Controller, Internals, Timeout, Window};
+use crate::path::{Ack, Path, Restart};
 use crate::units::seconds;
 
 #[derive(Debug, Clone)]
@@ -29,10 +30,6 @@ struct Rtts {
 impl Controller for Published {
     fn window(&self) -> &Window {
         &self.window
-    }
-
-    fn window_mut(&mut self) -> &mut Window {
-        &mut self.window
     }
 
     fn on_ack(&mut self, ack: &Ack) {
@@ -68,8 +65,8 @@ impl Controller for Published {
         self.probe.clear();
     }
 
-    fn on_idle(&mut self, timeouts: u32) {
-        self.window.decay(timeouts);
+    fn on_restart(&mut self, _path: &Path, restart: Restart) {
+        self.window.restart(restart);
         self.probe.clear();
     }
 

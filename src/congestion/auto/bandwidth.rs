@@ -7,7 +7,7 @@ use smoltcp::time::Instant;
 
 use super::ceiling::Ceiling;
 use super::queue::Level;
-use crate::congestion::{Path, Reading};
+use crate::path::{Path, Reading};
 use crate::units::{Rate, seconds};
 
 /// The share that a probe adds after one round trip, and at the most. It doubles in each round
@@ -27,7 +27,6 @@ pub struct Bandwidth {
     best: Rate,
     /// The shares that are added to the measured rate: to find more, and to even out with siblings.
     probe: f64,
-    lean: f64,
     /// Readings of packets that were sent before this have been taken in, or show a drain.
     seen_until: Option<Instant>,
     ceiling: Option<Ceiling>,
@@ -44,7 +43,7 @@ impl Bandwidth {
 
     /// The rate to assume for the link.
     pub fn sending(&self) -> Rate {
-        self.limit(self.measured * (1.0 + self.probe + self.lean))
+        self.limit(self.measured * (1.0 + self.probe))
     }
 
     pub fn limit(&self, rate: Rate) -> Rate {
@@ -106,10 +105,6 @@ impl Bandwidth {
         if self.sending() > rate {
             (self.measured, self.probe) = (self.measured.min(rate), 0.0);
         }
-    }
-
-    pub fn lean(&mut self, share: f64) {
-        self.lean = share;
     }
 
     /// A drain ends at `now`. The empty queue that it made is no sign of room.

@@ -10,7 +10,8 @@ use super::drain::Finding;
 use super::queue::Level;
 use super::schedule::Rivalry;
 use crate::congestion::cubic::{self, Cubic};
-use crate::congestion::{Ack, Controller, INTERVALS_PER_RTT, Path, TICK, Timeout, Window};
+use crate::congestion::{Controller, Timeout, Window};
+use crate::path::{Ack, Path, Restart, TICK};
 use crate::units::{Rate, seconds};
 
 /// Two CUBIC flows can take minutes to even out. So each drain moves a weight on the window toward
@@ -120,8 +121,8 @@ impl Contention {
         self.cubic.on_timeout(timeout);
     }
 
-    pub fn on_idle(&mut self, timeouts: u32) {
-        self.cubic.on_idle(timeouts);
+    pub fn on_restart(&mut self, path: &Path, restart: Restart) {
+        self.cubic.on_restart(path, restart);
         self.rival = None;
     }
 
@@ -182,14 +183,6 @@ impl Contention {
         rival.weight = (rival.weight * step).clamp(WEIGHTS.0, most);
         rival.findings = rival.findings.saturating_add(1);
         false
-    }
-
-    /// Leans toward a sibling by `share` in a round trip, of which a reading is a part.
-    pub fn lean(&mut self, share: f64) {
-        if let Some(rival) = &mut self.rival {
-            let weight = rival.weight * (1.0 + share / f64::from(INTERVALS_PER_RTT));
-            rival.weight = weight.clamp(WEIGHTS.0, WEIGHTS.1.max(rival.weight));
-        }
     }
 
     /// The most that we take of a queue that a rival has just left empty.

@@ -5,7 +5,7 @@
 use smoltcp::time::Instant;
 
 use super::queue::{LONG_FROM, PACE_GAINS, Queue};
-use crate::congestion::{Path, Reading};
+use crate::path::{Path, Reading};
 use crate::units::{Rate, seconds};
 
 /// A drain sheds this share more than it expects to have queued, for the error in the link's rate

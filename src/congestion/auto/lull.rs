@@ -2,7 +2,7 @@
 
 use smoltcp::time::{Duration, Instant};
 
-use crate::congestion::Path;
+use crate::path::Path;
 use crate::units::{Rate, duration, seconds};
 
 /// The pace while the queue is shed, as a share of the link's rate.

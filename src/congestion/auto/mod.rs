@@ -17,17 +17,15 @@ mod drain;
 mod lull;
 mod queue;
 mod schedule;
-mod siblings;
 mod startup;
 #[cfg(test)]
 mod tests;
 mod tuning;
 
-use std::sync::Arc;
-
 use smoltcp::time::{Duration, Instant};
 
-use super::{Ack, Controller, HostEntry, LossVerdict, Path, Reading, Timeout, Window};
+use super::{Controller, Timeout, Window};
+use crate::path::{Ack, LossVerdict, Path, Reading, Restart};
 use crate::units::{Rate, seconds};
 use bandwidth::Bandwidth;
 use contention::Contention;
@@ -35,7 +33,6 @@ use drain::{Drain, Finding, Owner};
 use lull::Lull;
 use queue::{Level, Queue};
 use schedule::Schedule;
-use siblings::Siblings;
 pub use tuning::Tuning;
 
 /// A claim is based on this many times the present window at the most. A link that is fading fast
@@ -64,24 +61,11 @@ pub struct Auto {
     long_at: Option<Instant>,
     schedule: Schedule,
     contention: Contention,
-    siblings: Option<Siblings>,
 }
 
 impl Controller for Auto {
     fn window(&self) -> &Window {
         &self.window
-    }
-
-    fn window_mut(&mut self) -> &mut Window {
-        &mut self.window
-    }
-
-    fn recall(&mut self, path: &Path, remote: &mut dyn FnMut() -> Arc<HostEntry>) {
-        if let Some((siblings, window)) = Siblings::join(remote(), path) {
-            self.siblings = Some(siblings);
-            let window = self.window.size().max(window.unwrap_or(0.0));
-            self.window.start_at(window);
-        }
     }
 
     fn on_ack(&mut self, ack: &Ack) {
@@ -140,29 +124,37 @@ impl Controller for Auto {
         self.window.start_at(1.0);
     }
 
-    /// The pause has emptied the queue, which is all that a drain was for.
-    fn resume(&mut self, path: &Path) -> bool {
-        if !matches!(self.stage, Stage::Startup) {
-            self.stage = Stage::Cruise;
-            self.steer(path, f64::INFINITY);
-        }
-        true
-    }
-
-    fn restart_at(&mut self, path: &Path, rate: Rate) {
-        self.bandwidth.follow(rate);
-        self.stage = Stage::Cruise;
-        self.steer(path, f64::INFINITY);
-    }
-
-    fn on_idle(&mut self, timeouts: u32) {
+    fn on_restart(&mut self, path: &Path, restart: Restart) {
         let before = self.window.size();
-        self.window.decay(timeouts);
-        self.contention.on_idle(timeouts);
-        if self.window.size() < before {
-            self.bandwidth = Bandwidth::default();
-            self.enter_startup();
+        match (restart, self.stage) {
+            (Restart::Continue, Stage::Startup) => {}
+            (Restart::Continue, _) => {
+                self.stage = Stage::Cruise;
+                self.steer(path, f64::INFINITY);
+            }
+            (Restart::Jump(window), Stage::Startup) => {
+                self.bandwidth.follow(path.rate(window, path.min_rtt));
+                self.window.start_at(window);
+            }
+            (Restart::Jump(window), _) => self.raise_to(path, path.rate(window, path.min_rtt)),
+            (Restart::Retreat(window), _) => {
+                self.bandwidth.follow(path.rate(window, path.min_rtt));
+                self.stage = Stage::Cruise;
+                self.steer(path, f64::INFINITY);
+            }
+            (Restart::Idle(_), _) => {
+                self.window.restart(restart);
+                self.contention.on_restart(path, restart);
+                if self.window.size() < before {
+                    self.bandwidth = Bandwidth::default();
+                    self.enter_startup();
+                }
+            }
         }
+    }
+
+    fn resumes(&self) -> bool {
+        true
     }
 
     fn pacing_rate(&self, path: &Path) -> Rate {
@@ -188,7 +180,6 @@ impl Auto {
             long_at: None,
             schedule: Schedule::default(),
             contention: Contention::new(tuning.floor, tuning.claim),
-            siblings: None,
         }
     }
 
@@ -206,6 +197,12 @@ impl Auto {
             self.stage = Stage::Lull(Lull::new(path, length));
         }
         may
+    }
+
+    /// The window keeps its rate over an RTT that has changed by this `factor`.
+    pub fn rescale(&mut self, factor: f64) {
+        self.window
+            .start_at((self.window.size() * factor).max(Window::MIN));
     }
 
     /// The losses that set a ceiling may have been those of another path.
@@ -263,7 +260,6 @@ impl Auto {
         match &mut self.stage {
             Stage::Startup => {
                 self.bandwidth.raise(estimate.rate);
-                self.meet_siblings(path, Level::Low);
             }
             Stage::Cruise => self.cruise(path, reading, level),
             Stage::Lull(_) => {}
@@ -284,15 +280,6 @@ impl Auto {
         self.bandwidth.on_reading(path, reading, level);
         if let Some(fair) = self.contention.fair_rate(path, level) {
             self.bandwidth.hold_to(fair);
-        }
-        self.meet_siblings(path, level);
-    }
-
-    fn meet_siblings(&mut self, path: &Path, level: Level) {
-        if let Some(siblings) = &self.siblings {
-            let lean = siblings.compare(path, self.bandwidth.measured(), level);
-            self.bandwidth.lean(lean);
-            self.contention.lean(lean);
         }
     }
 

@@ -2,7 +2,7 @@
 
 use smoltcp::time::Duration;
 
-use crate::congestion::{Path, Reading, TICK};
+use crate::path::{Path, Reading, TICK};
 use crate::units::{Rate, seconds};
 
 /// The rate at which the target is the `queue` setting. The target falls with the square root of

@@ -6,7 +6,7 @@
 use smoltcp::time::{Duration, Instant};
 
 use super::queue::Level;
-use crate::congestion::Path;
+use crate::path::Path;
 use crate::units::duration;
 
 /// A period lasts at least this many round trips and this long. A drain takes about two round trips.

@@ -1,7 +1,7 @@
 //! The start: the window doubles in each round trip until a queue stands. Random loss does not end it.
 
 use super::drain::Finding;
-use crate::congestion::{Ack, Path};
+use crate::path::{Ack, Path};
 use crate::units::{Rate, seconds};
 
 /// Windows in a round trip. A smooth doubling takes 2 ln 2.

@@ -9,7 +9,7 @@ use super::drain::{Drain, Finding, Owner};
 use super::queue::{Level, Queue};
 use super::schedule::{Rivalry, Schedule};
 use super::startup;
-use crate::congestion::{Estimate, Flight, Path, Reading};
+use crate::path::{Estimate, Flight, Path, Reading};
 use crate::units::{Fraction, Rate};
 
 const LINK: Rate = Rate::from_mbit(8);

@@ -3,7 +3,7 @@
 use smoltcp::time::Instant;
 
 use super::Round;
-use crate::congestion::Ack;
+use crate::path::Ack;
 use crate::units::Rate;
 
 /// BBR.ExtraAckedFilterLen, in rounds.

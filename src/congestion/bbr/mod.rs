@@ -12,8 +12,9 @@ mod startup;
 use smoltcp::time::{Duration, Instant};
 
 use super::constants::{Constants, Field};
-use super::{Ack, Controller, Lost, Path, Timeout, Totals, Window};
-use crate::units::{Fraction, Rate, seconds};
+use super::{Controller, Timeout, Window};
+use crate::path::{Ack, Lost, Path, Restart, Totals};
+use crate::units::{Fraction, Rate};
 use aggregation::Aggregation;
 use model::Model;
 use probe_bw::{Phase, ProbeBw};
@@ -110,10 +111,6 @@ impl Controller for Bbr {
         &self.window
     }
 
-    fn window_mut(&mut self) -> &mut Window {
-        &mut self.window
-    }
-
     /// UpdateOnACK.
     fn on_ack(&mut self, ack: &Ack) {
         let path = &ack.path;
@@ -173,21 +170,26 @@ impl Controller for Bbr {
         self.window.start_at(1.0);
     }
 
-    /// As if Startup had just found this rate.
-    fn restart_at(&mut self, path: &Path, rate: Rate) {
-        self.model.start_from(rate);
-        self.full_pipe.declare_reached();
-        self.window
-            .settle_at(path.segments(rate, seconds(path.min_rtt)));
-        self.pace = Some(rate);
-    }
-
-    /// HandleRestartFromIdle. The window stays, and the pace is that of the model.
-    fn on_idle(&mut self, _timeouts: u32) {
-        self.min_rtt.on_idle();
-        self.aggregation.on_idle();
-        if matches!(self.state, State::ProbeBw(_)) {
-            self.pace = Some(self.model.bw() * PACING_MARGIN);
+    fn on_restart(&mut self, path: &Path, restart: Restart) {
+        match restart {
+            // HandleRestartFromIdle. The window stays, and the pace is that of the model.
+            Restart::Idle(_) | Restart::Continue => {
+                self.min_rtt.on_idle();
+                self.aggregation.on_idle();
+                if matches!(self.state, State::ProbeBw(_)) {
+                    self.pace = Some(self.model.bw() * PACING_MARGIN);
+                }
+            }
+            // As if Startup had come this far, or had ended here.
+            Restart::Jump(window) | Restart::Retreat(window) => {
+                let rate = path.rate(window, path.min_rtt);
+                self.model.start_from(rate);
+                self.window.restart(restart);
+                self.pace = Some(rate);
+                if matches!(restart, Restart::Retreat(_)) {
+                    self.full_pipe.declare_reached();
+                }
+            }
         }
     }
 

@@ -3,7 +3,7 @@
 use smoltcp::time::Instant;
 
 use super::delivery_rate;
-use crate::congestion::Ack;
+use crate::path::Ack;
 use crate::units::Rate;
 
 /// BBR.Headroom: the share of `inflight_longterm` that cruising leaves to others.

@@ -5,7 +5,7 @@ use std::ops::Range;
 use smoltcp::time::{Duration, Instant};
 
 use super::{Bbr, CWND_GAIN, State, delivery_rate};
-use crate::congestion::{Ack, Flight, Lost, Path};
+use crate::path::{Ack, Flight, Lost, Path};
 
 /// BBR.bw_probe_wait, in milliseconds.
 const PROBE_WAIT_MS: Range<u64> = 2000..3000;

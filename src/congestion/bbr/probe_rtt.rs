@@ -3,7 +3,7 @@
 use smoltcp::time::{Duration, Instant};
 
 use super::{Bbr, MIN_PIPE_CWND, Phase, State};
-use crate::congestion::{Ack, Path};
+use crate::path::{Ack, Path};
 
 /// BBR.MinRTTFilterLen.
 const FILTER_LENGTH: Duration = Duration::from_secs(10);

@@ -1,6 +1,6 @@
 //! The two signs that the pipe is full: a rate that has stopped growing, and heavy loss.
 
-use crate::congestion::{Lost, Path};
+use crate::path::{Lost, Path};
 use crate::units::Rate;
 
 /// The rate has reached a plateau if it has not grown by this factor in this many rounds.

@@ -4,7 +4,8 @@ use smoltcp::time::Duration;
 
 use super::Driver;
 use super::equations::assert_near;
-use crate::congestion::{Flight, Lost, RateSample, Timeout, Totals};
+use crate::congestion::Timeout;
+use crate::path::{Flight, Lost, RateSample, Totals};
 use crate::units::Rate;
 
 const LINK: Rate = Rate::from_mbit(8);

@@ -2,8 +2,9 @@
 
 use smoltcp::time::Duration;
 
-use super::Driver;
-use crate::congestion::{LossVerdict, RateSample, Timeout, Totals};
+use super::{Driver, Restart};
+use crate::congestion::Timeout;
+use crate::path::{LossVerdict, RateSample, Totals};
 use crate::units::Rate;
 
 #[track_caller]
@@ -116,7 +117,7 @@ fn areno_is_reno_at_full_congestion() {
 fn aira_round(aira: &mut Driver, totals: &mut Totals, lost: u64) {
     totals.sent += 1000;
     totals.lost += lost;
-    aira.controller.window_mut().settle_at(20.0);
+    aira.restart(Restart::Retreat(20.0));
     aira.lose();
     aira.controller.on_recovered(*totals);
 }
@@ -230,7 +231,7 @@ fn taimd_steps_about_its_fair_share() {
     taimd.rounds(20);
     assert_near(taimd.window() - above, 20.0 * alpha2, 0.01);
 
-    taimd.controller.window_mut().settle_at(120.0);
+    taimd.restart(Restart::Retreat(120.0));
     taimd.lose();
     // (0.509714 × 120 + 0.294284 × 93.6603) / 0.803998.
     assert_near(

@@ -2,11 +2,9 @@
 
 use smoltcp::time::{Duration, Instant};
 
-use super::Driver;
-use crate::congestion::{
-    Ack, Algorithm, Estimate, Flight, LossVerdict, News, RateSample, Reading, Timeout, Totals,
-    Window,
-};
+use super::{Driver, Restart};
+use crate::congestion::{Algorithm, Timeout, Window};
+use crate::path::{Ack, Estimate, Flight, LossVerdict, News, RateSample, Reading, Totals};
 use crate::units::{Fraction, Rate};
 
 #[test]
@@ -157,7 +155,7 @@ fn apply(
             )
         }
         3 => {
-            driver.controller.on_idle(rng.u32(1..=64));
+            driver.restart(Restart::Idle(rng.u32(1..=64)));
             require(driver.window() <= before, "a pause raised the window")
         }
         4 => {

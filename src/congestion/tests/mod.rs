@@ -7,7 +7,8 @@ mod paper;
 
 use smoltcp::time::{Duration, Instant};
 
-use super::{Ack, Algorithm, Controller, Estimate, Flight, News, Path, RateSample};
+use super::{Algorithm, Controller};
+use crate::path::{Ack, Flight, News, Path, RateSample, Restart};
 
 struct Driver {
     controller: Box<dyn Controller>,
@@ -29,21 +30,13 @@ impl Driver {
         Self {
             controller: algorithm.controller(),
             algorithm,
-            path: Path {
-                now: Instant::ZERO,
-                mss: 1000,
-                smoothed_rtt: rtt,
-                min_rtt: rtt,
-                sack: true,
-                flight: Flight::IDLE,
-                estimate: Estimate::unmeasured(rtt),
-            },
+            path: Path::unmeasured(rtt, 1000),
         }
     }
 
     /// In congestion avoidance, at this window.
     fn at(mut self, window: f64) -> Self {
-        self.controller.window_mut().settle_at(window);
+        self.restart(Restart::Retreat(window));
         self
     }
 
@@ -119,6 +112,10 @@ impl Driver {
         let mut ack = self.ack();
         tell(&mut ack.news);
         self.controller.on_ack(&ack);
+    }
+
+    fn restart(&mut self, restart: Restart) {
+        self.controller.on_restart(&self.path, restart);
     }
 
     fn lose(&mut self) {

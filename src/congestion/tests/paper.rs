@@ -2,9 +2,10 @@
 
 use smoltcp::time::Duration;
 
-use super::Driver;
 use super::equations::assert_near;
-use crate::congestion::{Ack, Algorithm, Flight, LossVerdict, Lost, RateSample, Timeout, Totals};
+use super::{Driver, Restart};
+use crate::congestion::{Algorithm, Timeout};
+use crate::path::{Ack, Flight, LossVerdict, Lost, RateSample, Totals};
 use crate::units::Rate;
 
 const PAPER: (&str, &str) = ("paper", "true");
@@ -114,7 +115,7 @@ fn areno_answers_a_loss_or_a_mark_by_its_level_and_nothing_else() {
 /// Ends a round of 1,000 segments at this window, with `lost` of them found lost at once.
 fn aira_round(aira: &mut Driver, totals: &mut Totals, window: f64, lost: u64) {
     totals.sent += 1000;
-    aira.controller.window_mut().settle_at(window);
+    aira.restart(Restart::Retreat(window));
     aira.lose();
     let lost = Lost {
         bytes: lost * u64::from(aira.path.mss),
@@ -167,7 +168,7 @@ fn mr_aimd_keeps_the_marked_acceleration_until_a_timeout() {
     mr.rounds_with(1, |ack| ack.marked = true);
     mr.rounds(19);
     assert_near(mr.increase(), 3.1, 0.01);
-    mr.controller.on_idle(1);
+    mr.restart(Restart::Idle(1));
     mr.controller.on_timeout(Timeout::Fresh);
     assert_near(mr.increase(), 3.1, 0.01);
     mr = mr.at(1000.0);

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use prometheus::proto::MetricFamily;
 
 use super::family::Family;
-use crate::congestion::LinkReport;
+use crate::tcp::LinkReport;
 use crate::units::seconds;
 
 type Value = fn(&LinkReport) -> f64;

@@ -9,8 +9,8 @@ use super::flow::Flow;
 use super::hop::{Hop, Packet};
 use super::outcome::Outcome;
 use super::scenario::Scenario;
-use crate::congestion::{Governor, SharedLink};
 use crate::lab::path::Path;
+use crate::tcp::{Governor, SharedLink};
 
 /// How many times a run looks at its flows, after the look at time zero.
 pub(super) const SAMPLES: u32 = 1000;

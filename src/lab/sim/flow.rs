@@ -9,8 +9,9 @@ use super::hop::Fate;
 use super::outcome::{FlowOutcome, Sample, Tally, Variation};
 use super::scenario::{Group, Route, Scenario};
 use super::source::Source;
-use crate::congestion::{Algorithm, HostEntry, SharedLink};
-use crate::tcp::{Admission, Leg, Offset, Segment, Setup, Timestamp, earliest};
+use crate::congestion::Algorithm;
+use crate::path::HostEntry;
+use crate::tcp::{Admission, Leg, Offset, Segment, Setup, SharedLink, Timestamp, earliest};
 
 /// Where both directions' sequence numbers begin.
 const ORIGIN: Offset = 1 << 33;
@@ -116,7 +117,7 @@ impl Flow {
         self.sending.set_clock(tsval(now));
         let sender = &mut self.sending.sender;
         if let Some(remote) = self.remote.take() {
-            sender.recall(now, &mut || remote.clone());
+            sender.recall(|| remote);
         }
         let supplied;
         (supplied, self.source_wakes) = self.source.supply(now, sender.next() - ORIGIN);

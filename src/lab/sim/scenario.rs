@@ -10,7 +10,7 @@ use crate::lab::transfers::Arrivals;
 use crate::units::{Rate, Size};
 
 /// Ethernet, IPv4, and TCP with timestamps.
-pub(super) const HEADERS: u32 = crate::congestion::HEADERS as u32;
+pub(super) const HEADERS: u32 = crate::path::HEADERS as u32;
 
 #[derive(Debug, Clone, PartialEq)]
 pub struct Scenario {

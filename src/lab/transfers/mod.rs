@@ -10,7 +10,7 @@ mod size_mix;
 use smoltcp::time::Duration;
 
 use super::path::{FULL_FRAME, Path};
-use crate::congestion::HEADERS;
+use crate::path::HEADERS;
 use crate::units::{Fraction, Size, seconds};
 
 pub use arrivals::Arrivals;

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use smoltcp::time::{Duration, Instant};
 
 use super::directory::{Directory, StateError, open_own};
-use crate::congestion::{Capacity, HostCache, RESUME_WITHIN};
+use crate::path::{Capacity, HostCache, RESUME_WITHIN};
 use crate::relay::{Policy, Stamp, Unusable};
 use crate::units::Rate;
 

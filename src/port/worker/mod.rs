@@ -16,7 +16,7 @@ use std::time::Instant;
 
 use super::Port;
 use super::state::State;
-use crate::congestion::HostCache;
+use crate::path::HostCache;
 use crate::relay::{Inheritance, Inherited, Policy, Relay};
 use control::{Control, Inbox};
 use handoff::WorkerGroup;

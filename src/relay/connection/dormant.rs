@@ -2,7 +2,7 @@
 
 use smoltcp::time::{Duration, Instant};
 
-use crate::congestion::RESUME_WITHIN;
+use crate::path::RESUME_WITHIN;
 use crate::relay::buffer::pool::Claim;
 use crate::relay::checkpoint::Checkpoint;
 use crate::relay::flow::{Context, Input};

@@ -24,7 +24,8 @@ use super::journal::{GIVE_UP, Journal};
 use super::policy::{Policy, RuleMatch};
 use super::stats::destinations::{DestinationTable, StatsId};
 use super::stats::{End, Stats};
-use crate::congestion::{Algorithm, HostCache};
+use crate::congestion::Algorithm;
+use crate::path::HostCache;
 use crate::tcp::{Leg, Offset, Receiver, Sender, earliest, to_wire};
 use crate::wire::build::{TIMESTAMP_LEN, header_len};
 use crate::wire::frame::{Link, Side, Sides, Sink};
@@ -212,7 +213,7 @@ impl Flow {
         match policy.link(matched.rule) {
             Some(link) => sender.join(Arc::clone(link)),
             None => {
-                sender.recall(self.last_heard, &mut || host_cache.get(address));
+                sender.recall(|| host_cache.get(address));
                 sender.set_cap(matched.cap.cloned());
             }
         }

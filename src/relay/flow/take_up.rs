@@ -8,7 +8,7 @@ use smoltcp::time::{Duration, Instant};
 
 use super::contact::Contact;
 use super::{Context, Flow};
-use crate::congestion::RESUME_WITHIN;
+use crate::path::RESUME_WITHIN;
 use crate::relay::buffer::pool::Claim;
 use crate::relay::checkpoint::{Checkpoint, Endpoint, Position};
 use crate::relay::journal::Inherited;
@@ -75,7 +75,7 @@ impl Flow {
         self.move_to(cx, checkpoint);
         if cx.now <= checkpoint.seen + RESUME_WITHIN {
             let cwnd = checkpoint.hosts.wan.cwnd;
-            self.legs.wan.sender.regain(cwnd.into());
+            self.legs.wan.sender.regain(cx.now, cwnd.into());
         }
     }
 

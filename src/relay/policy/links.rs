@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::{Arc, OnceLock};
 
 use super::settings::{Rule, Settings};
-use crate::congestion::{Governor, SharedLink};
+use crate::tcp::{Governor, SharedLink};
 use crate::units::Rate;
 
 /// By the name of the rule.

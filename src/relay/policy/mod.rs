@@ -11,8 +11,7 @@ use std::sync::Arc;
 use ipnet::{IpNet, Ipv4Net, Ipv6Net};
 use prefix_trie::PrefixMap;
 
-use crate::congestion::SharedLink;
-use crate::tcp::RateCap;
+use crate::tcp::{RateCap, SharedLink};
 use crate::units::Rate;
 use crate::wire::frame::Side;
 use crate::wire::key::Key;

@@ -6,7 +6,8 @@ use std::sync::Arc;
 use ipnet::IpNet;
 use smoltcp::time::Duration;
 
-use crate::congestion::{Algorithm, Governor};
+use crate::congestion::Algorithm;
+use crate::tcp::Governor;
 use crate::units::{Fraction, Rate, Size};
 
 #[derive(Debug, Clone, Default, PartialEq)]

@@ -4,7 +4,7 @@ use smoltcp::time::{Duration, Instant};
 
 use super::Sender;
 use super::scoreboard::{Delivery, Transmission};
-use crate::congestion::{Ack, Estimator, News, Observation};
+use crate::path::{Ack, Estimator, News, Observation};
 use crate::tcp::timers::{Timer, earliest};
 use crate::tcp::{Offset, Span, Timestamp};
 
@@ -215,8 +215,6 @@ impl Sender {
         let rtt = delivered.rtt(now);
         if let Some(rtt) = rtt {
             let per_round = self.board.in_flight() as f64 / delivered.bytes as f64;
-            self.restart
-                .on_rtt(rtt, &self.rtt, self.controller.as_mut());
             self.rtt.sample(now, rtt, per_round);
         }
         if self.rto.on_delivery(rtt.is_some()) {
@@ -254,6 +252,8 @@ impl Sender {
         };
         self.stats.has_new_round |= ack.starts_round;
         self.controller.on_ack(&ack);
+        let restart = self.resume.on_ack(&ack, self.controller.window().size());
+        self.restart(&ack.path, restart);
         let Some(member) = &mut self.member else {
             return;
         };

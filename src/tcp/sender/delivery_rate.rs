@@ -2,7 +2,7 @@
 
 use smoltcp::time::{Duration, Instant};
 
-use crate::congestion::{Flight, Lost, RateSample};
+use crate::path::{Flight, Lost, RateSample};
 use crate::tcp::lazy::Empty;
 use crate::tcp::{Offset, Span};
 use crate::units::Rate;

@@ -4,7 +4,7 @@ use smoltcp::time::{Duration, Instant};
 
 use super::sequence::SendSpace;
 use super::{Feedback, Sender};
-use crate::congestion::Window;
+use crate::path::Capacity;
 use crate::tcp::{Offset, Setup};
 
 /// What others have sent is acknowledged within this many round trips, unless it waits behind a hole.
@@ -53,13 +53,11 @@ impl Sender {
         }));
     }
 
-    /// Starts from half of the `window` that the flow had before, as Careful Resume does.
-    pub fn regain(&mut self, window: f64) {
-        let own = self.controller.window_mut();
-        if window / 2.0 > own.size().max(Window::INITIAL) {
-            own.jump_to(window / 2.0);
-            self.restart.doubt();
-        }
+    /// Goes on from the `window` that the flow had before, by Careful Resume.
+    pub fn regain(&mut self, now: Instant, window: f64) {
+        let rtt = self.rtt.min();
+        let rate = self.path(now).rate(window, rtt);
+        self.resume.regain(Capacity { rate, rtt, at: now });
     }
 
     /// The peer has all before `ack`, which is more than we have sent. The owner has offered that much.

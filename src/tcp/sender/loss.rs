@@ -128,7 +128,10 @@ impl Sender {
         self.end_reduction();
         self.prepare_undo(low);
         let before = self.controller.window().size();
-        self.controller.on_loss(&self.path(now));
+        let path = self.path(now);
+        self.controller.on_loss(&path);
+        let retreat = self.resume.on_loss(&path, self.controller.window().size());
+        self.restart(&path, retreat);
         let prr = if self.controller.window().size() < before {
             Prr::new(flight)
         } else {

@@ -15,7 +15,6 @@ mod pacer;
 mod prr;
 mod rack;
 mod recovery;
-mod restart;
 mod rto;
 mod scoreboard;
 mod sequence;
@@ -32,13 +31,12 @@ use smoltcp::time::{Duration, Instant};
 
 use super::counters::{Counters, Reading};
 use super::lazy::Lazy;
+use super::link::{Member, SharedLink};
 use super::rate_limit::{RateCap, RateCapSlot};
-use super::rtt::RttEstimator;
 use super::timers::Timers;
 use super::{Offset, Setup};
-use crate::congestion::{
-    Controller, Estimate, Estimator, HostEntry, Member, Path, SharedLink, Totals,
-};
+use crate::congestion::Controller;
+use crate::path::{Estimate, Estimator, HostEntry, Path, Restart, Resume, RttEstimator, Totals};
 use delivery_rate::RateSampler;
 use dupacks::DupAcks;
 use ecn::EcnSender;
@@ -47,7 +45,6 @@ use mtu::SegmentSize;
 use pacer::Pacer;
 use rack::Rack;
 use recovery::Recovery;
-use restart::Restart;
 use rto::RetransmitTimer;
 use scoreboard::Scoreboard;
 use sequence::SendSpace;
@@ -100,7 +97,7 @@ pub struct Sender {
     /// ACKs up to here are for data sent while the window was in use.
     window_limited_until: Offset,
     last_send: Instant,
-    restart: Restart,
+    resume: Resume,
     pacer: Pacer,
     cap_slot: Option<Box<RateCapSlot>>,
     member: Option<Box<Member>>,
@@ -142,7 +139,7 @@ impl Sender {
             window_limited_until: 0,
             last_send: now,
             pacer,
-            restart: Restart::default(),
+            resume: Resume::default(),
             cap_slot: None,
             member: None,
             stats: Statistics::default(),
@@ -161,8 +158,10 @@ impl Sender {
     }
 
     /// Lets the controller start from what is known of the remote address.
-    pub fn recall(&mut self, now: Instant, remote: &mut dyn FnMut() -> Arc<HostEntry>) {
-        self.controller.recall(&self.path(now), remote);
+    pub fn recall(&mut self, host: impl FnOnce() -> Arc<HostEntry>) {
+        if self.controller.resumes() {
+            self.resume.recall(host());
+        }
     }
 
     pub fn set_cap(&mut self, cap: Option<Arc<RateCap>>) {
@@ -310,7 +309,14 @@ impl Sender {
 
     /// The controller's window in bytes: whole segments, since only those are sent.
     fn target_window(&self) -> u64 {
-        self.controller.window().size() as u64 * self.mss
+        self.controller.window().size().min(self.resume.limit()) as u64 * self.mss
+    }
+
+    /// Passes on what Careful Resume has decided.
+    fn restart(&mut self, path: &Path, restart: Option<Restart>) {
+        if let Some(restart) = restart {
+            self.controller.on_restart(path, restart);
+        }
     }
 
     fn path(&self, now: Instant) -> Path {

@@ -5,8 +5,8 @@ use smoltcp::time::{Duration, Instant};
 
 use super::delivery_rate::Stamp;
 use super::scoreboard::{Delivery, Scoreboard};
+use crate::path::RttEstimator;
 use crate::tcp::lazy::Empty;
-use crate::tcp::rtt::RttEstimator;
 use crate::tcp::{Offset, Span};
 
 const DUP_THRESH: u64 = 3;

@@ -2,7 +2,7 @@
 
 use smoltcp::time::{Duration, Instant};
 
-use crate::tcp::rtt::RttEstimator;
+use crate::path::RttEstimator;
 
 #[derive(Debug, Default)]
 pub struct RetransmitTimer {

@@ -2,7 +2,7 @@
 
 use smoltcp::time::Instant;
 
-use crate::congestion::Totals;
+use crate::path::Totals;
 use crate::tcp::counters::{Counters, Limit};
 use crate::tcp::lazy::Lazy;
 use crate::tcp::{Offset, Span};

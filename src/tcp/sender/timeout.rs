@@ -98,6 +98,7 @@ impl Sender {
                 self.prepare_undo(self.space.acked);
             }
             self.controller.on_timeout(timeout);
+            self.resume.on_timeout();
             self.stats.counters.timeouts += 1;
             self.segment_size.on_timeout(now, self.rto.on_timeout(now));
             self.mss = self.segment_size.get();

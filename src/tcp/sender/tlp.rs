@@ -2,7 +2,7 @@
 
 use smoltcp::time::Duration;
 
-use crate::tcp::rtt::RttEstimator;
+use crate::path::RttEstimator;
 use crate::tcp::{Offset, Span};
 
 /// The RFC's TLP.max_ack_delay.

@@ -5,7 +5,8 @@ use smoltcp::time::Instant;
 use super::recovery::Phase;
 use super::scoreboard::Transmission;
 use super::{Forced, Sender};
-use crate::congestion::{Path, Window};
+use crate::congestion::Window;
+use crate::path::Path;
 use crate::tcp::timers::Timer;
 use crate::tcp::{BURST, Limit, Offset, Span};
 use crate::units::Rate;
@@ -222,8 +223,9 @@ impl Sender {
     /// Nothing is outstanding, and there is data again.
     fn on_restart(&mut self, now: Instant) {
         let (pause, path) = (now - self.last_send, self.path(now));
-        self.restart
-            .on_pause(pause, &self.rtt, self.controller.as_mut(), &path);
+        let (timeout, resumes) = (self.rtt.timeout(0), self.controller.resumes());
+        let restart = self.resume.on_pause(&path, pause, timeout, resumes);
+        self.restart(&path, restart);
         // Pacing a short message would only delay it.
         self.pacer.grant(Window::INITIAL as u64 * self.mss);
     }

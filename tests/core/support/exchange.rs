@@ -3,7 +3,8 @@
 
 use std::sync::{Arc, Mutex};
 
-use longhaul::congestion::{Ack, Algorithm, Controller, Path, Window};
+use longhaul::congestion::{Algorithm, Controller, Timeout, Window};
+use longhaul::path::{Ack, Path, Restart};
 use longhaul::tcp::{Admission, Leg, Offset, Segment, Setup, first_offset};
 use longhaul::units::Rate;
 use smoltcp::time::{Duration, Instant};
@@ -176,8 +177,12 @@ impl Controller for Unpaced {
         self.reno.window()
     }
 
-    fn window_mut(&mut self) -> &mut Window {
-        self.reno.window_mut()
+    fn on_timeout(&mut self, timeout: Timeout) {
+        self.reno.on_timeout(timeout);
+    }
+
+    fn on_restart(&mut self, path: &Path, restart: Restart) {
+        self.reno.on_restart(path, restart);
     }
 
     fn on_ack(&mut self, ack: &Ack) {

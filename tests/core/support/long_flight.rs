@@ -3,7 +3,8 @@
 
 use std::collections::VecDeque;
 
-use longhaul::congestion::{Ack, Controller, Path, Window};
+use longhaul::congestion::{Controller, Timeout, Window};
+use longhaul::path::{Ack, Path, Restart};
 use longhaul::tcp::{Admission, Emission, Leg, Offset, Segment, Setup};
 use longhaul::units::Rate;
 use smoltcp::time::{Duration, Instant};
@@ -113,8 +114,12 @@ impl Controller for Fixed {
         &self.0
     }
 
-    fn window_mut(&mut self) -> &mut Window {
-        &mut self.0
+    fn on_timeout(&mut self, timeout: Timeout) {
+        self.0.collapse(timeout, 0.5);
+    }
+
+    fn on_restart(&mut self, _path: &Path, restart: Restart) {
+        self.0.restart(restart);
     }
 
     fn on_ack(&mut self, _ack: &Ack) {}

@@ -23,7 +23,7 @@ use rate::{Conditions, RateMeter};
 use readings::Readings;
 use step::StepDetector;
 
-pub(super) use base::BaseDelay;
+pub use base::BaseDelay;
 pub use loss::LossVerdict;
 pub use peer_clock::TICK;
 pub use readings::{INTERVALS_PER_RTT, Reading};
@@ -106,6 +106,11 @@ impl Estimate {
             random_loss: Fraction::ZERO,
             is_testing_loss: false,
         }
+    }
+
+    /// A queue stands that neither jitter nor the peer's clock explains.
+    pub fn has_queue(&self) -> bool {
+        self.certain_queue() > TICK
     }
 
     /// The queue that jitter cannot explain.

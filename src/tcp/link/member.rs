@@ -10,10 +10,9 @@ use super::narrow_path::NarrowPath;
 use super::scheduler::{Class, Scheduler, Ticket};
 use super::witness::FlowNumber;
 use super::{Governor, SharedLink, State, on_the_wire};
-use crate::congestion::{
-    Controller, HEADERS, LossVerdict, Lost, MOST_OVERDRAFT, News, Observation, Path, Window, fixed,
-};
-use crate::units::Rate;
+use crate::congestion::{Controller, Window, fixed};
+use crate::path::{HEADERS, LossVerdict, Lost, MOST_OVERDRAFT, News, Observation, Path, Restart};
+use crate::units::{Rate, seconds};
 
 /// A flow is sparse if it has no more than this many segments to send, and has used less than its
 /// fair share by as much. It is an initial window, which a host would send at once.
@@ -181,7 +180,8 @@ impl Member {
     /// Careful Resume's safe retreat: the flow goes on at the rate that has arrived.
     fn retreat(&mut self, path: &Path, rate: Rate) -> Option<Box<dyn Controller>> {
         let mut controller = self.own_controller.take()?;
-        controller.restart_at(path, rate);
+        let window = path.segments(rate, seconds(path.min_rtt));
+        controller.on_restart(path, Restart::Retreat(window));
         Some(controller)
     }
 

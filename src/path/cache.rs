@@ -6,8 +6,13 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use smoltcp::time::{Duration, Instant};
 
+use super::Path;
 use crate::units::Rate;
 
+/// How long a measured rate is trusted.
+const LIFETIME: Duration = Duration::from_secs(600);
+/// A busy flow takes a reading at least once in this many round trips.
+const BUSY_RTTS: u32 = 2;
 /// Addresses in each of the two generations.
 const GENERATION: usize = 8192;
 
@@ -54,12 +59,10 @@ impl HostCache {
 pub struct HostEntry(Mutex<Knowledge>);
 
 #[derive(Debug, Default)]
-pub(super) struct Knowledge {
-    pub capacity: Option<Capacity>,
-    /// From the busy flow that took a reading last.
-    pub report: Option<Report>,
-    /// Flows that have used it, which gives each a number.
-    pub flows: u64,
+struct Knowledge {
+    capacity: Option<Capacity>,
+    /// A flow is using the path, or has just jumped to its capacity.
+    busy_until: Option<Instant>,
 }
 
 /// What one flow lately got through the path.
@@ -70,16 +73,48 @@ pub struct Capacity {
     pub at: Instant,
 }
 
-#[derive(Debug, Clone, Copy)]
-pub(super) struct Report {
-    pub flow: u64,
-    pub rate: Rate,
-    pub at: Instant,
-}
-
 impl HostEntry {
+    pub(super) fn is_known(&self) -> bool {
+        self.knowledge().is_some_and(|it| it.capacity.is_some())
+    }
+
+    /// RFC 9959, 3.1. Unless the link was full, a rate shows only that the path carries so much.
+    pub(super) fn observe(&self, path: &Path) {
+        let (Some(mut known), estimate) = (self.knowledge(), &path.estimate) else {
+            return;
+        };
+        let is_better = |old: Capacity| estimate.rate > old.rate || path.now >= old.at + LIFETIME;
+        if (!estimate.app_limited && estimate.has_queue()) || known.capacity.is_none_or(is_better) {
+            known.capacity = Some(Capacity {
+                rate: estimate.rate,
+                rtt: path.min_rtt,
+                at: path.now,
+            });
+        }
+        if !estimate.app_limited {
+            known.busy_until = Some(path.now + path.smoothed_rtt * BUSY_RTTS);
+        }
+    }
+
+    /// The capacity, for one flow at a time and only while the path is idle (RFC 9959, 3.2).
+    pub(super) fn claim(&self, now: Instant) -> Option<Capacity> {
+        let mut known = self.knowledge()?;
+        let is_idle = known.busy_until.is_none_or(|until| now >= until);
+        let capacity = known
+            .capacity
+            .filter(|it| is_idle && now < it.at + LIFETIME)?;
+        known.busy_until = Some(now + capacity.rtt * BUSY_RTTS);
+        Some(capacity)
+    }
+
+    pub(super) fn forget(&self) {
+        if let Some(mut known) = self.knowledge() {
+            known.capacity = None;
+        }
+    }
+
     /// `None` while another worker is at it. No packet waits for what is only a hint.
-    pub(super) fn knowledge(&self) -> Option<MutexGuard<'_, Knowledge>> {
+    fn knowledge(&self) -> Option<MutexGuard<'_, Knowledge>> {
         self.0.try_lock().ok()
     }
 }

@@ -7,8 +7,7 @@
 use smoltcp::time::{Duration, Instant};
 
 use super::macroflow::{Delay, Macroflow};
-use crate::congestion::Observation;
-use crate::congestion::estimator::BaseDelay;
+use crate::path::{BaseDelay, Observation};
 
 /// A least RTT that falls by more than this held a queue. Less is the hosts' own noise.
 const NOTABLE_FALL: Duration = Duration::from_millis(2);

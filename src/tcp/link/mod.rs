@@ -24,7 +24,8 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use smoltcp::time::{Duration, Instant};
 
-use super::{Algorithm, HEADERS, auto};
+use crate::congestion::{Algorithm, auto};
+use crate::path::HEADERS;
 use crate::units::{Rate, duration, seconds};
 use circuit_breaker::CircuitBreaker;
 use macroflow::{Macroflow, Sample};

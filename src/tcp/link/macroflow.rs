@@ -15,9 +15,10 @@ use super::send_log::{Entry, SendLog};
 use super::trains::TrainMeter;
 use super::witness::{FlowNumber, Witness};
 use crate::congestion::auto::{self, Auto};
-use crate::congestion::{
-    Ack, Controller, Estimate, Estimator, Flight, INTERVALS_PER_RTT, LossVerdict, Lost, News,
-    Observation, Path, RESUME_WITHIN, Totals, Window,
+use crate::congestion::{Controller, Window};
+use crate::path::{
+    Ack, Estimate, Estimator, Flight, INTERVALS_PER_RTT, LossVerdict, Lost, News, Observation,
+    Path, RESUME_WITHIN, Restart, Totals,
 };
 use crate::units::{Rate, duration, seconds};
 
@@ -191,10 +192,14 @@ impl Macroflow {
         self.estimator.rest();
         (self.acked, self.woke_at, self.smoothed_rtt) = (log.sent(), now, rtt);
         self.set_base_rtt(rtt);
-        self.controller.resume(&self.path(now, log));
+        self.controller
+            .on_restart(&self.path(now, log), Restart::Continue);
         let lifetimes = pause.total_micros() / RESUME_WITHIN.total_micros();
         if lifetimes > 0 {
-            self.controller.on_idle(lifetimes.min(64) as u32);
+            self.controller.on_restart(
+                &self.path(now, log),
+                Restart::Idle(lifetimes.min(64) as u32),
+            );
         }
     }
 
@@ -376,8 +381,7 @@ impl Macroflow {
     fn set_base_rtt(&mut self, rtt: Duration) {
         let rtt = rtt.max(Duration::from_micros(1));
         let before = std::mem::replace(&mut self.base_rtt, rtt).max(Duration::from_micros(1));
-        let window = self.controller.window_mut();
-        window.start_at((window.size() * seconds(rtt) / seconds(before)).max(Window::MIN));
+        self.controller.rescale(seconds(rtt) / seconds(before));
     }
 
     fn window(&self) -> f64 {
