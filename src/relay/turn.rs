@@ -100,6 +100,7 @@ impl Turn<'_> {
         action: impl FnOnce(&mut Connection, &mut Context<'_>) -> T,
     ) -> Option<T> {
         let most_dormant = self.table.count(Kind::Dormant).max(self.limits.max_flows);
+        self.cx.memory.set_flows(self.table.count(Kind::Flow));
         let connection = self.table.get(id);
         let result = catch_unwind(AssertUnwindSafe(|| action(connection, &mut self.cx))).ok();
         if result.is_none() {

@@ -130,6 +130,23 @@ fn a_tiny_mss_is_not_spliced() {
 }
 
 #[test]
+fn more_flows_than_the_memory_covers_are_promised_only_what_their_readers_take() {
+    for source in Side::BOTH {
+        let mut g = limited(|limits| limits.memory = Size::from_bytes(512 << 10));
+        let promises = [0, 1, 2, 3, 4, 5].map(|connection| {
+            g.connection = connection;
+            g.passes(Lan, "S -1 win 3000")
+                .passes(Wan, "S. -1 ack 0 win 3000");
+            let _ = g.show(Lan, g.packet(Lan, ". 0 ack 0 win 3000").to_bytes());
+            g.takes(source, ". 0:1000 ack 0 win 3000");
+            let (_, frame) = g.poll().into_iter().rfind(|(to, _)| *to == source).unwrap();
+            Packet::parse(&frame.bytes).unwrap().segment.window
+        });
+        assert!(promises[3] > 30_000 && promises[4] < 6000, "{promises:?}");
+    }
+}
+
+#[test]
 fn data_that_finds_no_room_is_answered_with_a_window_that_is_closed_until_a_probe() {
     for source in Side::BOTH {
         let mut g = limited(|limits| limits.memory = Size::from_bytes(96 << 10));
@@ -155,7 +172,7 @@ fn data_that_finds_no_room_is_answered_with_a_window_that_is_closed_until_a_prob
             .takes(source.other(), "R 0")
             .poll();
         g.connection = 1;
-        let restart = answer(g.takes(source.other(), ". 0 ack 0 win 1000")).expect("an update");
+        let restart = answer(g.takes(source.other(), ". 0 ack 0")).expect("an update");
         assert_eq!((restart.window, restart.ack), (0, closed.ack + 1000));
         let next = 60_000 - (g.packet(source, ". 60000").segment.seq - restart.ack);
         g.takes(source, &format!(". {next}:{} ack 0", next + 1000));

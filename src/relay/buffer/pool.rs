@@ -71,6 +71,7 @@ pub struct Memory {
     copies: u64,
     /// Buffers that hold a page or more.
     holders: u64,
+    flows: u64,
     most_spare: u64,
     spare: Vec<Page>,
     /// The one used last is used next, being the likeliest to be in a cache.
@@ -85,6 +86,7 @@ impl Memory {
             journal: 0,
             copies: 1,
             holders: 0,
+            flows: 0,
             most_spare: SPARE.0,
             spare: Vec::new(),
             spare_frames: Vec::new(),
@@ -140,6 +142,15 @@ impl Memory {
         let free = (self.limit - reserve).saturating_sub(self.used);
         let base = (reserve / self.holders.max(1)).clamp(PAGE_LEN, BASE_SHARE);
         (2 * free / self.copies).max(base)
+    }
+
+    pub fn set_flows(&mut self, flows: usize) {
+        self.flows = flows as u64;
+    }
+
+    /// The reserve would hold a first flight of every flow, however many of them began at once.
+    pub fn covers_all_flows(&self) -> bool {
+        self.flows * BASE_SHARE <= self.limit / 4
     }
 
     /// Only the reserve is left.

@@ -200,6 +200,12 @@ impl Stream {
         was_wide: bool,
     ) -> Offset {
         let least = from.receiver.least_window();
+        // Only what reaches past the destination's own window may have to be held for long.
+        let offered = to.sender.edge();
+        let mut first = least_read_ahead(self.source);
+        if !memory.covers_all_flows() {
+            first = first.min(offered.saturating_sub(to.sender.next()));
+        }
         let read_ahead = self
             .autotuner
             .update(
@@ -209,9 +215,12 @@ impl Stream {
                 from.sender.min_rtt(),
             )
             .max(2 * least)
-            .max(least_read_ahead(self.source));
+            .max(first);
         let share = memory.share().max(least);
-        let affordable = to.sender.acked() + share;
+        let mut affordable = to.sender.acked() + share;
+        if memory.is_tight() {
+            affordable = affordable.min(offered);
+        }
         let wide = self.wide_window(now, from, to, read_ahead);
         let wanted = (to.sender.next() + wide.unwrap_or(read_ahead)).min(affordable);
 
