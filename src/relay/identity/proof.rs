@@ -17,6 +17,8 @@ use crate::wire::parse::Packet;
 const FAST_REPAIR_RTTS: u32 = 2;
 /// By then a timer has tried twice or more, even from the initial RTO of a second (RFC 6298, 2.1).
 const TIMED_REPAIR: Duration = Duration::from_secs(4);
+/// An echo that lags so far has stopped: a second, on the usual clock.
+const STOPPED_TICKS: u32 = 1000;
 /// It stands in for a leg's RTT where the handshake gave none.
 const UNKNOWN_RTT: Duration = Duration::from_millis(100);
 
@@ -124,6 +126,9 @@ impl Proof {
     /// Where a flow goes on. Owed bytes keep the TSval at which their destination's echo has stopped.
     pub fn resumption(&self) -> Checkpoint {
         let mut checkpoint = self.current;
+        for source in Side::those(|it| self.has_foreign_hole(it)) {
+            checkpoint.hosts[source].terms.tsval = self.echo(source.other());
+        }
         for source in Side::those(|it| self.is_owed(it)) {
             let stopped = self.before.hosts[source].terms.tsval;
             let later = |echo: &u32| stopped.is_some_and(|it| is_older(it, *echo));
@@ -131,6 +136,21 @@ impl Proof {
             checkpoint.hosts[source].terms.tsval = echo.or(stopped);
         }
         checkpoint
+    }
+
+    /// The destination has long lacked bytes that we do not have. A second gateway may owe them, and
+    /// would take a later echo from us for the sign that they have arrived.
+    fn has_foreign_hole(&self, source: Side) -> bool {
+        let (stream, latest) = (
+            &self.current.streams[source],
+            self.current.hosts[source].terms.tsval,
+        );
+        let has_stopped =
+            |(latest, echo): (u32, u32)| is_older(echo.wrapping_add(STOPPED_TICKS), latest);
+        stream.highest > stream.delivered
+            && latest
+                .zip(self.echo(source.other()))
+                .is_some_and(has_stopped)
     }
 
     /// The TSval that the host on `side` has echoed last.
