@@ -7,6 +7,8 @@ use crate::path::{Ack, Path};
 
 /// BBR.MinRTTFilterLen.
 const FILTER_LENGTH: Duration = Duration::from_secs(10);
+/// BBR.ProbeRTTInterval.
+const INTERVAL: Duration = Duration::from_secs(5);
 /// BBR.ProbeRTTDuration.
 const DURATION: Duration = Duration::from_millis(200);
 /// BBR.ProbeRTTCwndGain.
@@ -16,6 +18,8 @@ const CWND_GAIN: f64 = 0.5;
 pub struct MinRtt {
     /// With BBR.min_rtt_stamp.
     least: Option<(Duration, Instant)>,
+    /// BBR.probe_rtt_min_delay and BBR.probe_rtt_min_stamp.
+    recent: Option<(Duration, Instant)>,
     idle_restart: bool,
     /// Packets sent in this span count as limited by the application.
     latest_probe: Option<(Instant, Instant)>,
@@ -51,10 +55,14 @@ impl Bbr {
         let (path, now) = (&ack.path, ack.path.now);
         // From the RTT that is about to expire, since its successor may include a queue.
         let cwnd = (CWND_GAIN * self.bdp(path)).max(MIN_PIPE_CWND * f64::from(path.mss));
-        let least = self.min_rtt.least.get_or_insert((path.min_rtt, now));
-        let has_expired = now > least.1 + FILTER_LENGTH;
-        if let Some(rtt) = ack.rtt.filter(|&rtt| rtt < least.0 || has_expired) {
-            *least = (rtt, now);
+        let recent = self.min_rtt.recent.get_or_insert((path.min_rtt, now));
+        let has_expired = now > recent.1 + INTERVAL;
+        if let Some(rtt) = ack.rtt.filter(|&rtt| rtt < recent.0 || has_expired) {
+            *recent = (rtt, now);
+        }
+        let least = self.min_rtt.least.get_or_insert(*recent);
+        if recent.0 < least.0 || now > least.1 + FILTER_LENGTH {
+            *least = *recent;
         }
         let was_idle = std::mem::take(&mut self.min_rtt.idle_restart);
         if has_expired && !was_idle && !matches!(self.state, State::ProbeRtt(_)) {
@@ -83,7 +91,7 @@ impl Bbr {
         if !probe.drained.is_some_and(is_done) {
             return;
         }
-        self.min_rtt.least = Some((self.min_rtt.get(&ack.path), now));
+        self.min_rtt.recent = self.min_rtt.recent.map(|(rtt, _)| (rtt, now));
         self.restores_window = true;
         self.model.reset_shortterm();
         self.state = if self.full_pipe.was_reached() {

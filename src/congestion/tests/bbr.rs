@@ -106,11 +106,11 @@ fn losses_while_cruising_lower_the_rate_by_beta_at_most() {
 }
 
 #[test]
-fn a_stale_rtt_is_probed_with_half_a_product() {
+fn the_rtt_is_probed_after_five_seconds_with_half_a_product() {
     let mut bbr = cruising();
     let is_probing = |_: &u32| bbr.deliver(LINK) > 0.0 && bbr.window() == 50.0;
     let rounds = (1..200).find(is_probing).unwrap();
-    assert!((94..=100).contains(&rounds), "{rounds}");
+    assert!((44..=50).contains(&rounds), "{rounds}");
     bbr.path.flight.in_flight = BDP / 2;
     let windows = [(); 3].map(|()| (bbr.deliver(LINK), bbr.window()).1);
     assert!(windows[1] == 50.0 && windows[2] > 200.0, "{windows:?}");
