@@ -14,8 +14,19 @@ const DRIFT: i64 = 5000;
 pub struct BaseDelay {
     periods: [Least; 2],
     period_start: Instant,
-    /// `None` once it has proved to be no steady clock, as when another gateway borrows it.
+    /// `None` once it has proved to be no clock of a known pace.
     clock: Option<PeerClock>,
+    borrowed: Option<Borrowed>,
+}
+
+/// A peer that is a gateway repeats its host's latest TSval, which is as old as that host's latest
+/// segment. But a new value was read after our previous ACK left the peer, so it dates that one.
+#[derive(Debug, Clone, Copy)]
+struct Borrowed {
+    /// The previous ACK's TSval, the time at which its packet was sent, and its RTT.
+    previous: (u32, i64, i64),
+    /// The queue on the way back, as last measured.
+    return_queue: i64,
 }
 
 /// Times are in microseconds. A forward delay includes the offset between the two clocks, so only
@@ -34,6 +45,7 @@ impl BaseDelay {
             periods: Default::default(),
             period_start: now,
             clock: Some(PeerClock::default()),
+            borrowed: None,
         }
     }
 
@@ -44,21 +56,27 @@ impl BaseDelay {
             (self.periods, self.period_start) = ([Least::default(), self.periods[0]], now);
         }
         let rtt = micros(rtt);
-        let forward = tsval.and_then(|tsval| self.forward_delay(now, rtt, tsval));
+        let dated = tsval.and_then(|tsval| self.forward_delay(now, rtt, tsval));
         self.periods[0] = self.periods[0].min(Least {
             rtt: Some(rtt),
-            forward,
-            anchor: forward.map(|forward| (rtt, forward)),
+            forward: dated.map(|(_, forward)| forward),
+            anchor: dated,
         });
 
         let least = self.least();
-        let mut excess = rtt - least.rtt.unwrap_or(rtt);
-        if let Some((forward, least)) = forward.zip(least.forward) {
-            // The clock may only take delay away. One that another gateway borrows lags now and then,
-            // and what followed would read as a queue.
-            excess = excess.min(forward - least + micros(TICK));
-        }
-        Duration::from_micros(excess as u64)
+        let excess = |rtt: i64| rtt - least.rtt.unwrap_or(rtt);
+        // The clock may only take delay away, or one that runs fast would read as a queue.
+        let return_queue = dated
+            .zip(least.forward)
+            .map(|((rtt, forward), least)| (excess(rtt) - (forward - least + micros(TICK))).max(0));
+        let return_queue = match &mut self.borrowed {
+            Some(borrowed) => {
+                borrowed.return_queue = return_queue.unwrap_or(borrowed.return_queue);
+                borrowed.return_queue
+            }
+            None => return_queue.unwrap_or(0),
+        };
+        Duration::from_micros((excess(rtt) - return_queue).max(0) as u64)
     }
 
     pub fn rtt(&self) -> Duration {
@@ -92,20 +110,38 @@ impl BaseDelay {
         (self.periods, self.period_start) = ([raised; 2], now);
     }
 
-    fn forward_delay(&mut self, now: Instant, rtt: i64, tsval: u32) -> Option<i64> {
+    /// The RTT and the forward delay of the packet that this TSval dates.
+    fn forward_delay(&mut self, now: Instant, rtt: i64, tsval: u32) -> Option<(i64, i64)> {
         let acked_at = self.clock.as_mut()?.read(now, tsval)?;
-        let forward = acked_at - (now.total_micros() - rtt);
-        if let Some((least_rtt, usual)) = self.least().anchor {
-            // Neither direction can become shorter than nothing. The way out is about half of an
-            // empty path, and a clock that lags would make it seem to shrink.
-            let slack = 2 * micros(TICK) + 2 * micros(PERIOD) / DRIFT;
-            let shrunk = (least_rtt - rtt).max(0) + least_rtt.min(rtt) / 2;
-            if !(-shrunk - slack..=rtt + slack).contains(&(forward - usual)) {
-                self.clock = None;
-                return None;
+        let latest = (tsval, now.total_micros() - rtt, rtt);
+        let (_, sent_at, rtt) = match &mut self.borrowed {
+            Some(it) => {
+                Some(std::mem::replace(&mut it.previous, latest)).filter(|it| it.0 != tsval)?
             }
+            None => latest,
+        };
+        let forward = acked_at - sent_at;
+        let Some((least_rtt, usual)) = self.least().anchor else {
+            return Some((rtt, forward));
+        };
+        // Neither direction can become shorter than nothing. The way out is about half of an empty
+        // path, and a clock that lags would make it seem to shrink.
+        let slack = 2 * micros(TICK) + 2 * micros(PERIOD) / DRIFT;
+        let shrunk = (least_rtt - rtt).max(0) + least_rtt.min(rtt) / 2;
+        if forward - usual >= -shrunk - slack
+            && (self.borrowed.is_some() || forward - usual <= rtt + slack)
+        {
+            return Some((rtt, forward));
         }
-        Some(forward)
+        self.borrowed = self.borrowed.xor(Some(Borrowed {
+            previous: latest,
+            return_queue: 0,
+        }));
+        self.clock.take_if(|_| self.borrowed.is_none());
+        for period in &mut self.periods {
+            (period.forward, period.anchor) = (None, None);
+        }
+        None
     }
 
     fn least(&self) -> Least {
@@ -118,7 +154,8 @@ impl Least {
         Self {
             rtt: lesser(self.rtt, newer.rtt, |&rtt| rtt),
             forward: lesser(self.forward, newer.forward, |&delay| delay),
-            anchor: lesser(self.anchor, newer.anchor, |&(rtt, _)| rtt),
+            // Of equals the older, against which a clock of the wrong pace shows.
+            anchor: lesser(newer.anchor, self.anchor, |&(rtt, _)| rtt),
         }
     }
 }

@@ -170,13 +170,11 @@ fn a_wandering_delay_reads_as_jitter() {
 #[test]
 fn a_queue_on_the_way_back_counts_only_without_a_sound_clock() {
     type Clock = fn(f64) -> Option<u32>;
-    let clocks: [(Clock, f64); 5] = [
+    let clocks: [(Clock, f64); 4] = [
         (milliseconds, 0.0),
         (|time| Some((time * 1e6) as u32), 0.0),
         (|_| None, 40.0),
         (|time| Some((time * 100.0) as u32), 40.0),
-        // A gateway's borrowed clock stands still for a while.
-        (|time| Some((time * 5.0) as u32 * 200), 40.0),
     ];
     for (clock, queue) in clocks {
         let mut wire = Wire::new(clock);
@@ -184,6 +182,15 @@ fn a_queue_on_the_way_back_counts_only_without_a_sound_clock() {
         let estimate = wire.send(0.5, 0.5, delayed(0.0, 0.04));
         assert_ms(estimate.queue, queue - 0.1..=queue + 1.1);
     }
+}
+
+#[test]
+fn a_gateways_clock_that_stalls_now_and_then_still_takes_the_way_back_out() {
+    // It stands still for 80 ms in every 400, as it does behind a hole.
+    let mut wire = Wire::new(|time| milliseconds(time - time % 0.4 * f64::from(time % 0.4 < 0.08)));
+    wire.send(0.5, 2.0, smooth);
+    assert_ms(wire.send(0.5, 0.5, delayed(0.0, 0.04)).queue, 0.0..=3.1);
+    assert_ms(wire.send(0.5, 0.1, delayed(0.01, 0.04)).queue, 9.0..=13.1);
 }
 
 #[test]
