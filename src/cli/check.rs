@@ -31,7 +31,7 @@ pub fn run(args: Args) -> Result<()> {
     let mut lines: Vec<_> = findings.iter().map(line).collect();
     let policy = Policy::new(config.relay);
     for to in args.to {
-        let rule = policy.lookup(to.ip().to_canonical(), to.port()).rule;
+        let rule = policy.lookup(to.ip().to_canonical(), to.port());
         lines.push(format!("{to} gets {:?}: {}", rule.name, describe(rule)));
     }
     report::print(&(lines.join("\n") + "\n"))?;
@@ -68,6 +68,8 @@ fn describe(rule: &Rule) -> String {
     let least_rtt = rule.min_rtt.map(std::time::Duration::from);
     let parts = [
         Some(algorithm.name().to_owned()),
+        (rule.lan_algorithm != Rule::default().lan_algorithm)
+            .then(|| format!("lan_algorithm {}", rule.lan_algorithm.name())),
         rule.wants_ecn().then(|| "ecn".into()),
         rule.sack.then(|| "sack".into()),
         rule.shared_bottleneck.then(|| "shared_bottleneck".into()),

@@ -22,6 +22,7 @@ pub fn read(top: &mut Section<'_>, forced: Option<Choice>) -> (Rule, Vec<Destina
     let mut default = RuleBuilder {
         rule: Rule::default(),
         algorithms: Algorithm::all(),
+        is_lan_chosen: false,
     };
     top.section("default", |section| default.amend(section, forced));
     let mut list = DestinationList::default();
@@ -37,6 +38,8 @@ pub fn read(top: &mut Section<'_>, forced: Option<Choice>) -> (Rule, Vec<Destina
 struct RuleBuilder {
     rule: Rule,
     algorithms: Vec<Algorithm>,
+    /// Constants that were set for the WAN leg reach the LAN leg only if its algorithm is named too.
+    is_lan_chosen: bool,
 }
 
 impl RuleBuilder {
@@ -48,6 +51,8 @@ impl RuleBuilder {
             Some(Choice::Bypass) => None,
             None => rule.algorithm.as_ref().map(Algorithm::name),
         };
+        self.is_lan_chosen |= section.has("lan_algorithm");
+        section.update("lan_algorithm", &mut rule.lan_algorithm, lan_algorithm);
         section.update("ecn", &mut rule.ecn, |text| values::switch(text).map(Some));
         section.update("sack", &mut rule.sack, values::switch);
         section.update("max_rate", &mut rule.max_rate, unless_off(str::parse));
@@ -64,9 +69,29 @@ impl RuleBuilder {
                 constants.each(|key, text| algorithm.set(key, text));
             });
         }
-        let chosen = |each: &&Algorithm| Some(each.name()) == name;
-        rule.algorithm = self.algorithms.iter().find(chosen).cloned();
+        let tuned = |name: &str| {
+            self.algorithms
+                .iter()
+                .find(|each| each.name() == name)
+                .cloned()
+        };
+        rule.algorithm = name.and_then(tuned);
+        if self.is_lan_chosen {
+            rule.lan_algorithm = tuned(rule.lan_algorithm.name()).expect("every algorithm");
+        }
         check(section, rule);
+    }
+}
+
+fn lan_algorithm(text: &str) -> Result<Algorithm, String> {
+    match text
+        .parse::<Algorithm>()
+        .map_err(|error| error.to_string())?
+    {
+        it if it.is_fixed() => {
+            Err("fixed needs a rate, which the LAN leg has not; choose another".into())
+        }
+        it => Ok(it),
     }
 }
 
@@ -80,7 +105,7 @@ fn check(section: &mut Section<'_>, rule: &Rule) {
     }
     if rule.shared_bottleneck && !algorithm.can_share() {
         let problem = format!(
-            "{} cannot share a link's estimate; choose auto, areno or bbr, or set this to false",
+            "{} cannot share a link's estimate; choose another algorithm, or set this to false",
             algorithm.name()
         );
         section.report("shared_bottleneck", problem);

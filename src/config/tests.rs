@@ -72,6 +72,7 @@ fn a_destination_inherits_all_but_the_cap() {
         name: "own".into(),
         algorithm: Some(tuned("areno", &[("alpha", "8"), ("noise", "1ms")])),
         ecn: Some(true),
+        lan_algorithm: Algorithm::auto(),
         sack: false,
         max_rate: Some(Rate::from_mbit(50)),
         shared_bottleneck: false,
@@ -228,7 +229,7 @@ fn variables(set: &[(&str, &str)]) -> Variables {
 
 fn rule(config: &Config, address: &str, port: u16) -> Rule {
     let policy = Policy::new(config.relay.clone());
-    policy.lookup(address.parse().unwrap(), port).rule.clone()
+    policy.lookup(address.parse().unwrap(), port).clone()
 }
 
 fn tuned(name: &str, constants: &[(&str, &str)]) -> Algorithm {
@@ -242,5 +243,27 @@ fn tuned(name: &str, constants: &[(&str, &str)]) -> Algorithm {
 fn assert_says(report: &str, parts: &[&str]) {
     for part in parts {
         assert!(report.contains(part), "no {part:?} in {report}");
+    }
+}
+
+#[test]
+fn the_lan_leg_takes_constants_only_with_an_algorithm_of_its_own_and_never_fixed() {
+    let lan = |keys: &str| {
+        Ok::<_, String>(
+            toml(&format!("[default]\nauto.queue = '9ms'\n{keys}"))?
+                .relay
+                .default
+                .lan_algorithm,
+        )
+    };
+    assert_eq!(lan(""), Ok(Algorithm::auto()));
+    assert_eq!(lan("lan_algorithm = 'Reno'"), Ok(Algorithm::reno()));
+    assert_ne!(lan("lan_algorithm = 'auto'").unwrap(), Algorithm::auto());
+    for (name, hint) in [("fixed", "needs a rate"), ("bypass", "choose one of")] {
+        let error = lan(&format!("lan_algorithm = '{name}'")).unwrap_err();
+        assert!(
+            error.contains("default.lan_algorithm") && error.contains(hint),
+            "{error}"
+        );
     }
 }

@@ -64,9 +64,17 @@ impl Algorithm {
         matches!(self, Self::Fixed(_))
     }
 
-    /// Whether it can serve a rule with `shared_bottleneck`.
+    /// Whether it can serve a rule with `shared_bottleneck`. `fixed` measures nothing to share.
     pub fn can_share(&self) -> bool {
-        matches!(self, Self::Auto(_) | Self::AReno(_) | Self::Bbr(_))
+        !self.is_fixed()
+    }
+
+    pub fn auto() -> Self {
+        Self::Auto(auto::Tuning::default())
+    }
+
+    pub fn fixed() -> Self {
+        Self::Fixed(fixed::Tuning)
     }
 
     pub fn cubic() -> Self {

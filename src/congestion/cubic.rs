@@ -138,6 +138,9 @@ impl Controller for Cubic {
     }
 
     fn on_restart(&mut self, _path: &Path, restart: Restart) {
+        if restart == Restart::Continue {
+            return self.pause();
+        }
         self.window.restart(restart);
         self.epoch = None;
         self.peak.take_if(|_| !matches!(restart, Restart::Idle(_)));
@@ -159,6 +162,15 @@ impl Cubic {
     pub fn restart_at(&mut self, size: f64) {
         *self = Self::new(self.tuning);
         self.window.settle_at(size);
+    }
+
+    /// Goes on from `size`, in slow start if that has not ended.
+    pub fn move_to(&mut self, size: f64) {
+        if self.window.in_slow_start() {
+            self.window.restart(Restart::Jump(size));
+        } else if size != self.window.size() {
+            self.restart_at(size);
+        }
     }
 
     fn pause(&mut self) {

@@ -11,21 +11,17 @@ pub struct Tuning;
 
 impl Constants for Tuning {
     fn controller(&self) -> Box<dyn Controller> {
-        controller()
+        let mut window = Window::default();
+        window.start_at(f64::INFINITY);
+        Box::new(Fixed {
+            window,
+            flight: Window::INITIAL,
+        })
     }
 
     fn fields(&mut self) -> Vec<(&'static str, Field<'_>)> {
         Vec::new()
     }
-}
-
-pub fn controller() -> Box<dyn Controller> {
-    let mut window = Window::default();
-    window.start_at(f64::INFINITY);
-    Box::new(Fixed {
-        window,
-        flight: Window::INITIAL,
-    })
 }
 
 #[derive(Debug, Clone)]
@@ -56,6 +52,10 @@ impl Controller for Fixed {
     }
 
     fn on_restart(&mut self, _path: &Path, _restart: Restart) {}
+
+    fn has_window(&self) -> bool {
+        false
+    }
 
     fn pacing_rate(&self, _path: &Path) -> Rate {
         Rate::UNLIMITED

@@ -6,13 +6,14 @@
 mod aira;
 mod algorithm;
 mod areno;
-pub(crate) mod auto;
+mod auto;
 mod bbr;
 mod constants;
 mod cubic;
-pub(crate) mod fixed;
+mod fixed;
 mod hstcp;
 mod hystart;
+mod loss_test;
 mod mr_aimd;
 mod paper;
 mod reno;
@@ -30,10 +31,6 @@ use crate::units::Rate;
 pub use algorithm::{Algorithm, UnknownAlgorithm};
 pub use constants::ConstantError;
 pub use window::Window;
-
-/// A flow sends pairs once this many of its segments wait in a queue. With fewer, pairs cost it
-/// more than its share of the losses, as measured beside Linux's Reno.
-const PAIRS_FROM_QUEUED: f64 = 10.0;
 
 /// One flow's congestion control. The provided methods are those of RFC 5681 and RFC 3168.
 pub trait Controller: Snapshot + Debug + Send {
@@ -62,19 +59,18 @@ pub trait Controller: Snapshot + Debug + Send {
     /// The window is out of date, or Careful Resume knows better.
     fn on_restart(&mut self, path: &Path, restart: Restart);
 
+    /// Without one, the flow follows the pace of its link.
+    fn has_window(&self) -> bool {
+        true
+    }
+
     /// Whether it starts from a remembered rate, and keeps its rate over a pause.
     fn resumes(&self) -> bool {
         false
     }
 
     fn pacing_rate(&self, path: &Path) -> Rate {
-        let window = self.window();
-        let gain = if window.is_doubling() {
-            2.0
-        } else {
-            Window::PACE
-        };
-        path.rate(gain * window.size(), path.smoothed_rtt)
+        self.window().pace(path)
     }
 
     /// Asked once, when the flow begins. Without pacing, whatever an ACK frees leaves at once.
@@ -87,7 +83,7 @@ pub trait Controller: Snapshot + Debug + Send {
     /// that spaced all of its own would leave most losses to its rivals. While it has little in
     /// the queue it does space them, since a pair's second segment would read as delay.
     fn sends_pairs(&self, path: &Path) -> bool {
-        self.window().size() * path.queued_share() >= PAIRS_FROM_QUEUED
+        self.window().is_queued(path)
     }
 
     fn internals(&self) -> Internals {

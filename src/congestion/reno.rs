@@ -1,4 +1,4 @@
-//! Reno (RFC 5681), counting bytes. The LAN leg always runs it.
+//! Reno (RFC 5681), counting bytes.
 
 use super::constants::{Constants, Field};
 use super::{Controller, Internals, Timeout, Window};

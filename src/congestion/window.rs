@@ -2,7 +2,12 @@
 
 use super::Timeout;
 use super::hystart::{HyStart, Step};
-use crate::path::{Ack, INITIAL_WINDOW, Restart};
+use crate::path::{Ack, INITIAL_WINDOW, Path, Restart};
+use crate::units::Rate;
+
+/// A flow sends pairs once this many of its segments wait in a queue. With fewer, pairs cost it
+/// more than its share of the losses, as measured beside Linux's Reno.
+const PAIRS_FROM_QUEUED: f64 = 10.0;
 
 #[derive(Debug, Clone)]
 pub struct Window {
@@ -28,7 +33,10 @@ impl Window {
     pub const MIN: f64 = 2.0;
     /// Windows in a round trip that are paced in congestion avoidance, as in Linux. The headroom lets
     /// the window, not the pacer, be what limits the flow.
-    pub const PACE: f64 = 1.2;
+    const PACE: f64 = 1.2;
+    /// The same beside a rival. A host does not pace, and an evenly paced flow would leave it most of
+    /// a small buffer's losses. This only spreads the largest bursts.
+    pub const HOST_PACE: f64 = 3.0;
     /// More than the largest TCP window holds of the smallest segments that we send.
     const MAX: f64 = 4e6;
 
@@ -57,6 +65,16 @@ impl Window {
     pub fn is_doubling(&self) -> bool {
         let cautious = self.hystart.as_ref().is_some_and(HyStart::is_cautious);
         self.size < self.threshold / 2.0 && !cautious
+    }
+
+    pub fn pace(&self, path: &Path) -> Rate {
+        let gain = if self.is_doubling() { 2.0 } else { Self::PACE };
+        path.rate(gain * self.size, path.smoothed_rtt)
+    }
+
+    /// So much of it waits in a queue that the flow should send pairs.
+    pub fn is_queued(&self, path: &Path) -> bool {
+        self.size * path.queued_share() >= PAIRS_FROM_QUEUED
     }
 
     /// Runs slow start, and returns the acknowledged segments left for congestion avoidance.
@@ -110,6 +128,10 @@ impl Window {
             Restart::Continue => {}
             Restart::Jump(size) => self.size = size.clamp(Self::MIN, Self::MAX),
             Restart::Retreat(size) => self.settle_at(size),
+            Restart::Scale(factor) => {
+                self.size = (self.size * factor).clamp(Self::MIN, Self::MAX);
+                self.threshold = (self.threshold * factor).max(Self::MIN);
+            }
         }
     }
 

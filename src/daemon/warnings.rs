@@ -46,7 +46,7 @@ async fn log_circuit_breakers(snapshotter: Snapshotter) {
             warn!(
                 destination = &**name,
                 rate = %link.rate,
-                "far less arrives than max_rate, so fixed has come down to that; correct max_rate"
+                "far less arrives than max_rate, so fixed has given way to congestion control; correct max_rate"
             );
         }
         tripped = links.into_iter().map(|(name, _)| name).collect();

@@ -78,13 +78,13 @@ impl HostEntry {
         self.knowledge().is_some_and(|it| it.capacity.is_some())
     }
 
-    /// RFC 9959, 3.1. Unless the link was full, a rate shows only that the path carries so much.
+    /// RFC 9959, 3.1.
     pub(super) fn observe(&self, path: &Path) {
         let (Some(mut known), estimate) = (self.knowledge(), &path.estimate) else {
             return;
         };
-        let is_better = |old: Capacity| estimate.rate > old.rate || path.now >= old.at + LIFETIME;
-        if (!estimate.app_limited && estimate.has_queue()) || known.capacity.is_none_or(is_better) {
+        let old = known.capacity.filter(|it| path.now < it.at + LIFETIME);
+        if estimate.capacity(old.map_or(Rate::ZERO, |it| it.rate)) == estimate.rate {
             known.capacity = Some(Capacity {
                 rate: estimate.rate,
                 rtt: path.min_rtt,

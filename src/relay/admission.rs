@@ -12,13 +12,14 @@ use super::turn::Turn;
 use super::{Bypass, End, Group, Rule, Sink, Verdict};
 use crate::tcp::to_wire;
 use crate::units::Fraction;
+use crate::wire::frame::Sides;
 use crate::wire::parse::Packet;
 
 impl Turn<'_> {
     pub(super) fn begin_handshake(&mut self, id: Id, syn: &Packet<'_>) -> Verdict {
         let earlier = self.table.get(id).take_handshake();
         self.table.recount(id);
-        let rule = self.policy.for_flow(&syn.key, syn.from.other()).rule;
+        let rule = self.policy.for_flow(&syn.key, syn.from.other());
         // Extensions must not be left on a connection that is then not spliced.
         let spoken_for = self.table.count(Kind::Flow) + self.table.count(Kind::Handshake);
         let may_extend = spoken_for < self.limits.max_flows && !is_control(rule, syn.segment.seq);
@@ -97,7 +98,7 @@ impl Turn<'_> {
 
     fn splice(&mut self, id: Id, negotiated: &Negotiated) -> Result<(), Bypass> {
         let key = self.table.get(id).key;
-        let rule = self.policy.for_flow(&key, negotiated.server).rule;
+        let rule = self.policy.for_flow(&key, negotiated.server);
         let has_room = self.table.count(Kind::Timed) < self.limits.max_flows;
         let is_timed = rule.control > Fraction::ZERO && has_room && !is_too_near(rule, negotiated);
         let pair = pair(rule).filter(|_| is_timed);
@@ -120,8 +121,7 @@ impl Turn<'_> {
     /// Makes a flow if the rule and the limits allow it.
     fn new_flow(&mut self, id: Id, negotiated: &Negotiated) -> Result<Box<Flow>, Bypass> {
         let (key, now) = (self.table.get(id).key, self.cx.now);
-        let matched = self.policy.for_flow(&key, negotiated.server);
-        let rule = matched.rule;
+        let rule = self.policy.for_flow(&key, negotiated.server);
         let algorithm = rule.algorithm.as_ref().ok_or(Bypass::Policy)?;
         let stats_id = self.cx.destinations.open(rule).ok_or(Bypass::Policy)?;
         if is_too_near(rule, negotiated) {
@@ -133,8 +133,17 @@ impl Turn<'_> {
         }
         let stats = self.cx.destinations.get_mut(stats_id);
         stats.ecn_refused += u64::from(Extensions::wanted_by(rule).ecn && !negotiated.legs.wan.ecn);
-        let mut flow = Box::new(Flow::new(now, key, negotiated, algorithm, stats_id));
-        flow.enrol(self.policy, matched, self.host_cache);
+        let mut flow = Box::new(Flow::new(
+            now,
+            key,
+            negotiated,
+            Sides {
+                lan: &rule.lan_algorithm,
+                wan: algorithm,
+            },
+            stats_id,
+        ));
+        flow.enrol(self.policy, rule, self.host_cache);
         Ok(flow)
     }
 }

@@ -10,6 +10,7 @@ use super::flow::Flow;
 use super::journal::{Inherited, Journal};
 use super::turn::Turn;
 use super::{End, Relay, Sink};
+use crate::wire::frame::Sides;
 
 /// What a relay starts with.
 #[derive(Debug, Default)]
@@ -68,7 +69,7 @@ impl Turn<'_> {
             return inherited.original.release();
         }
         let matched = self.policy.for_flow(&key, checkpoint.server);
-        let mut rule = matched.rule.clone();
+        let mut rule = matched.clone();
         let algorithm = rule.algorithm.get_or_insert_default().clone();
         let stats_id = self
             .cx
@@ -80,7 +81,10 @@ impl Turn<'_> {
             self.cx.now,
             key,
             &negotiated,
-            &algorithm,
+            Sides {
+                lan: &rule.lan_algorithm,
+                wan: &algorithm,
+            },
             stats_id,
         ));
         flow.enrol(self.policy, matched, self.host_cache);

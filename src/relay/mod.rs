@@ -44,8 +44,8 @@ pub use inherit::Inheritance;
 pub use journal::{
     Archive, Inherited, Journal, Medium, PAGE, Recovered, Recovery, Stamp, Unusable,
 };
+pub use policy::Policy;
 pub use policy::settings::{Destination, Limits, Rule, Settings, Share};
-pub use policy::{Policy, RuleMatch};
 pub use stats::histogram::{Histogram, Rounds};
 pub use stats::listing::{Cursor, FlowInfo, LegInfo};
 pub use stats::{Bypass, DestinationStats, Discard, End, Reason, ReasonCounts, Stats};

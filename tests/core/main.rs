@@ -11,6 +11,7 @@ mod fuzz_targets;
 mod handshake;
 mod identity;
 mod jump_start;
+mod lan_leg;
 mod large_window;
 mod limits;
 mod observing;

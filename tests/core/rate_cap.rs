@@ -3,30 +3,26 @@
 
 use std::sync::Arc;
 
-use longhaul::lab::frames::Offer;
-use longhaul::relay::{Framing, Link, Policy, Settings, Side, Sides};
+use longhaul::relay::{Policy, Settings, Side};
 use longhaul::units::Rate;
 use smoltcp::time::{Duration, Instant};
-use smoltcp::wire::IpVersion;
 
-use crate::support::host::{Host, Profile, Reader};
-use crate::support::leg_host::LegHost;
+use crate::support::bulk::{AMPLE, MSS, transfer};
 use crate::support::network::{Network, Wire};
 
-const MSS: u16 = 1440;
 /// The share of a capped rate that is left after the headers.
 const PAYLOAD: f64 = MSS as f64 / (MSS + 66) as f64;
-const AMPLE: u64 = 1 << 20;
 
 #[test]
 fn flows_share_the_cap_evenly_whatever_their_rtt() {
     let mut flows = [4, 20, 80].map(|rtt| flow(rtt, AMPLE));
     for mbit in [6, 3, 12] {
         let fair = mbit as f64 * PAYLOAD / 3.0;
-        for rate in rates_under(mbit, &mut flows) {
+        let rates = rates_under(mbit, &mut flows);
+        for rate in rates {
             assert!(
                 (rate / fair - 1.0).abs() < 0.05,
-                "{rate} where {fair} is fair"
+                "{rates:?} where {fair} is fair"
             );
         }
     }
@@ -40,10 +36,48 @@ fn what_one_flow_cannot_use_goes_to_the_other() {
     assert!((0.97..1.01).contains(&used), "{held} and {free}");
 }
 
+#[test]
+fn a_cap_goes_when_a_reload_takes_its_shared_link_away() {
+    let mut settings = Settings::default();
+    (
+        settings.default.shared_bottleneck,
+        settings.default.max_rate,
+    ) = (true, Some(Rate::from_mbit(1)));
+    let mut flows = [flow_under(&settings, 20, AMPLE)];
+    let [capped] = rates_with(settings, &mut flows);
+    let before = flows[0].relays[0].stats().destinations[0]
+        .legs
+        .wan
+        .delivered_bytes;
+    flows[0].relays[0].reload(Arc::new(Policy::new(Settings::default())));
+    let end = flows[0].now + Duration::from_secs(1);
+    flows[0].run_until(end);
+    let after = flows[0].relays[0].stats().destinations[0]
+        .legs
+        .wan
+        .delivered_bytes;
+    assert!(
+        capped < 1.0 && after - before > 5_000_000,
+        "{capped} {before} {after}"
+    );
+}
+
+#[test]
+fn a_slow_upload_keeps_only_a_few_segments_waiting() {
+    let mut flows = [flow(20, AMPLE)];
+    rates_under(1, &mut flows);
+    let held = flows[0].relays[0].stats().buffer_bytes;
+    assert!(held <= 24 << 10, "{held}");
+}
+
 /// Sets the cap, lets the flows settle, and returns each one's goodput in Mbit/s.
 fn rates_under<const N: usize>(mbit: u64, flows: &mut [Network; N]) -> [f64; N] {
     let mut settings = Settings::default();
     settings.default.max_rate = Some(Rate::from_mbit(mbit));
+    rates_with(settings, flows)
+}
+
+fn rates_with<const N: usize>(settings: Settings, flows: &mut [Network; N]) -> [f64; N] {
     let policy = Arc::new(Policy::new(settings));
     for flow in flows.iter_mut() {
         flow.relays[0].reload(Arc::clone(&policy));
@@ -66,34 +100,13 @@ fn rates_under<const N: usize>(mbit: u64, flows: &mut [Network; N]) -> [f64; N] 
 
 /// An upload that outlasts the test, to a host with a receive buffer of `buffer` bytes.
 fn flow(rtt_millis: u64, buffer: u64) -> Network {
-    let hosts = Sides::from_fn(|side| -> Box<dyn Host> {
-        let sends = side == Side::Lan;
-        Box::new(LegHost::new(Profile {
-            side,
-            version: IpVersion::Ipv4,
-            opens: sends,
-            isn: 1,
-            offer: Offer {
-                mss: Some(MSS),
-                scale: Some(7),
-                sack: true,
-            },
-            clock: None,
-            offload: false,
-            forgets: false,
-            writes: if sends { 20_000_000 } else { 0 },
-            buffer: if sends { AMPLE } else { buffer },
-            reader: Reader::Prompt,
-        }))
-    });
+    flow_under(&Settings::default(), rtt_millis, buffer)
+}
+
+fn flow_under(settings: &Settings, rtt_millis: u64, buffer: u64) -> Network {
     let wires = [
         Wire::clean(1000, Duration::from_micros(100)),
         Wire::clean(100, Duration::from_millis(rtt_millis / 2)),
     ];
-    let link = Link {
-        framing: Framing::Ip,
-        mtu: 1500,
-        offload: false,
-    };
-    Network::new(0, hosts, &wires, &Settings::default(), link)
+    transfer(settings, Side::Lan, &wires, buffer)
 }

@@ -199,8 +199,8 @@ fn bad_flags_are_explained() -> Result<()> {
         ("--transfers 1B", "lower the load"),
         ("--load 20% --flows 2", "without --transfers"),
         (
-            "--shared-bottleneck --algorithm auto,cubic",
-            "cubic cannot share",
+            "--shared-bottleneck --algorithm auto,fixed",
+            "fixed cannot share",
         ),
         (
             "--shared-bottleneck --algorithm linux-bbr",

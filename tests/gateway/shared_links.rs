@@ -54,13 +54,13 @@ fn fixed_says_so_when_its_rate_is_far_too_high() -> Result<()> {
 fn rules_that_cannot_work_are_refused_with_the_cure() -> Result<()> {
     let tables = "[default]\nalgorithm = 'fixed'\n\
                   [[destination]]\nname = 'a'\nprefixes = ['10.0.0.0/8']\n\
-                  algorithm = 'aira'\nshared_bottleneck = true";
+                  algorithm = 'fixed'\nmax_rate = '9Mbit'\nshared_bottleneck = true";
     let refusal = cabled(Role::Router)?.start_gateway(BINARY.as_ref(), tables);
     let complaint = refusal.unwrap_err().to_string();
     for part in [
         "default.max_rate: is missing",
-        "aira cannot share",
-        "auto, areno or bbr",
+        "fixed cannot share",
+        "choose another algorithm",
     ] {
         assert!(complaint.contains(part), "{complaint}");
     }

@@ -58,10 +58,10 @@ fn only_the_algorithms_that_can_share_a_bottleneck_do() {
         let args = format!("--rate 5Mbit --rtt 40ms --duration 3s --seeds 1 {workload}");
         let (apart, together) = (rows(&args), rows(&format!("{args} --shared-bottleneck")));
         let figure =
-            |row: &serde_json::Value| row["goodput_mbit"].as_f64().or(row["p95_ms"].as_f64());
+            |row: &serde_json::Value| row["queueing_ms"].as_f64().or(row["p95_ms"].as_f64());
         for (apart, together) in apart.iter().zip(&together) {
             let name = apart["algorithm"].as_str().or(apart["sender"].as_str());
-            let can_share = matches!(name, Some("auto" | "areno" | "bbr"));
+            let can_share = !matches!(name, Some("fixed" | "host"));
             assert_eq!(together["bottleneck"] == "shared", can_share, "{together}");
             assert_eq!(figure(apart) != figure(together), can_share, "{together}");
         }

@@ -47,6 +47,13 @@ fn auto_and_areno_keep_up_with_a_host_and_with_bbr_on_every_field_path() {
             ["host", "bbr", "auto", "areno"].map(|sender| goodput(&path, flow(sender)));
         let context = format!("{name}: host {host}, bbr {bbr}, auto {auto}, areno {areno}");
         assert!(auto >= 0.9 * host && auto >= 0.95 * bbr, "{context}");
+        // Our `bbr` is weaker than Linux's under loss, so the link itself is a yardstick too. A
+        // start takes a dozen round trips, and a link that fades has less than its mean to give.
+        let payload =
+            path.usable_rate().mbit() * 1448.0 / 1514.0 * (1.0 - path.outbound_loss.get());
+        let possible = payload * (1.0 - 12.0 * seconds(path.rtt) / seconds(LENGTH));
+        assert!(auto >= 0.85 * possible, "{context} of {possible}");
+        assert!(areno >= 0.5 * possible, "{context} of {possible}");
         assert!(areno >= 0.95 * host && areno >= 0.6 * bbr, "{context}");
     }
 }

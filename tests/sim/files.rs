@@ -141,8 +141,8 @@ fn an_error_names_its_key() {
             "link[1].change[2].at: ",
         ),
         (
-            flow("shared_bottleneck = true"),
-            "flow[1].shared_bottleneck: aira cannot share",
+            flow("shared_bottleneck = true").replace("aira", "fixed"),
+            "flow[1].shared_bottleneck: fixed cannot share",
         ),
         (flow("count = 1000000"), "flow[1].count: "),
         (

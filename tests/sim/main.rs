@@ -3,6 +3,7 @@
 mod auto;
 mod claims;
 mod command;
+mod contests;
 mod engine;
 mod field;
 mod files;

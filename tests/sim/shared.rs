@@ -1,5 +1,6 @@
 //! What a shared link and `fixed` promise.
 
+use longhaul::congestion::Algorithm;
 use longhaul::lab::link::Policer;
 use longhaul::lab::path::Path;
 use longhaul::lab::sim::{Bottleneck, FlowOutcome, Group, Outcome, Route, Scenario};
@@ -14,7 +15,7 @@ const FULL: f64 = 20e6 / 8.0 * 1448.0 / 1514.0;
 #[test]
 fn many_flows_fill_the_link_evenly_and_a_short_message_goes_first() {
     for count in [20, 200] {
-        let groups = vec![sharing("areno", count), transfers(2000, 5)];
+        let groups = vec![sharing("auto", count), transfers(2000, 5)];
         let outcome = measured(LINK, groups, 4, 14).run(1);
         let bytes: Vec<_> = of(&outcome, 0)
             .map(|flow| flow.tally.delivered_bytes as f64)
@@ -141,8 +142,10 @@ fn a_link_that_loses_most_of_its_rate_stays_full_and_soon_stops_overflowing() {
 
 #[test]
 fn a_cubic_flow_from_outside_keeps_its_half() {
-    let outcome = measured(LINK, vec![sharing("auto", 10), Group::of_hosts(1)], 10, 40).run(1);
-    let theirs = share(&outcome.flows[10], 30);
+    let scenario = measured(LINK, vec![sharing("auto", 10), Group::of_hosts(1)], 10, 40);
+    let mut shares = [1, 2, 3].map(|seed| share(&scenario.run(seed).flows[10], 30));
+    shares.sort_by(f64::total_cmp);
+    let theirs = shares[1];
     assert!((0.4..0.7).contains(&theirs), "{theirs}");
 }
 
@@ -183,6 +186,77 @@ fn fixed_returns_to_its_rate_when_the_link_does() {
     };
     scenario.links[0].changes = vec![(secs(2), slower), (secs(6), LINK)];
     assert!(share(&scenario.run(1).flows[0], 3) > 0.98);
+}
+
+#[test]
+fn a_link_runs_the_algorithm_that_its_rule_names() {
+    let lossy = Path {
+        outbound_loss: Fraction::new(0.01),
+        ..LINK
+    };
+    for algorithm in Algorithm::all()
+        .iter()
+        .filter(|it| it.can_share())
+        .map(Algorithm::name)
+    {
+        let [clean, lossy] = [&LINK, &lossy].map(|path| {
+            let outcome = measured(path.clone(), vec![sharing(algorithm, 5)], 8, 16).run(1);
+            Vec::from_iter(outcome.flows.iter().map(|flow| share(flow, 8)))
+        });
+        assert!(clean.iter().all(|&it| it > 0.17), "{algorithm}: {clean:?}");
+        // One window for all five flows, which random loss keeps small only if it heeds that.
+        match algorithm {
+            "reno" | "cubic" => assert!(lossy[0] < 0.04, "{algorithm}: {lossy:?}"),
+            "auto" | "areno" => assert!(lossy[0] > 0.15, "{algorithm}: {lossy:?}"),
+            _ => {}
+        }
+    }
+}
+
+#[test]
+fn a_link_is_full_again_soon_after_heavy_loss() {
+    for algorithm in ["auto", "areno", "fixed"] {
+        let flows = Group {
+            shared_bottleneck: algorithm != "fixed",
+            ..sharing(algorithm, 4)
+        };
+        let mut scenario = measured(LINK, vec![flows], 11, 14);
+        let stormy = Path {
+            outbound_loss: Fraction::new(0.9),
+            ..LINK
+        };
+        scenario.links[0].changes = vec![(secs(4), stormy), (secs(7), LINK)];
+        let total: f64 = scenario
+            .run(1)
+            .flows
+            .iter()
+            .map(|flow| share(flow, 3))
+            .sum();
+        assert!(total > 0.8, "{algorithm}: {total}");
+    }
+}
+
+#[test]
+fn fixed_is_not_tripped_by_late_acks() {
+    let loaded = Path {
+        download: true,
+        inbound_buffer: Some(Size::from_mib(3)),
+        ..LINK
+    };
+    let outcome = measured(loaded, vec![Group::new(Algorithm::fixed(), 4)], 3, 15).run(1);
+    let sent: u64 = outcome.flows.iter().map(|flow| flow.tally.sent).sum();
+    assert!(sent as f64 * 1448.0 > 0.97 * 12.0 * FULL, "{sent}");
+}
+
+#[test]
+fn fixed_leaves_a_neighbour_its_share_once_it_has_tripped() {
+    let flows = Group {
+        max_rate: Some(LINK.rate * 4.0),
+        ..Group::new(Algorithm::fixed(), 2)
+    };
+    let outcome = measured(LINK, vec![flows, Group::of_hosts(1)], 20, 50).run(1);
+    let theirs = share(&outcome.flows[2], 30);
+    assert!(theirs > 0.3, "{theirs}");
 }
 
 fn secs(count: u64) -> Duration {

@@ -1,6 +1,7 @@
 //! TCP-Adaptive Reno (Shimonishi, Hama and Murase): fast while the queue is empty, and Reno when
 //! it is full. `docs/papers.md` gives the reason for each departure from the paper.
 
+mod congestion;
 mod probe;
 mod published;
 
@@ -9,8 +10,9 @@ use smoltcp::time::Duration;
 use super::constants::{Constants, Field};
 use super::paper::Departure;
 use super::{Controller, Internals, Timeout, Window};
-use crate::path::{Ack, LossVerdict, Path, Restart};
+use crate::path::{Ack, INTERVALS_PER_RTT, LossVerdict, Path, Restart};
 use crate::units::{Fraction, Rate, seconds};
+use congestion::Congestion;
 use probe::Probe;
 use published::Published;
 
@@ -21,6 +23,9 @@ const LEAST_RANGE: f64 = 1e-6;
 const JITTER_FLOOR: f64 = 8.0;
 /// After an overload the window sends this share of what arrived, which lets a policer's bucket refill.
 const OVERLOAD_KEPT: f64 = 0.8;
+/// The level from which the probe is gone, once congestion is certain. Losses come at about this much,
+/// since RTTcong is their mean and a rival's may end the rise.
+const PROBE_GONE_FROM: f64 = 0.7;
 /// It keeps at least this share of itself, since a short sample can read far too low.
 const LEAST_KEPT: f64 = 0.25;
 
@@ -83,8 +88,9 @@ impl Constants for Tuning {
             probe: Probe::default(),
             before_doubt: None,
             queue_at_loss: None,
-            longest_queue: 0.0,
             has_overflowed: false,
+            congestion: Congestion::default(),
+            stretch: 1.0,
             level: 0.0,
         })
     }
@@ -119,9 +125,11 @@ struct AReno {
     before_doubt: Option<(Doubt, Box<Window>)>,
     /// RTTcong − RTTmin in seconds. Kept as a difference, it outlives a change of route.
     queue_at_loss: Option<f64>,
-    /// In seconds. Once the buffer has overflowed, this is about all that it holds.
-    longest_queue: f64,
+    /// The longest queue is then about all that the buffer holds.
     has_overflowed: bool,
+    congestion: Congestion,
+    /// The factor by which the window has been raised for the queue on the way back.
+    stretch: f64,
     /// c.
     level: f64,
 }
@@ -143,6 +151,17 @@ impl Controller for AReno {
     fn on_ack(&mut self, ack: &Ack) {
         self.measure(ack);
         self.heed(ack);
+        if ack.window_limited {
+            self.cover_return_queue(ack);
+            if let Some(window) = self.congestion.take_restored() {
+                self.reduce_to(window);
+            }
+        }
+        // Section II.B has the probe gone by the time of congestion.
+        if self.congestion.is_certain() && self.level >= PROBE_GONE_FROM && self.probe.size() > 0.0
+        {
+            self.reduce_to(self.window.size() - self.probe.size());
+        }
         let path = &ack.path;
         // On a lossy path a large window is nearly always repairing something. Were growth to
         // wait for that, losses that cost no reduction would still put a ceiling on the window.
@@ -152,7 +171,7 @@ impl Controller for AReno {
             rtt: Some(path.estimate.base_rtt + path.estimate.certain_queue()),
             ..*ack
         });
-        if segments == 0.0 || matches!(self.before_doubt, Some((Doubt::Losses, _))) {
+        if segments == 0.0 || self.is_testing() {
             return;
         }
         self.probe
@@ -165,6 +184,12 @@ impl Controller for AReno {
         let average = self.queue_at_loss.unwrap_or(queue);
         self.queue_at_loss = Some(average + self.tuning.loss_weight * (queue - average));
         self.level = self.level(path);
+        let size = self.window.size();
+        // A loss that ends slow start is left to the overload that it may be a part of.
+        let is_certain = self.congestion.on_loss(path, size, self.noise(path));
+        if is_certain && !self.window.in_slow_start() && !self.is_testing() {
+            (self.level, self.has_overflowed) = (1.0, true);
+        }
         // Without SACK, nothing else would tell a random loss from a policer's.
         if self.window.in_slow_start() && path.sack && self.is_uncongested() {
             return;
@@ -200,6 +225,17 @@ impl Controller for AReno {
         true
     }
 
+    fn pacing_rate(&self, path: &Path) -> Rate {
+        match self.congestion.is_certain() && !Congestion::is_deep(path, self.noise(path)) {
+            true => path.rate(Window::HOST_PACE * self.window.size(), path.smoothed_rtt),
+            false => self.window.pace(path),
+        }
+    }
+
+    fn sends_pairs(&self, path: &Path) -> bool {
+        self.congestion.is_certain() || self.window.is_queued(path)
+    }
+
     fn internals(&self) -> Internals {
         Internals {
             level: Some(self.level),
@@ -210,16 +246,38 @@ impl Controller for AReno {
 
 impl AReno {
     fn measure(&mut self, ack: &Ack) {
-        self.longest_queue = self.longest_queue.max(self.queue(&ack.path));
         self.level = self.level(&ack.path);
         self.probe.measure(ack);
+    }
+
+    /// ACKs that queue on the way back lengthen the round trip, and the window with it. The law would
+    /// take minutes to make that good on a slow link.
+    fn cover_return_queue(&mut self, ack: &Ack) {
+        let estimate = &ack.path.estimate;
+        let Some(reading) = estimate.reading.filter(|_| ack.news.reading) else {
+            return;
+        };
+        let outward = seconds(estimate.base_rtt + reading.queue) + self.noise(&ack.path);
+        let wanted = match self.congestion.is_remote() {
+            true => (seconds(reading.rtt) / outward).max(1.0),
+            false => 1.0,
+        };
+        let factor = (wanted / self.stretch).powf(1.0 / f64::from(INTERVALS_PER_RTT));
+        self.stretch *= factor;
+        if !self.window.in_slow_start() {
+            self.window.restart(Restart::Scale(factor));
+        }
     }
 
     /// Acts on what the estimator has found out.
     fn heed(&mut self, ack: &Ack) {
         let disproved = match ack.news.loss {
             Some(LossVerdict::Overload(arrived)) => return self.on_overload(&ack.path, arrived),
-            Some(LossVerdict::Random) => Some(Doubt::Losses),
+            Some(LossVerdict::Random) if self.is_testing() => {
+                self.congestion = Congestion::default();
+                Some(Doubt::Losses)
+            }
+            Some(LossVerdict::Random) => None,
             None => ack.news.longer_route.then_some(Doubt::Queue),
         };
         let is_settled = |(doubt, _): &mut (Doubt, _)| match doubt {
@@ -237,16 +295,30 @@ impl AReno {
 
     /// A policer drops without a queue, so the level cannot show it.
     fn on_overload(&mut self, path: &Path, arrived: Rate) {
+        let fitting = path.segments(arrived, seconds(path.smoothed_rtt));
+        let is_unanswered = self.congestion.on_overload(path, fitting, self.noise(path));
+        if !is_unanswered && !self.window.in_slow_start() {
+            return;
+        }
         if self.is_uncongested() {
             self.before_doubt = Some((Doubt::Losses, self.window.clone().into()));
         } else {
             self.has_overflowed = true;
         }
         if self.is_uncongested() || self.window.in_slow_start() {
-            let fitting = path.segments(arrived, seconds(path.smoothed_rtt));
             let size = self.window.size();
             self.reduce_to((OVERLOAD_KEPT * fitting).clamp(LEAST_KEPT * size, size));
         }
+    }
+
+    /// The window is held down while the estimator tests the losses.
+    fn is_testing(&self) -> bool {
+        matches!(self.before_doubt, Some((Doubt::Losses, _)))
+    }
+
+    /// The delay that cannot be told from no queue, in seconds.
+    fn noise(&self, path: &Path) -> f64 {
+        self.tuning.floor(path.estimate.base_rtt) + seconds(path.estimate.jitter)
     }
 
     /// The level is so low that the paper's law still probes. Noise alone reaches such levels.
@@ -258,23 +330,25 @@ impl AReno {
         let estimate = &path.estimate;
         let mut noisy = JITTER_FLOOR * seconds(estimate.jitter);
         if self.has_overflowed {
-            noisy = noisy.min(self.longest_queue);
+            noisy = noisy.min(seconds(estimate.longest_queue));
         }
         let floor = self.tuning.floor(estimate.base_rtt).max(noisy);
-        (self.queue(path)
-            / self
-                .queue_at_loss
-                .unwrap_or(0.0)
-                .max(floor)
-                .max(LEAST_RANGE))
-        .min(1.0)
+        let range = self
+            .queue_at_loss
+            .unwrap_or(0.0)
+            .max(floor)
+            .max(LEAST_RANGE);
+        let least = self.congestion.level(self.window.size());
+        (self.queue(path) / range).max(least).min(1.0)
     }
 
     /// RTT − RTTmin in seconds.
     fn queue(&self, path: &Path) -> f64 {
         let estimate = &path.estimate;
         // A window that no longer fills the path has already answered the queue that is still read.
-        if self.window.size() < path.segments(estimate.rate, seconds(estimate.base_rtt)) {
+        if self.window.size() / self.stretch
+            < path.segments(estimate.rate, seconds(estimate.base_rtt))
+        {
             return 0.0;
         }
         (seconds(estimate.certain_queue()) - self.tuning.noise()).max(0.0)

@@ -35,6 +35,10 @@ impl Probe {
         window.increase(1.0 + step, segments);
     }
 
+    pub fn size(&self) -> f64 {
+        self.size
+    }
+
     /// What is left of the window counts as Wbase from now on.
     pub fn clear(&mut self) {
         self.size = 0.0;

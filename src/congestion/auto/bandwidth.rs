@@ -5,7 +5,6 @@
 
 use smoltcp::time::Instant;
 
-use super::ceiling::Ceiling;
 use super::queue::Level;
 use crate::path::{Path, Reading};
 use crate::units::{Rate, seconds};
@@ -25,11 +24,12 @@ pub struct Bandwidth {
     measured: Rate,
     /// The highest since the link was last shown to have become slower.
     best: Rate,
-    /// The shares that are added to the measured rate: to find more, and to even out with siblings.
+    /// The share that is added to the measured rate, to find more.
     probe: f64,
     /// Readings of packets that were sent before this have been taken in, or show a drain.
     seen_until: Option<Instant>,
-    ceiling: Option<Ceiling>,
+    /// The rate before the latest overload, if that ended the start.
+    interrupted: Option<Rate>,
 }
 
 impl Bandwidth {
@@ -43,16 +43,7 @@ impl Bandwidth {
 
     /// The rate to assume for the link.
     pub fn sending(&self) -> Rate {
-        self.limit(self.measured * (1.0 + self.probe))
-    }
-
-    pub fn limit(&self, rate: Rate) -> Rate {
-        self.ceiling
-            .map_or(rate, |ceiling| rate.min(ceiling.rate()))
-    }
-
-    pub fn has_ceiling(&self) -> bool {
-        self.ceiling.is_some()
+        self.measured * (1.0 + self.probe)
     }
 
     pub fn on_reading(&mut self, path: &Path, reading: &Reading, level: Level) {
@@ -67,9 +58,6 @@ impl Bandwidth {
         }
         let passed = seconds(reading.sent_at.max(since) - since);
         let rounds = (passed / seconds(reading.rtt).max(1e-6)).min(1.0);
-        if !estimate.is_testing_loss {
-            self.ceiling = self.ceiling.and_then(|ceiling| ceiling.after(rounds));
-        }
 
         let probe = self.probe;
         match level {
@@ -101,18 +89,12 @@ impl Bandwidth {
         self.best = self.best.max(rate);
     }
 
-    pub fn hold_to(&mut self, rate: Rate) {
-        if self.sending() > rate {
-            (self.measured, self.probe) = (self.measured.min(rate), 0.0);
-        }
-    }
-
     /// A drain ends at `now`. The empty queue that it made is no sign of room.
     pub fn pause(&mut self, now: Instant) {
         self.seen_until = Some(now);
     }
 
-    /// What we yielded to was no queue.
+    /// Goes back to the best rate.
     pub fn restore(&mut self) {
         self.measured = self.best;
     }
@@ -122,27 +104,23 @@ impl Bandwidth {
         self.best = self.measured.max(self.best * BEST_KEPT);
     }
 
-    pub fn on_overload(&mut self, arrived: Rate, in_startup: bool) {
-        let ceiling = Ceiling::new(self.measured, arrived, in_startup);
-        self.ceiling = Some(ceiling);
-        self.best = self.best.min(ceiling.plateau());
-        (self.measured, self.probe) = (self.measured.min(ceiling.plateau()), 0.0);
+    /// Until the losses have been tested, the link is taken to have no more than has `arrived`.
+    pub fn on_overload(&mut self, arrived: Rate, ends_startup: bool) {
+        self.interrupted = ends_startup.then_some(self.measured);
+        // A short sample can read far too low.
+        self.best = arrived.clamp(self.measured * BEST_KEPT.powi(2), self.measured);
+        self.probe = 0.0;
     }
 
-    pub fn lift_ceiling(&mut self) {
-        self.ceiling = None;
+    pub fn was_starting(&self) -> bool {
+        self.interrupted.is_some()
     }
 
-    pub fn on_mark(&mut self) {
-        self.on_overload(self.measured, false);
-    }
-
-    /// Takes back the fall that tested the losses. Returns whether it had ended the start.
-    pub fn on_random_loss(&mut self) -> bool {
-        let Some((before, in_startup)) = self.ceiling.take().map(Ceiling::interrupted) else {
-            return false;
-        };
-        self.raise(before);
-        in_startup
+    /// The losses have proved to be random. Returns whether they had ended the start.
+    pub fn resume_start(&mut self) -> bool {
+        self.interrupted
+            .take()
+            .map(|rate| self.raise(rate))
+            .is_some()
     }
 }

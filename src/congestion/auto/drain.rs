@@ -2,8 +2,9 @@
 //!
 //! A flow's share of a queue is its share of the link, so the queue falls by that share.
 
-use smoltcp::time::Instant;
+use smoltcp::time::{Duration, Instant};
 
+use super::NEGLIGIBLE;
 use super::queue::{LONG_FROM, PACE_GAINS, Queue};
 use crate::path::{Path, Reading};
 use crate::units::{Rate, seconds};
@@ -13,20 +14,16 @@ use crate::units::{Rate, seconds};
 const EXCESS: f64 = 0.25;
 /// The shedding tapers off over this many segments, or over a burst of ACKs if that is longer.
 const TAPER: f64 = 4.0;
-/// It is over once this share of the taper is left.
-const SHED_WITHIN: f64 = 0.1;
 /// Readings to wait for after that. The first may have begun too soon.
 const READINGS: u8 = 2;
-/// It is over at once when the queue has fallen to this share. On a link that has sped up meanwhile,
-/// the wait for the shedding to end would leave the link idle.
-const GONE_BELOW: f64 = 0.1;
-/// From this share on, the rest of the queue is put down to chance.
-const OURS_FROM: f64 = 0.8;
 
 #[derive(Debug, Clone, Copy)]
 pub struct Drain {
+    /// It empties the queue that the doubling has made.
+    pub follows_startup: bool,
     began: Instant,
     shed_until: Instant,
+    base_rtt: Duration,
     /// The latest reading that the drain had not touched.
     reference: Reading,
     finding: Finding,
@@ -38,13 +35,15 @@ pub struct Drain {
 pub struct Finding {
     pub before: f64,
     pub least: f64,
+    /// The base RTT has fallen meanwhile, so it held a queue from before the flow began.
+    pub has_base_fallen: bool,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Owner {
     Us,
-    /// Others have a part in it, and this is our share.
-    Shared(f64),
+    /// Others have a part in it.
+    Shared,
     /// The queue is too short to tell.
     Unclear,
 }
@@ -52,14 +51,24 @@ pub enum Owner {
 impl Drain {
     pub fn new(path: &Path, reading: &Reading, queue: &Queue) -> Self {
         Self {
+            follows_startup: false,
             began: path.now,
             shed_until: path.now,
             reference: *reading,
             finding: Finding {
                 before: queue.standing(path),
                 least: f64::INFINITY,
+                has_base_fallen: false,
             },
+            base_rtt: path.estimate.base_rtt,
             readings: 0,
+        }
+    }
+
+    pub fn after_startup(self) -> Self {
+        Self {
+            follows_startup: true,
+            ..self
         }
     }
 
@@ -77,7 +86,7 @@ impl Drain {
         }
         let left = queue.predicted(path, &self.reference, rate) + EXCESS * self.finding.before;
         let taper = seconds(path.estimate.bunching).max(TAPER / path.segments(rate, 1.0).max(1e-6));
-        if left > SHED_WITHIN * taper && self.readings == 0 {
+        if left > NEGLIGIBLE * taper && self.readings == 0 {
             self.shed_until = path.now;
         }
         rate * (1.0 - left / taper).clamp(PACE_GAINS.0, 1.0)
@@ -90,10 +99,13 @@ impl Drain {
             (self.reference, self.finding.before) = (*reading, met);
             return None;
         }
+        let fall = seconds(self.base_rtt) - seconds(path.estimate.base_rtt + path.estimate.jitter);
+        self.finding.has_base_fallen |= fall > NEGLIGIBLE * seconds(self.base_rtt);
         self.finding.least = self.finding.least.min(met);
         self.readings += u8::from(reading.sent_at >= self.shed_until);
+        // On a link that has sped up meanwhile, to wait for the shedding to end would leave it idle.
         let is_gone =
-            met <= (seconds(path.estimate.jitter) / 2.0).max(GONE_BELOW * self.finding.before);
+            met <= (seconds(path.estimate.jitter) / 2.0).max(NEGLIGIBLE * self.finding.before);
         (self.readings >= READINGS || is_gone).then_some(self.finding)
     }
 }
@@ -104,9 +116,9 @@ impl Finding {
         // An empty queue reads as half the jitter on average.
         let queued = self.before - seconds(path.estimate.jitter) / 2.0;
         let share = (self.before - self.least) / queued.max(1e-6);
-        if self.least > tolerance {
-            Owner::Shared(share / (1.0 + EXCESS))
-        } else if share >= OURS_FROM && self.before > LONG_FROM * tolerance {
+        if self.least > tolerance || self.has_base_fallen {
+            Owner::Shared
+        } else if share * (1.0 + EXCESS) >= 1.0 && self.before > LONG_FROM * tolerance {
             Owner::Us
         } else {
             Owner::Unclear

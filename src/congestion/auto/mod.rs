@@ -1,20 +1,20 @@
-//! `auto`: fills the link and keeps its queue short, and is CUBIC when a rival wants the queue.
+//! `auto`: CUBIC wherever the link may be shared, and a short queue where it is shown not to be.
 //!
-//! Each rule has a file, and `docs/auto.md` has the reasoning:
+//! ```text
+//!           a queue stands          a drain leaves a queue, or a loss is congestion
+//! Startup -----------------> Alone --------------------------------------------> Competing
+//!    |                         ^      the queue empties, or the losses are random    |  ^
+//!    |                         +-----------------------------------------------------+  |
+//!    +------------------------------- an overload --------------------------------------+
+//! ```
 //!
-//! 1. [`startup`]: double until a queue stands.
-//! 2. [`bandwidth`]: take the link's rate from the estimator while a queue stands, and probe for
-//!    more while none does.
-//! 3. [`queue`]: pace so that the queue comes to a target that suits the link.
-//! 4. [`ceiling`]: stay near the rate that arrived when a policer last dropped our packets.
-//! 5. [`drain`]: on a [`schedule`], take our packets out of the queue, to see whose it is.
-//! 6. [`contention`]: while the queue is shared, keep CUBIC's window.
+//! Alone, the flow takes the link's rate from the estimator ([`bandwidth`]) and paces for a small
+//! [`queue`]. On a [`schedule`] it runs a [`drain`], to see whose the queue is. A buffer that is too
+//! small for that shows a rival only by its losses. `docs/auto.md` has the reasoning.
 
 mod bandwidth;
-mod ceiling;
-mod contention;
+mod competing;
 mod drain;
-mod lull;
 mod queue;
 mod schedule;
 mod startup;
@@ -22,45 +22,46 @@ mod startup;
 mod tests;
 mod tuning;
 
-use smoltcp::time::{Duration, Instant};
-
+use super::loss_test::LossTest;
 use super::{Controller, Timeout, Window};
 use crate::path::{Ack, LossVerdict, Path, Reading, Restart};
 use crate::units::{Rate, seconds};
 use bandwidth::Bandwidth;
-use contention::Contention;
+use competing::HostWindow;
 use drain::{Drain, Finding, Owner};
-use lull::Lull;
-use queue::{Level, Queue};
+use queue::{Depth, Level, Queue};
 use schedule::Schedule;
 pub use tuning::Tuning;
 
-/// A claim is based on this many times the present window at the most. A link that is fading fast
-/// looks like a rival, and its best rate may lie far back.
-const MOST_CLAIMED: f64 = 1.5;
+/// Two queues or windows that differ by less than this share count as the same.
+const NEGLIGIBLE: f64 = 0.1;
+/// A newcomer's slow start goes on to about this many times what it had when a drain found it
+/// (RFC 9406: five rounds of a quarter each), so a flow that was there first claims as much more.
+const NEWCOMER_GROWTH: f64 = 3.0;
 
-#[derive(Debug, Clone, Copy)]
-enum Stage {
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+enum Mode {
     Startup,
-    /// Emptying the queue that the doubling made.
-    Overshoot(Drain),
-    Cruise,
-    Drain(Drain),
-    Lull(Lull),
+    Alone,
+    /// With the number of times that a drain or a full buffer has shown the rival.
+    Competing(u32),
 }
 
 #[derive(Debug, Clone)]
 pub struct Auto {
+    tuning: Tuning,
+    mode: Mode,
     window: Window,
     /// Outside the start.
     pace: Rate,
-    stage: Stage,
+    host: HostWindow,
+    losses: LossTest,
     bandwidth: Bandwidth,
     queue: Queue,
-    /// When a reading last found the queue long.
-    long_at: Option<Instant>,
     schedule: Schedule,
-    contention: Contention,
+    drain: Option<Drain>,
+    /// It has had the link to itself, so a host in its place would hold most of the buffer.
+    came_first: bool,
 }
 
 impl Controller for Auto {
@@ -70,86 +71,89 @@ impl Controller for Auto {
 
     fn on_ack(&mut self, ack: &Ack) {
         let path = &ack.path;
-        let best = match self.stage {
-            Stage::Startup => self.window.size(),
-            _ => self.best_window(path, self.target(path)),
+        let most = match self.mode {
+            Mode::Alone => self.claim(path),
+            _ => self.window.size() + ack.segments,
         };
-        self.contention.on_ack(ack, best, self.window.size());
-        if let Some(verdict) = ack.news.loss {
-            self.on_loss_verdict(path, verdict);
+        self.host.on_ack(ack, most);
+        match ack.news.loss {
+            Some(LossVerdict::Overload(arrived)) => self.on_overload(path, arrived),
+            Some(LossVerdict::Random) => self.on_random_loss(),
+            None => {}
         }
         if let Some(reading) = path.estimate.reading.filter(|_| ack.news.reading) {
             self.on_reading(ack, &reading);
         }
-        if matches!(self.stage, Stage::Lull(lull) if lull.is_over(path.now)) {
-            self.stage = Stage::Cruise;
-            self.bandwidth.pause(path.now);
-        }
-        if let (Stage::Cruise, Some(reading)) = (self.stage, &path.estimate.reading)
-            && self.schedule.is_due(path, self.contention.rivalry())
-        {
-            self.stage = Stage::Drain(Drain::new(path, reading, &self.queue));
-        }
-        match self.stage {
-            Stage::Startup => self.start_up(ack),
+        match self.mode {
+            Mode::Startup => self.start_up(ack),
             _ => self.steer(path, ack.segments),
         }
     }
 
-    /// A loss lowers CUBIC's window alone. Whether it says more is for the estimator to judge.
     fn on_loss(&mut self, path: &Path) {
-        self.contention.on_loss(path);
-        // Without SACK a round trip reveals one loss, however many there were.
-        if !path.sack {
-            self.leave_startup(path, Stage::Cruise);
+        let (depth, is_full) = (self.depth(path), path.estimate.is_buffer_full);
+        let is_overflow = is_full && depth < Depth::Deep && !self.is_overshooting();
+        if is_overflow && self.mode != Mode::Startup {
+            self.losses.on_congestion(self.window.size());
         }
-        if self.contention.is_contended() && !matches!(self.stage, Stage::Startup) {
-            self.steer(path, 0.0);
+        match self.mode {
+            // The estimator is finding out whether the losses that ended the start are random.
+            Mode::Competing(_)
+                if path.estimate.is_testing_loss && self.bandwidth.was_starting() => {}
+            Mode::Competing(_)
+                if !is_full
+                    && self.level(path)
+                        <= if self.losses.is_random() {
+                            Level::Full
+                        } else {
+                            Level::Low
+                        } =>
+            {
+                self.on_lone_loss(path, depth);
+            }
+            Mode::Competing(signs) => {
+                self.mode = Mode::Competing(signs + u32::from(signs == 1 && is_full));
+                self.back_off(path);
+            }
+            // Without SACK a round trip reveals one loss, however many there were.
+            Mode::Startup if !path.sack => self.back_off(path),
+            Mode::Alone if is_overflow && !self.losses.is_random() => self.back_off(path),
+            Mode::Startup | Mode::Alone => self.host.on_ignored_loss(path),
         }
     }
 
     fn on_mark(&mut self, path: &Path) {
-        self.leave_startup(path, Stage::Cruise);
-        self.bandwidth.on_mark();
-        self.contention.on_loss(path);
-        self.steer(path, 0.0);
+        self.back_off(path);
     }
 
     /// The window grows back by slow start, and the readings meanwhile correct the rate.
     fn on_timeout(&mut self, timeout: Timeout) {
-        self.contention.on_timeout(timeout);
-        if !matches!(self.stage, Stage::Startup) {
-            self.stage = Stage::Cruise;
-        }
+        self.host.on_timeout(timeout);
+        self.drain = None;
         self.window.start_at(1.0);
     }
 
     fn on_restart(&mut self, path: &Path, restart: Restart) {
         let before = self.window.size();
-        match (restart, self.stage) {
-            (Restart::Continue, Stage::Startup) => {}
-            (Restart::Continue, _) => {
-                self.stage = Stage::Cruise;
-                self.steer(path, f64::INFINITY);
-            }
-            (Restart::Jump(window), Stage::Startup) => {
+        // A pause has emptied the queue, which is all that a drain was for.
+        self.drain
+            .take_if(|_| !matches!(restart, Restart::Scale(_)));
+        self.host.on_restart(path, restart);
+        self.window.restart(restart);
+        match restart {
+            Restart::Jump(window) => self.bandwidth.follow(path.rate(window, path.min_rtt)),
+            Restart::Retreat(window) => {
                 self.bandwidth.follow(path.rate(window, path.min_rtt));
-                self.window.start_at(window);
+                self.mode = Mode::Alone;
             }
-            (Restart::Jump(window), _) => self.raise_to(path, path.rate(window, path.min_rtt)),
-            (Restart::Retreat(window), _) => {
-                self.bandwidth.follow(path.rate(window, path.min_rtt));
-                self.stage = Stage::Cruise;
-                self.steer(path, f64::INFINITY);
+            Restart::Idle(_) if self.window.size() < before => {
+                self.bandwidth = Bandwidth::default();
+                self.enter_startup();
             }
-            (Restart::Idle(_), _) => {
-                self.window.restart(restart);
-                self.contention.on_restart(path, restart);
-                if self.window.size() < before {
-                    self.bandwidth = Bandwidth::default();
-                    self.enter_startup();
-                }
-            }
+            Restart::Idle(_) | Restart::Continue | Restart::Scale(_) => {}
+        }
+        if self.mode != Mode::Startup && !matches!(restart, Restart::Idle(_)) {
+            self.steer(path, f64::INFINITY);
         }
     }
 
@@ -158,12 +162,16 @@ impl Controller for Auto {
     }
 
     fn pacing_rate(&self, path: &Path) -> Rate {
-        let pace = match self.stage {
-            Stage::Startup => startup::pace(path, self.window.size(), self.bandwidth.measured()),
+        let pace = match self.mode {
+            Mode::Startup => startup::pace(path, self.window.size(), self.bandwidth.measured()),
             _ => self.pace,
         };
         // A slower flow would get no readings.
         pace.max(path.rate(Window::MIN, path.smoothed_rtt))
+    }
+
+    fn sends_pairs(&self, path: &Path) -> bool {
+        self.is_competing() || self.window.is_queued(path)
     }
 }
 
@@ -172,144 +180,136 @@ impl Auto {
         let mut window = Window::default();
         window.start_at(Window::INITIAL);
         Self {
+            tuning,
+            mode: Mode::Startup,
             window,
             pace: Rate::ZERO,
-            stage: Stage::Startup,
+            host: HostWindow::default(),
+            losses: LossTest::default(),
             bandwidth: Bandwidth::default(),
             queue: Queue::new(tuning.queue),
-            long_at: None,
             schedule: Schedule::default(),
-            contention: Contention::new(tuning.floor, tuning.claim),
+            drain: None,
+            came_first: false,
         }
     }
 
-    pub fn measured_rate(&self) -> Rate {
-        self.bandwidth.measured()
-    }
-
-    /// Keeps the queue empty for `length`. Says whether it does: not beside a rival, and not while a
-    /// long queue shows that the link's rate is in doubt.
-    pub fn begin_lull(&mut self, path: &Path, length: Duration) -> bool {
-        let may = matches!(self.stage, Stage::Cruise)
-            && !self.contention.is_contended()
-            && !self.is_overflowing(path);
-        if may {
-            self.stage = Stage::Lull(Lull::new(path, length));
+    /// A deep buffer drops nothing while it is empty. Elsewhere it takes a test to tell.
+    fn on_lone_loss(&mut self, path: &Path, depth: Depth) {
+        if let Some(window) = self.losses.on_lone_loss(self.window.size()) {
+            self.host.move_to(window);
         }
-        may
-    }
-
-    /// The window keeps its rate over an RTT that has changed by this `factor`.
-    pub fn rescale(&mut self, factor: f64) {
-        self.window
-            .start_at((self.window.size() * factor).max(Window::MIN));
-    }
-
-    /// The losses that set a ceiling may have been those of another path.
-    pub fn lift_ceiling(&mut self) {
-        self.bandwidth.lift_ceiling();
-    }
-
-    /// The link has been seen to carry at least `rate`.
-    pub fn raise_to(&mut self, path: &Path, rate: Rate) {
-        self.bandwidth.raise(self.bandwidth.limit(rate));
-        if matches!(self.stage, Stage::Startup) {
-            let window = path.segments(rate, seconds(path.min_rtt));
-            self.window.start_at(self.window.size().max(window));
-        }
-    }
-
-    fn on_loss_verdict(&mut self, path: &Path, verdict: LossVerdict) {
-        match (verdict, self.stage) {
-            (LossVerdict::Overload(arrived), Stage::Startup) => {
-                self.leave_startup(path, Stage::Cruise);
-                self.bandwidth.on_overload(arrived, true);
+        match (depth, self.losses.is_random()) {
+            (Depth::Deep | Depth::Bloated, _) if path.estimate.is_testing_loss => {
+                self.back_off(path)
             }
-            // These losses are older than the lull, and what arrives during it is not all that could.
-            (LossVerdict::Overload(_), Stage::Lull(_)) => {}
-            // A long queue has overflowed, and the other rules are at work on it.
-            (LossVerdict::Overload(_), _) if self.is_overflowing(path) => {}
-            (LossVerdict::Overload(arrived), _) => self.bandwidth.on_overload(arrived, false),
-            (LossVerdict::Random, _) => {
-                if self.bandwidth.on_random_loss() {
-                    self.enter_startup();
-                }
-            }
+            (Depth::Deep | Depth::Bloated, _) | (Depth::Shallow, true) => self.regain_link(),
+            (Depth::Unseen, true) => {}
+            (_, false) => self.back_off(path),
         }
     }
 
-    /// A verdict can come a round trip after its losses, when a drain has emptied the queue.
-    fn is_overflowing(&self, path: &Path) -> bool {
-        let was_long = |at: Instant| path.now < at + path.smoothed_rtt;
-        self.long_at.is_some_and(was_long)
-            || self.queue.level(path, self.bandwidth.measured()) == Level::Long
+    fn on_overload(&mut self, path: &Path, arrived: Rate) {
+        let is_starting = self.mode == Mode::Startup;
+        // A long queue has overflowed, and a drain will tell whose it is.
+        if !is_starting && self.depth(path) >= Depth::Deep && self.schedule.was_long(path) {
+            return;
+        }
+        self.bandwidth
+            .on_overload(arrived, is_starting || self.is_overshooting());
+        if is_starting {
+            // The start may have gone far beyond the link's rate.
+            self.bandwidth.restore();
+        }
+        if !self.is_competing() || !self.host.has_just_backed_off(path) {
+            self.back_off(path);
+        }
+        self.losses.on_congestion(self.host.peak());
+    }
+
+    fn on_random_loss(&mut self) {
+        if self.bandwidth.resume_start() {
+            self.losses = LossTest::trusting();
+            self.enter_startup();
+        }
     }
 
     fn on_reading(&mut self, ack: &Ack, reading: &Reading) {
-        let (path, estimate) = (&ack.path, &ack.path.estimate);
+        let (path, rate) = (&ack.path, ack.path.estimate.rate);
         self.queue.on_reading(path);
-        let level = self.queue.level(path, self.bandwidth.measured());
-        if level == Level::Long {
-            self.long_at = Some(path.now);
+        let (level, is_empty) = (self.level(path), self.queue.is_empty(path));
+        self.schedule.on_reading(path, is_empty, level);
+        if ack.news.longer_route && self.mode == Mode::Alone {
+            self.regain_link();
         }
-        self.schedule
-            .on_reading(path, self.queue.is_empty(path), level);
-        if ack.news.longer_route {
-            self.bandwidth.restore();
-        }
-        match &mut self.stage {
-            Stage::Startup => {
-                self.bandwidth.raise(estimate.rate);
-            }
-            Stage::Cruise => self.cruise(path, reading, level),
-            Stage::Lull(_) => {}
-            Stage::Overshoot(drain) | Stage::Drain(drain) => {
-                if drain.precedes(reading) {
-                    self.bandwidth.follow(estimate.rate);
-                } else {
-                    self.bandwidth.raise(estimate.rate);
+        match (&mut self.drain, self.mode) {
+            (Some(drain), _) => {
+                match drain.precedes(reading) {
+                    true => self.bandwidth.follow(rate),
+                    false => self.bandwidth.raise(rate),
                 }
                 if let Some(finding) = drain.on_reading(path, reading, &self.queue) {
                     self.end_drain(path, &finding);
                 }
             }
-        }
-    }
-
-    fn cruise(&mut self, path: &Path, reading: &Reading, level: Level) {
-        self.bandwidth.on_reading(path, reading, level);
-        if let Some(fair) = self.contention.fair_rate(path, level) {
-            self.bandwidth.hold_to(fair);
+            (None, Mode::Startup) => self.bandwidth.raise(rate),
+            (None, mode) => {
+                self.bandwidth.on_reading(path, reading, level);
+                // No CUBIC backs off so far as to empty a bloated buffer, and a deep one would have
+                // shown a rival to some drain.
+                let is_unshown = mode == Mode::Competing(0)
+                    && !path.estimate.is_testing_loss
+                    && !self.host.has_just_backed_off(path);
+                if is_empty
+                    && self.depth(path)
+                        >= if is_unshown {
+                            Depth::Deep
+                        } else {
+                            Depth::Bloated
+                        }
+                {
+                    self.mode = Mode::Alone;
+                }
+                if self.schedule.is_due(path, mode, level) {
+                    self.drain = Some(Drain::new(path, reading, &self.queue));
+                }
+            }
         }
     }
 
     fn end_drain(&mut self, path: &Path, finding: &Finding) {
-        let ended = std::mem::replace(&mut self.stage, Stage::Cruise);
+        let was_overshooting = self.is_overshooting();
+        self.drain = None;
         self.bandwidth.pause(path.now);
-        let rate = self.bandwidth.measured();
-        let owner = finding.owner(path, self.queue.tolerance(path, rate));
-        if matches!(ended, Stage::Overshoot(_)) {
-            if startup::was_false_alarm(path, finding) && !self.bandwidth.has_ceiling() {
+        let owner = finding.owner(path, self.queue.tolerance(path, self.bandwidth.measured()));
+        self.queue.tolerate(path, 0.0);
+        match (owner, self.mode) {
+            (Owner::Us | Owner::Unclear, Mode::Alone)
+                if was_overshooting && startup::was_false_alarm(path, finding) =>
+            {
                 self.enter_startup();
             }
-            return;
-        }
-        self.queue.tolerate(path, 0.0);
-        match owner {
-            Owner::Us => {
-                self.contention.on_emptied();
+            // The rival may have backed off just then, so the next drain must agree.
+            (Owner::Us, Mode::Competing(2..)) => self.mode = Mode::Competing(0),
+            (Owner::Us, _) => {
+                self.came_first = was_overshooting || self.mode == Mode::Alone;
+                self.mode = Mode::Alone;
                 self.bandwidth.forget_best();
             }
-            Owner::Unclear if self.contention.is_contended() => {}
-            Owner::Unclear => self.queue.tolerate(path, finding.least),
-            Owner::Shared(share) => {
-                let best = self
-                    .best_window(path, self.target(path))
-                    .min(MOST_CLAIMED * self.window.size());
-                if self.contention.on_shared(path, share, finding, best, rate) {
-                    self.queue.discount(path, finding.least);
-                    self.bandwidth.restore();
-                }
+            (Owner::Unclear, Mode::Competing(_)) => {}
+            (Owner::Unclear, _) => self.queue.tolerate(path, finding.least),
+            (Owner::Shared, _) if self.queue.discount_if_level(path, finding) => self.regain_link(),
+            (Owner::Shared, Mode::Competing(signs)) => {
+                self.mode = Mode::Competing(signs.saturating_add(1))
+            }
+            (Owner::Shared, _) => {
+                let window = match self.came_first {
+                    true => self.claim(path) * NEWCOMER_GROWTH,
+                    false => self.host.size(),
+                };
+                let flight = f64::from(path.flight.in_flight) / f64::from(path.mss);
+                self.host.move_to(window.max(flight / 2.0));
+                self.mode = Mode::Competing(1);
             }
         }
     }
@@ -323,60 +323,96 @@ impl Auto {
         if let Some(reading) = path.estimate.reading
             && startup::is_over(ack, self.queue.standing(path), tolerance)
         {
-            let drain = Drain::new(path, &reading, &self.queue);
-            self.leave_startup(path, Stage::Overshoot(drain));
+            self.leave_startup(path);
+            self.drain = Some(Drain::new(path, &reading, &self.queue).after_startup());
         }
     }
 
     fn enter_startup(&mut self) {
-        self.stage = Stage::Startup;
+        (self.mode, self.drain) = (Mode::Startup, None);
         self.window.start_at(self.window.size());
     }
 
-    fn leave_startup(&mut self, path: &Path, next: Stage) {
-        if !matches!(self.stage, Stage::Startup) {
-            return;
-        }
+    fn leave_startup(&mut self, path: &Path) {
         if self.bandwidth.measured() == Rate::ZERO {
             // The window has doubled since the packets that are being acknowledged were sent.
             let rate = path.rate(self.window.size() / 2.0, path.smoothed_rtt);
             self.bandwidth.raise(rate);
         }
-        (self.stage, self.pace) = (next, self.bandwidth.measured());
+        (self.mode, self.pace) = (Mode::Alone, self.bandwidth.measured());
+    }
+
+    /// What the flow gave way to was no rival.
+    fn regain_link(&mut self) {
+        self.mode = Mode::Alone;
+        self.bandwidth.restore();
+    }
+
+    /// Answers congestion as CUBIC does, and competes from then on.
+    fn back_off(&mut self, path: &Path) {
+        let mut most = self.window.size();
+        if !self.is_competing() {
+            self.leave_startup(path);
+            self.host
+                .move_to(path.segments(self.bandwidth.measured(), seconds(path.smoothed_rtt)));
+            self.mode = Mode::Competing(0);
+        } else if self.came_first && self.depth(path) == Depth::Bloated {
+            most = most.max(self.claim(path));
+        }
+        self.host.back_off(path, most);
+        self.steer(path, 0.0);
     }
 
     /// Sets the pace and the window. The window rises by no more than the segments `acked`.
     fn steer(&mut self, path: &Path, acked: f64) {
-        let (sending, target) = (self.bandwidth.sending(), self.target(path));
-        let floor = self.contention.floor(self.best_window(path, target));
-        self.pace = match &mut self.stage {
-            Stage::Overshoot(drain) | Stage::Drain(drain) => {
-                drain.pace(path, self.bandwidth.measured(), &self.queue)
-            }
-            Stage::Lull(lull) => lull.pace(path.now, self.bandwidth.measured()),
-            Stage::Startup | Stage::Cruise => {
-                let own = self.bandwidth.limit(self.queue.pace(path, sending, target));
-                own.max(self.contention.pace(path, floor))
-            }
+        let (pace, window) = match self.mode {
+            Mode::Competing(_) => (self.host.pace(path, self.window.size()), self.host.size()),
+            _ => self.for_short_queue(path),
         };
-        let wanted = self.queue.window(path, sending, target).max(floor);
+        self.pace = match &mut self.drain {
+            Some(drain) => drain.pace(path, self.bandwidth.measured(), &self.queue),
+            None => pace,
+        };
         self.window
-            .settle_at(wanted.min(self.window.size() + acked));
+            .settle_at(window.min(self.window.size() + acked));
     }
 
-    /// Beside a rival our rate swings by its doing, and CUBIC's window is all the cover that we need.
-    fn target(&self, path: &Path) -> f64 {
-        let rate = self.bandwidth.measured();
-        if self.contention.is_contended() {
-            self.queue.tolerance(path, rate)
-        } else {
-            self.queue.target(path, rate)
-        }
-    }
-
-    /// The segments in flight at the best rate, with a queue of `target` seconds.
-    fn best_window(&self, path: &Path, target: f64) -> f64 {
+    /// The pace and the window. A floor keeps a rival from pushing the flow out before it is noticed.
+    fn for_short_queue(&self, path: &Path) -> (Rate, f64) {
+        let (rate, target) = (
+            self.bandwidth.sending(),
+            self.queue.target(path, self.bandwidth.measured()),
+        );
         let rtt = seconds(path.estimate.base_rtt + path.estimate.bunching) + target;
-        path.segments(self.bandwidth.best(), rtt)
+        let floor = self
+            .host
+            .size()
+            .min(self.tuning.floor * path.segments(self.bandwidth.best(), rtt));
+        let pace = self.queue.pace(path, rate, target);
+        (
+            pace.max(path.rate(floor, path.smoothed_rtt)),
+            self.queue.window(path, rate, target).max(floor),
+        )
+    }
+
+    /// The most that a host is taken to have had in flight.
+    fn claim(&self, path: &Path) -> f64 {
+        self.tuning.claim * path.segments(self.bandwidth.best(), seconds(path.smoothed_rtt))
+    }
+
+    fn is_competing(&self) -> bool {
+        matches!(self.mode, Mode::Competing(_))
+    }
+
+    fn is_overshooting(&self) -> bool {
+        self.drain.is_some_and(|drain| drain.follows_startup)
+    }
+
+    fn level(&self, path: &Path) -> Level {
+        self.queue.level(path, self.bandwidth.measured())
+    }
+
+    fn depth(&self, path: &Path) -> Depth {
+        self.queue.depth(path, self.bandwidth.measured())
     }
 }

@@ -2,6 +2,8 @@
 
 use smoltcp::time::Duration;
 
+use super::NEGLIGIBLE;
+use super::drain::Finding;
 use crate::path::{Path, Reading, TICK};
 use crate::units::{Rate, seconds};
 
@@ -14,18 +16,14 @@ const LEAST_QUEUE: f64 = 3.0;
 /// queue, in mean swings times the RTT. A swing is measured over a round trip, we take two round
 /// trips to follow, and the larger swings are twice the mean.
 const SWING_COVER: f64 = 4.0;
-/// Below this rate the cover grows as the target does, since a slow link's readings are too few to
-/// follow it quickly. It stops growing at a tenth of the rate.
-const SLOW_LINK: Rate = Rate::from_mbit(5);
-const MOST_SLOWNESS: f64 = 10.0;
 /// The link counts as full from this part of the way between the jitter and the target.
 const FULL_FROM: f64 = 0.25;
 /// A queue of this many targets is not the one that we aim for.
 pub const LONG_FROM: f64 = 2.0;
+/// A buffer of this many round trips still has a queue after CUBIC has backed off twice.
+const BLOATED_FROM: f64 = 1.5;
 /// The pace stays within these multiples of the link's rate. The upper one is BBR's probing gain.
 pub const PACE_GAINS: (f64, f64) = (0.25, 1.25);
-/// The upper one rises by this many mean swings, so that the pace can follow nearly any of them.
-const SWING_GAIN: f64 = 3.0;
 /// The window only guards against a link that stops. It allows this much more than the RTT.
 const WINDOW_SLACK: f64 = 1.125;
 /// The longest burst of ACKs, and the longest silence, in mean ones.
@@ -44,6 +42,17 @@ pub enum Level {
     Long,
 }
 
+/// How much the buffer has been seen to hold.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Depth {
+    /// Not even the target, as with a policer.
+    Unseen,
+    Shallow,
+    /// A queue that is still long when it has been halved, so that a drain can judge it.
+    Deep,
+    Bloated,
+}
+
 #[derive(Debug, Clone)]
 pub struct Queue {
     setting: f64,
@@ -52,6 +61,8 @@ pub struct Queue {
     /// What the latest drain left beyond that, if it was too little to tell whose it is. We do not
     /// yield to it, but the next drain counts it again, so a rival cannot creep in.
     residue: f64,
+    /// What the latest drain left, if it seemed to be a rival's.
+    left: f64,
 }
 
 impl Queue {
@@ -60,6 +71,7 @@ impl Queue {
             setting: seconds(setting),
             foreign: 0.0,
             residue: 0.0,
+            left: 0.0,
         }
     }
 
@@ -69,9 +81,20 @@ impl Queue {
         self.residue = self.residue.min(queue - self.foreign);
     }
 
-    /// Takes what a drain has `left` for a part of the path's own delay.
-    pub fn discount(&mut self, path: &Path, left: f64) {
-        self.foreign += (left - seconds(path.estimate.jitter)).max(0.0);
+    /// A rival's queue is never the same before, during and between drains. Returns whether this
+    /// one has been, and takes it for a part of the path's own delay if so.
+    pub fn discount_if_level(&mut self, path: &Path, finding: &Finding) -> bool {
+        let (jitter, left) = (seconds(path.estimate.jitter), finding.least);
+        let earlier = std::mem::replace(&mut self.left, left);
+        let margin = jitter.min(left * NEGLIGIBLE) + seconds(TICK);
+        let is_level = !finding.has_base_fallen
+            && [earlier, finding.before]
+                .iter()
+                .all(|it| (it - left).abs() <= margin);
+        if is_level {
+            self.foreign += (left - jitter).max(0.0);
+        }
+        is_level
     }
 
     pub fn tolerate(&mut self, path: &Path, left: f64) {
@@ -100,6 +123,16 @@ impl Queue {
         }
     }
 
+    pub fn depth(&self, path: &Path, rate: Rate) -> Depth {
+        let tolerance = self.tolerance(path, rate);
+        match seconds(path.estimate.longest_queue) {
+            queue if queue <= tolerance - seconds(path.estimate.jitter) => Depth::Unseen,
+            queue if queue <= 2.0 * LONG_FROM * tolerance => Depth::Shallow,
+            queue if queue <= BLOATED_FROM * seconds(path.estimate.base_rtt) => Depth::Deep,
+            _ => Depth::Bloated,
+        }
+    }
+
     /// The shortest queue that can be told from none. It is the target on a link of steady rate.
     pub fn tolerance(&self, path: &Path, rate: Rate) -> f64 {
         let rate = rate.max(path.rate(LEAST_WINDOW, path.smoothed_rtt));
@@ -111,8 +144,7 @@ impl Queue {
     pub fn target(&self, path: &Path, rate: Rate) -> f64 {
         let estimate = &path.estimate;
         let cover = SWING_COVER * estimate.swing.get() * seconds(estimate.base_rtt);
-        let slowness = (SLOW_LINK.mbit() / rate.mbit()).clamp(1.0, MOST_SLOWNESS);
-        self.tolerance(path, rate) + cover * slowness.sqrt()
+        self.tolerance(path, rate) + cover
     }
 
     /// The queue that a packet sent now will meet, if the link has run at `rate` since `reading`.
@@ -131,7 +163,8 @@ impl Queue {
         let horizon = seconds(estimate.base_rtt)
             .max(BUNCHING_PEAK * seconds(estimate.bunching))
             .max(LONG_FROM * target);
-        let most = PACE_GAINS.1 + SWING_GAIN * estimate.swing.get();
+        // It must be able to follow the swings that the queue covers.
+        let most = PACE_GAINS.1 + SWING_COVER * estimate.swing.get();
         rate * (1.0 + gap / horizon).clamp(PACE_GAINS.0, most)
     }
 

@@ -5,6 +5,7 @@
 
 use smoltcp::time::{Duration, Instant};
 
+use super::Mode;
 use super::queue::Level;
 use crate::path::Path;
 use crate::units::duration;
@@ -16,21 +17,16 @@ const URGENT: (u32, Duration) = (4, Duration::from_millis(250));
 /// A fade makes a long queue too, and passes. So a link that swings must keep its long queue this
 /// many seconds longer for each unit of swing: a third of a second on a typical cellular link.
 const FADE_SECONDS: f64 = 3.0;
+/// A link that swings less has no fades, so one drain's finding can stand for a routine period.
+const STEADY_BELOW: f64 = 0.02;
 
 #[derive(Debug, Clone)]
 pub struct Schedule {
     period_start: Instant,
-    /// When the queue was last seen to be all but empty, and last seen not to be long.
+    /// When the queue was last seen to be all but empty, not to be long, and to be long.
     empty_at: Instant,
     short_at: Instant,
-}
-
-/// What earlier drains have found.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Rivalry {
-    None,
-    Suspected,
-    Confirmed,
+    long_at: Option<Instant>,
 }
 
 impl Default for Schedule {
@@ -39,6 +35,7 @@ impl Default for Schedule {
             period_start: Instant::ZERO,
             empty_at: Instant::ZERO,
             short_at: Instant::ZERO,
+            long_at: None,
         }
     }
 }
@@ -48,21 +45,33 @@ impl Schedule {
         if is_empty || level == Level::Low {
             self.empty_at = path.now;
         }
-        if level < Level::Long {
-            self.short_at = path.now;
+        match level {
+            Level::Long => self.long_at = Some(path.now),
+            _ => self.short_at = path.now,
         }
     }
 
+    /// A verdict on losses can come a round trip after them, when the queue has fallen again.
+    pub fn was_long(&self, path: &Path) -> bool {
+        self.long_at
+            .is_some_and(|at| path.now < at + path.smoothed_rtt)
+    }
+
     /// Whether a period has just ended that calls for a drain. A queue that emptied by itself does not.
-    pub fn is_due(&mut self, path: &Path, rivalry: Rivalry) -> bool {
-        let at_least = |(rounds, time): (u32, Duration), rtt: Duration| (rtt * rounds).max(time);
-        let urgent = at_least(URGENT, path.estimate.base_rtt);
+    pub fn is_due(&mut self, path: &Path, mode: Mode, level: Level) -> bool {
+        let at_least =
+            |(rounds, time): (u32, Duration)| (path.estimate.base_rtt * rounds).max(time);
+        let (urgent, routine) = (at_least(URGENT), at_least(ROUTINE));
         let fade = duration(FADE_SECONDS * path.estimate.swing.get());
-        let length = match rivalry {
-            // Behind a rival's queue a drain takes that much longer.
-            Rivalry::Confirmed => at_least(ROUTINE, path.smoothed_rtt),
+        let length = match mode {
+            // Each drain costs some of our share, and takes longer behind a rival's queue. So the
+            // period doubles twice while they agree.
+            Mode::Competing(signs @ 2..) => {
+                (routine << (signs - 2).min(2)).max(path.smoothed_rtt * ROUTINE.0 / 2)
+            }
+            Mode::Competing(1) if path.estimate.swing.get() < STEADY_BELOW => routine,
             _ if self.short_at + urgent + fade <= path.now => urgent,
-            _ => at_least(ROUTINE, path.estimate.base_rtt),
+            _ => routine,
         };
         let length = Duration::from_micros(length.total_micros().next_power_of_two());
         let elapsed = Duration::from_micros(path.now.total_micros() as u64 % length.total_micros());
@@ -73,7 +82,10 @@ impl Schedule {
         self.period_start = start;
         // A flow that comes to it late would drain alone.
         let is_timely = elapsed < urgent / 2;
-        let is_needed = rivalry != Rivalry::None || self.empty_at + length <= start;
+        let is_needed = match mode {
+            Mode::Competing(_) => level == Level::Long,
+            _ => self.empty_at + length <= start,
+        };
         is_timely && is_needed && !path.estimate.app_limited
     }
 }

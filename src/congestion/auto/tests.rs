@@ -3,12 +3,11 @@
 use smoltcp::time::{Duration, Instant};
 
 use super::bandwidth::Bandwidth;
-use super::ceiling::Ceiling;
-use super::contention::Contention;
+use super::competing::HostWindow;
 use super::drain::{Drain, Finding, Owner};
-use super::queue::{Level, Queue};
-use super::schedule::{Rivalry, Schedule};
-use super::startup;
+use super::queue::{Depth, Level, Queue};
+use super::schedule::Schedule;
+use super::{Mode, startup};
 use crate::path::{Estimate, Flight, Path, Reading};
 use crate::units::{Fraction, Rate};
 
@@ -51,6 +50,14 @@ fn queue() -> Queue {
     Queue::new(Duration::from_millis(2))
 }
 
+fn finding(before: f64, least: f64) -> Finding {
+    Finding {
+        before,
+        least,
+        has_base_fallen: false,
+    }
+}
+
 #[track_caller]
 fn assert_near(actual: f64, expected: f64) {
     assert!((actual / expected - 1.0).abs() < 0.01, "{actual}");
@@ -67,7 +74,6 @@ fn the_target_grows_with_jitter_and_swing_and_falls_with_the_rate() {
     path.estimate.jitter = Duration::from_millis(5);
     path.estimate.swing = Fraction::new(0.1);
     assert_near(target(&path, 100), 2.0 + 5.0 + 40.0);
-    assert_near(target(&path, 1), 24.0 + 5.0 + 40.0 * 5f64.sqrt());
 }
 
 #[test]
@@ -109,13 +115,14 @@ fn probes_double_while_the_queue_is_low_and_only_a_full_link_lowers_the_rate() {
 }
 
 #[test]
-fn a_ceiling_lingers_at_the_rate_that_arrived_and_then_lifts() {
-    let ceiling = Ceiling::new(LINK * 1.5, LINK, false);
-    let after = |rounds| ceiling.after(rounds).map(|later| later.rate().mbit());
-    assert_near(after(0.0).unwrap(), 0.92 * 8.0);
-    assert_near(after(6.0).unwrap(), 8.0);
-    assert_near(after(14.0).unwrap(), 8.0);
-    assert_eq!(after(34.0), None);
+fn the_longest_queue_tells_how_a_rival_would_show() {
+    let depth = |millis| {
+        let mut path = path(0);
+        path.estimate.longest_queue = Duration::from_millis(millis);
+        queue().depth(&path, Rate::from_mbit(100))
+    };
+    let depths = [Depth::Unseen, Depth::Shallow, Depth::Deep, Depth::Bloated];
+    assert_eq!([1, 5, 100, 200].map(depth), depths);
 }
 
 #[test]
@@ -153,10 +160,15 @@ fn a_drain_ends_as_soon_as_a_link_that_has_sped_up_has_taken_the_queue() {
 
 #[test]
 fn the_fall_of_the_queue_tells_whose_it_is() {
-    let owner = |before, least| Finding { before, least }.owner(&path(0), 0.005);
+    let owner = |before, least| finding(before, least).owner(&path(0), 0.005);
     assert_eq!(owner(0.04, 0.001), Owner::Us);
     assert_eq!(owner(0.006, 0.001), Owner::Unclear);
-    assert_eq!(owner(0.04, 0.02), Owner::Shared(0.4));
+    assert_eq!(owner(0.04, 0.02), Owner::Shared);
+    let came_late = Finding {
+        has_base_fallen: true,
+        ..finding(0.04, 0.0)
+    };
+    assert_eq!(came_late.owner(&path(0), 0.005), Owner::Shared);
 }
 
 #[test]
@@ -166,7 +178,7 @@ fn flows_that_began_at_different_times_drain_together() {
         let is_due = |millis: &i64| {
             path.now = Instant::from_millis(*millis);
             schedule.on_reading(&path, *millis == start_ms, level);
-            schedule.is_due(&path, Rivalry::None) && *millis > 5000
+            schedule.is_due(&path, Mode::Alone, level) && *millis > 5000
         };
         Vec::from_iter((start_ms..10_000).filter(is_due))
     };
@@ -177,39 +189,25 @@ fn flows_that_began_at_different_times_drain_together() {
 }
 
 #[test]
-fn the_floor_is_steered_beside_a_rival_and_ends_after_two_empty_queues() {
-    let (mut contention, path) = (Contention::new(0.5, 1.3), path(50));
-    assert_near(contention.floor(12.0), 6.0);
-    let mut meet = |share, least| {
-        let finding = Finding {
-            before: 0.05,
-            least,
-        };
-        assert!(!contention.on_shared(&path, share, &finding, 12.0, LINK));
-        contention.floor(12.0)
-    };
-    assert_near(meet(0.2, 0.04), 10.0);
-    assert_near(meet(0.2, 0.04), 14.0);
-    assert_near(meet(0.8, 0.01), 14.0 * (1.25f64 / 4.0).sqrt());
-    contention.on_emptied();
-    assert!(contention.is_contended());
-    contention.on_emptied();
-    assert_near(contention.floor(12.0), 6.0);
+fn it_backs_off_as_cubic_does_unless_congestion_stays_where_it_was_highest() {
+    let mut host = HostWindow::default();
+    let kept = [100.0, 100.0, 60.0, 60.0].map(|window| {
+        host.move_to(window);
+        host.back_off(&path(0), window);
+        host.size() / window
+    });
+    assert_eq!(kept, [0.7, 0.85, 0.7, 0.7]);
 }
 
 #[test]
 fn a_delay_that_no_drain_moves_is_no_rivals() {
-    let mut contention = Contention::new(0.5, 1.3);
-    let level = Finding {
-        before: 0.03,
-        least: 0.03,
-    };
-    let verdicts = [(); 2].map(|()| contention.on_shared(&path(30), 0.0, &level, 12.0, LINK));
-    assert_eq!(verdicts, [false, true]);
+    let mut queue = queue();
+    let verdicts = [(); 2].map(|()| queue.discount_if_level(&path(30), &finding(0.03, 0.03)));
+    assert_eq!((verdicts, queue.standing(&path(30))), ([false, true], 0.0));
 }
 
 #[test]
 fn a_start_that_left_no_long_queue_was_ended_by_jitter() {
-    let was_false = |before| startup::was_false_alarm(&path(0), &Finding { before, least: 0.0 });
+    let was_false = |before| startup::was_false_alarm(&path(0), &finding(before, 0.0));
     assert!(was_false(0.008) && !was_false(0.05));
 }

@@ -12,7 +12,7 @@ pub struct Tuning {
     pub(super) queue: Duration,
     /// The share of its best rate that a flow holds until a drain has shown whose the queue is.
     pub(super) floor: f64,
-    /// The window with which a flow meets a rival, as a multiple of the one for its best rate.
+    /// The window with which a flow that came first meets a rival, in round trips at its best rate.
     pub(super) claim: f64,
 }
 
@@ -21,7 +21,7 @@ impl Default for Tuning {
         Self {
             queue: Duration::from_millis(2),
             floor: 0.5,
-            claim: 1.3,
+            claim: 1.8,
         }
     }
 }

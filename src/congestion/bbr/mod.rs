@@ -180,6 +180,7 @@ impl Controller for Bbr {
                     self.pace = Some(self.model.bw() * PACING_MARGIN);
                 }
             }
+            Restart::Scale(_) => self.window.restart(restart),
             // As if Startup had come this far, or had ended here.
             Restart::Jump(window) | Restart::Retreat(window) => {
                 let rate = path.rate(window, path.min_rtt);

@@ -101,7 +101,9 @@ fn areno_falls_below_what_a_policer_passes_unless_the_losses_prove_random() {
         areno.hear(|news| news.loss = verdict);
         assert_near(areno.window(), window, 0.1);
         areno.rounds(3);
-        assert!(areno.window() > window + 3.0);
+        // Near a policer's rate it grows as Reno does, and otherwise it probes.
+        assert!(areno.window() > window + 2.5);
+        assert_eq!(areno.window() > window + 3.0, verdict.is_some());
     }
 }
 

@@ -102,6 +102,8 @@ fn move_path(driver: &mut Driver, rng: &mut fastrand::Rng) {
         bunching,
         rate: any_rate(rng),
         swing: Fraction::new(rng.f64()),
+        is_buffer_full: rng.bool(),
+        longest_queue: queue * rng.u32(1..10),
         app_limited: rng.bool(),
         random_loss: Fraction::ZERO,
         is_testing_loss: rng.bool(),

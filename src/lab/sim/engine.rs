@@ -106,13 +106,14 @@ impl Engine {
         let (mut flows, mut shared) = (Vec::new(), None);
         for (group, plan) in scenario.groups.iter().enumerate() {
             let remote = Arc::default();
-            let link = Governor::of(&plan.algorithm, plan.shared_bottleneck).map(|governor| {
-                let make = |rate| Arc::new(SharedLink::new(governor, rate));
-                match governor {
-                    Governor::Fixed => make(plan.max_rate.or(Some(scenario.narrowest(plan)))),
-                    Governor::Measured(_) => Arc::clone(shared.get_or_insert_with(|| make(None))),
-                }
-            });
+            let link =
+                Governor::of(&plan.algorithm, plan.shared_bottleneck, false).map(|governor| {
+                    let make = |rate| Arc::new(SharedLink::new(governor.clone(), rate));
+                    match governor {
+                        Governor::Fixed => make(plan.max_rate.or(Some(scenario.narrowest(plan)))),
+                        _ => Arc::clone(shared.get_or_insert_with(|| make(None))),
+                    }
+                });
             let flow = |index| {
                 Flow::new(
                     scenario,

@@ -19,7 +19,7 @@ const MEMORY: f64 = 4000.0;
 const CREEP: f64 = 1.5;
 /// Holes are too many from this many standard deviations above their mean, and this many more.
 const SIGNIFICANCE: (f64, f64) = (3.5, 3.0);
-/// A test lasts until the overload's own rate of holes would have made this many.
+/// A test lasts until the overload's own losses would have made this many holes.
 const TEST_HOLES: f64 = 8.0;
 /// The losses have ended if their rate has fallen below this share of what it was.
 const RELIEVED_BELOW: f64 = 1.0 / 3.0;
@@ -62,6 +62,8 @@ enum Stage {
     Testing {
         since: Instant,
         holes: f64,
+        /// In segments.
+        length: f64,
     },
 }
 
@@ -146,7 +148,7 @@ impl Losses {
                 self.background = self.background.faded().plus(sample);
                 None
             }
-            Stage::Testing { holes, .. } if sample.delivered * holes >= TEST_HOLES => {
+            Stage::Testing { holes, length, .. } if sample.delivered >= length => {
                 if sample.lost_share() > MOST_RANDOM {
                     Some(self.overload(seen.now, base_rtt)?)
                 } else {
@@ -185,6 +187,7 @@ impl Losses {
         self.stage = Stage::Testing {
             since: now,
             holes: self.sample.hole_rate(),
+            length: TEST_HOLES / self.sample.hole_rate().max(self.sample.lost_share()),
         };
         Some(LossVerdict::Overload(arrived))
     }

@@ -28,6 +28,10 @@ pub use loss::LossVerdict;
 pub use peer_clock::TICK;
 pub use readings::{INTERVALS_PER_RTT, Reading};
 
+/// The buffer counts as full from this share of the longest queue. It is CUBIC's Beta, since a rival
+/// may have backed off by the time that a loss shows.
+const FULL_FROM: f64 = 0.7;
+
 /// One ACK that delivered new data, as the sender saw it.
 #[derive(Debug, Clone, Copy)]
 pub struct Observation {
@@ -69,6 +73,10 @@ pub struct Estimate {
     pub random_loss: Fraction,
     /// There has been an overload, and the estimator is finding out whether sending less ends it.
     pub is_testing_loss: bool,
+    /// The latest packet met about the longest queue that any has, so a loss now is an overflow.
+    pub is_buffer_full: bool,
+    /// The longest that has stood, which the buffer holds at least.
+    pub longest_queue: Duration,
 }
 
 /// What one ACK has changed.
@@ -88,6 +96,8 @@ pub struct Estimator {
     step: StepDetector,
     meter: RateMeter,
     losses: Losses,
+    /// The base RTT with the longest queue. It holds though the base RTT ages into a standing queue.
+    longest_rtt: Duration,
     estimate: Estimate,
 }
 
@@ -105,12 +115,19 @@ impl Estimate {
             app_limited: true,
             random_loss: Fraction::ZERO,
             is_testing_loss: false,
+            is_buffer_full: false,
+            longest_queue: Duration::ZERO,
         }
     }
 
-    /// A queue stands that neither jitter nor the peer's clock explains.
-    pub fn has_queue(&self) -> bool {
-        self.certain_queue() > TICK
+    /// What the path carries, if that was `known` before. Only a full link can show it to be less.
+    pub fn capacity(&self, known: Rate) -> Rate {
+        let is_full = !self.app_limited && self.certain_queue() > TICK;
+        if is_full {
+            self.rate
+        } else {
+            self.rate.max(known)
+        }
     }
 
     /// The queue that jitter cannot explain.
@@ -127,6 +144,7 @@ impl Estimator {
             step: StepDetector::default(),
             meter: RateMeter::default(),
             losses: Losses::default(),
+            longest_rtt: Duration::ZERO,
             estimate: Estimate::unmeasured(rtt),
         }
     }
@@ -168,10 +186,10 @@ impl Estimator {
             None => self.without_reading(seen),
         };
         self.estimate.queue = self.readings.standing_queue();
+        self.watch_buffer(queue);
         news
     }
 
-    /// One run of `bytes` was found to be lost.
     pub fn on_lost(&mut self, bytes: u64, starts_hole: bool) {
         self.losses.on_lost(bytes, starts_hole);
     }
@@ -187,6 +205,16 @@ impl Estimator {
             ..self.estimate
         };
         self.readings.rest()
+    }
+
+    /// The packet after a loss has met about the queue that dropped it. Its ACK may have been held up.
+    fn watch_buffer(&mut self, queue: Duration) {
+        let estimate = &mut self.estimate;
+        self.longest_rtt = self.longest_rtt.max(estimate.base_rtt + estimate.queue);
+        estimate.longest_queue = self.longest_rtt - estimate.base_rtt;
+        let met = (queue.max(estimate.bunching) - estimate.bunching).max(estimate.queue);
+        estimate.is_buffer_full = met > estimate.jitter * 2 + TICK
+            && seconds(met) >= FULL_FROM * seconds(estimate.longest_queue);
     }
 
     /// Losses are judged at each reading. But when most packets are lost, nearly all that arrive are

@@ -21,7 +21,7 @@ use smoltcp::wire::TcpSeqNumber;
 use super::buffer::pool::{FrameBuffer, Memory};
 use super::handshake::Negotiated;
 use super::journal::{GIVE_UP, Journal};
-use super::policy::{Policy, RuleMatch};
+use super::policy::{Policy, settings::Rule};
 use super::stats::destinations::{DestinationTable, StatsId};
 use super::stats::{End, Stats};
 use crate::congestion::Algorithm;
@@ -111,12 +111,12 @@ impl Flow {
         now: Instant,
         key: Key,
         negotiated: &Negotiated,
-        algorithm: &Algorithm,
+        algorithms: Sides<&Algorithm>,
         stats_id: StatsId,
     ) -> Self {
         let mut legs = Sides {
-            lan: Leg::new(now, &negotiated.legs.lan, Algorithm::reno().controller()),
-            wan: Leg::new(now, &negotiated.legs.wan, algorithm.controller()),
+            lan: Leg::new(now, &negotiated.legs.lan, algorithms.lan.controller()),
+            wan: Leg::new(now, &negotiated.legs.wan, algorithms.wan.controller()),
         };
         legs.lan.sender.allow_blind_retransmission();
         legs.wan.sender.allow_blind_retransmission();
@@ -208,26 +208,21 @@ impl Flow {
     }
 
     /// Gives a new flow what it shares with others: its rule's link or cap, and what is known of its host.
-    pub fn enrol(&mut self, policy: &Policy, matched: RuleMatch<'_>, host_cache: &HostCache) {
+    pub fn enrol(&mut self, policy: &Policy, rule: &Rule, host_cache: &HostCache) {
         let (address, sender) = (self.key.hosts.wan.addr.into(), &mut self.legs.wan.sender);
-        match policy.link(matched.rule) {
-            Some(link) => sender.join(Arc::clone(link)),
-            None => {
-                sender.recall(|| host_cache.get(address));
-                sender.set_cap(matched.cap.cloned());
-            }
+        if !rule.shared_bottleneck {
+            sender.recall(|| host_cache.get(address));
+        }
+        if let Some(link) = policy.link(rule) {
+            sender.join(Arc::clone(link));
         }
     }
 
-    /// Takes up its rule's new cap, and keeps its algorithm. Returns whether it is now bypassed.
+    /// Takes up its rule's new link or cap, and keeps its algorithm. Returns whether it is now bypassed.
     pub fn follow(&mut self, policy: &Policy) -> bool {
-        let matched = policy.for_flow(&self.key, self.server);
-        let sender = &mut self.legs.wan.sender;
-        // A link keeps to its own rule's cap.
-        let links = sender.shared_link().zip(policy.link(matched.rule));
-        let is_capped = links.is_some_and(|(ours, its)| Arc::ptr_eq(ours, its));
-        sender.set_cap(matched.cap.filter(|_| !is_capped).cloned());
-        matched.rule.algorithm.is_none()
+        let rule = policy.for_flow(&self.key, self.server);
+        self.legs.wan.sender.change_link(policy.link(rule));
+        rule.algorithm.is_none()
     }
 
     pub fn owes_any(&self) -> bool {

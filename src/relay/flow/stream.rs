@@ -9,7 +9,7 @@ use super::overflow::Overflow;
 use crate::relay::buffer::Buffer;
 use crate::relay::buffer::pool::Memory;
 use crate::relay::checkpoint::Position;
-use crate::tcp::{Lazy, Leg, Offset};
+use crate::tcp::{Lazy, Leg, Offset, Sender};
 use crate::wire::frame::{Side, Sides};
 
 /// A FIN is acknowledged when the destination has acknowledged it, or after this long: a host
@@ -20,6 +20,10 @@ const FIN_HOLD: Duration = Duration::from_millis(1500);
 const FIN_WAIT: Duration = Duration::from_secs(60);
 /// Data that was sent into a wide window has arrived this many round trips after it was closed.
 const WIDE_WINDOW_RTTS: u32 = 4;
+/// The least read-ahead of a busy upload lasts no longer than this. It covers a LAN's worst delays.
+const LONGEST_WAIT: Duration = Duration::from_millis(50);
+/// It is at least two of a shared link's turns.
+const LEAST_SEGMENTS: u64 = 4;
 /// The window, in segments, that a LAN host is left with. Its own was learned on the LAN.
 const HANDOVER_SEGMENTS: u64 = 10;
 
@@ -202,7 +206,7 @@ impl Stream {
         let least = from.receiver.least_window();
         // Only what reaches past the destination's own window may have to be held for long.
         let offered = to.sender.edge();
-        let mut first = least_read_ahead(self.source);
+        let mut first = least_read_ahead(self.source, &to.sender);
         if !memory.covers_all_flows() {
             first = first.min(offered.saturating_sub(to.sender.next()));
         }
@@ -278,8 +282,16 @@ impl Stream {
     }
 }
 
-fn least_read_ahead(source: Side) -> u64 {
+fn least_read_ahead(source: Side, onward: &Sender) -> u64 {
+    let flight = onward.next() - onward.acked();
     match source {
+        // On a slow link a flow's own next message would wait long behind so much.
+        Side::Lan if onward.has_backlog() => {
+            let rtt = onward.smoothed_rtt().total_micros().max(1);
+            (flight * LONGEST_WAIT.total_micros() / rtt)
+                .max(LEAST_SEGMENTS * u64::from(onward.mss()))
+                .min(32 << 10)
+        }
         Side::Lan => 32 << 10,
         // Here a window that starts small costs whole WAN round trips.
         Side::Wan => 256 << 10,

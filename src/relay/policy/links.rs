@@ -35,7 +35,7 @@ impl Links {
         let slot = self.0.get(&rule.name)?;
         Some(
             slot.link
-                .get_or_init(|| SharedLink::new(slot.governor, slot.max_rate).into()),
+                .get_or_init(|| SharedLink::new(slot.governor.clone(), slot.max_rate).into()),
         )
     }
 
@@ -51,7 +51,7 @@ impl Links {
             if let Some(slot) = self
                 .0
                 .get(name)
-                .filter(|slot| slot.governor == link.governor())
+                .filter(|slot| slot.governor == *link.governor())
             {
                 link.set_max_rate(slot.max_rate);
                 slot.link.get_or_init(|| Arc::clone(link));

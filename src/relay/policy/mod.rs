@@ -11,7 +11,7 @@ use std::sync::Arc;
 use ipnet::{IpNet, Ipv4Net, Ipv6Net};
 use prefix_trie::PrefixMap;
 
-use crate::tcp::{RateCap, SharedLink};
+use crate::tcp::{Governor, SharedLink};
 use crate::units::Rate;
 use crate::wire::frame::Side;
 use crate::wire::key::Key;
@@ -19,23 +19,14 @@ use links::Links;
 use settings::{Destination, Limits, Rule, Settings};
 
 /// The settings, laid out for look-up. Building one takes a while, so it is done off the packet
-/// path; relays that share one also share its rate caps and links.
+/// path; relays that share one also share its links.
 #[derive(Debug)]
 pub struct Policy {
     settings: Settings,
     /// For each prefix, its destinations: those with ports first.
     v4: PrefixMap<Ipv4Net, Vec<usize>>,
     v6: PrefixMap<Ipv6Net, Vec<usize>>,
-    /// For each destination, and last for the default.
-    caps: Vec<Option<Arc<RateCap>>>,
     links: Links,
-}
-
-/// A rule, with the cap that its flows share.
-#[derive(Debug, Clone, Copy)]
-pub struct RuleMatch<'a> {
-    pub rule: &'a Rule,
-    pub cap: Option<&'a Arc<RateCap>>,
 }
 
 impl Policy {
@@ -51,16 +42,11 @@ impl Policy {
                 }
             }
         }
-        let caps = settings
-            .rules()
-            .map(|rule| rule.max_rate.map(RateCap::new).map(Arc::new))
-            .collect();
         Self {
             links: Links::of(&settings),
             settings,
             v4,
             v6,
-            caps,
         }
     }
 
@@ -74,7 +60,7 @@ impl Policy {
 
     /// `address` is the WAN host's, and `port` the one that the connection was opened to. The
     /// longest prefix wins, among the rules whose ports fit.
-    pub fn lookup(&self, address: IpAddr, port: u16) -> RuleMatch<'_> {
+    pub fn lookup(&self, address: IpAddr, port: u16) -> &Rule {
         let destinations = &self.settings.destinations;
         let mut found = None;
         self.cover(address, |candidates| {
@@ -84,13 +70,7 @@ impl Policy {
                 .find(|&index| destinations[index].has_port(port))
                 .or(found);
         });
-        let index = found.unwrap_or(destinations.len());
-        RuleMatch {
-            rule: destinations
-                .get(index)
-                .map_or(&self.settings.default, |destination| &destination.rule),
-            cap: self.caps[index].as_ref(),
-        }
+        found.map_or(&self.settings.default, |index| &destinations[index].rule)
     }
 
     /// The link that the flows of `rule` share, if they do.
@@ -98,9 +78,11 @@ impl Policy {
         self.links.get(rule)
     }
 
-    /// The links that have had a flow, by the names of their rules.
+    /// The links that have had a flow, and are more than a cap, by the names of their rules.
     pub(super) fn links(&self) -> impl Iterator<Item = (&Arc<str>, &Arc<SharedLink>)> {
-        self.links.iter()
+        self.links
+            .iter()
+            .filter(|(_, link)| *link.governor() != Governor::Cap)
     }
 
     /// The rates of the links that have been measured, by the names of their rules.
@@ -128,7 +110,7 @@ impl Policy {
     }
 
     /// The rule of a connection that was opened to the host on the side `server`.
-    pub(super) fn for_flow(&self, key: &Key, server: Side) -> RuleMatch<'_> {
+    pub(super) fn for_flow(&self, key: &Key, server: Side) -> &Rule {
         self.lookup(key.hosts.wan.addr.into(), key.hosts[server].port)
     }
 
@@ -250,7 +232,7 @@ mod tests {
             ("::a00:1", 80, "default"),
         ] {
             assert_eq!(
-                &*policy.lookup(address.parse().unwrap(), port).rule.name,
+                &*policy.lookup(address.parse().unwrap(), port).name,
                 name,
                 "{address} {port}"
             );

@@ -48,6 +48,8 @@ pub struct Rule {
     pub name: Arc<str>,
     /// The WAN leg's congestion control. With `None` the flows are left alone.
     pub algorithm: Option<Algorithm>,
+    /// The LAN leg's congestion control.
+    pub lan_algorithm: Algorithm,
     /// Ask for ECN on the WAN leg even if the LAN host does not. With `None` the algorithm decides.
     pub ecn: Option<bool>,
     /// Offer SACK on the WAN leg even if the LAN host does not.
@@ -65,7 +67,11 @@ pub struct Rule {
 impl Rule {
     /// What sets the pace of its flows together, if they have one.
     pub fn governor(&self) -> Option<Governor> {
-        Governor::of(self.algorithm.as_ref()?, self.shared_bottleneck)
+        Governor::of(
+            self.algorithm.as_ref()?,
+            self.shared_bottleneck,
+            self.max_rate.is_some(),
+        )
     }
 
     /// Whether the WAN leg asks for ECN even if the LAN host does not.
@@ -80,6 +86,7 @@ impl Default for Rule {
         Self {
             name: "default".into(),
             algorithm: Some(Algorithm::default()),
+            lan_algorithm: Algorithm::auto(),
             ecn: None,
             sack: false,
             max_rate: None,

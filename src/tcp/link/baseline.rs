@@ -6,7 +6,8 @@
 
 use smoltcp::time::{Duration, Instant};
 
-use super::macroflow::{Delay, Macroflow};
+use super::delays::Delay;
+use super::macroflow::Macroflow;
 use crate::path::{BaseDelay, Observation};
 
 /// A least RTT that falls by more than this held a queue. Less is the hosts' own noise.
@@ -37,7 +38,7 @@ impl Baseline {
         Self {
             proved,
             delay: BaseDelay::new(now),
-            route: link.map_or(0, Macroflow::route),
+            route: link.map_or(0, |it| it.delays.route),
             first_rtt: rtt,
             first_queue: proved.max(guessed),
         }
@@ -45,7 +46,7 @@ impl Baseline {
 
     /// The route of all flows has become longer since it was made.
     pub fn is_outdated(&self, link: Option<&Macroflow>) -> bool {
-        link.is_some_and(|link| link.route() != self.route)
+        link.is_some_and(|link| link.delays.route != self.route)
     }
 
     /// `bound` is the most queue that the packet can have met, by what other flows have seen.

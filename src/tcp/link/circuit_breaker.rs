@@ -1,130 +1,117 @@
 //! Keeps `fixed` from flooding a link that is slower than its rule says (RFC 8084).
 //!
-//! The breaker trips when far less arrives than is sent. The link is then served at the most that
-//! has lately arrived, with a short probe for more in each cycle, until that is the set rate again.
+//! It counts only losses that later deliveries have proved. So a host that is silent, or ACKs that
+//! are late, do not trip it. While it is tripped, the link runs under congestion control.
 
 use smoltcp::time::{Duration, Instant};
 
-use super::FRAME;
-use super::send_log::SendLog;
+use super::narrow_path::Fates;
+use crate::path::FRAME;
 use crate::units::Rate;
 
-/// It trips if less than this share arrives. No link that TCP can use loses so much at random.
-const LEAST_YIELD: f64 = 2.0 / 3.0;
+/// It trips if more than this share is lost. No link that TCP can use loses so much at random.
+const MOST_LOSS: f64 = 1.0 / 3.0;
 /// That must happen in this many intervals in a row, since a short outage spoils one.
 const STRIKES: u8 = 2;
 /// An interval lasts half a round trip, and at least this long and for this many bytes, so that
-/// bunched ACKs and chance put it out by a few percent only.
+/// chance puts it out by a few percent only.
 const LEAST_INTERVAL: Duration = Duration::from_millis(100);
 const LEAST_BYTES: u64 = 64 * FRAME as u64;
-/// The intervals from one probe to the next, and a probe's gain. Both are those of BBR's first
-/// version, and outweigh a random loss of up to a fifth.
-const CYCLE: usize = 8;
-const PROBE_GAIN: f64 = 1.25;
-/// A probe that delivers this many times as much is followed by another at once.
-const PROBE_SUCCESS: f64 = 1.1;
+/// It is reset when congestion control has found this share of the set rate for as many intervals.
+const RESET_FROM: f64 = 0.9;
+/// It is also reset when the link has not been full for this long, since nothing else would show then
+/// that the rate is back. A link that is still slow trips it again within a few round trips.
+const RESET_AFTER: Duration = Duration::from_secs(10);
 
 #[derive(Debug, Default)]
 pub struct CircuitBreaker {
-    /// When the interval began or will begin, and the bytes that have arrived in it.
-    interval: Option<(Instant, u64)>,
+    /// When the interval began, and the link's totals by then.
+    interval: Option<(Instant, Fates)>,
     strikes: u8,
-    tripped: Option<Tripped>,
-}
-
-#[derive(Debug, Clone, Copy)]
-struct Tripped {
-    /// What arrived in each of the latest intervals, the newest first. They span a probe.
-    arrivals: [Rate; CYCLE + 1],
-    until_probe: usize,
+    /// While it is tripped: when the link was last full.
+    full_at: Option<Instant>,
 }
 
 impl CircuitBreaker {
-    pub fn is_tripped(&self) -> bool {
-        self.tripped.is_some()
+    pub fn is_tripped(&self, now: Instant) -> bool {
+        self.full_at.is_some_and(|at| now < at + RESET_AFTER)
     }
 
-    /// What the link is taken to carry, if its rule says `set`.
-    pub fn rate(&self, set: Rate) -> Rate {
-        self.tripped.map_or(set, |tripped| tripped.rate().min(set))
-    }
-
-    pub fn pace(&self, set: Rate) -> Rate {
-        match self.tripped {
-            Some(tripped) if tripped.until_probe == 0 => (tripped.rate() * PROBE_GAIN).min(set),
-            _ => self.rate(set),
-        }
-    }
-
+    /// Returns the rate that has arrived, if it trips now. `is_busy` says that flows wait for turns.
     pub fn on_delivery(
         &mut self,
         now: Instant,
-        bytes: u64,
-        log: &SendLog,
+        fates: Fates,
         rtt: Duration,
         set: Rate,
-    ) {
-        let (began, arrived) = self.interval.get_or_insert((now, 0));
-        if now <= *began {
-            return;
+        is_busy: bool,
+    ) -> Option<Rate> {
+        let is_tripped = self.is_tripped(now);
+        self.full_at = self
+            .full_at
+            .filter(|_| is_tripped)
+            .map(|at| if is_busy { now } else { at });
+        let (began, before) = *self.interval.get_or_insert((now, fates));
+        let counted = fates.less(before);
+        let bytes = counted.delivered + counted.lost;
+        if now < began + (rtt / 2).max(LEAST_INTERVAL) || bytes < LEAST_BYTES {
+            return None;
         }
-        *arrived += bytes;
-        if now < *began + (rtt / 2).max(LEAST_INTERVAL) {
-            return;
-        }
-        let sent = log
-            .sent_by(now - rtt)
-            .saturating_sub(log.sent_by(*began - rtt));
-        if sent < LEAST_BYTES {
-            return;
-        }
-        let (share, pace) = ((*arrived as f64 / sent as f64).min(1.0), self.pace(set));
-        self.judge(share, pace * share, set);
-        // A new pace shows a round trip later.
-        let next = if self.pace(set) == pace {
-            now
-        } else {
-            now + rtt
+        self.interval = Some((now, fates));
+        let is_flooded = counted.lost_share() > MOST_LOSS;
+        let is_strike = match is_tripped {
+            true => !is_flooded && Rate::of(bytes as f64, now - began) >= set * RESET_FROM,
+            false => is_flooded,
         };
-        self.interval = Some((next, 0));
-    }
-
-    fn judge(&mut self, share: f64, arrived: Rate, set: Rate) {
-        self.strikes = if share < LEAST_YIELD {
-            self.strikes + 1
-        } else {
-            0
-        };
-        if self.strikes >= STRIKES {
-            self.strikes = 0;
-            self.tripped = Some(Tripped {
-                arrivals: [arrived; CYCLE + 1],
-                until_probe: CYCLE - 1,
-            });
-            return;
+        self.strikes = if is_strike { self.strikes + 1 } else { 0 };
+        if self.strikes < STRIKES {
+            return None;
         }
-        self.tripped
-            .take_if(|tripped| tripped.on_interval(arrived, set));
+        (self.strikes, self.full_at) = (0, (!is_tripped).then_some(now));
+        self.full_at
+            .map(|_| Rate::of(counted.delivered as f64, now - began))
     }
 }
 
-impl Tripped {
-    fn rate(&self) -> Rate {
-        self.arrivals.into_iter().max().unwrap_or_default()
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const SET: Rate = Rate::from_mbit(80);
+
+    /// For a second, so many of a hundred units a millisecond arrive and are lost.
+    fn run(
+        breaker: &mut CircuitBreaker,
+        from: &mut (Instant, Fates),
+        arrive: u64,
+        lost: u64,
+        is_busy: bool,
+    ) -> bool {
+        for _ in 0..1000 {
+            from.0 += Duration::from_millis(1);
+            from.1.delivered += 100 * arrive;
+            from.1.lost += 100 * lost;
+            breaker.on_delivery(from.0, from.1, Duration::from_millis(50), SET, is_busy);
+        }
+        breaker.is_tripped(from.0)
     }
 
-    /// Returns whether the link has carried the rate that is `set`.
-    fn on_interval(&mut self, arrived: Rate, set: Rate) -> bool {
-        let (before, was_probe) = (self.arrivals[0], self.until_probe == 0);
-        let has_gained = was_probe && arrived >= before * PROBE_SUCCESS;
-        let is_at_limit = self.rate() * PROBE_GAIN >= set;
-        self.arrivals.rotate_right(1);
-        self.arrivals[0] = arrived;
-        self.until_probe = match self.until_probe {
-            _ if has_gained => 0,
-            0 => CYCLE - 1,
-            left => left - 1,
-        };
-        was_probe && is_at_limit && (has_gained || arrived * PROBE_SUCCESS >= set)
+    #[test]
+    fn only_losses_trip_it_and_it_comes_back_with_the_rate_or_after_a_rest() {
+        let (breaker, at) = (
+            &mut CircuitBreaker::default(),
+            &mut (Instant::ZERO, Fates::default()),
+        );
+        // Nineteen in twenty go to a host that is silent.
+        assert!(!run(breaker, at, 5, 0, true));
+        assert!(!run(breaker, at, 75, 25, true));
+        assert!(run(breaker, at, 40, 60, true));
+        assert!((0..20).all(|_| run(breaker, at, 40, 0, true)));
+        assert!(!run(breaker, at, 95, 0, true));
+        assert!(run(breaker, at, 40, 60, true));
+        assert_eq!(
+            (0..20).position(|_| !run(breaker, at, 1, 0, false)),
+            Some(9)
+        );
     }
 }

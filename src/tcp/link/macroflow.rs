@@ -1,24 +1,23 @@
-//! All of a link's flows as one flow under `auto` (RFC 3124's macroflow).
+//! All of a link's flows as one flow under one controller (RFC 3124's macroflow).
 //!
-//! Their ACKs feed one estimator and one controller. The macroflow's RTT is the mean of its flows',
-//! weighted by their bytes. An ACK of a nearer flow is held back by the difference, so that all come
-//! in the order of sending, as those of one connection would.
+//! Their ACKs feed one estimator. The macroflow's RTT is the mean of its flows', weighted by their
+//! bytes. An ACK of a nearer flow is held back by the difference, so that all come in the order of
+//! sending, as those of one connection would.
 
 use std::collections::BTreeMap;
 
 use smoltcp::time::{Duration, Instant};
 
-use super::FRAME;
-use super::calibration::Calibration;
-use super::scheduler::Pace;
+use super::delays::{Delay, Delays};
+use super::lull::Lull;
+use super::reductions::Reductions;
 use super::send_log::{Entry, SendLog};
 use super::trains::TrainMeter;
 use super::witness::{FlowNumber, Witness};
-use crate::congestion::auto::{self, Auto};
-use crate::congestion::{Controller, Window};
+use crate::congestion::{Algorithm, Controller, Window};
 use crate::path::{
-    Ack, Estimate, Estimator, Flight, INTERVALS_PER_RTT, LossVerdict, Lost, News, Observation,
-    Path, RESUME_WITHIN, Restart, Totals,
+    Ack, Capacity, Estimate, Estimator, FRAME, Flight, LossVerdict, Lost, News, Observation, Pace,
+    Path, RESUME_WITHIN, RateSampler, Restart, Resume, Totals,
 };
 use crate::units::{Rate, duration, seconds};
 
@@ -30,9 +29,8 @@ const SERIALISED_FRAMES: u64 = 2;
 const MOST_HELD: usize = 50_000;
 /// The weight of a sample in the smoothed RTT (RFC 6298).
 const RTT_WEIGHT: f64 = 0.125;
-/// The weights of a longer and of a shorter sample in the queue on the way back. It leans to the
-/// shorter ones, since bunched ACKs only ever add to it.
-const RETURN_WEIGHTS: (f64, f64) = (1.0 / 16.0, 0.25);
+/// The flows' mean RTT is taken over the bytes of two round trips, and at least this many.
+const LEAST_RTT_MEMORY: f64 = 32.0 * FRAME as f64;
 /// The pace can soon rise to this many times the measured rate, as when a drain has ended.
 const PEAK_GAIN: f64 = 1.1;
 /// Bytes that nothing has acknowledged for this many round trips and this long are written off.
@@ -49,78 +47,81 @@ pub struct Sample {
     /// The flow's RTT with empty queues.
     pub base_rtt: Duration,
     pub delay: Option<Delay>,
-}
-
-#[derive(Debug, Clone, Copy)]
-pub struct Delay {
-    /// The queue on the way out.
-    pub queue: Duration,
-    /// That on the way back, if the peer's clock tells the two apart.
-    pub return_queue: Option<Duration>,
-    /// How much longer than the flow's least its round trip was.
-    pub excess: Duration,
-    /// The part of `queue` that rests on a guess, since the flow has not seen the link's queue empty.
-    pub hidden: Duration,
-    /// The flow's baseline is new, or has just proved to be too high.
-    pub is_revised: bool,
-    /// The [`Macroflow::route`] that `queue` was measured on.
-    pub route: u32,
+    pub is_marked: bool,
 }
 
 #[derive(Debug)]
 pub struct Macroflow {
-    controller: Auto,
+    pub delays: Delays,
+    pub witness: Witness,
+    algorithm: Algorithm,
+    controller: Box<dyn Controller>,
     estimator: Estimator,
+    sampler: RateSampler,
+    resume: Resume,
+    log: SendLog,
     trains: TrainMeter,
-    witness: Witness,
-    calibration: Calibration,
-    base_rtt: Duration,
+    lull: Lull,
+    rate: Rate,
+    /// In seconds, and what it was when the controller's window was last scaled to it.
+    base_rtt: f64,
+    scaled_rtt: f64,
     smoothed_rtt: Duration,
-    /// The queue on the way back, in seconds.
-    return_queue: f64,
     /// By the time at which they are due, and a serial number.
     held: BTreeMap<(Instant, u64), (Sample, Entry)>,
     serial: u64,
-    /// Places in the link's stream: the newest that has been acknowledged, the end of the round
-    /// trip, and the end of what was sent while the window was in use.
+    /// Places in the link's stream: the newest that has been acknowledged, and the end of what was
+    /// sent while the window was in use.
     acked: u64,
-    round_end: u64,
     window_limited_until: u64,
-    delivered: u64,
-    /// When the latest packet that has given a delay was sent.
-    newest: Instant,
-    /// The same among calibrated flows, with its queue.
-    calibrated: Option<(Instant, Duration)>,
-    /// When the latest loss or mark was answered.
-    reduced_at: Instant,
+    holes: u64,
+    reductions: Reductions,
     /// When sending last began on an empty link.
     woke_at: Instant,
-    route: u32,
 }
 
 impl Macroflow {
-    pub fn new(now: Instant, tuning: auto::Tuning, rtt: Duration) -> Self {
+    pub fn new(now: Instant, algorithm: Algorithm, rtt: Duration) -> Self {
         Self {
-            controller: Auto::new(tuning),
+            delays: Delays::default(),
+            controller: algorithm.controller(),
+            algorithm,
             estimator: Estimator::new(now, rtt),
+            sampler: RateSampler::default(),
+            resume: Resume::default(),
+            log: SendLog::default(),
             trains: TrainMeter::default(),
             witness: Witness::default(),
-            calibration: Calibration::default(),
-            base_rtt: rtt,
+            lull: Lull::default(),
+            rate: Rate::ZERO,
+            base_rtt: seconds(rtt),
+            scaled_rtt: seconds(rtt),
             smoothed_rtt: rtt,
-            return_queue: 0.0,
             held: BTreeMap::new(),
             serial: 0,
             acked: 0,
-            round_end: 0,
             window_limited_until: 0,
-            delivered: 0,
-            newest: Instant::ZERO,
-            calibrated: None,
-            reduced_at: Instant::ZERO,
+            holes: 0,
+            reductions: Reductions::new(now),
             woke_at: now,
-            route: 0,
         }
+    }
+
+    /// An earlier process has measured this `rate`.
+    pub fn regain(&mut self, at: Instant, rate: Rate) {
+        self.resume.regain(Capacity {
+            rate,
+            rtt: self.base_rtt(),
+            at,
+        });
+    }
+
+    /// The link has carried only what has `arrived`, though it was `set` to more.
+    pub fn retreat(&mut self, now: Instant, set: Rate, arrived: Rate) {
+        self.rate = set;
+        self.reductions.fall_from(self.wire(now));
+        self.rate = arrived;
+        self.restart(now, Some(Restart::Retreat(self.wire(now))));
     }
 
     pub fn estimate(&self) -> &Estimate {
@@ -128,7 +129,7 @@ impl Macroflow {
     }
 
     pub fn rate(&self) -> Rate {
-        self.controller.measured_rate()
+        self.rate
     }
 
     /// The queue that a flow's first full packet has met: as the `excess` of its RTT over the
@@ -142,11 +143,12 @@ impl Macroflow {
     }
 
     /// The most queue that a packet can have met, by the latest of a calibrated flow and by what was sent since.
-    pub fn queue_bound(&self, sent_at: Instant, log: &SendLog) -> Option<Duration> {
+    pub fn queue_bound(&self, sent_at: Instant) -> Option<Duration> {
         let (at, queue) = self
+            .delays
             .calibrated
-            .filter(|&(at, _)| at <= sent_at && sent_at < at + self.base_rtt)?;
-        let filled = queue + self.time_for(log.sent_by(sent_at) - log.sent_by(at));
+            .filter(|&(at, _)| at <= sent_at && sent_at < at + self.base_rtt())?;
+        let filled = queue + self.time_for(self.log.sent_by(sent_at) - self.log.sent_by(at));
         let drained = (sent_at - at) + self.time_for(SERIALISED_FRAMES * u64::from(FRAME));
         Some(filled.max(drained) - drained)
     }
@@ -155,258 +157,299 @@ impl Macroflow {
         duration(bytes as f64 / self.rate().bytes_per_second().max(1.0))
     }
 
-    pub fn return_queue(&self) -> Duration {
-        duration(self.return_queue)
+    /// How much later a packet left its `queue` than one that was sent after it, and how much of that
+    /// may be noise.
+    pub fn lag(&self, sent_at: Instant, queue: Duration) -> (Duration, Duration) {
+        let most = self.log.longest_wait(sent_at).unwrap_or(queue);
+        (
+            queue.max(most) - most,
+            (self.estimate().jitter + self.estimate().bunching) * 2,
+        )
     }
 
-    /// Counts the times that the route has become longer for all flows.
-    pub fn route(&self) -> u32 {
-        self.route
-    }
-
-    pub fn pace(&self, now: Instant, log: &SendLog) -> Pace {
-        let path = self.path(now, log);
-        let rate = self.controller.pacing_rate(&path);
+    pub fn pace(&self, now: Instant) -> Pace {
+        let path = self.path(now);
+        let own = self.controller.pacing_rate(&path);
+        let trickle = path.rate(Window::MIN, self.smoothed_rtt);
         Pace {
-            rate,
-            peak: rate.max(self.rate() * PEAK_GAIN),
-            room: self.window() - f64::from(path.flight.in_flight),
-            trickle: path.rate(Window::MIN, self.smoothed_rtt),
+            rate: self
+                .lull
+                .gain(now)
+                .map_or(own, |gain| own.min(trickle.max(self.rate * gain))),
+            peak: own.max(self.rate * PEAK_GAIN),
+            room: self.window() - self.in_flight() as f64,
+            trickle,
         }
     }
 
     /// A flow of this `rtt` has data for a link that had none.
-    pub fn wake(&mut self, now: Instant, rtt: Duration, log: &SendLog) {
-        let pause = now - log.last_send().unwrap_or(now);
+    pub fn wake(&mut self, now: Instant, rtt: Duration) {
+        self.log.end_train();
+        let pause = now - self.log.last_send().unwrap_or(now);
         let (rounds, least) = WRITE_OFF;
-        let is_resting = self.acked >= log.sent() || pause > self.smoothed_rtt * rounds + least;
+        let is_resting = self.in_flight() == 0 || pause > self.smoothed_rtt * rounds + least;
         if is_resting {
-            self.trains.close(self.base_rtt);
+            self.trains.close(self.base_rtt());
+            self.estimator.rest();
+            self.witness.rest();
+            (self.acked, self.woke_at, self.smoothed_rtt) = (self.log.sent(), now, rtt);
         }
-        if let Some(rate) = self.trains.take_rate(self.base_rtt) {
-            self.raise_to(now, rate, log);
+        if is_resting || pause >= self.base_rtt() {
+            self.set_base_rtt(now, seconds(rtt));
         }
-        if !is_resting {
-            return;
+        self.sampler.on_app_limited(self.in_flight());
+        if is_resting {
+            // A link changes far more slowly than a path, so its window fades only as Careful Resume ends.
+            let timeout = if pause > RESUME_WITHIN {
+                RESUME_WITHIN
+            } else {
+                rtt
+            };
+            let restart = self.resume.on_pause(&self.path(now), pause, timeout, true);
+            self.restart(now, restart);
         }
-        self.estimator.rest();
-        (self.acked, self.woke_at, self.smoothed_rtt) = (log.sent(), now, rtt);
-        self.set_base_rtt(rtt);
-        self.controller
-            .on_restart(&self.path(now, log), Restart::Continue);
-        let lifetimes = pause.total_micros() / RESUME_WITHIN.total_micros();
-        if lifetimes > 0 {
-            self.controller.on_restart(
-                &self.path(now, log),
-                Restart::Idle(lifetimes.min(64) as u32),
+        if let Some(rate) = self
+            .trains
+            .take_rate(self.base_rtt())
+            .filter(|&it| it > self.rate)
+        {
+            self.rate = rate;
+            let jump = self.wire(now);
+            self.restart(
+                now,
+                (jump > self.controller.window().size()).then_some(Restart::Jump(jump)),
             );
         }
     }
 
-    /// The link carries at least `rate`.
-    pub fn raise_to(&mut self, now: Instant, rate: Rate, log: &SendLog) {
-        self.controller.raise_to(&self.path(now, log), rate);
-    }
-
-    /// `base_rtt` is the flows' mean, with these bytes. They are in the `log` already.
-    pub fn on_send(&mut self, base_rtt: Duration, log: &SendLog) {
-        self.set_base_rtt(base_rtt);
-        if 2.0 * log.sent().saturating_sub(self.acked) as f64 >= self.window() {
-            self.window_limited_until = log.sent();
+    /// Takes in the ACKs that have been held back long enough.
+    pub fn advance(&mut self, now: Instant, is_window_full: bool) {
+        if is_window_full {
+            self.log.end_train();
+        }
+        while let Some(first) = self.held.first_entry().filter(|first| first.key().0 <= now) {
+            let ((due, _), (sample, entry)) = first.remove_entry();
+            self.take_in(now, due, &sample, &entry);
         }
     }
 
-    pub fn on_ack(&mut self, now: Instant, sample: Sample, log: &SendLog) {
-        let Some(entry) = log.find(sample.sent_at) else {
-            return;
-        };
-        let nearer_by = self.base_rtt.max(sample.base_rtt) - sample.base_rtt;
-        if nearer_by <= self.base_rtt / SAME_RTT_DIVISOR || self.held.len() >= MOST_HELD {
-            return self.take_in(now, now, &sample, &entry, log);
-        }
-        self.serial += 1;
-        let base_rtt = self.base_rtt;
-        self.held.insert(
-            (now + nearer_by, self.serial),
-            (Sample { base_rtt, ..sample }, entry),
+    /// `rtt` is that of the flow with empty queues.
+    pub fn on_send(&mut self, now: Instant, bytes: u64, rtt: Duration) {
+        // The flow will know the packet by its own time, so the log must not have a later one.
+        let (now, in_flight) = (
+            now.max(self.log.last_send().unwrap_or(now)),
+            self.in_flight(),
         );
+        if self.lull.gain(now).is_some() {
+            // What arrives during a lull is not all that could.
+            self.sampler.on_app_limited(0);
+        }
+        self.log.on_send(
+            self.sampler.on_send(now, bytes, in_flight, in_flight == 0),
+            bytes,
+        );
+        let memory = (2.0 * self.window()).max(LEAST_RTT_MEMORY);
+        let weight = (bytes as f64 / memory).min(1.0);
+        self.set_base_rtt(now, self.base_rtt + weight * (seconds(rtt) - self.base_rtt));
+        if 2.0 * self.in_flight() as f64 >= self.window() {
+            self.window_limited_until = self.log.sent();
+        }
     }
 
     /// `cycle` is the time in which every busy flow has a turn.
-    pub fn calibrate(&mut self, now: Instant, cycle: Duration, log: &SendLog) {
-        if self.calibration.is_due(now, self.base_rtt, cycle)
-            && self.controller.begin_lull(&self.path(now, log), cycle)
-        {
-            self.calibration.begin(now);
+    pub fn on_ack(&mut self, now: Instant, sample: Sample, cycle: Duration) {
+        if let Some(delay) = sample.delay {
+            self.log.note_queue(sample.sent_at, delay.queue);
+        }
+        let (Some(entry), base_rtt) = (self.log.find(sample.sent_at), self.base_rtt()) else {
+            return;
+        };
+        let nearer_by = base_rtt.max(sample.base_rtt) - sample.base_rtt;
+        if nearer_by <= base_rtt / SAME_RTT_DIVISOR || self.held.len() >= MOST_HELD {
+            self.take_in(now, now, &sample, &entry);
+        } else {
+            self.serial += 1;
+            self.held.insert(
+                (now + nearer_by, self.serial),
+                (Sample { base_rtt, ..sample }, entry),
+            );
+        }
+        // The rate is in doubt until the start is over.
+        if !self.controller.window().in_slow_start() {
+            self.lull.consider(now, self.estimator.estimate(), cycle);
         }
     }
 
-    /// Takes in the ACKs that have been held back long enough.
-    pub fn release(&mut self, now: Instant, log: &SendLog) {
-        while let Some(first) = self.held.first_entry().filter(|first| first.key().0 <= now) {
-            let ((due, _), (sample, entry)) = first.remove_entry();
-            self.take_in(now, due, &sample, &entry, log);
-        }
-    }
-
-    /// A flow with much to send has taken a ticket.
-    pub fn on_bulk_turn(&mut self, flow: FlowNumber) {
-        if self.witness.on_turn(flow) {
-            self.controller.lift_ceiling();
+    /// The path of this `flow` has proved to be narrower than the link.
+    pub fn on_release(&mut self, now: Instant, flow: FlowNumber) {
+        if self.witness.on_release(flow) {
+            self.start_anew(now);
         }
     }
 
     /// The bytes that were `lost` count their headers.
-    pub fn on_lost(&mut self, now: Instant, flow: FlowNumber, lost: &Lost, log: &SendLog) {
+    pub fn on_lost(&mut self, now: Instant, lost: &Lost) {
+        let Some(entry) = self.log.find(lost.sent.at) else {
+            return;
+        };
+        let lost = Lost {
+            starts_hole: lost.starts_hole,
+            ..self.sampler.on_lost(&(0..lost.bytes), &entry.stamp)
+        };
+        self.holes += u64::from(lost.starts_hole);
         self.estimator.on_lost(lost.bytes, lost.starts_hole);
-        self.witness.on_lost(flow);
-        if self.is_new_congestion(now, lost.sent.at) {
-            self.controller.on_loss(&self.path(now, log));
+        let path = self.path(now);
+        if self.begins_recovery(now, lost.sent.at) {
+            self.controller.on_loss(&path);
+            let retreat = self.resume.on_loss(&path, self.controller.window().size());
+            self.restart(now, retreat);
         }
+        self.controller.on_lost(&path, &lost);
     }
 
-    pub fn on_mark(&mut self, now: Instant, sent_at: Instant, log: &SendLog) {
-        if self.is_new_congestion(now, sent_at) {
-            self.controller.on_mark(&self.path(now, log));
-        }
+    fn begins_recovery(&mut self, now: Instant, sent_at: Instant) -> bool {
+        self.reductions
+            .begin(now, sent_at, self.controller.window().size())
     }
 
-    /// One reduction answers all the losses and marks of a round trip.
-    fn is_new_congestion(&mut self, now: Instant, sent_at: Instant) -> bool {
-        let is_new = sent_at > self.reduced_at;
-        if is_new {
-            self.reduced_at = now;
-        }
-        is_new
+    /// Slow start finds the link's rate again, from the present window.
+    fn start_anew(&mut self, now: Instant) {
+        let window = self.controller.window().size();
+        self.controller = self.algorithm.controller();
+        self.restart(now, Some(Restart::Jump(window)));
     }
 
     /// The ACK counts as having come at `due`.
-    fn take_in(
-        &mut self,
-        now: Instant,
-        due: Instant,
-        sample: &Sample,
-        entry: &Entry,
-        log: &SendLog,
-    ) {
-        self.delivered += sample.bytes;
+    fn take_in(&mut self, now: Instant, due: Instant, sample: &Sample, entry: &Entry) {
+        let (base_rtt, sent_at) = (self.base_rtt(), sample.sent_at);
         self.acked = self.acked.max(entry.end);
+        let rate = self
+            .sampler
+            .on_delivery(due, sample.bytes, &entry.stamp, base_rtt);
         if let Some(delay) = sample.delay {
-            if let Some(queue) = delay.return_queue {
-                let (error, (up, down)) = (seconds(queue) - self.return_queue, RETURN_WEIGHTS);
-                self.return_queue += error * if error > 0.0 { up } else { down };
-            }
             if delay.is_revised {
-                self.calibration.doubt();
+                self.lull.doubt();
             }
-            let left = sample.sent_at + delay.excess;
             self.trains
-                .on_delivery(entry.train, sample.bytes, left, self.base_rtt);
+                .on_delivery(entry.train, sample.bytes, sent_at + delay.excess, base_rtt);
         }
-        let sent = Flight {
-            at: sample.sent_at,
-            sent: entry.start,
-            app_limited: entry.after_idle,
-            ..Flight::IDLE
-        };
         let delay = sample
             .delay
-            .filter(|delay| self.admits(sample.sent_at, delay));
-        let rtt = delay.map(|_| due - sample.sent_at);
+            .filter(|it| self.delays.admits(sent_at, it, base_rtt));
         let seen = Observation {
             now: due,
             mss: sample.mss,
             bytes: sample.bytes,
-            delivered: self.delivered,
+            delivered: self.sampler.flight(due, 0).delivered,
             oldest_sent_at: sample.oldest_sent_at,
-            newest: sent,
-            rtt,
+            newest: Flight {
+                at: sent_at,
+                ..entry.stamp.flight
+            },
+            rtt: delay.map(|_| due - sent_at),
             tsval: None,
         };
-        let queue = delay.map_or(Duration::ZERO, |delay| delay.queue);
-        let news = self.estimator.on_measured_ack(&seen, queue, self.base_rtt);
-        self.take_news(rtt, &news);
-        let starts_round = entry.start >= self.round_end;
-        if starts_round {
-            self.round_end = log.sent();
+        let news = self.measure(&seen, delay.map_or(Duration::ZERO, |it| it.queue));
+        if self.reductions.end(sent_at) {
+            self.controller.on_recovered(self.totals());
         }
-        self.controller.on_ack(&Ack {
-            path: self.path(now, log),
+        let ack = Ack {
+            path: self.path(now),
             segments: sample.bytes as f64 / f64::from(FRAME),
-            sent,
+            sent: seen.newest,
             news,
-            rtt,
-            rate: None,
-            starts_round,
-            window_limited: entry.start < self.window_limited_until,
-            recovering: sample.sent_at < self.reduced_at,
-            marked: false,
-            totals: Totals::default(),
-        });
+            rtt: seen.rtt,
+            rate,
+            starts_round: self.sampler.starts_round(&entry.stamp),
+            window_limited: seen.newest.sent < self.window_limited_until,
+            recovering: self.reductions.is_recovering(),
+            marked: sample.is_marked,
+            totals: self.totals(),
+        };
+        self.controller.on_ack(&ack);
+        let restart = self.resume.on_ack(&ack, self.controller.window().size());
+        self.restart(now, restart);
+        if ack.starts_round && self.reductions.on_round(self.controller.window()) {
+            self.start_anew(now);
+        }
+        if sample.is_marked && self.begins_recovery(now, sent_at) {
+            self.controller.on_mark(&ack.path);
+        }
     }
 
-    /// Whether a delay may count as the link's. One that a later packet has overtaken met a queue
-    /// elsewhere. A newcomer's would let the queue creep up, since it takes a part of it for its path.
-    fn admits(&mut self, sent_at: Instant, delay: &Delay) -> bool {
-        if delay.route != self.route {
-            return false;
-        }
-        let interval = self.base_rtt / INTERVALS_PER_RTT;
-        let has_better = self
-            .calibrated
-            .is_some_and(|(at, _)| sent_at < at + interval);
-        let is_calibrated = delay.hidden == Duration::ZERO;
-        if is_calibrated && self.calibrated.is_none_or(|(at, _)| at <= sent_at) {
-            self.calibrated = Some((sent_at, delay.queue));
-        }
-        if sent_at < self.newest || (has_better && !is_calibrated) {
-            return false;
-        }
-        self.newest = sent_at;
-        true
-    }
-
-    fn take_news(&mut self, rtt: Option<Duration>, news: &News) {
-        if let Some(rtt) = rtt {
+    fn measure(&mut self, seen: &Observation, queue: Duration) -> News {
+        let news = self.estimator.on_measured_ack(seen, queue, self.base_rtt());
+        if let Some(rtt) = seen.rtt {
             let smoothed = seconds(self.smoothed_rtt);
             self.smoothed_rtt = duration(smoothed + RTT_WEIGHT * (seconds(rtt) - smoothed));
         }
-        if let Some(LossVerdict::Overload(_)) = news.loss {
-            self.witness.on_overload();
+        if news.reading {
+            self.rate = self.estimate().capacity(self.rate);
         }
-        self.route = self.route.wrapping_add(news.longer_route.into());
+        if let Some(LossVerdict::Overload(arrived)) = news.loss {
+            self.rate = self.rate.min(arrived.max(self.estimate().rate));
+            if !self.estimate().is_buffer_full {
+                self.witness.on_policing();
+            }
+        }
+        self.delays.route = self.delays.route.wrapping_add(news.longer_route.into());
+        news
     }
 
     /// The window keeps its rate.
-    fn set_base_rtt(&mut self, rtt: Duration) {
-        let rtt = rtt.max(Duration::from_micros(1));
-        let before = std::mem::replace(&mut self.base_rtt, rtt).max(Duration::from_micros(1));
-        self.controller.rescale(seconds(rtt) / seconds(before));
+    fn set_base_rtt(&mut self, now: Instant, rtt: f64) {
+        self.base_rtt = rtt.max(1e-6);
+        let factor = self.base_rtt / self.scaled_rtt.max(1e-6);
+        if (factor - 1.0).abs() * f64::from(SAME_RTT_DIVISOR) > 1.0 {
+            self.scaled_rtt = self.base_rtt;
+            self.restart(now, Some(Restart::Scale(factor)));
+        }
+    }
+
+    fn restart(&mut self, now: Instant, restart: Option<Restart>) {
+        if let Some(restart) = restart {
+            self.controller.on_restart(&self.path(now), restart);
+        }
+    }
+
+    fn base_rtt(&self) -> Duration {
+        duration(self.base_rtt)
+    }
+
+    /// The segments that fill the link without a queue.
+    fn wire(&self, now: Instant) -> f64 {
+        self.path(now).segments(self.rate, self.base_rtt)
     }
 
     fn window(&self) -> f64 {
-        self.controller.window().size() * f64::from(FRAME)
+        self.controller.window().size().min(self.resume.limit()) * f64::from(FRAME)
     }
 
-    fn path(&self, now: Instant, log: &SendLog) -> Path {
-        let in_flight = log.sent().saturating_sub(self.acked);
+    fn in_flight(&self) -> u64 {
+        self.log.sent().saturating_sub(self.acked)
+    }
+
+    fn totals(&self) -> Totals {
+        let flight = self.sampler.flight(Instant::ZERO, 0);
+        let [sent, lost] = [flight.sent, flight.lost].map(|bytes| bytes / u64::from(FRAME));
+        Totals {
+            sent,
+            lost,
+            holes: self.holes,
+        }
+    }
+
+    fn path(&self, now: Instant) -> Path {
+        let base_rtt = self.base_rtt();
         Path {
             now,
-            mss: FRAME,
             smoothed_rtt: self.smoothed_rtt,
-            min_rtt: self.base_rtt,
-            sack: true,
-            flight: Flight {
-                at: now,
-                sent: log.sent(),
-                delivered: self.delivered,
-                in_flight: in_flight.try_into().unwrap_or(u32::MAX),
-                ..Flight::IDLE
-            },
+            flight: self.sampler.flight(now, self.in_flight()),
             estimate: Estimate {
-                base_rtt: self.base_rtt,
+                base_rtt,
                 ..*self.estimate()
             },
+            ..Path::unmeasured(base_rtt, FRAME)
         }
     }
 }

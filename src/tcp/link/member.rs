@@ -5,15 +5,20 @@ use std::sync::Arc;
 use smoltcp::time::{Duration, Instant};
 
 use super::baseline::Baseline;
-use super::macroflow::{Delay, Sample};
+use super::delays::Delay;
+use super::macroflow::Sample;
 use super::narrow_path::NarrowPath;
-use super::scheduler::{Class, Scheduler, Ticket};
 use super::witness::FlowNumber;
 use super::{Governor, SharedLink, State, on_the_wire};
-use crate::congestion::{Controller, Window, fixed};
-use crate::path::{HEADERS, LossVerdict, Lost, MOST_OVERDRAFT, News, Observation, Path, Restart};
-use crate::units::{Rate, seconds};
+use crate::congestion::{Algorithm, Controller, Window};
+use crate::path::{
+    Ack, Class, FRAME, HEADERS, LossVerdict, Lost, Observation, Path, Restart, Scheduler, Ticket,
+};
+use crate::units::seconds;
 
+/// The most bytes that a flow pays back after sending out of turn: one offloaded frame. What it
+/// sent blind into an outage would otherwise hold up all the flows that share its rate.
+const MOST_OVERDRAFT: i64 = 64 << 10;
 /// A flow is sparse if it has no more than this many segments to send, and has used less than its
 /// fair share by as much. It is an initial window, which a host would send at once.
 const SPARSE_SEGMENTS: f64 = Window::INITIAL;
@@ -31,14 +36,17 @@ pub struct Member {
     credit: i64,
     /// The reading of the scheduler's fair share at which this flow has had exactly its due.
     share_used: f64,
+    /// It has had data ever since its last bulk turn.
+    is_busy: bool,
     baseline: Option<Box<Baseline>>,
     narrow_path: NarrowPath,
+    /// Its path has proved to be narrower than the link.
+    is_released: bool,
 }
 
 impl Member {
-    /// Takes the sender's `controller`, and leaves it one that follows the link.
-    pub fn join(link: Arc<SharedLink>, controller: &mut Box<dyn Controller>) -> Self {
-        let is_measured = link.governor() != Governor::Fixed;
+    /// The flow takes turns, and keeps its controller.
+    pub fn new(link: Arc<SharedLink>) -> Self {
         let number = {
             let mut state = link.lock();
             state.members_so_far += 1;
@@ -46,13 +54,25 @@ impl Member {
         };
         Self {
             number,
-            own_controller: is_measured.then(|| std::mem::replace(controller, fixed::controller())),
+            own_controller: None,
             link,
             ticket: None,
             credit: 0,
             share_used: f64::NEG_INFINITY,
+            is_busy: false,
             baseline: None,
             narrow_path: NarrowPath::default(),
+            is_released: false,
+        }
+    }
+
+    /// If the link has a controller, takes the sender's and leaves it one that follows the link.
+    pub fn follow(&mut self, controller: &mut Box<dyn Controller>) {
+        if matches!(self.link.governor(), Governor::Shared(_)) {
+            self.own_controller = Some(std::mem::replace(
+                controller,
+                Algorithm::fixed().controller(),
+            ));
         }
     }
 
@@ -60,9 +80,9 @@ impl Member {
         &self.link
     }
 
-    /// The flow has no window of its own.
-    pub fn follows_link(&self) -> bool {
-        self.own_controller.is_some() || self.link.governor() == Governor::Fixed
+    /// The link has no use for the flow's sends and ACKs.
+    pub fn is_only_capped(&self) -> bool {
+        *self.link.governor() == Governor::Cap
     }
 
     /// How much of its `backlog` the flow may send now, or the time to ask again.
@@ -78,14 +98,16 @@ impl Member {
             let most = SPARSE_SEGMENTS * mss as f64;
             self.share_used = self.share_used.max(fair_share - most);
             let turn = Scheduler::turn(&link.pace(), mss);
-            let is_sparse = self.share_used + backlog as f64 <= fair_share
+            let is_sparse = !self.is_busy
+                && self.share_used + backlog as f64 <= fair_share
                 && (backlog <= turn || !link.scheduler.is_crowded());
+            self.is_busy = !is_sparse;
             let (class, payload) = match is_sparse {
                 true => (Class::Sparse, backlog),
                 false => (Class::Bulk, backlog.min(turn)),
             };
             if let Some(macroflow) = link.macroflow.as_mut().filter(|_| class == Class::Bulk) {
-                macroflow.on_bulk_turn(self.number);
+                macroflow.witness.on_turn(self.number);
             }
             let payload = payload.max(1) + self.credit.unsigned_abs();
             self.ticket = Some(link.scheduler.book(class, on_the_wire(payload, mss)));
@@ -104,40 +126,43 @@ impl Member {
         Ok(self.credit.max(1) as u64)
     }
 
-    /// The flow has nothing that it can send, and gives up its place.
+    /// The flow has nothing that it can send, and gives up its place. It keeps a sliver's credit.
     pub fn leave_line(&mut self) {
         if self.ticket.take().is_some() {
             self.link.lock().scheduler.hand_in();
         }
-        self.credit = self.credit.min(0);
+        (self.credit, self.is_busy) = (self.credit.min(FRAME.into()), false);
     }
 
     pub fn on_send(&mut self, path: &Path, payload: u64) {
         self.credit = (self.credit - payload as i64).max(-MOST_OVERDRAFT);
         let bytes = on_the_wire(payload, path.mss.into());
-        self.link
-            .lock()
-            .on_send(path.now, bytes, self.base_rtt(path));
+        if !self.is_only_capped()
+            && let Some(macroflow) = &mut self.link.lock().macroflow
+        {
+            macroflow.on_send(path.now, bytes, self.base_rtt(path));
+        }
     }
 
-    /// `news` is that of the flow's own estimator. Returns the flow's own controller if it is to take over.
-    pub fn on_ack(
-        &mut self,
-        path: &Path,
-        seen: &Observation,
-        news: &News,
-    ) -> Option<Box<dyn Controller>> {
+    /// Returns the flow's own controller if it is to take over.
+    pub fn on_ack(&mut self, ack: &Ack, seen: &Observation) -> Option<Box<dyn Controller>> {
+        let path = &ack.path;
         let shared = Arc::clone(&self.link);
         let mut link = shared.at(path.now);
         let delay = self.measure(path, seen, &link);
         let (sent_at, bytes) = (seen.newest.at, on_the_wire(seen.bytes, seen.mss.into()));
         self.narrow_path.on_delivery(bytes);
         let by_delay = delay.and_then(|delay| {
-            let (lag, noise) = link.lag(sent_at, delay.queue - delay.hidden)?;
+            let (lag, noise) = link
+                .macroflow
+                .as_ref()?
+                .lag(sent_at, delay.queue - delay.hidden);
             self.narrow_path
                 .on_delay(path.now, seen.bytes, lag, path.min_rtt, noise)
         });
+        let is_narrow = self.is_narrow(&link);
         link.on_ack(Sample {
+            is_marked: ack.marked && !is_narrow,
             bytes,
             mss: seen.mss + HEADERS as u32,
             sent_at,
@@ -145,13 +170,24 @@ impl Member {
             base_rtt: self.base_rtt(path),
             delay,
         });
-        let by_loss = match news.loss {
-            Some(LossVerdict::Overload(arrived)) if self.narrow_path.is_suspected(link.fates) => {
-                Some(arrived)
+        let by_loss = match ack.news.loss {
+            Some(LossVerdict::Overload(arrived)) if is_narrow => Some(arrived),
+            _ if link
+                .macroflow
+                .as_ref()
+                .is_some_and(|it| it.witness.accuses(self.number)) =>
+            {
+                Some(path.estimate.rate)
             }
             _ => None,
         };
-        self.retreat(path, by_delay.or(by_loss)?)
+        let window = path.segments(by_delay.or(by_loss)?, seconds(path.min_rtt));
+        let own = self.release(path, Restart::Retreat(window))?;
+        self.is_released = true;
+        if let Some(macroflow) = &mut link.macroflow {
+            macroflow.on_release(path.now, self.number);
+        }
+        Some(own)
     }
 
     pub fn on_lost(&mut self, path: &Path, lost: &Lost) {
@@ -160,28 +196,35 @@ impl Member {
         self.narrow_path
             .on_lost(path.now, bytes, path.smoothed_rtt, link.fates);
         link.fates.lost += bytes;
-        if let Some(macroflow) = &mut link.macroflow
-            && !self.narrow_path.is_suspected(link.fates)
+        if !self.is_narrow(link)
+            && let Some(macroflow) = &mut link.macroflow
         {
-            macroflow.on_lost(link.now, self.number, &Lost { bytes, ..*lost }, &link.log);
+            macroflow.on_lost(link.now, &Lost { bytes, ..*lost });
         }
     }
 
-    /// The ACK of a packet that was `sent_at` that time has echoed an ECN mark.
-    pub fn on_mark(&mut self, sent_at: Instant) {
-        let link = &mut *self.link.lock();
-        if let Some(macroflow) = &mut link.macroflow
-            && !self.narrow_path.is_suspected(link.fates)
-        {
-            macroflow.on_mark(link.now, sent_at, &link.log);
-        }
+    /// While the link's own buffer is full, that explains any loss.
+    fn is_narrow(&self, link: &State) -> bool {
+        let is_full = link
+            .macroflow
+            .as_ref()
+            .is_some_and(|it| it.estimate().is_buffer_full);
+        let is_accused = link
+            .macroflow
+            .as_ref()
+            .is_some_and(|it| it.witness.accuses(self.number));
+        !is_full && (self.is_released || is_accused || self.narrow_path.is_suspected(link.fates))
     }
 
-    /// Careful Resume's safe retreat: the flow goes on at the rate that has arrived.
-    fn retreat(&mut self, path: &Path, rate: Rate) -> Option<Box<dyn Controller>> {
+    /// Hands back the flow's own controller, to find the flow's rate from what it has in flight.
+    pub fn leave(mut self: Box<Self>, path: &Path) -> Option<Box<dyn Controller>> {
+        let flight = f64::from(path.flight.in_flight) / f64::from(path.mss);
+        self.release(path, Restart::Jump(flight.max(Window::INITIAL)))
+    }
+
+    fn release(&mut self, path: &Path, restart: Restart) -> Option<Box<dyn Controller>> {
         let mut controller = self.own_controller.take()?;
-        let window = path.segments(rate, seconds(path.min_rtt));
-        controller.on_restart(path, Restart::Retreat(window));
+        controller.on_restart(path, restart);
         Some(controller)
     }
 
@@ -189,8 +232,8 @@ impl Member {
         // A small packet crosses a slow link sooner than a full one can.
         let rtt = seen.rtt.filter(|_| seen.bytes >= u64::from(seen.mss))?;
         let link = state.macroflow.as_deref();
-        let bound = link.and_then(|link| link.queue_bound(seen.newest.at, &state.log));
-        let queue = link.map_or(Duration::ZERO, |link| link.return_queue());
+        let bound = link.and_then(|link| link.queue_bound(seen.newest.at));
+        let queue = link.map_or(Duration::ZERO, |link| link.delays.return_queue());
         // A route that has become longer is longer than at the handshake too.
         let is_first = self.baseline.take_if(|it| it.is_outdated(link)).is_none();
         let least_rtt = is_first.then_some(path.min_rtt);

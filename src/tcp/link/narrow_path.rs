@@ -6,7 +6,7 @@
 
 use smoltcp::time::{Duration, Instant};
 
-use super::FRAME;
+use crate::path::FRAME;
 use crate::units::Rate;
 
 /// A packet has been overtaken if it is this late, besides the link's noise. It is above what a
@@ -114,14 +114,14 @@ impl NarrowPath {
 }
 
 impl Fates {
-    fn less(self, other: Self) -> Self {
+    pub fn less(self, other: Self) -> Self {
         Self {
             delivered: self.delivered.saturating_sub(other.delivered),
             lost: self.lost.saturating_sub(other.lost),
         }
     }
 
-    fn lost_share(self) -> f64 {
+    pub fn lost_share(self) -> f64 {
         self.lost as f64 / (self.lost + self.delivered).max(1) as f64
     }
 }

@@ -7,6 +7,8 @@ use std::collections::VecDeque;
 
 use smoltcp::time::{Duration, Instant};
 
+use crate::path::Stamp;
+
 /// Sends that lie closer together than this make one entry.
 const GRAIN: Duration = Duration::from_micros(200);
 /// It reaches this far back, which is longer than a round trip through any working queue.
@@ -15,22 +17,13 @@ const MEMORY: Duration = Duration::from_secs(8);
 /// The entries after a packet that are searched for one whose ACK has come.
 const NEIGHBOURS: usize = 8;
 
-/// Why the link had not been sending just before a packet.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Gap {
-    NoData,
-    FullWindow,
-}
-
 #[derive(Debug, Clone, Copy)]
 pub struct Entry {
-    pub at: Instant,
-    /// The bytes that had been sent before it, and with it.
-    pub start: u64,
+    pub stamp: Stamp,
+    /// The bytes that had been sent with it.
     pub end: u64,
     /// When the packets that followed each other without a gap, up to this one, began.
     pub train: Instant,
-    pub after_idle: bool,
     /// The shortest queue that one of its packets is known to have met.
     queue: Option<Duration>,
 }
@@ -39,6 +32,8 @@ pub struct Entry {
 pub struct SendLog {
     entries: VecDeque<Entry>,
     sent: u64,
+    /// The link has run out of data or window since the latest send.
+    has_gap: bool,
 }
 
 impl SendLog {
@@ -47,32 +42,38 @@ impl SendLog {
     }
 
     pub fn last_send(&self) -> Option<Instant> {
-        self.entries.back().map(|entry| entry.at)
+        self.entries.back().map(|entry| entry.stamp.flight.at)
     }
 
-    pub fn on_send(&mut self, now: Instant, bytes: u64, gap: Option<Gap>) {
-        let start = self.sent;
+    pub fn end_train(&mut self) {
+        self.has_gap = true;
+    }
+
+    pub fn on_send(&mut self, stamp: Stamp, bytes: u64) {
+        let (now, has_gap) = (stamp.flight.at, std::mem::take(&mut self.has_gap));
         self.sent += bytes;
-        if let Some(last) = self.entries.back_mut().filter(|last| now < last.at + GRAIN) {
+        if let Some(last) = self
+            .entries
+            .back_mut()
+            .filter(|last| now < last.stamp.flight.at + GRAIN)
+        {
             last.end = self.sent;
             return;
         }
-        let ongoing = self.entries.back().filter(|_| gap.is_none());
+        let ongoing = self.entries.back().filter(|_| !has_gap);
         let train = ongoing.map_or(now, |last| last.train);
         while self
             .entries
-            .pop_front_if(|old| old.at + MEMORY < now)
+            .pop_front_if(|old| old.stamp.flight.at + MEMORY < now)
             .is_some()
         {}
         if self.entries.is_empty() {
             self.entries.shrink_to_fit();
         }
         self.entries.push_back(Entry {
-            at: now,
-            start,
+            stamp,
             end: self.sent,
             train,
-            after_idle: gap == Some(Gap::NoData),
             queue: None,
         });
     }
@@ -95,17 +96,22 @@ impl SendLog {
     pub fn longest_wait(&self, at: Instant) -> Option<Duration> {
         let later = self.entries.range(self.count_by(at)..).take(NEIGHBOURS);
         later
-            .filter_map(|entry| Some(entry.queue? + (entry.at - at)))
+            .filter_map(|entry| Some(entry.queue? + (entry.stamp.flight.at - at)))
             .min()
     }
 
     fn count_by(&self, at: Instant) -> usize {
-        self.entries.partition_point(|entry| entry.at <= at)
+        self.entries
+            .partition_point(|entry| entry.stamp.flight.at <= at)
     }
 
     /// The bytes that had been sent by a time.
     pub fn sent_by(&self, at: Instant) -> u64 {
-        let oldest = || self.entries.front().map_or(self.sent, |entry| entry.start);
+        let oldest = || {
+            self.entries
+                .front()
+                .map_or(self.sent, |entry| entry.stamp.flight.sent)
+        };
         self.find(at).map_or_else(oldest, |entry| entry.end)
     }
 }

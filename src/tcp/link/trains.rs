@@ -5,7 +5,7 @@
 
 use smoltcp::time::{Duration, Instant};
 
-use super::FRAME;
+use crate::path::FRAME;
 use crate::units::{Rate, seconds};
 
 /// A shorter train says more about the receiver's ACKs than about the link.

@@ -254,13 +254,8 @@ impl Sender {
         self.controller.on_ack(&ack);
         let restart = self.resume.on_ack(&ack, self.controller.window().size());
         self.restart(&ack.path, restart);
-        let Some(member) = &mut self.member else {
-            return;
-        };
-        if ack.marked {
-            member.on_mark(ack.sent.at);
-        }
-        if let Some(own) = member.on_ack(&ack.path, &seen, &news) {
+        let member = self.member.as_mut().filter(|it| !it.is_only_capped());
+        if let Some(own) = member.and_then(|it| it.on_ack(&ack, &seen)) {
             self.controller = own;
             self.recovery.forbid_undo();
         }

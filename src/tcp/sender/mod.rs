@@ -5,7 +5,6 @@
 //! sets the work off.
 
 mod ack;
-mod delivery_rate;
 mod dupacks;
 mod ecn;
 mod inherited;
@@ -30,14 +29,14 @@ use std::sync::Arc;
 use smoltcp::time::{Duration, Instant};
 
 use super::counters::{Counters, Reading};
-use super::lazy::Lazy;
-use super::link::{Member, SharedLink};
-use super::rate_limit::{RateCap, RateCapSlot};
+use super::lazy::{Empty, Lazy};
+use super::link::{Governor, Member, SharedLink};
 use super::timers::Timers;
 use super::{Offset, Setup};
 use crate::congestion::Controller;
-use crate::path::{Estimate, Estimator, HostEntry, Path, Restart, Resume, RttEstimator, Totals};
-use delivery_rate::RateSampler;
+use crate::path::{
+    Estimate, Estimator, HostEntry, Path, RateSampler, Restart, Resume, RttEstimator, Totals,
+};
 use dupacks::DupAcks;
 use ecn::EcnSender;
 use inherited::Overlap;
@@ -64,6 +63,12 @@ enum Forced {
     WindowProbe,
     /// An old sequence number, which draws an ACK.
     Keepalive,
+}
+
+impl Empty for RateSampler {
+    fn empty() -> &'static Self {
+        &Self::IDLE
+    }
 }
 
 #[derive(Debug)]
@@ -99,7 +104,6 @@ pub struct Sender {
     last_send: Instant,
     resume: Resume,
     pacer: Pacer,
-    cap_slot: Option<Box<RateCapSlot>>,
     member: Option<Box<Member>>,
     stats: Statistics,
 }
@@ -140,7 +144,6 @@ impl Sender {
             last_send: now,
             pacer,
             resume: Resume::default(),
-            cap_slot: None,
             member: None,
             stats: Statistics::default(),
         }
@@ -164,24 +167,38 @@ impl Sender {
         }
     }
 
-    pub fn set_cap(&mut self, cap: Option<Arc<RateCap>>) {
-        self.cap_slot = cap.map(RateCapSlot::new).map(Box::new);
-    }
-
-    /// Takes turns with the other flows of `link`. To be called before anything is sent.
+    /// Takes turns with the other flows of `link`, under its controller if it has one. To be called
+    /// before anything is sent.
     pub fn join(&mut self, link: Arc<SharedLink>) {
-        self.member = Some(Member::join(link, &mut self.controller).into());
+        let mut member = Member::new(link);
+        member.follow(&mut self.controller);
+        self.member = Some(member.into());
     }
 
-    pub fn shared_link(&self) -> Option<&Arc<SharedLink>> {
-        self.member.as_deref().map(Member::link)
+    /// Takes turns on another `link`, or on none, under its own controller from now on. A flow of
+    /// `fixed` has none, so it can only move to another link of `fixed`.
+    pub fn change_link(&mut self, link: Option<&Arc<SharedLink>>) {
+        let is_fixed = |link: &Arc<SharedLink>| *link.governor() == Governor::Fixed;
+        let former = self.member.as_deref().map(Member::link);
+        let needs_former = !self.controller.has_window()
+            && former.is_some_and(is_fixed)
+            && !link.is_some_and(is_fixed);
+        if needs_former || former.map(Arc::as_ptr) == link.map(Arc::as_ptr) {
+            return;
+        }
+        let path = self.path(self.last_send);
+        if let Some(own) = self.member.take().and_then(|it| it.leave(&path)) {
+            self.controller = own;
+            self.recovery.forbid_undo();
+        }
+        self.member = link.cloned().map(Member::new).map(Box::new);
     }
 
     /// The congestion window in segments, or what is in flight if the flow has none of its own.
     pub fn window(&self) -> f64 {
-        match self.member.as_ref().is_some_and(|it| it.follows_link()) {
-            true => self.in_flight().div_ceil(self.mss) as f64,
-            false => self.controller.window().size(),
+        match self.controller.has_window() {
+            true => self.controller.window().size(),
+            false => self.in_flight().div_ceil(self.mss) as f64,
         }
     }
 
@@ -217,6 +234,11 @@ impl Sender {
 
     pub fn mss(&self) -> u32 {
         self.mss as u32
+    }
+
+    /// Data waits that has never been sent.
+    pub fn has_backlog(&self) -> bool {
+        self.space.next < self.space.data_end
     }
 
     /// Our FIN has been acknowledged.

@@ -3,9 +3,9 @@
 
 use smoltcp::time::{Duration, Instant};
 
-use super::delivery_rate::Stamp;
 use super::scoreboard::{Delivery, Scoreboard};
 use crate::path::RttEstimator;
+use crate::path::Stamp;
 use crate::tcp::lazy::Empty;
 use crate::tcp::{Offset, Span};
 

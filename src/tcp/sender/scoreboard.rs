@@ -8,7 +8,7 @@ use std::ops::Bound::{Excluded, Unbounded};
 
 use smoltcp::time::Instant;
 
-use super::delivery_rate::Stamp;
+use crate::path::Stamp;
 use crate::tcp::lazy::Empty;
 use crate::tcp::{Offset, Span};
 

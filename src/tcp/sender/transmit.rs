@@ -171,14 +171,7 @@ impl Sender {
             .pacer
             .allowance(now, rate, together)
             .map_err(|at| (Limit::Window, at));
-        let allowed = paced.and_then(|burst| match &mut self.cap_slot {
-            Some(cap_slot) => cap_slot
-                .allowance(now, wanted, self.mss)
-                .map(|slot| slot.min(burst))
-                .map_err(|at| (Limit::RateCap, at)),
-            None => Ok(burst),
-        });
-        let allowed = allowed.and_then(|burst| Ok(self.take_turn(&path)?.min(burst)));
+        let allowed = paced.and_then(|burst| Ok(self.take_turn(&path)?.min(burst)));
         match allowed {
             Ok(burst) => Some(self.whole_segments(room.min(burst).min(self.max_burst))),
             Err((limit, at)) => {
@@ -201,9 +194,12 @@ impl Sender {
         };
         let space = &self.space;
         let backlog = self.board.lost() + space.data_end.min(space.edge).saturating_sub(space.next);
-        member
-            .allowance(path, backlog)
-            .map_err(|at| (Limit::SharedLink, at))
+        let limit = if member.is_only_capped() {
+            Limit::RateCap
+        } else {
+            Limit::SharedLink
+        };
+        member.allowance(path, backlog).map_err(|at| (limit, at))
     }
 
     /// A write costs the same whatever it holds, so a fast flow lets a few ACKs add up to a burst.
@@ -326,9 +322,6 @@ impl Sender {
         self.space.next = self.space.next.max(span.end);
         self.last_send = now;
         self.pacer.on_send(bytes);
-        if let Some(cap_slot) = &mut self.cap_slot {
-            cap_slot.on_send(bytes);
-        }
         if self.member.is_some() {
             let path = self.path(now);
             self.member

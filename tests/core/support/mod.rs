@@ -1,5 +1,6 @@
 //! Frames, hosts and links for the tests to drive the core with.
 
+pub mod bulk;
 pub mod case;
 pub mod exchange;
 pub mod gateway;

@@ -169,7 +169,7 @@ impl Case {
         if let Some(first) = case.outages.first_mut().filter(|_| dice.one_in(12)) {
             first.length = dice.time(LONG_OUTAGE_MS);
         }
-        let can_share = ["areno", "auto", "bbr"].contains(&case.gateway.algorithm);
+        let can_share = case.gateway.algorithm != "fixed";
         case.gateway.shared_bottleneck = can_share && dice.one_in(2);
         case
     }

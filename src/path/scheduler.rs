@@ -1,4 +1,4 @@
-//! The order in which a link's flows send.
+//! The order in which flows send that share a pace: `max_rate`, `fixed` or `shared_bottleneck`.
 //!
 //! A flow takes a ticket for its next few segments, waits until the link's pace has served all the
 //! bytes that were booked before, and only then takes another. So busy flows take turns, and what
@@ -7,8 +7,7 @@
 
 use smoltcp::time::{Duration, Instant};
 
-use super::FRAME;
-use crate::congestion::Window;
+use super::{FRAME, INITIAL_WINDOW};
 use crate::units::{Rate, duration, seconds};
 
 /// One turn lasts this long at the link's rate, as a burst of a flow's own pacer does.
@@ -20,7 +19,7 @@ const NEAR_TURNS: u64 = 8;
 /// Pace that nobody has used is kept for this long, which makes good a timer that fires late, and
 /// up to an initial window, which a short message may send at once.
 const SPARE_TIME: Duration = Duration::from_millis(2);
-const SPARE_BYTES: f64 = Window::INITIAL * FRAME as f64;
+const SPARE_BYTES: f64 = INITIAL_WINDOW * FRAME as f64;
 /// More bytes than any flow can save up. A long pause adds no more to the fair share, whose later
 /// steps would be lost to rounding.
 const MOST_FAIR_STEP: f64 = 1e6;
@@ -42,6 +41,23 @@ pub struct Pace {
     pub room: f64,
     /// The rate while it has none. Its ACKs reopen a window that a dead host has filled.
     pub trickle: Rate,
+}
+
+impl Pace {
+    pub const UNLIMITED: Self = Self {
+        rate: Rate::UNLIMITED,
+        peak: Rate::UNLIMITED,
+        room: f64::INFINITY,
+        trickle: Rate::UNLIMITED,
+    };
+
+    pub fn within(self, most: Rate) -> Self {
+        Self {
+            rate: self.rate.min(most),
+            peak: self.peak.min(most),
+            ..self
+        }
+    }
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -112,6 +128,10 @@ impl Scheduler {
         self.sparse.backlog() > SPARE_BYTES
     }
 
+    pub fn has_backlog(&self) -> bool {
+        self.bulk.backlog() > 0.0
+    }
+
     pub fn is_blocked(&self) -> bool {
         self.blocked_since.is_some()
     }
@@ -139,8 +159,14 @@ impl Scheduler {
         self.blocked_since = is_blocked.then(|| self.blocked_since.unwrap_or(now));
         let most = (pace.rate.bytes_in(SPARE_TIME) as f64).max(SPARE_BYTES);
         self.is_idle |= self.waiting == 0 && budget > most;
-        // What a full window has held back would leave in one burst with the next ACK.
-        self.spare = if is_blocked { 0.0 } else { budget.min(most) };
+        // What a full window has held back would leave in one burst with the next ACK. As much does as
+        // a host sends then: the pair that was acknowledged, and one for the window's growth.
+        let most = if is_blocked {
+            ((LEAST_SEGMENTS + 1) * u64::from(FRAME)) as f64
+        } else {
+            most
+        };
+        self.spare = budget.min(most);
     }
 
     pub fn book(&mut self, class: Class, bytes: u64) -> Ticket {

@@ -7,7 +7,7 @@
 //!            a pause-+    +--------------+--> Safe Retreat
 //! ```
 //!
-//! It departs from the RFC in one way: a lone loss at an empty queue does not count as congestion,
+//! It departs from the RFC in one way: a lone loss counts as congestion only at a full buffer,
 //! since a lossy link would otherwise end nearly every resumption. Windows are in segments.
 
 use std::sync::Arc;
@@ -37,6 +37,8 @@ pub enum Restart {
     Jump(f64),
     /// The path bears this window and no more.
     Retreat(f64),
+    /// The RTT has changed by this factor, and the rate has not.
+    Scale(f64),
 }
 
 #[derive(Debug, Default)]
@@ -131,7 +133,7 @@ impl Resume {
     }
 
     pub fn on_loss(&mut self, path: &Path, window: f64) -> Option<Restart> {
-        if path.sack && !path.estimate.has_queue() {
+        if path.sack && !path.estimate.is_buffer_full {
             return None;
         }
         self.on_congestion(path.now, window)
@@ -223,3 +225,6 @@ fn jump_window(saved: &Capacity, path: &Path) -> f64 {
     }
     path.segments(saved.rate, seconds(saved.rtt.min(path.min_rtt))) / 2.0
 }
+
+#[cfg(test)]
+mod tests;

@@ -1,10 +1,10 @@
 //! Delivery-rate samples and round counting (draft-cheng-iccrg-delivery-rate-estimation).
 
+use std::ops::Range;
+
 use smoltcp::time::{Duration, Instant};
 
-use crate::path::{Flight, Lost, RateSample};
-use crate::tcp::lazy::Empty;
-use crate::tcp::{Offset, Span};
+use super::{Flight, Lost, RateSample};
 use crate::units::Rate;
 
 /// The state of delivery when a segment was sent.
@@ -20,7 +20,7 @@ pub struct Stamp {
 pub struct RateSampler {
     present: Stamp,
     /// The end of the bytes that were last found to be lost.
-    lost_until: Offset,
+    lost_until: u64,
     /// Samples are marked as limited by the source until this much has been delivered.
     app_limited_until: u64,
     next_round: u64,
@@ -44,13 +44,9 @@ impl Default for RateSampler {
     }
 }
 
-impl Empty for RateSampler {
-    fn empty() -> &'static Self {
-        &IDLE
-    }
-}
-
 impl RateSampler {
+    pub const IDLE: Self = IDLE;
+
     pub fn flight(&self, now: Instant, in_flight: u64) -> Flight {
         Flight {
             at: now,
@@ -99,7 +95,7 @@ impl RateSampler {
         })
     }
 
-    pub fn on_lost(&mut self, span: &Span, stamp: &Stamp) -> Lost {
+    pub fn on_lost(&mut self, span: &Range<u64>, stamp: &Stamp) -> Lost {
         let bytes = span.end - span.start;
         self.present.flight.lost += bytes;
         Lost {

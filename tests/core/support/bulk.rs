@@ -1,0 +1,42 @@
+//! One transfer that outlasts its test.
+
+use longhaul::lab::frames::Offer;
+use longhaul::relay::{Framing, Link, Settings, Side, Sides};
+use smoltcp::wire::IpVersion;
+
+use super::host::{Host, Profile, Reader};
+use super::leg_host::LegHost;
+use super::network::{Network, Wire};
+
+pub const MSS: u16 = 1440;
+pub const AMPLE: u64 = 1 << 20;
+
+/// From the host on the side `source`, to one with a receive buffer of `buffer` bytes.
+pub fn transfer(settings: &Settings, source: Side, wires: &[Wire], buffer: u64) -> Network {
+    let hosts = Sides::from_fn(|side| -> Box<dyn Host> {
+        let sends = side == source;
+        Box::new(LegHost::new(Profile {
+            side,
+            version: IpVersion::Ipv4,
+            opens: side == Side::Lan,
+            isn: 1,
+            offer: Offer {
+                mss: Some(MSS),
+                scale: Some(7),
+                sack: true,
+            },
+            clock: None,
+            offload: false,
+            forgets: false,
+            writes: if sends { 20_000_000 } else { 0 },
+            buffer: if sends { AMPLE } else { buffer },
+            reader: Reader::Prompt,
+        }))
+    });
+    let link = Link {
+        framing: Framing::Ip,
+        mtu: 1500,
+        offload: false,
+    };
+    Network::new(0, hosts, wires, settings, link)
+}
