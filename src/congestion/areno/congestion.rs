@@ -24,6 +24,8 @@ pub struct Congestion {
     peak: Option<f64>,
     /// The path has been overloaded without any queue.
     is_policed: bool,
+    /// It has been overloaded with one, so the longest queue is what the buffer holds.
+    has_overflowed: bool,
     reduced_at: Option<Instant>,
     /// The window to go on with, since the latest reductions were needless.
     restored: Option<f64>,
@@ -35,6 +37,7 @@ impl Default for Congestion {
             losses: LossTest::trusting(),
             peak: None,
             is_policed: false,
+            has_overflowed: false,
             reduced_at: None,
             restored: None,
         }
@@ -83,7 +86,7 @@ impl Congestion {
             .is_none_or(|at| path.now >= at + path.smoothed_rtt * 2);
         if !is_lone {
             self.losses.on_congestion(window);
-            if estimate.is_buffer_full && is_deep && self.reduced_at.is_some() && is_news {
+            if estimate.is_buffer_full && is_deep && self.has_overflowed && is_news {
                 self.losses.distrust();
             }
         } else if is_news && (is_deep || (self.losses.is_random() && !self.is_policed)) {
@@ -114,6 +117,7 @@ impl Congestion {
             &mut self.is_policed,
             seconds(path.estimate.longest_queue) < noise,
         );
+        self.has_overflowed |= !self.is_policed;
         if self.is_policed {
             let peak = self.peak.filter(|_| was_certain).unwrap_or(arrived);
             self.losses.on_congestion(peak);

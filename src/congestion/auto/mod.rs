@@ -217,8 +217,8 @@ impl Auto {
         }
         self.bandwidth
             .on_overload(arrived, is_starting || self.is_overshooting());
-        if is_starting {
-            // The start may have gone far beyond the link's rate.
+        if is_starting || (self.depth(path) >= Depth::Deep && !self.is_overshooting()) {
+            // The flow has gone far beyond the link's rate, or the queue has been misread.
             self.bandwidth.restore();
         }
         if !self.is_competing() || !self.host.has_just_backed_off(path) {
@@ -367,7 +367,9 @@ impl Auto {
     fn steer(&mut self, path: &Path, acked: f64) {
         let (pace, window) = match self.mode {
             Mode::Competing(_) => (self.host.pace(path, self.window.size()), self.host.size()),
-            _ => self.for_short_queue(path),
+            _ => self
+                .queue
+                .steer(path, &self.bandwidth, self.tuning.floor, self.host.size()),
         };
         self.pace = match &mut self.drain {
             Some(drain) => drain.pace(path, self.bandwidth.measured(), &self.queue),
@@ -375,24 +377,6 @@ impl Auto {
         };
         self.window
             .settle_at(window.min(self.window.size() + acked));
-    }
-
-    /// The pace and the window. A floor keeps a rival from pushing the flow out before it is noticed.
-    fn for_short_queue(&self, path: &Path) -> (Rate, f64) {
-        let (rate, target) = (
-            self.bandwidth.sending(),
-            self.queue.target(path, self.bandwidth.measured()),
-        );
-        let rtt = seconds(path.estimate.base_rtt + path.estimate.bunching) + target;
-        let floor = self
-            .host
-            .size()
-            .min(self.tuning.floor * path.segments(self.bandwidth.best(), rtt));
-        let pace = self.queue.pace(path, rate, target);
-        (
-            pace.max(path.rate(floor, path.smoothed_rtt)),
-            self.queue.window(path, rate, target).max(floor),
-        )
     }
 
     /// The most that a host is taken to have had in flight.

@@ -3,6 +3,7 @@
 use smoltcp::time::Duration;
 
 use super::NEGLIGIBLE;
+use super::bandwidth::Bandwidth;
 use super::drain::Finding;
 use crate::path::{Path, Reading, TICK};
 use crate::units::{Rate, seconds};
@@ -16,6 +17,10 @@ const LEAST_QUEUE: f64 = 3.0;
 /// queue, in mean swings times the RTT. A swing is measured over a round trip, we take two round
 /// trips to follow, and the larger swings are twice the mean.
 const SWING_COVER: f64 = 4.0;
+/// Below this rate the cover grows as the target does, since a slow link's readings are too few to
+/// follow it quickly. It stops growing at a tenth of the rate.
+const SLOW_LINK: Rate = Rate::from_mbit(5);
+const MOST_SLOWNESS: f64 = 10.0;
 /// The link counts as full from this part of the way between the jitter and the target.
 const FULL_FROM: f64 = 0.25;
 /// A queue of this many targets is not the one that we aim for.
@@ -144,7 +149,8 @@ impl Queue {
     pub fn target(&self, path: &Path, rate: Rate) -> f64 {
         let estimate = &path.estimate;
         let cover = SWING_COVER * estimate.swing.get() * seconds(estimate.base_rtt);
-        self.tolerance(path, rate) + cover
+        let slowness = (SLOW_LINK.mbit() / rate.mbit()).clamp(1.0, MOST_SLOWNESS);
+        self.tolerance(path, rate) + cover * slowness.sqrt()
     }
 
     /// The queue that a packet sent now will meet, if the link has run at `rate` since `reading`.
@@ -153,6 +159,18 @@ impl Queue {
         let sent = path.flight.sent.saturating_sub(reading.position) as f64;
         let work = sent / rate.bytes_per_second().max(1.0);
         self.met_by(reading) + work - seconds(path.now - reading.sent_at)
+    }
+
+    /// The pace and the window of a flow that is alone. It holds the share `floor` of its best rate,
+    /// if a `host` would have as large a window, so that no rival pushes it out unnoticed.
+    pub fn steer(&self, path: &Path, bandwidth: &Bandwidth, floor: f64, host: f64) -> (Rate, f64) {
+        let (rate, target) = (bandwidth.sending(), self.target(path, bandwidth.measured()));
+        let rtt = seconds(path.estimate.base_rtt + path.estimate.bunching) + target;
+        let least = host.min(floor * path.segments(bandwidth.best(), rtt));
+        let pace = self
+            .pace(path, rate, target)
+            .max(path.rate(least, path.smoothed_rtt));
+        (pace, self.window(path, rate, target).max(least))
     }
 
     /// Closes the gap to `target` within a round trip, or within the longest silence between ACKs.

@@ -74,6 +74,7 @@ fn the_target_grows_with_jitter_and_swing_and_falls_with_the_rate() {
     path.estimate.jitter = Duration::from_millis(5);
     path.estimate.swing = Fraction::new(0.1);
     assert_near(target(&path, 100), 2.0 + 5.0 + 40.0);
+    assert_near(target(&path, 1), 24.0 + 5.0 + 40.0 * 5f64.sqrt());
 }
 
 #[test]

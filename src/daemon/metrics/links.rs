@@ -28,7 +28,7 @@ const GAUGES: [(&str, &str, Value); 4] = [
     ),
     (
         "longhaul_link_circuit_breaker_tripped",
-        "1 while fixed sends less than its max_rate, because far less than that arrived.",
+        "1 while fixed has given way to congestion control, because far less than its max_rate arrived.",
         |link| link.is_tripped.into(),
     ),
 ];

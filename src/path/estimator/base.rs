@@ -57,10 +57,12 @@ impl BaseDelay {
         }
         let rtt = micros(rtt);
         let dated = tsval.and_then(|tsval| self.forward_delay(now, rtt, tsval));
+        // Under a borrowed clock an equal RTT leaves the anchor, against which a wrong pace then shows.
+        let anchored = self.borrowed.and(self.least().anchor);
         self.periods[0] = self.periods[0].min(Least {
             rtt: Some(rtt),
             forward: dated.map(|(_, forward)| forward),
-            anchor: dated,
+            anchor: dated.filter(|new| anchored.is_none_or(|old| new.0 != old.0)),
         });
 
         let least = self.least();
@@ -154,8 +156,7 @@ impl Least {
         Self {
             rtt: lesser(self.rtt, newer.rtt, |&rtt| rtt),
             forward: lesser(self.forward, newer.forward, |&delay| delay),
-            // Of equals the older, against which a clock of the wrong pace shows.
-            anchor: lesser(newer.anchor, self.anchor, |&(rtt, _)| rtt),
+            anchor: lesser(self.anchor, newer.anchor, |&(rtt, _)| rtt),
         }
     }
 }

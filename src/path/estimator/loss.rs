@@ -120,6 +120,11 @@ impl Losses {
         self.first_hole = None;
     }
 
+    pub fn on_spurious(&mut self) {
+        self.stage = Stage::Watching;
+        self.restart();
+    }
+
     pub fn is_testing(&self) -> bool {
         matches!(self.stage, Stage::Testing { .. })
     }

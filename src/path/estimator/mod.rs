@@ -194,6 +194,12 @@ impl Estimator {
         self.losses.on_lost(bytes, starts_hole);
     }
 
+    /// The latest losses have proved to be none.
+    pub fn on_spurious(&mut self) {
+        self.losses.on_spurious();
+        self.estimate.is_testing_loss = false;
+    }
+
     /// All has been acknowledged. Returns whether what has been learned is worth keeping.
     pub fn rest(&mut self) -> bool {
         self.step = StepDetector::default();
@@ -204,7 +210,8 @@ impl Estimator {
             app_limited: true,
             ..self.estimate
         };
-        self.readings.rest()
+        // A flow that sends in bursts may never fill the buffer again.
+        self.readings.rest() || self.estimate.longest_queue > self.estimate.jitter + TICK
     }
 
     /// The packet after a loss has met about the queue that dropped it. Its ACK may have been held up.
@@ -241,9 +248,15 @@ impl Estimator {
         let jitter = self.readings.jitter();
         let step = self
             .step
-            .on_reading(self.readings.all(), jitter, self.losses.random());
+            .on_reading(self.readings.all(), jitter, self.losses.random())
+            // A buffer that overflows holds a level queue too.
+            .filter(|_| !self.losses.is_testing());
         if let Some(step) = step {
-            self.base.raise(seen.now, step, reading.rtt);
+            // The way back may have grown as much. The rest of the RTT is its queue.
+            let rtt = reading
+                .rtt
+                .min(self.base.rtt() + (step + jitter + TICK) * 2);
+            self.base.raise(seen.now, step, rtt);
             self.readings.lower_queues(step);
         }
         let conditions = Conditions {

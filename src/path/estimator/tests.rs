@@ -200,6 +200,30 @@ fn a_borrowed_clock_that_lags_at_first_makes_no_queue() {
 }
 
 #[test]
+fn losses_that_prove_spurious_are_no_overload() {
+    for is_undone in [false, true] {
+        let mut wire = Wire::new(milliseconds);
+        wire.send(0.5, 1.0, smooth);
+        (0..20).for_each(|_| wire.estimator.on_lost(MSS.into(), true));
+        if is_undone {
+            wire.estimator.on_spurious();
+        }
+        wire.send(0.5, 0.05, smooth);
+        assert_eq!(wire.verdicts.is_empty(), is_undone);
+    }
+}
+
+#[test]
+fn a_longer_route_does_not_take_in_the_queue_on_the_way_back() {
+    let mut wire = Wire::new(milliseconds);
+    wire.send(0.9, 1.0, smooth);
+    wire.send(0.9, 0.3, delayed(0.01, 0.08));
+    let estimate = wire.send(0.45, 0.2, delayed(0.01, 0.08));
+    assert_eq!(wire.steps, 1);
+    assert_ms(estimate.base_rtt, 70.0..=90.0);
+}
+
+#[test]
 fn a_drifting_clock_makes_no_queue() {
     let mut wire = Wire::new(|time| milliseconds(time * 1.000_15));
     assert_ms(wire.send(0.1, 55.0, smooth).queue, 0.0..=0.1);

@@ -59,7 +59,11 @@ enum Phase {
         cause: Cause,
     },
     /// Packets that were sent up to `until` are unvalidated.
-    Validating { pipe: f64, until: Instant },
+    Validating {
+        pipe: f64,
+        until: Instant,
+        cause: Cause,
+    },
     SafeRetreat {
         pipe: f64,
         until: Instant,
@@ -133,6 +137,17 @@ impl Resume {
     }
 
     pub fn on_loss(&mut self, path: &Path, window: f64) -> Option<Restart> {
+        // After a pause the window is the controller's own, and so is the answer to a lone loss.
+        let (Phase::Unvalidated {
+            cause: Cause::Jump, ..
+        }
+        | Phase::Validating {
+            cause: Cause::Jump, ..
+        }
+        | Phase::Reconnaissance { .. }) = self.phase.as_deref()?
+        else {
+            return None;
+        };
         if path.sack && !path.estimate.is_buffer_full {
             return None;
         }
@@ -176,7 +191,11 @@ impl Resume {
             }
             // Section 3.3.
             Phase::Unvalidated { pipe, since, cause } if ack.sent.at >= since => {
-                let validating = Some(Phase::Validating { pipe, until: now });
+                let validating = Some(Phase::Validating {
+                    pipe,
+                    until: now,
+                    cause,
+                });
                 match cause {
                     Cause::Pause(least, most)
                         if ack.rtt.is_some_and(|rtt| rtt < least || rtt > most) =>

@@ -6,8 +6,7 @@
 
 use smoltcp::time::{Duration, Instant};
 
-use super::delays::Delay;
-use super::macroflow::Macroflow;
+use super::delays::{Delay, Gauge};
 use crate::path::{BaseDelay, Observation};
 
 /// A least RTT that falls by more than this held a queue. Less is the hosts' own noise.
@@ -30,7 +29,7 @@ impl Baseline {
         sent_at: Instant,
         rtt: Duration,
         least_rtt: Option<Duration>,
-        link: Option<&Macroflow>,
+        link: Option<Gauge<'_>>,
     ) -> Self {
         let excess = least_rtt.map_or(Duration::ZERO, |least| rtt.max(least) - least);
         let (proved, guessed) =
@@ -45,7 +44,7 @@ impl Baseline {
     }
 
     /// The route of all flows has become longer since it was made.
-    pub fn is_outdated(&self, link: Option<&Macroflow>) -> bool {
+    pub fn is_outdated(&self, link: Option<Gauge<'_>>) -> bool {
         link.is_some_and(|link| link.delays.route != self.route)
     }
 

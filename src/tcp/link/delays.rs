@@ -2,9 +2,12 @@
 
 use smoltcp::time::{Duration, Instant};
 
-use crate::path::INTERVALS_PER_RTT;
-use crate::units::{duration, seconds};
+use super::send_log::SendLog;
+use crate::path::{Estimate, FRAME, INTERVALS_PER_RTT};
+use crate::units::{Rate, duration, seconds};
 
+/// Even on an empty link a pair of full frames takes this many frames' time longer than a SYN.
+const SERIALISED_FRAMES: u64 = 2;
 /// The weights of a longer and of a shorter sample in the queue on the way back. It leans to the
 /// shorter ones, since bunched ACKs only ever add to it.
 const RETURN_WEIGHTS: (f64, f64) = (1.0 / 16.0, 0.25);
@@ -30,7 +33,7 @@ pub struct Delays {
     /// Counts the times that the route has become longer for all flows.
     pub route: u32,
     /// When the latest packet of a calibrated flow was sent, and its queue.
-    pub calibrated: Option<(Instant, Duration)>,
+    calibrated: Option<(Instant, Duration)>,
     /// When the latest packet that has given a delay was sent.
     newest: Option<Instant>,
     /// The queue on the way back, in seconds.
@@ -65,5 +68,54 @@ impl Delays {
         }
         self.newest = Some(sent_at);
         true
+    }
+}
+
+/// What a flow may ask about the link's queue, to judge its own delays.
+#[derive(Debug, Clone, Copy)]
+pub struct Gauge<'a> {
+    pub delays: &'a Delays,
+    pub log: &'a SendLog,
+    pub estimate: &'a Estimate,
+    pub rate: Rate,
+    pub base_rtt: Duration,
+    /// When sending last began on an empty link.
+    pub woke_at: Instant,
+}
+
+impl Gauge<'_> {
+    /// The queue that a flow's first full packet has met: as the `excess` of its RTT over the
+    /// handshake's shows it, and as the other flows see it.
+    pub fn first_queue(&self, sent_at: Instant, excess: Duration) -> (Duration, Duration) {
+        if sent_at <= self.woke_at {
+            return Default::default();
+        }
+        let own_time = self.time_for(SERIALISED_FRAMES * u64::from(FRAME));
+        (excess.max(own_time) - own_time, self.estimate.queue)
+    }
+
+    /// The most queue that a packet can have met, by the latest of a calibrated flow and by what was sent since.
+    pub fn queue_bound(&self, sent_at: Instant) -> Option<Duration> {
+        let (at, queue) = self
+            .delays
+            .calibrated
+            .filter(|&(at, _)| at <= sent_at && sent_at < at + self.base_rtt)?;
+        let filled = queue + self.time_for(self.log.sent_by(sent_at) - self.log.sent_by(at));
+        let drained = (sent_at - at) + self.time_for(SERIALISED_FRAMES * u64::from(FRAME));
+        Some(filled.max(drained) - drained)
+    }
+
+    fn time_for(&self, bytes: u64) -> Duration {
+        duration(bytes as f64 / self.rate.bytes_per_second().max(1.0))
+    }
+
+    /// How much later a packet left its `queue` than one that was sent after it, and how much of that
+    /// may be noise.
+    pub fn lag(&self, sent_at: Instant, queue: Duration) -> (Duration, Duration) {
+        let most = self.log.longest_wait(sent_at).unwrap_or(queue);
+        (
+            queue.max(most) - most,
+            (self.estimate.jitter + self.estimate.bunching) * 2,
+        )
     }
 }

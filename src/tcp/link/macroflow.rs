@@ -1,14 +1,12 @@
 //! All of a link's flows as one flow under one controller (RFC 3124's macroflow).
 //!
 //! Their ACKs feed one estimator. The macroflow's RTT is the mean of its flows', weighted by their
-//! bytes. An ACK of a nearer flow is held back by the difference, so that all come in the order of
-//! sending, as those of one connection would.
-
-use std::collections::BTreeMap;
+//! bytes.
 
 use smoltcp::time::{Duration, Instant};
 
-use super::delays::{Delay, Delays};
+use super::delays::{Delays, Gauge};
+use super::holdback::{Holdback, SAME_RTT_DIVISOR, Sample};
 use super::lull::Lull;
 use super::reductions::Reductions;
 use super::send_log::{Entry, SendLog};
@@ -21,12 +19,6 @@ use crate::path::{
 };
 use crate::units::{Rate, duration, seconds};
 
-/// A flow whose RTT is within this part of the mean is not held back.
-const SAME_RTT_DIVISOR: u32 = 8;
-/// Even on an empty link a pair of full frames takes this many frames' time longer than a SYN.
-const SERIALISED_FRAMES: u64 = 2;
-/// The most ACKs that are held back. It is a second's worth at 1 Gbit/s.
-const MOST_HELD: usize = 50_000;
 /// The weight of a sample in the smoothed RTT (RFC 6298).
 const RTT_WEIGHT: f64 = 0.125;
 /// The flows' mean RTT is taken over the bytes of two round trips, and at least this many.
@@ -36,23 +28,9 @@ const PEAK_GAIN: f64 = 1.1;
 /// Bytes that nothing has acknowledged for this many round trips and this long are written off.
 const WRITE_OFF: (u32, Duration) = (4, Duration::from_secs(1));
 
-/// What one ACK of one flow says of the link.
-#[derive(Debug, Clone, Copy)]
-pub struct Sample {
-    /// With their headers, as is `mss`.
-    pub bytes: u64,
-    pub mss: u32,
-    pub sent_at: Instant,
-    pub oldest_sent_at: Instant,
-    /// The flow's RTT with empty queues.
-    pub base_rtt: Duration,
-    pub delay: Option<Delay>,
-    pub is_marked: bool,
-}
-
 #[derive(Debug)]
 pub struct Macroflow {
-    pub delays: Delays,
+    delays: Delays,
     pub witness: Witness,
     algorithm: Algorithm,
     controller: Box<dyn Controller>,
@@ -67,9 +45,7 @@ pub struct Macroflow {
     base_rtt: f64,
     scaled_rtt: f64,
     smoothed_rtt: Duration,
-    /// By the time at which they are due, and a serial number.
-    held: BTreeMap<(Instant, u64), (Sample, Entry)>,
-    serial: u64,
+    holdback: Holdback,
     /// Places in the link's stream: the newest that has been acknowledged, and the end of what was
     /// sent while the window was in use.
     acked: u64,
@@ -97,8 +73,7 @@ impl Macroflow {
             base_rtt: seconds(rtt),
             scaled_rtt: seconds(rtt),
             smoothed_rtt: rtt,
-            held: BTreeMap::new(),
-            serial: 0,
+            holdback: Holdback::default(),
             acked: 0,
             window_limited_until: 0,
             holes: 0,
@@ -132,39 +107,15 @@ impl Macroflow {
         self.rate
     }
 
-    /// The queue that a flow's first full packet has met: as the `excess` of its RTT over the
-    /// handshake's shows it, and as the other flows see it.
-    pub fn first_queue(&self, sent_at: Instant, excess: Duration) -> (Duration, Duration) {
-        if sent_at <= self.woke_at {
-            return Default::default();
+    pub fn gauge(&self) -> Gauge<'_> {
+        Gauge {
+            delays: &self.delays,
+            log: &self.log,
+            estimate: self.estimate(),
+            rate: self.rate,
+            base_rtt: self.base_rtt(),
+            woke_at: self.woke_at,
         }
-        let own_time = self.time_for(SERIALISED_FRAMES * u64::from(FRAME));
-        (excess.max(own_time) - own_time, self.estimate().queue)
-    }
-
-    /// The most queue that a packet can have met, by the latest of a calibrated flow and by what was sent since.
-    pub fn queue_bound(&self, sent_at: Instant) -> Option<Duration> {
-        let (at, queue) = self
-            .delays
-            .calibrated
-            .filter(|&(at, _)| at <= sent_at && sent_at < at + self.base_rtt())?;
-        let filled = queue + self.time_for(self.log.sent_by(sent_at) - self.log.sent_by(at));
-        let drained = (sent_at - at) + self.time_for(SERIALISED_FRAMES * u64::from(FRAME));
-        Some(filled.max(drained) - drained)
-    }
-
-    fn time_for(&self, bytes: u64) -> Duration {
-        duration(bytes as f64 / self.rate().bytes_per_second().max(1.0))
-    }
-
-    /// How much later a packet left its `queue` than one that was sent after it, and how much of that
-    /// may be noise.
-    pub fn lag(&self, sent_at: Instant, queue: Duration) -> (Duration, Duration) {
-        let most = self.log.longest_wait(sent_at).unwrap_or(queue);
-        (
-            queue.max(most) - most,
-            (self.estimate().jitter + self.estimate().bunching) * 2,
-        )
     }
 
     pub fn pace(&self, now: Instant) -> Pace {
@@ -227,8 +178,7 @@ impl Macroflow {
         if is_window_full {
             self.log.end_train();
         }
-        while let Some(first) = self.held.first_entry().filter(|first| first.key().0 <= now) {
-            let ((due, _), (sample, entry)) = first.remove_entry();
+        while let Some((due, sample, entry)) = self.holdback.release(now) {
             self.take_in(now, due, &sample, &entry);
         }
     }
@@ -264,15 +214,8 @@ impl Macroflow {
         let (Some(entry), base_rtt) = (self.log.find(sample.sent_at), self.base_rtt()) else {
             return;
         };
-        let nearer_by = base_rtt.max(sample.base_rtt) - sample.base_rtt;
-        if nearer_by <= base_rtt / SAME_RTT_DIVISOR || self.held.len() >= MOST_HELD {
+        if !self.holdback.offer(now, sample, entry, base_rtt) {
             self.take_in(now, now, &sample, &entry);
-        } else {
-            self.serial += 1;
-            self.held.insert(
-                (now + nearer_by, self.serial),
-                (Sample { base_rtt, ..sample }, entry),
-            );
         }
         // The rate is in doubt until the start is over.
         if !self.controller.window().in_slow_start() {

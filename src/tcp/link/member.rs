@@ -6,7 +6,7 @@ use smoltcp::time::{Duration, Instant};
 
 use super::baseline::Baseline;
 use super::delays::Delay;
-use super::macroflow::Sample;
+use super::holdback::Sample;
 use super::narrow_path::NarrowPath;
 use super::witness::FlowNumber;
 use super::{Governor, SharedLink, State, on_the_wire};
@@ -156,6 +156,7 @@ impl Member {
             let (lag, noise) = link
                 .macroflow
                 .as_ref()?
+                .gauge()
                 .lag(sent_at, delay.queue - delay.hidden);
             self.narrow_path
                 .on_delay(path.now, seen.bytes, lag, path.min_rtt, noise)
@@ -217,7 +218,7 @@ impl Member {
     }
 
     /// Hands back the flow's own controller, to find the flow's rate from what it has in flight.
-    pub fn leave(mut self: Box<Self>, path: &Path) -> Option<Box<dyn Controller>> {
+    pub fn leave(mut self, path: &Path) -> Option<Box<dyn Controller>> {
         let flight = f64::from(path.flight.in_flight) / f64::from(path.mss);
         self.release(path, Restart::Jump(flight.max(Window::INITIAL)))
     }
@@ -231,7 +232,7 @@ impl Member {
     fn measure(&mut self, path: &Path, seen: &Observation, state: &State) -> Option<Delay> {
         // A small packet crosses a slow link sooner than a full one can.
         let rtt = seen.rtt.filter(|_| seen.bytes >= u64::from(seen.mss))?;
-        let link = state.macroflow.as_deref();
+        let link = state.macroflow.as_ref().map(|it| it.gauge());
         let bound = link.and_then(|link| link.queue_bound(seen.newest.at));
         let queue = link.map_or(Duration::ZERO, |link| link.delays.return_queue());
         // A route that has become longer is longer than at the handshake too.

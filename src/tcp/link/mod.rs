@@ -12,6 +12,7 @@
 mod baseline;
 mod circuit_breaker;
 mod delays;
+mod holdback;
 mod lull;
 mod macroflow;
 mod member;
@@ -29,7 +30,8 @@ use crate::congestion::Algorithm;
 use crate::path::{HEADERS, Pace, Scheduler};
 use crate::units::Rate;
 use circuit_breaker::CircuitBreaker;
-use macroflow::{Macroflow, Sample};
+use holdback::Sample;
+use macroflow::Macroflow;
 use narrow_path::Fates;
 
 pub use member::Member;

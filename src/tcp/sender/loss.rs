@@ -103,6 +103,7 @@ impl Sender {
             return;
         };
         self.controller = controller;
+        self.estimator.iter_mut().for_each(|it| it.on_spurious());
         self.board.unmark_lost();
         if had_timed_out {
             self.rack.forget_newest();
