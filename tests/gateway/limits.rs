@@ -16,7 +16,7 @@ use smoltcp::time::Duration;
 use smoltcp::wire::{Ipv4Packet, TcpPacket, TcpSeqNumber};
 use socket2::{Domain, Protocol, Socket, Type};
 
-use crate::support::{SHORT_PATH, Site, cabled, emulated, exchange};
+use crate::support::{SHORT_PATH, Site, cabled, emulated, exchange, run};
 
 const SOME: Size = Size::from_mib(4);
 
@@ -52,30 +52,45 @@ fn a_thousand_senders_into_a_slow_link_stay_within_the_memory() -> Result<()> {
 fn stalled_flows_do_not_starve_a_live_one() -> Result<()> {
     let limit = Size::from_mib(4);
     let site = with_memory(cabled(Role::Router)?, limit)?;
-    let mut stalled = Vec::new();
-    let mut stall_until = |held: u64| {
-        wait_until("stalled flows have filled the buffers", || {
-            stalled.push(open_unblocking(&site)?);
-            stalled.iter().try_for_each(push)?;
-            Ok(site.metric("longhaul_buffer_bytes", &[])? >= held)
-        })
-    };
+    let held = || site.metric("longhaul_buffer_bytes", &[]);
     let live = site.connect(Family::V4)?;
 
     // Only the reserve is left, which is enough to accelerate in.
-    stall_until(limit.bytes() / 4 * 3)?;
+    let mut stalled = Vec::new();
+    wait_until("paused readers have filled the buffers", || {
+        stalled.push(open_unblocking(&site)?);
+        stalled.iter().try_for_each(push)?;
+        Ok(held()? >= limit.bytes() / 4 * 3)
+    })?;
     exchange(&live, SOME)?;
     site.expect_ended("closed", 1)?;
     assert_eq!(ended(&site, "memory")?, 0);
 
+    // Paused readers cannot take the reserve. Hosts that offer a window and then vanish can.
+    let mut flows = Vec::new();
+    for _ in 0..200 {
+        let ends = open_unblocking(&site)?;
+        let (from, to) = (ends.opener.local_addr()?, ends.opener.peer_addr()?);
+        flows.push(format!("{} . {}", from.port(), to.port()));
+        stalled.push(ends);
+    }
+    let rules = format!(
+        "table ip vanished {{ chain input {{ type filter hook input priority 0;
+            tcp sport . tcp dport {{ {} }} drop; }}; }}",
+        flows.join(", ")
+    );
+    run(&site.server.namespace, "nft -f -", &rules)?;
+    wait_until("unanswered flows have filled the reserve", || {
+        stalled.iter().try_for_each(push)?;
+        Ok(held()? >= limit.bytes() / 12 * 11 - (16 << 10))
+    })?;
+
     // With nothing left, a connection may have to do without the gateway.
-    stall_until(limit.bytes() / 12 * 11 - (16 << 10))?;
     exchange(&site.connect(Family::V4)?, SOME)?;
 
+    run(&site.server.namespace, "nft delete table ip vanished", "")?;
     drop(stalled);
-    wait_until("the memory is free again", || {
-        Ok(site.metric("longhaul_buffer_bytes", &[])? == 0)
-    })
+    wait_until("the memory is free again", || Ok(held()? == 0))
 }
 
 #[test]
