@@ -184,7 +184,14 @@ fn connect(
     sequence::choose_isn(&socket, isn)?;
     socket.set_send_buffer_size(SEND_BUFFER)?;
     socket.set_write_timeout(Some(patience))?;
-    socket.bind(&address.into())?;
+    // A child that another thread has forked keeps a closed socket bound until it execs.
+    let began = Instant::now();
+    while let Err(error) = socket.bind(&address.into()) {
+        if error.kind() != ErrorKind::AddrInUse || began.elapsed() >= patience {
+            return Err(error.into());
+        }
+        thread::sleep(Duration::from_millis(2));
+    }
     socket.connect_timeout(&listener.local_addr()?.into(), patience)?;
     SockRef::from(listener).set_read_timeout(Some(patience))?;
     let (acceptor, _) = listener.accept()?;
