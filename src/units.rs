@@ -4,7 +4,7 @@ use std::fmt;
 use std::ops::Mul;
 use std::str::FromStr;
 
-use smoltcp::time::Duration;
+use smoltcp::time::{Duration, Instant};
 use unit_prefix::NumberPrefix;
 
 /// Text that is not a quantity of the expected kind.
@@ -181,6 +181,16 @@ pub fn parse_duration(text: &str) -> Result<Duration, UnitError> {
             expected: "a time, such as 40ms or 1.5s",
         })
 }
+
+/// Subtraction of times that stops at zero. Below it, smoltcp's own panics or drops the sign.
+pub(crate) trait SaturatingSub: Copy + Ord + std::ops::Sub<Output = Duration> {
+    fn saturating_sub(self, other: Self) -> Duration {
+        self.max(other) - other
+    }
+}
+
+impl SaturatingSub for Duration {}
+impl SaturatingSub for Instant {}
 
 /// A span of time in seconds, for arithmetic.
 pub fn seconds(span: Duration) -> f64 {

@@ -7,7 +7,7 @@ use smoltcp::time::Instant;
 
 use super::queue::Level;
 use crate::path::{Path, Reading};
-use crate::units::{Rate, seconds};
+use crate::units::{Rate, SaturatingSub, seconds};
 
 /// The share that a probe adds after one round trip, and at the most. It doubles in each round
 /// trip, so a steady link sees small probes and a tenfold rise takes about a dozen round trips.
@@ -56,7 +56,7 @@ impl Bandwidth {
         if estimate.app_limited {
             return self.raise(estimate.rate);
         }
-        let passed = seconds(reading.sent_at.max(since) - since);
+        let passed = seconds(reading.sent_at.saturating_sub(since));
         let rounds = (passed / seconds(reading.rtt).max(1e-6)).min(1.0);
 
         let probe = self.probe;

@@ -13,7 +13,7 @@ use smoltcp::time::{Duration, Instant};
 use super::link::{Counters, Link, Settings};
 use super::path::Path;
 use crate::port::tap::{Tap, poll};
-use crate::units::Rate;
+use crate::units::{Rate, SaturatingSub};
 use packet::WirePacket;
 
 /// A packet that is delivered this long after its time counts as late.
@@ -177,7 +177,7 @@ impl Direction {
     /// A delivery that is near waits for the next tick, and so does whatever is sent meanwhile.
     fn rest(&self, tick: Instant, next_arrival: Option<Instant>) -> io::Result<()> {
         let now = self.now();
-        let until = |time: Instant| NAP.min(time.max(now) - now).into();
+        let until = |time: Instant| NAP.min(time.saturating_sub(now)).into();
         match next_arrival.unwrap_or(now + NAP) {
             near if near <= tick + TICK => poll::readable([], until(near.max(tick))).map(drop),
             far => poll::readable([self.from.as_fd()], until(far)).map(drop),

@@ -7,7 +7,7 @@ use smoltcp::time::Duration;
 use crate::congestion::Algorithm;
 use crate::lab::path::{FULL_FRAME, Path};
 use crate::lab::transfers::Arrivals;
-use crate::units::{Rate, Size};
+use crate::units::{Rate, SaturatingSub, Size};
 
 /// Ethernet, IPv4, and TCP with timestamps.
 pub(super) const HEADERS: u32 = crate::path::HEADERS as u32;
@@ -140,7 +140,7 @@ impl Scenario {
         let longest = rtts.max().unwrap_or_default();
         let bytes = |link: &Bottleneck| {
             let held = |path: &Path| {
-                let wire = longest.max(path.rtt) - path.rtt + path.longest_rtt();
+                let wire = longest.saturating_sub(path.rtt) + path.longest_rtt();
                 let buffer = path.outbound().buffer.max(path.inbound().buffer);
                 link.top_rate()
                     .bytes_in(wire)

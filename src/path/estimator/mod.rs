@@ -17,7 +17,7 @@ mod tests;
 use smoltcp::time::{Duration, Instant};
 
 use super::Flight;
-use crate::units::{Fraction, Rate, seconds};
+use crate::units::{Fraction, Rate, SaturatingSub, seconds};
 use loss::Losses;
 use rate::{Conditions, RateMeter};
 use readings::Readings;
@@ -132,7 +132,7 @@ impl Estimate {
 
     /// The queue that jitter cannot explain.
     pub fn certain_queue(&self) -> Duration {
-        self.queue.max(self.jitter) - self.jitter
+        self.queue.saturating_sub(self.jitter)
     }
 }
 
@@ -219,7 +219,7 @@ impl Estimator {
         let estimate = &mut self.estimate;
         self.longest_rtt = self.longest_rtt.max(estimate.base_rtt + estimate.queue);
         estimate.longest_queue = self.longest_rtt - estimate.base_rtt;
-        let met = (queue.max(estimate.bunching) - estimate.bunching).max(estimate.queue);
+        let met = queue.saturating_sub(estimate.bunching).max(estimate.queue);
         estimate.is_buffer_full = met > estimate.jitter * 2 + TICK
             && seconds(met) >= FULL_FROM * seconds(estimate.longest_queue);
     }

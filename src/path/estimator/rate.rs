@@ -3,7 +3,7 @@
 use smoltcp::time::{Duration, Instant};
 
 use super::{Reading, TICK};
-use crate::units::{Fraction, Rate, seconds};
+use crate::units::{Fraction, Rate, SaturatingSub, seconds};
 
 /// A rate is measured over half a round trip, and over this many intervals at the least.
 const LEAST_INTERVALS: usize = 3;
@@ -130,7 +130,7 @@ impl<'a> Stretch<'a> {
         let [from, to] =
             [old, new].map(|each| each.sent_at + each.queue.max(self.conditions.jitter));
         // When a route gets shorter, packets seem to leave together.
-        (to.max(from) - from).max((new.sent_at - old.sent_at) / 4)
+        to.saturating_sub(from).max((new.sent_at - old.sent_at) / 4)
     }
 
     /// How fast the queue grew, in seconds a second.

@@ -3,7 +3,7 @@
 use smoltcp::time::{Duration, Instant};
 
 use super::Observation;
-use crate::units::{duration, seconds};
+use crate::units::{SaturatingSub, duration, seconds};
 
 /// An interval lasts this part of a round trip, or as long as ACKs bunch if that is longer.
 pub const INTERVALS_PER_RTT: u32 = 8;
@@ -136,7 +136,7 @@ impl Readings {
     /// The base delay has risen by `step`.
     pub fn lower_queues(&mut self, step: Duration) {
         for reading in &mut self.history {
-            reading.queue = reading.queue.max(step) - step;
+            reading.queue = reading.queue.saturating_sub(step);
         }
     }
 

@@ -7,7 +7,7 @@ use smoltcp::time::Duration;
 
 use super::Reading;
 use super::peer_clock::TICK;
-use crate::units::{Fraction, seconds};
+use crate::units::{Fraction, SaturatingSub, seconds};
 
 /// The delay is level if it moved by less than this part of what a queue of our own would have.
 const INSENSITIVITY: f64 = 4.0;
@@ -36,7 +36,7 @@ impl StepDetector {
             return None;
         }
         let before = readings.get(JUMP_INTERVALS)?.queue;
-        self.jump = self.jump.max(queue.max(before) - before);
+        self.jump = self.jump.max(queue.saturating_sub(before));
 
         let (mut least, mut most) = (queue, queue);
         let plateau = readings.iter().take_while(|reading| {
@@ -67,7 +67,7 @@ fn unevenness(readings: &[Reading], random_loss: Fraction) -> f64 {
         return 0.0;
     };
     let sent = |reading: &Reading| reading.position.saturating_sub(old.position) as f64;
-    let taken = |reading: &Reading| seconds(reading.sent_at.max(old.sent_at) - old.sent_at);
+    let taken = |reading: &Reading| seconds(reading.sent_at.saturating_sub(old.sent_at));
     let byte_time = taken(new) / sent(new).max(1.0);
     let ahead = || {
         readings

@@ -8,6 +8,7 @@ use smoltcp::time::{Duration, Instant};
 
 use super::delays::{Delay, Gauge};
 use crate::path::{BaseDelay, Observation};
+use crate::units::SaturatingSub;
 
 /// A least RTT that falls by more than this held a queue. Less is the hosts' own noise.
 const NOTABLE_FALL: Duration = Duration::from_millis(2);
@@ -31,7 +32,7 @@ impl Baseline {
         least_rtt: Option<Duration>,
         link: Option<Gauge<'_>>,
     ) -> Self {
-        let excess = least_rtt.map_or(Duration::ZERO, |least| rtt.max(least) - least);
+        let excess = least_rtt.map_or(Duration::ZERO, |least| rtt.saturating_sub(least));
         let (proved, guessed) =
             link.map_or_else(Default::default, |link| link.first_queue(sent_at, excess));
         Self {
@@ -63,19 +64,19 @@ impl Baseline {
         let excess = rtt - self.delay.rtt();
         if !had_clock && self.delay.has_forward_delay() {
             // The peer's clock takes some samples to read, so its first delay hides a queue as well.
-            own = excess.max(return_queue) - return_queue;
+            own = excess.saturating_sub(return_queue);
             self.delay.discount_forward(own);
         }
         if let Some(bound) = bound {
             self.first_queue = self
                 .first_queue
-                .min(bound.max(own) - own + self.fallen())
+                .min(bound.saturating_sub(own) + self.fallen())
                 .max(self.proved);
         }
         Delay {
             queue: own + self.hidden(),
-            excess: rtt.max(least_rtt) - least_rtt,
-            return_queue: had_clock.then(|| excess.max(own) - own),
+            excess: rtt.saturating_sub(least_rtt),
+            return_queue: had_clock.then(|| excess.saturating_sub(own)),
             hidden: self.hidden(),
             is_revised: before == Duration::ZERO || rtt + NOTABLE_FALL < before,
             route: self.route,
@@ -89,7 +90,7 @@ impl Baseline {
     }
 
     fn hidden(&self) -> Duration {
-        self.first_queue.max(self.fallen()) - self.fallen()
+        self.first_queue.saturating_sub(self.fallen())
     }
 
     fn fallen(&self) -> Duration {

@@ -4,7 +4,7 @@ use smoltcp::time::{Duration, Instant};
 
 use super::send_log::SendLog;
 use crate::path::{Estimate, FRAME, INTERVALS_PER_RTT};
-use crate::units::{Rate, duration, seconds};
+use crate::units::{Rate, SaturatingSub, duration, seconds};
 
 /// Even on an empty link a pair of full frames takes this many frames' time longer than a SYN.
 const SERIALISED_FRAMES: u64 = 2;
@@ -91,7 +91,7 @@ impl Gauge<'_> {
             return Default::default();
         }
         let own_time = self.time_for(SERIALISED_FRAMES * u64::from(FRAME));
-        (excess.max(own_time) - own_time, self.estimate.queue)
+        (excess.saturating_sub(own_time), self.estimate.queue)
     }
 
     /// The most queue that a packet can have met, by the latest of a calibrated flow and by what was sent since.
@@ -102,7 +102,7 @@ impl Gauge<'_> {
             .filter(|&(at, _)| at <= sent_at && sent_at < at + self.base_rtt)?;
         let filled = queue + self.time_for(self.log.sent_by(sent_at) - self.log.sent_by(at));
         let drained = (sent_at - at) + self.time_for(SERIALISED_FRAMES * u64::from(FRAME));
-        Some(filled.max(drained) - drained)
+        Some(filled.saturating_sub(drained))
     }
 
     fn time_for(&self, bytes: u64) -> Duration {
@@ -114,7 +114,7 @@ impl Gauge<'_> {
     pub fn lag(&self, sent_at: Instant, queue: Duration) -> (Duration, Duration) {
         let most = self.log.longest_wait(sent_at).unwrap_or(queue);
         (
-            queue.max(most) - most,
+            queue.saturating_sub(most),
             (self.estimate.jitter + self.estimate.bunching) * 2,
         )
     }

@@ -7,6 +7,7 @@ use smoltcp::time::{Duration, Instant};
 
 use super::delays::Delay;
 use super::send_log::Entry;
+use crate::units::SaturatingSub;
 
 /// A flow whose RTT is within this part of the mean is not held back.
 pub const SAME_RTT_DIVISOR: u32 = 8;
@@ -43,7 +44,7 @@ impl Holdback {
         entry: Entry,
         base_rtt: Duration,
     ) -> bool {
-        let nearer_by = base_rtt.max(sample.base_rtt) - sample.base_rtt;
+        let nearer_by = base_rtt.saturating_sub(sample.base_rtt);
         let keeps = nearer_by > base_rtt / SAME_RTT_DIVISOR && self.held.len() < MOST_HELD;
         if keeps {
             self.serial += 1;

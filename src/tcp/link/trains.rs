@@ -6,7 +6,7 @@
 use smoltcp::time::{Duration, Instant};
 
 use crate::path::FRAME;
-use crate::units::{Rate, seconds};
+use crate::units::{Rate, SaturatingSub, seconds};
 
 /// A shorter train says more about the receiver's ACKs than about the link.
 const LEAST_BYTES: u64 = 8 * FRAME as u64;
@@ -42,7 +42,7 @@ impl TrainMeter {
         let train = self.open.get_or_insert(Train { began, latest });
         if train.began == began {
             let before = train.latest[0];
-            train.latest = [(before.0 + bytes, left.max(began) - began), before];
+            train.latest = [(before.0 + bytes, left.saturating_sub(began)), before];
         }
     }
 
