@@ -11,6 +11,26 @@ const TRUST: i8 = 4;
 /// The share of the window that is restored. It is BBR's headroom.
 pub const HEADROOM: f64 = 0.85;
 
+/// Two windows that differ by less than this share count as the same.
+const SAME_WITHIN: f64 = 0.1;
+
+/// The latest and the highest window that has met congestion.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Peaks {
+    pub latest: f64,
+    highest: f64,
+}
+
+impl Peaks {
+    /// Returns whether the congestion is the flow's alone. A rival would move the point at which it
+    /// comes, so that holds if it has come twice at the highest `window` so far.
+    pub fn on_congestion(&mut self, window: f64) -> bool {
+        let Self { latest, highest } = *self;
+        (self.latest, self.highest) = (window, highest.max(window));
+        window < latest * (1.0 + SAME_WITHIN) && window.min(latest) > highest * (1.0 - SAME_WITHIN)
+    }
+}
+
 #[derive(Debug, Clone, Default)]
 pub struct LossTest {
     /// The window at which the present run of falling ones began, and the latest of them.

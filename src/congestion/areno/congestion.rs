@@ -49,6 +49,10 @@ impl Congestion {
         self.peak.is_some() && !self.losses.is_random()
     }
 
+    pub fn is_policed(&self) -> bool {
+        self.is_policed
+    }
+
     /// There has been little sign of it, so no rival would pay for a larger window.
     pub fn is_remote(&self) -> bool {
         self.losses.is_mostly_random()

@@ -8,6 +8,7 @@ mod published;
 use smoltcp::time::Duration;
 
 use super::constants::{Constants, Field};
+use super::loss_test::Peaks;
 use super::paper::Departure;
 use super::{Controller, Internals, Timeout, Window};
 use crate::path::{Ack, INTERVALS_PER_RTT, LossVerdict, Path, Restart};
@@ -90,6 +91,7 @@ impl Constants for Tuning {
             queue_at_loss: None,
             has_overflowed: false,
             congestion: Congestion::default(),
+            peaks: Peaks::default(),
             stretch: 1.0,
             level: 0.0,
         })
@@ -128,6 +130,7 @@ struct AReno {
     /// The longest queue is then about all that the buffer holds.
     has_overflowed: bool,
     congestion: Congestion,
+    peaks: Peaks,
     /// The factor by which the window has been raised for the queue on the way back.
     stretch: f64,
     /// c.
@@ -185,10 +188,19 @@ impl Controller for AReno {
         self.queue_at_loss = Some(average + self.tuning.loss_weight * (queue - average));
         self.level = self.level(path);
         let size = self.window.size();
+        let was_remote = self.congestion.is_remote();
         // A loss that ends slow start is left to the overload that it may be a part of.
         let is_certain = self.congestion.on_loss(path, size, self.noise(path));
         if is_certain && !self.window.in_slow_start() && !self.is_testing() {
-            (self.level, self.has_overflowed) = (1.0, true);
+            let is_unshared = self.peaks.on_congestion(size) && self.congestion.is_policed();
+            self.level = if is_unshared {
+                1.0 / OVERLOAD_KEPT - 1.0
+            } else {
+                1.0
+            };
+            self.has_overflowed = true;
+        } else if was_remote {
+            self.level = self.level.min(self.emptying_level(path));
         }
         // Without SACK, nothing else would tell a random loss from a policer's.
         if self.window.in_slow_start() && path.sack && self.is_uncongested() {
@@ -257,14 +269,11 @@ impl AReno {
         let Some(reading) = estimate.reading.filter(|_| ack.news.reading) else {
             return;
         };
-        let outward = seconds(estimate.base_rtt + reading.queue) + self.noise(&ack.path);
-        let wanted = match self.congestion.is_remote() {
-            true => (seconds(reading.rtt) / outward).max(1.0),
-            false => 1.0,
-        };
+        let outward = seconds(estimate.base_rtt) + self.queue(&ack.path) + self.noise(&ack.path);
+        let wanted = (seconds(reading.rtt) / outward).max(1.0);
         let factor = (wanted / self.stretch).powf(1.0 / f64::from(INTERVALS_PER_RTT));
         self.stretch *= factor;
-        if !self.window.in_slow_start() {
+        if self.congestion.is_remote() && !self.window.in_slow_start() {
             self.window.restart(Restart::Scale(factor));
         }
     }
@@ -301,7 +310,16 @@ impl AReno {
             return;
         }
         if self.is_uncongested() {
-            self.before_doubt = Some((Doubt::Losses, self.window.clone().into()));
+            // If jitter has just ended slow start, random losses disprove that reduction too.
+            let earlier = self
+                .before_doubt
+                .take()
+                .map(|it| it.1)
+                .filter(|it| it.in_slow_start());
+            self.before_doubt = Some((
+                Doubt::Losses,
+                earlier.unwrap_or_else(|| self.window.clone().into()),
+            ));
         } else {
             self.has_overflowed = true;
         }
@@ -340,6 +358,18 @@ impl AReno {
             .max(LEAST_RANGE);
         let least = self.congestion.level(self.window.size());
         (self.queue(path) / range).max(least).min(1.0)
+    }
+
+    /// The level at which a reduction just empties the queue. The window may have answered some of it.
+    fn emptying_level(&self, path: &Path) -> f64 {
+        let (queue, estimate) = (self.queue(path), &path.estimate);
+        let unqueued = (seconds(path.smoothed_rtt) - queue).max(seconds(estimate.base_rtt));
+        let wire = path.segments(self.probe.delivered(), seconds(estimate.base_rtt));
+        let beyond = (self.window.size() / self.stretch / wire - 1.0).max(0.0);
+        if estimate.is_buffer_full && Congestion::is_deep(path, self.noise(path)) {
+            return beyond;
+        }
+        (queue / unqueued).min(beyond)
     }
 
     /// RTT − RTTmin in seconds.

@@ -3,6 +3,7 @@
 use super::Tuning;
 use crate::congestion::Window;
 use crate::path::Ack;
+use crate::units::Rate;
 
 /// The weight of each round's sample in the bandwidth estimate B. The paper gives none.
 const RATE_WEIGHT: f64 = 0.5;
@@ -13,10 +14,13 @@ pub struct Probe {
     size: f64,
     /// B, in bits a second.
     bandwidth: f64,
+    /// The rate over the latest round trip.
+    delivered: Rate,
 }
 
 impl Probe {
     pub fn measure(&mut self, ack: &Ack) {
+        self.delivered = ack.rate.map_or(self.delivered, |it| it.rate);
         if let Some(sample) = ack.rate.filter(|_| ack.starts_round) {
             let rate = sample.rate.bits_per_second() as f64;
             if !sample.app_limited || rate > self.bandwidth {
@@ -33,6 +37,10 @@ impl Probe {
         let step = (most * curve(level, tuning.alpha) + leading_one).max(-self.size / share);
         self.size += step * share;
         window.increase(1.0 + step, segments);
+    }
+
+    pub fn delivered(&self) -> Rate {
+        self.delivered
     }
 
     pub fn size(&self) -> f64 {

@@ -38,11 +38,34 @@ fn areno_probes_in_proportion_to_bandwidth_while_the_queue_is_empty() {
     assert_near(areno.window() - before, 9.0, 0.05);
 }
 
+/// It has had three losses with a queue, so it no longer takes its losses for random.
+fn doubtful_areno() -> Driver {
+    let constants = [("noise", "0ms"), ("loss_weight", "0.001")];
+    let mut areno = Driver::new("areno", &constants).at(100.0);
+    areno.lose();
+    areno.queue(Duration::from_millis(6));
+    areno.lose();
+    areno.lose();
+    areno.path.estimate.is_buffer_full = true;
+    areno.lose();
+    areno.path.estimate.is_buffer_full = false;
+    areno.queue(Duration::ZERO);
+    areno.at(100.0)
+}
+
+#[test]
+fn areno_gives_a_random_loss_only_its_queue() {
+    let mut areno = Driver::new("areno", &[("noise", "0ms")]).at(110.0);
+    areno.queue(Duration::from_millis(10));
+    areno.lose();
+    assert_near(areno.window(), 100.0, 1e-6);
+}
+
 #[test]
 fn areno_reduces_by_one_plus_its_level() {
     // The floor is 5% of 100 ms, so these queues are levels 0, 0.5 and 1.
     for (queue_us, kept) in [(0, 1.0), (2_500, 1.0 / 1.5), (50_000, 0.5)] {
-        let mut areno = Driver::new("areno", &[("noise", "0ms")]).at(100.0);
+        let mut areno = doubtful_areno();
         areno.rounds(1);
         areno.queue(Duration::from_micros(queue_us));
         areno.rounds(1);
@@ -56,7 +79,7 @@ fn areno_reduces_by_one_plus_its_level() {
 fn areno_does_not_take_jitter_for_a_queue() {
     // 5 ms beyond the jitter is level 1 on a smooth path, and 5/32 where the floor is 8 × 4 ms.
     for (queue_ms, kept) in [(4, 1.0), (9, 1.0 / (1.0 + 5.0 / 32.0))] {
-        let mut areno = Driver::new("areno", &[("noise", "0ms")]).at(100.0);
+        let mut areno = doubtful_areno();
         areno.path.estimate.jitter = Duration::from_millis(4);
         areno.queue(Duration::from_millis(queue_ms));
         areno.lose();
@@ -71,15 +94,17 @@ fn areno_goes_on_doubling_through_a_loss_that_comes_without_a_queue() {
     areno.lose();
     areno.rounds_with(2, |ack| ack.recovering = true);
     assert_near(areno.window(), 80.0, 1e-6);
-    areno.queue(Duration::from_millis(50));
+    areno.queue(Duration::from_millis(150));
+    areno.hear(|_| {});
+    let before = areno.window();
     areno.lose();
-    assert_near(areno.window(), 40.0, 1e-6);
+    assert_near(areno.window(), before / 2.0, 1e-6);
 }
 
 #[test]
 fn areno_takes_back_a_reduction_for_a_longer_route() {
     let mut areno = Driver::new("areno", &[]).at(200.0);
-    areno.queue(Duration::from_millis(30));
+    areno.queue(Duration::from_millis(130));
     areno.lose();
     areno.lose();
     assert_near(areno.window(), 50.0, 1e-6);
