@@ -132,3 +132,50 @@ fn an_early_random_loss_does_not_leave_areno_crawling_on_a_long_path() {
     let areno = goodput(&path, flow("areno"));
     assert!(areno > 6.0, "{areno}");
 }
+
+#[test]
+fn a_random_loss_costs_areno_no_more_than_its_queue() {
+    let path = Path {
+        outbound_loss: Fraction::new(0.01),
+        ..Path::clean(Rate::from_mbit(25), Duration::from_millis(70))
+    };
+    let share = goodput(&path, flow("areno")) / path.rate.mbit();
+    assert!(share > 0.9, "{share}");
+}
+
+#[test]
+fn areno_fills_a_lossy_link_while_its_acks_queue_behind_a_download() {
+    let path = Path {
+        inbound_rate: Some(Rate::from_mbit(3)),
+        inbound_buffer: Some(Size::from_bytes(80_000)),
+        download: true,
+        outbound_loss: Fraction::new(0.002),
+        inbound_loss: Fraction::new(0.002),
+        buffer: Some(Size::from_bytes(250_000)),
+        ..Path::clean(Rate::from_mbit(12), Duration::from_millis(50))
+    };
+    let share = goodput(&path, flow("areno")) / path.rate.mbit();
+    assert!(share > 0.82, "{share}");
+}
+
+#[test]
+fn areno_alone_under_a_policer_is_no_slower_than_a_host() {
+    let [areno, host] = ["areno", "host"].map(|it| goodput(&named("policed"), flow(it)));
+    assert!(areno > host, "{areno} {host}");
+}
+
+#[test]
+fn auto_keeps_most_of_a_deep_buffer_that_it_had_first() {
+    let path = Path {
+        buffer: Some(Size::from_bytes(1_800_000)),
+        ..Path::clean(Rate::from_mbit(16), Duration::from_millis(90))
+    };
+    let newcomer = Group {
+        start: Duration::from_secs(6),
+        ..flow("host")
+    };
+    let share = median(&path, &[flow("auto"), newcomer], |got| {
+        got[0].goodput_mbit / (got[0].goodput_mbit + got[1].goodput_mbit)
+    });
+    assert!((0.65..=0.85).contains(&share), "{share}");
+}

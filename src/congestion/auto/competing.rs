@@ -2,18 +2,37 @@
 
 use smoltcp::time::Instant;
 
-use super::NEGLIGIBLE;
 use crate::congestion::cubic::{self, Cubic};
-use crate::congestion::loss_test::HEADROOM;
+use crate::congestion::loss_test::{HEADROOM, Peaks};
 use crate::congestion::{Controller, Timeout, Window};
 use crate::path::{Ack, Path, Restart};
 use crate::units::Rate;
 
+/// How sure it is that the link is shared.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Rival {
+    /// There has been congestion, which may be the flow's own.
+    Suspected,
+    /// A queue has proved to be another's.
+    Seen,
+    /// So many further drains, or a full buffer, have agreed.
+    Confirmed(u8),
+}
+
+impl Rival {
+    pub fn seen_again(self) -> Self {
+        match self {
+            Self::Suspected => Self::Seen,
+            Self::Seen => Self::Confirmed(1),
+            Self::Confirmed(times) => Self::Confirmed(times.saturating_add(1)),
+        }
+    }
+}
+
 #[derive(Debug, Clone)]
 pub struct HostWindow {
     cubic: Cubic,
-    /// The latest and the highest window that has met congestion.
-    peaks: (f64, f64),
+    peaks: Peaks,
     reduced_at: Option<Instant>,
 }
 
@@ -21,7 +40,7 @@ impl Default for HostWindow {
     fn default() -> Self {
         Self {
             cubic: Cubic::new(cubic::Tuning::default()),
-            peaks: (0.0, 0.0),
+            peaks: Peaks::default(),
             reduced_at: None,
         }
     }
@@ -33,7 +52,7 @@ impl HostWindow {
     }
 
     pub fn peak(&self) -> f64 {
-        self.peaks.0
+        self.peaks.latest
     }
 
     /// `window` is the one in use, which may still be growing to this one.
@@ -53,21 +72,31 @@ impl HostWindow {
         });
     }
 
+    /// The same for a host that has not slowed down as the flow has, and so gets more ACKs.
+    pub fn on_ack_unslowed(&mut self, ack: &Ack, most: f64) {
+        let flight = f64::from(ack.sent.in_flight) / f64::from(ack.path.mss);
+        let ack = Ack {
+            segments: ack.segments * (self.size() / flight).clamp(1.0, 2.0),
+            window_limited: !ack.sent.app_limited,
+            ..*ack
+        };
+        self.on_ack(&ack, most);
+    }
+
     /// A loss that the flow itself takes for random would still have slowed the host.
     pub fn on_ignored_loss(&mut self, path: &Path) {
         self.cubic.on_loss(path);
     }
 
-    /// Backs off from a window of at most `most`. A rival would move the point of congestion, so
-    /// one that stays where it has been highest is ours alone, and calls for less.
-    pub fn back_off(&mut self, path: &Path, most: f64) {
-        let (size, (latest, highest)) = (self.size().min(most), self.peaks);
-        let is_unshared =
-            size < latest * (1.0 + NEGLIGIBLE) && size.min(latest) > highest * (1.0 - NEGLIGIBLE);
-        (self.peaks, self.reduced_at) = ((size, highest.max(size)), Some(path.now));
+    /// Backs off from a window of at most `most`. Congestion that is ours alone calls for less.
+    pub fn back_off(&mut self, path: &Path, most: f64, rival: Rival) {
+        let size = self.size().min(most);
+        let is_unshared = self.peaks.on_congestion(size);
+        self.reduced_at = Some(path.now);
         self.cubic.move_to(size);
         self.cubic.on_loss(path);
-        if is_unshared && path.estimate.longest_queue < path.estimate.base_rtt {
+        let is_shallow = path.estimate.longest_queue < path.estimate.base_rtt;
+        if is_unshared && is_shallow && rival == Rival::Suspected {
             self.cubic.restart_at(size * HEADROOM);
         }
     }

@@ -13,8 +13,10 @@
 //! small for that shows a rival only by its losses. `docs/auto.md` has the reasoning.
 
 mod bandwidth;
+mod claim;
 mod competing;
 mod drain;
+mod newcomer;
 mod queue;
 mod schedule;
 mod startup;
@@ -27,8 +29,10 @@ use super::{Controller, Timeout, Window};
 use crate::path::{Ack, LossVerdict, Path, Reading, Restart};
 use crate::units::{Rate, seconds};
 use bandwidth::Bandwidth;
-use competing::HostWindow;
+use claim::Claim;
+use competing::{HostWindow, Rival};
 use drain::{Drain, Finding, Owner};
+use newcomer::NewcomerTest;
 use queue::{Depth, Level, Queue};
 use schedule::Schedule;
 pub use tuning::Tuning;
@@ -43,8 +47,7 @@ const NEWCOMER_GROWTH: f64 = 3.0;
 enum Mode {
     Startup,
     Alone,
-    /// With the number of times that a drain or a full buffer has shown the rival.
-    Competing(u32),
+    Competing(Rival),
 }
 
 #[derive(Debug, Clone)]
@@ -59,9 +62,11 @@ pub struct Auto {
     bandwidth: Bandwidth,
     queue: Queue,
     schedule: Schedule,
+    newcomers: NewcomerTest,
     drain: Option<Drain>,
     /// It has had the link to itself, so a host in its place would hold most of the buffer.
     came_first: bool,
+    claim: Option<Claim>,
 }
 
 impl Controller for Auto {
@@ -72,10 +77,16 @@ impl Controller for Auto {
     fn on_ack(&mut self, ack: &Ack) {
         let path = &ack.path;
         let most = match self.mode {
-            Mode::Alone => self.claim(path),
+            Mode::Alone => self.most_for_a_host(path),
             _ => self.window.size() + ack.segments,
         };
-        self.host.on_ack(ack, most);
+        match self.is_overshooting() {
+            true => self.host.on_ack_unslowed(ack, most),
+            false => self.host.on_ack(ack, most),
+        }
+        if let Some(claim) = &mut self.claim {
+            claim.on_ack(ack);
+        }
         match ack.news.loss {
             Some(LossVerdict::Overload(arrived)) => self.on_overload(path, arrived),
             Some(LossVerdict::Random) => self.on_random_loss(),
@@ -96,25 +107,21 @@ impl Controller for Auto {
         if is_overflow && self.mode != Mode::Startup {
             self.losses.on_congestion(self.window.size());
         }
+        let short = match self.losses.is_random() {
+            true => Level::Full,
+            false => Level::Low,
+        };
+        let is_lone = !is_full && self.level(path) <= short;
         match self.mode {
             // The estimator is finding out whether the losses that ended the start are random.
             Mode::Competing(_)
                 if path.estimate.is_testing_loss && self.bandwidth.was_starting() => {}
-            Mode::Competing(_)
-                if !is_full
-                    && self.level(path)
-                        <= if self.losses.is_random() {
-                            Level::Full
-                        } else {
-                            Level::Low
-                        } =>
-            {
-                self.on_lone_loss(path, depth);
-            }
-            Mode::Competing(signs) => {
-                self.mode = Mode::Competing(signs + u32::from(signs == 1 && is_full));
+            Mode::Competing(_) if is_lone => self.on_lone_loss(path, depth),
+            Mode::Competing(Rival::Seen) if is_full => {
+                self.mode = Mode::Competing(Rival::Seen.seen_again());
                 self.back_off(path);
             }
+            Mode::Competing(_) => self.back_off(path),
             // Without SACK a round trip reveals one loss, however many there were.
             Mode::Startup if !path.sack => self.back_off(path),
             Mode::Alone if is_overflow && !self.losses.is_random() => self.back_off(path),
@@ -189,8 +196,10 @@ impl Auto {
             bandwidth: Bandwidth::default(),
             queue: Queue::new(tuning.queue),
             schedule: Schedule::default(),
+            newcomers: NewcomerTest::default(),
             drain: None,
             came_first: false,
+            claim: None,
         }
     }
 
@@ -242,6 +251,11 @@ impl Auto {
         if ack.news.longer_route && self.mode == Mode::Alone {
             self.regain_link();
         }
+        let noise = self.queue.least_target(path, self.bandwidth.best());
+        if self.mode == Mode::Alone && self.newcomers.on_reading(path, reading, noise) {
+            self.drain = None;
+            self.meet_rival(path);
+        }
         match (&mut self.drain, self.mode) {
             (Some(drain), _) => {
                 match drain.precedes(reading) {
@@ -253,27 +267,45 @@ impl Auto {
                 }
             }
             (None, Mode::Startup) => self.bandwidth.raise(rate),
-            (None, mode) => {
+            (None, _) => {
                 self.bandwidth.on_reading(path, reading, level);
-                // No CUBIC backs off so far as to empty a bloated buffer, and a deep one would have
-                // shown a rival to some drain.
-                let is_unshown = mode == Mode::Competing(0)
-                    && !path.estimate.is_testing_loss
-                    && !self.host.has_just_backed_off(path);
-                if is_empty
-                    && self.depth(path)
-                        >= if is_unshown {
-                            Depth::Deep
-                        } else {
-                            Depth::Bloated
-                        }
-                {
-                    self.mode = Mode::Alone;
-                }
-                if self.schedule.is_due(path, mode, level) {
-                    self.drain = Some(Drain::new(path, reading, &self.queue));
-                }
+                self.review_rival(path, is_empty);
+                self.consider_drain(path, reading, level);
             }
+        }
+    }
+
+    fn review_rival(&mut self, path: &Path, is_empty: bool) {
+        // No CUBIC backs off so far as to empty a bloated buffer, and a deep one would have shown a
+        // rival to some drain.
+        let is_unshown = self.mode == Mode::Competing(Rival::Suspected)
+            && !path.estimate.is_testing_loss
+            && !self.host.has_just_backed_off(path);
+        let depth = self.depth(path);
+        if is_empty && (depth == Depth::Bloated || (depth == Depth::Deep && is_unshown)) {
+            self.mode = Mode::Alone;
+        }
+        if !self.is_competing() {
+            self.claim = None;
+        }
+        // In a smaller buffer the next overflow ends the growth soon enough.
+        if self.claim.is_some_and(|it| it.is_met())
+            && depth == Depth::Bloated
+            && self.is_catching_up()
+        {
+            self.host.move_to(self.window.size());
+        }
+    }
+
+    fn consider_drain(&mut self, path: &Path, reading: &Reading, level: Level) {
+        let rate = path.rate(self.window.size(), path.smoothed_rtt);
+        let is_displaced = rate < self.bandwidth.best() * (1.0 - NEGLIGIBLE);
+        let was_steady = self.newcomers.was_steady();
+        let period = self
+            .schedule
+            .period(path, self.mode, was_steady, is_displaced);
+        if !self.is_catching_up() && self.schedule.is_due(path, period, self.mode, level) {
+            self.drain = Some(Drain::new(path, reading, &self.queue));
         }
     }
 
@@ -290,7 +322,9 @@ impl Auto {
                 self.enter_startup();
             }
             // The rival may have backed off just then, so the next drain must agree.
-            (Owner::Us, Mode::Competing(2..)) => self.mode = Mode::Competing(0),
+            (Owner::Us, Mode::Competing(Rival::Confirmed(_))) => {
+                self.mode = Mode::Competing(Rival::Suspected)
+            }
             (Owner::Us, _) => {
                 self.came_first = was_overshooting || self.mode == Mode::Alone;
                 self.mode = Mode::Alone;
@@ -299,19 +333,22 @@ impl Auto {
             (Owner::Unclear, Mode::Competing(_)) => {}
             (Owner::Unclear, _) => self.queue.tolerate(path, finding.least),
             (Owner::Shared, _) if self.queue.discount_if_level(path, finding) => self.regain_link(),
-            (Owner::Shared, Mode::Competing(signs)) => {
-                self.mode = Mode::Competing(signs.saturating_add(1))
+            (Owner::Shared, Mode::Competing(rival)) => {
+                self.mode = Mode::Competing(rival.seen_again())
             }
-            (Owner::Shared, _) => {
-                let window = match self.came_first {
-                    true => self.claim(path) * NEWCOMER_GROWTH,
-                    false => self.host.size(),
-                };
-                let flight = f64::from(path.flight.in_flight) / f64::from(path.mss);
-                self.host.move_to(window.max(flight / 2.0));
-                self.mode = Mode::Competing(1);
-            }
+            (Owner::Shared, _) => self.meet_rival(path),
         }
+    }
+
+    fn meet_rival(&mut self, path: &Path) {
+        self.claim = self.came_first.then(|| Claim::new(self.bandwidth.best()));
+        let window = match self.came_first {
+            true => self.most_for_a_host(path) * NEWCOMER_GROWTH,
+            false => self.host.size(),
+        };
+        let flight = f64::from(path.flight.in_flight) / f64::from(path.mss);
+        self.host.move_to(window.max(flight / 2.0));
+        self.mode = Mode::Competing(Rival::Seen);
     }
 
     fn start_up(&mut self, ack: &Ack) {
@@ -350,16 +387,32 @@ impl Auto {
 
     /// Answers congestion as CUBIC does, and competes from then on.
     fn back_off(&mut self, path: &Path) {
-        let mut most = self.window.size();
-        if !self.is_competing() {
-            self.leave_startup(path);
-            self.host
-                .move_to(path.segments(self.bandwidth.measured(), seconds(path.smoothed_rtt)));
-            self.mode = Mode::Competing(0);
-        } else if self.came_first && self.depth(path) == Depth::Bloated {
-            most = most.max(self.claim(path));
+        // A latecomer that is still catching up with the host's window backs off from that.
+        let most = match self.mode {
+            Mode::Competing(Rival::Seen | Rival::Confirmed(_)) if !self.came_first => {
+                self.host.size()
+            }
+            _ => self.window.size(),
+        };
+        let rival = match self.mode {
+            Mode::Competing(rival) => rival,
+            _ => {
+                self.leave_startup(path);
+                let fitting = path.segments(self.bandwidth.measured(), seconds(path.smoothed_rtt));
+                self.host.move_to(fitting);
+                (self.mode, self.claim) = (Mode::Competing(Rival::Suspected), None);
+                Rival::Suspected
+            }
+        };
+        let is_deep = self.depth(path) >= Depth::Deep;
+        let claim = self.claim.as_mut().filter(|_| is_deep);
+        match claim.and_then(|it| it.on_overflow(path)) {
+            Some(window) => self.host.move_to(window),
+            None => {
+                self.claim = None;
+                self.host.back_off(path, most, rival);
+            }
         }
-        self.host.back_off(path, most);
         self.steer(path, 0.0);
     }
 
@@ -380,12 +433,17 @@ impl Auto {
     }
 
     /// The most that a host is taken to have had in flight.
-    fn claim(&self, path: &Path) -> f64 {
+    fn most_for_a_host(&self, path: &Path) -> f64 {
         self.tuning.claim * path.segments(self.bandwidth.best(), seconds(path.smoothed_rtt))
     }
 
     fn is_competing(&self) -> bool {
         matches!(self.mode, Mode::Competing(_))
+    }
+
+    /// The window is still doubling toward the one that it is to compete with.
+    fn is_catching_up(&self) -> bool {
+        self.is_competing() && self.window.size() < self.host.size() * (1.0 - NEGLIGIBLE)
     }
 
     fn is_overshooting(&self) -> bool {

@@ -140,10 +140,15 @@ impl Queue {
 
     /// The shortest queue that can be told from none. It is the target on a link of steady rate.
     pub fn tolerance(&self, path: &Path, rate: Rate) -> f64 {
+        self.least_target(path, rate) + seconds(path.estimate.jitter)
+    }
+
+    /// That of a link without jitter.
+    pub fn least_target(&self, path: &Path, rate: Rate) -> f64 {
         let rate = rate.max(path.rate(LEAST_WINDOW, path.smoothed_rtt));
         let scale = (REFERENCE_RATE.mbit() / rate.mbit().max(1e-6)).sqrt();
         let least = LEAST_QUEUE / path.segments(rate, 1.0).max(1e-6);
-        (self.setting * scale).max(least) + seconds(path.estimate.jitter)
+        (self.setting * scale).max(least)
     }
 
     pub fn target(&self, path: &Path, rate: Rate) -> f64 {

@@ -6,6 +6,8 @@
 use smoltcp::time::{Duration, Instant};
 
 use super::Mode;
+use super::competing::Rival;
+use super::newcomer::STEADY_BELOW;
 use super::queue::Level;
 use crate::path::Path;
 use crate::units::duration;
@@ -17,8 +19,6 @@ const URGENT: (u32, Duration) = (4, Duration::from_millis(250));
 /// A fade makes a long queue too, and passes. So a link that swings must keep its long queue this
 /// many seconds longer for each unit of swing: a third of a second on a typical cellular link.
 const FADE_SECONDS: f64 = 3.0;
-/// A link that swings less has no fades, so one drain's finding can stand for a routine period.
-const STEADY_BELOW: f64 = 0.02;
 
 #[derive(Debug, Clone)]
 pub struct Schedule {
@@ -57,22 +57,34 @@ impl Schedule {
             .is_some_and(|at| path.now < at + path.smoothed_rtt)
     }
 
-    /// Whether a period has just ended that calls for a drain. A queue that emptied by itself does not.
-    pub fn is_due(&mut self, path: &Path, mode: Mode, level: Level) -> bool {
-        let at_least =
-            |(rounds, time): (u32, Duration)| (path.estimate.base_rtt * rounds).max(time);
-        let (urgent, routine) = (at_least(URGENT), at_least(ROUTINE));
-        let fade = duration(FADE_SECONDS * path.estimate.swing.get());
-        let length = match mode {
+    /// The time between two drains. `is_displaced` says that the flow has much less than the link
+    /// has carried, which would change if the rival left.
+    pub fn period(
+        &self,
+        path: &Path,
+        mode: Mode,
+        was_steady: bool,
+        is_displaced: bool,
+    ) -> Duration {
+        let (urgent, routine) = (at_least(path, URGENT), at_least(path, ROUTINE));
+        let swing = path.estimate.swing.get();
+        match mode {
             // Each drain costs some of our share, and takes longer behind a rival's queue. So the
-            // period doubles twice while they agree.
-            Mode::Competing(signs @ 2..) => {
-                (routine << (signs - 2).min(2)).max(path.smoothed_rtt * ROUTINE.0 / 2)
+            // period doubles twice while they agree, and twice more while our share says the same.
+            Mode::Competing(Rival::Confirmed(times)) => {
+                let period =
+                    (routine << u32::from(times - 1).min(2)).max(path.smoothed_rtt * ROUTINE.0 / 2);
+                period << (2 * u32::from(is_displaced && (was_steady || times > 2)))
             }
-            Mode::Competing(1) if path.estimate.swing.get() < STEADY_BELOW => routine,
-            _ if self.short_at + urgent + fade <= path.now => urgent,
+            Mode::Competing(Rival::Seen) if was_steady || swing < STEADY_BELOW => routine,
+            _ if self.short_at + urgent + duration(FADE_SECONDS * swing) <= path.now => urgent,
             _ => routine,
-        };
+        }
+    }
+
+    /// Whether a period of this `length` has just ended that calls for a drain. A queue that emptied by
+    /// itself does not.
+    pub fn is_due(&mut self, path: &Path, length: Duration, mode: Mode, level: Level) -> bool {
         let length = Duration::from_micros(length.total_micros().next_power_of_two());
         let elapsed = Duration::from_micros(path.now.total_micros() as u64 % length.total_micros());
         let start = path.now - elapsed;
@@ -81,11 +93,15 @@ impl Schedule {
         }
         self.period_start = start;
         // A flow that comes to it late would drain alone.
-        let is_timely = elapsed < urgent / 2;
+        let is_timely = elapsed < at_least(path, URGENT) / 2;
         let is_needed = match mode {
             Mode::Competing(_) => level == Level::Long,
             _ => self.empty_at + length <= start,
         };
         is_timely && is_needed && !path.estimate.app_limited
     }
+}
+
+fn at_least(path: &Path, (rounds, time): (u32, Duration)) -> Duration {
+    (path.estimate.base_rtt * rounds).max(time)
 }

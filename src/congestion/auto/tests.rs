@@ -179,7 +179,8 @@ fn flows_that_began_at_different_times_drain_together() {
         let is_due = |millis: &i64| {
             path.now = Instant::from_millis(*millis);
             schedule.on_reading(&path, *millis == start_ms, level);
-            schedule.is_due(&path, Mode::Alone, level) && *millis > 5000
+            let period = schedule.period(&path, Mode::Alone, false, false);
+            schedule.is_due(&path, period, Mode::Alone, level) && *millis > 5000
         };
         Vec::from_iter((start_ms..10_000).filter(is_due))
     };
@@ -194,7 +195,7 @@ fn it_backs_off_as_cubic_does_unless_congestion_stays_where_it_was_highest() {
     let mut host = HostWindow::default();
     let kept = [100.0, 100.0, 60.0, 60.0].map(|window| {
         host.move_to(window);
-        host.back_off(&path(0), window);
+        host.back_off(&path(0), window, super::Rival::Suspected);
         host.size() / window
     });
     assert_eq!(kept, [0.7, 0.85, 0.7, 0.7]);

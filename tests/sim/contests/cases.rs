@@ -9,6 +9,9 @@ use smoltcp::time::Duration;
 /// The second flow joins after this long, and is given as long again before the count begins.
 const APART: Duration = Duration::from_secs(5);
 const LENGTH: Duration = Duration::from_secs(45);
+/// In a small buffer or under a policer, chance decides which flow loses. With three seeds, a host
+/// would fail the test against itself in a fifth of the cases.
+const CHAOTIC_SEEDS: u64 = 15;
 /// Each flow is to keep this share of what it gets when both are hosts.
 pub const FAIR: f64 = 0.8;
 
@@ -17,6 +20,8 @@ pub struct Contest {
     pub path: Path,
     /// The flow under test joins second.
     pub is_late: bool,
+    /// The runs of which the median counts. It is odd.
+    pub seeds: u64,
 }
 
 /// Goodputs, or their ratios to those of two hosts.
@@ -41,6 +46,7 @@ pub fn ccbench() -> Vec<Contest> {
                 ..Path::clean(rate, rtt)
             },
             is_late: index % 2 == 1,
+            seeds: 3,
         }
     };
     (0..250).map(case).collect()
@@ -77,6 +83,7 @@ pub fn shallow(count: usize, seed: u64) -> Vec<Contest> {
         Contest {
             path,
             is_late: index % 2 == 1,
+            seeds: CHAOTIC_SEEDS,
         }
     };
     (0..count).map(case).collect()
@@ -91,7 +98,6 @@ impl Contest {
         }
     }
 
-    /// Medians of three seeds.
     pub fn goodputs(&self, flow: &Group) -> Shares {
         let mut groups = vec![flow.clone(), Group::of_hosts(1)];
         groups[usize::from(!self.is_late)].start = APART;
@@ -99,12 +105,12 @@ impl Contest {
             warmup: APART * 2,
             ..Scenario::dumbbell(self.path.clone(), groups, LENGTH)
         };
-        let outcomes = [1, 2, 3].map(|seed| scenario.run(seed));
+        let outcomes = Vec::from_iter((1..=self.seeds).map(|seed| scenario.run(seed)));
         let [own, rival] = [0, 1].map(|group| {
             let goodput = |outcome| Figures::of(&scenario, outcome, Some(group)).goodput_mbit;
-            let mut goodputs = outcomes.each_ref().map(goodput);
+            let mut goodputs = Vec::from_iter(outcomes.iter().map(goodput));
             goodputs.sort_by(f64::total_cmp);
-            goodputs[1]
+            goodputs[goodputs.len() / 2]
         });
         Shares { own, rival }
     }
