@@ -10,7 +10,7 @@ use super::hop::{Hop, Packet};
 use super::outcome::Outcome;
 use super::scenario::Scenario;
 use crate::lab::path::Path;
-use crate::tcp::{Governor, SharedLink};
+use crate::tcp::{Pacing, SharedLink};
 
 /// How many times a run looks at its flows, after the look at time zero.
 pub(super) const SAMPLES: u32 = 1000;
@@ -106,14 +106,13 @@ impl Engine {
         let (mut flows, mut shared) = (Vec::new(), None);
         for (group, plan) in scenario.groups.iter().enumerate() {
             let remote = Arc::default();
-            let link =
-                Governor::of(&plan.algorithm, plan.shared_bottleneck, false).map(|governor| {
-                    let make = |rate| Arc::new(SharedLink::new(governor.clone(), rate));
-                    match governor {
-                        Governor::Fixed => make(plan.max_rate.or(Some(scenario.narrowest(plan)))),
-                        _ => Arc::clone(shared.get_or_insert_with(|| make(None))),
-                    }
-                });
+            let link = Pacing::of(&plan.algorithm, plan.shared_bottleneck, false).map(|pacing| {
+                let make = |rate| Arc::new(SharedLink::new(pacing.clone(), rate));
+                match pacing {
+                    Pacing::Fixed => make(plan.max_rate.or(Some(scenario.narrowest(plan)))),
+                    _ => Arc::clone(shared.get_or_insert_with(|| make(None))),
+                }
+            });
             let flow = |index| {
                 Flow::new(
                     scenario,

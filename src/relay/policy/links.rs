@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::{Arc, OnceLock};
 
 use super::settings::{Rule, Settings};
-use crate::tcp::{Governor, SharedLink};
+use crate::tcp::{Pacing, SharedLink};
 use crate::units::Rate;
 
 /// By the name of the rule.
@@ -13,7 +13,7 @@ pub struct Links(BTreeMap<Arc<str>, Slot>);
 
 #[derive(Debug)]
 struct Slot {
-    governor: Governor,
+    pacing: Pacing,
     max_rate: Option<Rate>,
     link: OnceLock<Arc<SharedLink>>,
 }
@@ -22,7 +22,7 @@ impl Links {
     pub fn of(settings: &Settings) -> Self {
         let slot = |rule: &Rule| {
             let slot = Slot {
-                governor: rule.governor()?,
+                pacing: rule.pacing()?,
                 max_rate: rule.max_rate,
                 link: OnceLock::new(),
             };
@@ -35,7 +35,7 @@ impl Links {
         let slot = self.0.get(&rule.name)?;
         Some(
             slot.link
-                .get_or_init(|| SharedLink::new(slot.governor.clone(), slot.max_rate).into()),
+                .get_or_init(|| SharedLink::new(slot.pacing.clone(), slot.max_rate).into()),
         )
     }
 
@@ -51,7 +51,7 @@ impl Links {
             if let Some(slot) = self
                 .0
                 .get(name)
-                .filter(|slot| slot.governor == *link.governor())
+                .filter(|slot| slot.pacing == *link.pacing())
             {
                 link.set_max_rate(slot.max_rate);
                 slot.link.get_or_init(|| Arc::clone(link));

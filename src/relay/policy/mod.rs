@@ -11,7 +11,7 @@ use std::sync::Arc;
 use ipnet::{IpNet, Ipv4Net, Ipv6Net};
 use prefix_trie::PrefixMap;
 
-use crate::tcp::{Governor, SharedLink};
+use crate::tcp::{Pacing, SharedLink};
 use crate::units::Rate;
 use crate::wire::frame::Side;
 use crate::wire::key::Key;
@@ -82,7 +82,7 @@ impl Policy {
     pub(super) fn links(&self) -> impl Iterator<Item = (&Arc<str>, &Arc<SharedLink>)> {
         self.links
             .iter()
-            .filter(|(_, link)| *link.governor() != Governor::Cap)
+            .filter(|(_, link)| *link.pacing() != Pacing::Cap)
     }
 
     /// The rates of the links that have been measured, by the names of their rules.

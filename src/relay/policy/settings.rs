@@ -7,7 +7,7 @@ use ipnet::IpNet;
 use smoltcp::time::Duration;
 
 use crate::congestion::Algorithm;
-use crate::tcp::Governor;
+use crate::tcp::Pacing;
 use crate::units::{Fraction, Rate, Size};
 
 #[derive(Debug, Clone, Default, PartialEq)]
@@ -66,8 +66,8 @@ pub struct Rule {
 
 impl Rule {
     /// What sets the pace of its flows together, if they have one.
-    pub fn governor(&self) -> Option<Governor> {
-        Governor::of(
+    pub fn pacing(&self) -> Option<Pacing> {
+        Pacing::of(
             self.algorithm.as_ref()?,
             self.shared_bottleneck,
             self.max_rate.is_some(),

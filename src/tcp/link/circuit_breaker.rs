@@ -5,7 +5,7 @@
 
 use smoltcp::time::{Duration, Instant};
 
-use super::narrow_path::Fates;
+use super::narrow_path::ByteCounts;
 use crate::path::FRAME;
 use crate::units::Rate;
 
@@ -26,7 +26,7 @@ const RESET_AFTER: Duration = Duration::from_secs(10);
 #[derive(Debug, Default)]
 pub struct CircuitBreaker {
     /// When the interval began, and the link's totals by then.
-    interval: Option<(Instant, Fates)>,
+    interval: Option<(Instant, ByteCounts)>,
     strikes: u8,
     /// While it is tripped: when the link was last full.
     full_at: Option<Instant>,
@@ -41,7 +41,7 @@ impl CircuitBreaker {
     pub fn on_delivery(
         &mut self,
         now: Instant,
-        fates: Fates,
+        counts: ByteCounts,
         rtt: Duration,
         set: Rate,
         is_busy: bool,
@@ -51,13 +51,13 @@ impl CircuitBreaker {
             .full_at
             .filter(|_| is_tripped)
             .map(|at| if is_busy { now } else { at });
-        let (began, before) = *self.interval.get_or_insert((now, fates));
-        let counted = fates.less(before);
+        let (began, before) = *self.interval.get_or_insert((now, counts));
+        let counted = counts.less(before);
         let bytes = counted.delivered + counted.lost;
         if now < began + (rtt / 2).max(LEAST_INTERVAL) || bytes < LEAST_BYTES {
             return None;
         }
-        self.interval = Some((now, fates));
+        self.interval = Some((now, counts));
         let is_flooded = counted.lost_share() > MOST_LOSS;
         let is_strike = match is_tripped {
             true => !is_flooded && Rate::of(bytes as f64, now - began) >= set * RESET_FROM,
@@ -82,7 +82,7 @@ mod tests {
     /// For a second, so many of a hundred units a millisecond arrive and are lost.
     fn run(
         breaker: &mut CircuitBreaker,
-        from: &mut (Instant, Fates),
+        from: &mut (Instant, ByteCounts),
         arrive: u64,
         lost: u64,
         is_busy: bool,
@@ -100,7 +100,7 @@ mod tests {
     fn only_losses_trip_it_and_it_comes_back_with_the_rate_or_after_a_rest() {
         let (breaker, at) = (
             &mut CircuitBreaker::default(),
-            &mut (Instant::ZERO, Fates::default()),
+            &mut (Instant::ZERO, ByteCounts::default()),
         );
         // Nineteen in twenty go to a host that is silent.
         assert!(!run(breaker, at, 5, 0, true));

@@ -7,11 +7,11 @@ use smoltcp::time::{Duration, Instant};
 
 use super::delays::{Delays, Gauge};
 use super::holdback::{Holdback, SAME_RTT_DIVISOR, Sample};
-use super::lull::Lull;
+use super::probe_rtt::ProbeRtt;
 use super::reductions::Reductions;
 use super::send_log::{Entry, SendLog};
+use super::sole_flow::{FlowNumber, SoleFlow};
 use super::trains::TrainMeter;
-use super::witness::{FlowNumber, Witness};
 use crate::congestion::{Algorithm, Controller, Window};
 use crate::path::{
     Ack, Capacity, Estimate, Estimator, FRAME, Flight, LossVerdict, Lost, News, Observation, Pace,
@@ -31,7 +31,7 @@ const WRITE_OFF: (u32, Duration) = (4, Duration::from_secs(1));
 #[derive(Debug)]
 pub struct Macroflow {
     delays: Delays,
-    pub witness: Witness,
+    pub sole_flow: SoleFlow,
     algorithm: Algorithm,
     controller: Box<dyn Controller>,
     estimator: Estimator,
@@ -39,7 +39,7 @@ pub struct Macroflow {
     resume: Resume,
     log: SendLog,
     trains: TrainMeter,
-    lull: Lull,
+    probe_rtt: ProbeRtt,
     rate: Rate,
     /// In seconds, and what it was when the controller's window was last scaled to it.
     base_rtt: f64,
@@ -67,8 +67,8 @@ impl Macroflow {
             resume: Resume::default(),
             log: SendLog::default(),
             trains: TrainMeter::default(),
-            witness: Witness::default(),
-            lull: Lull::default(),
+            sole_flow: SoleFlow::default(),
+            probe_rtt: ProbeRtt::default(),
             rate: Rate::ZERO,
             base_rtt: seconds(rtt),
             scaled_rtt: seconds(rtt),
@@ -124,7 +124,7 @@ impl Macroflow {
         let trickle = path.rate(Window::MIN, self.smoothed_rtt);
         Pace {
             rate: self
-                .lull
+                .probe_rtt
                 .gain(now)
                 .map_or(own, |gain| own.min(trickle.max(self.rate * gain))),
             peak: own.max(self.rate * PEAK_GAIN),
@@ -142,7 +142,7 @@ impl Macroflow {
         if is_resting {
             self.trains.close(self.base_rtt());
             self.estimator.rest();
-            self.witness.rest();
+            self.sole_flow.rest();
             (self.acked, self.woke_at, self.smoothed_rtt) = (self.log.sent(), now, rtt);
         }
         if is_resting || pause >= self.base_rtt() {
@@ -190,8 +190,8 @@ impl Macroflow {
             now.max(self.log.last_send().unwrap_or(now)),
             self.in_flight(),
         );
-        if self.lull.gain(now).is_some() {
-            // What arrives during a lull is not all that could.
+        if self.probe_rtt.gain(now).is_some() {
+            // What arrives during a probe of the RTT is not all that could.
             self.sampler.on_app_limited(0);
         }
         self.log.on_send(
@@ -219,13 +219,14 @@ impl Macroflow {
         }
         // The rate is in doubt until the start is over.
         if !self.controller.window().in_slow_start() {
-            self.lull.consider(now, self.estimator.estimate(), cycle);
+            self.probe_rtt
+                .consider(now, self.estimator.estimate(), cycle);
         }
     }
 
     /// The path of this `flow` has proved to be narrower than the link.
     pub fn on_release(&mut self, now: Instant, flow: FlowNumber) {
-        if self.witness.on_release(flow) {
+        if self.sole_flow.on_release(flow) {
             self.start_anew(now);
         }
     }
@@ -271,7 +272,7 @@ impl Macroflow {
             .on_delivery(due, sample.bytes, &entry.stamp, base_rtt);
         if let Some(delay) = sample.delay {
             if delay.is_revised {
-                self.lull.doubt();
+                self.probe_rtt.doubt();
             }
             self.trains
                 .on_delivery(entry.train, sample.bytes, sent_at + delay.excess, base_rtt);
@@ -332,7 +333,7 @@ impl Macroflow {
         if let Some(LossVerdict::Overload(arrived)) = news.loss {
             self.rate = self.rate.min(arrived.max(self.estimate().rate));
             if !self.estimate().is_buffer_full {
-                self.witness.on_policing();
+                self.sole_flow.on_policing();
             }
         }
         self.delays.route = self.delays.route.wrapping_add(news.longer_route.into());

@@ -8,8 +8,8 @@ use super::baseline::Baseline;
 use super::delays::Delay;
 use super::holdback::Sample;
 use super::narrow_path::NarrowPath;
-use super::witness::FlowNumber;
-use super::{Governor, SharedLink, State, on_the_wire};
+use super::sole_flow::FlowNumber;
+use super::{Pacing, SharedLink, State, on_the_wire};
 use crate::congestion::{Algorithm, Controller, Window};
 use crate::path::{
     Ack, Class, FRAME, HEADERS, LossVerdict, Lost, Observation, Path, Restart, Scheduler, Ticket,
@@ -68,7 +68,7 @@ impl Member {
 
     /// If the link has a controller, takes the sender's and leaves it one that follows the link.
     pub fn follow(&mut self, controller: &mut Box<dyn Controller>) {
-        if matches!(self.link.governor(), Governor::Shared(_)) {
+        if matches!(self.link.pacing(), Pacing::Shared(_)) {
             self.own_controller = Some(std::mem::replace(
                 controller,
                 Algorithm::fixed().controller(),
@@ -82,7 +82,7 @@ impl Member {
 
     /// The link has no use for the flow's sends and ACKs.
     pub fn is_only_capped(&self) -> bool {
-        *self.link.governor() == Governor::Cap
+        *self.link.pacing() == Pacing::Cap
     }
 
     /// How much of its `backlog` the flow may send now, or the time to ask again.
@@ -93,7 +93,7 @@ impl Member {
         let (rtt, mss) = (self.base_rtt(path), u64::from(path.mss));
         let mut link = self.link.at(path.now);
         if self.ticket.is_none() {
-            link.wake(self.link.governor(), rtt);
+            link.wake(self.link.pacing(), rtt);
             let (now, fair_share) = (link.now, link.scheduler.fair_share());
             let most = SPARSE_SEGMENTS * mss as f64;
             self.share_used = self.share_used.max(fair_share - most);
@@ -107,7 +107,7 @@ impl Member {
                 false => (Class::Bulk, backlog.min(turn)),
             };
             if let Some(macroflow) = link.macroflow.as_mut().filter(|_| class == Class::Bulk) {
-                macroflow.witness.on_turn(self.number);
+                macroflow.sole_flow.on_turn(self.number);
             }
             let payload = payload.max(1) + self.credit.unsigned_abs();
             self.ticket = Some(link.scheduler.book(class, on_the_wire(payload, mss)));
@@ -176,7 +176,7 @@ impl Member {
             _ if link
                 .macroflow
                 .as_ref()
-                .is_some_and(|it| it.witness.accuses(self.number)) =>
+                .is_some_and(|it| it.sole_flow.accuses(self.number)) =>
             {
                 Some(path.estimate.rate)
             }
@@ -195,8 +195,8 @@ impl Member {
         let bytes = on_the_wire(lost.bytes, path.mss.into());
         let link = &mut *self.link.lock();
         self.narrow_path
-            .on_lost(path.now, bytes, path.smoothed_rtt, link.fates);
-        link.fates.lost += bytes;
+            .on_lost(path.now, bytes, path.smoothed_rtt, link.counts);
+        link.counts.lost += bytes;
         if !self.is_narrow(link)
             && let Some(macroflow) = &mut link.macroflow
         {
@@ -213,8 +213,8 @@ impl Member {
         let is_accused = link
             .macroflow
             .as_ref()
-            .is_some_and(|it| it.witness.accuses(self.number));
-        !is_full && (self.is_released || is_accused || self.narrow_path.is_suspected(link.fates))
+            .is_some_and(|it| it.sole_flow.accuses(self.number));
+        !is_full && (self.is_released || is_accused || self.narrow_path.is_suspected(link.counts))
     }
 
     /// Hands back the flow's own controller, to find the flow's rate from what it has in flight.

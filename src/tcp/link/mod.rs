@@ -13,14 +13,14 @@ mod baseline;
 mod circuit_breaker;
 mod delays;
 mod holdback;
-mod lull;
 mod macroflow;
 mod member;
 mod narrow_path;
+mod probe_rtt;
 mod reductions;
 mod send_log;
+mod sole_flow;
 mod trains;
-mod witness;
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
@@ -32,13 +32,13 @@ use crate::units::Rate;
 use circuit_breaker::CircuitBreaker;
 use holdback::Sample;
 use macroflow::Macroflow;
-use narrow_path::Fates;
+use narrow_path::ByteCounts;
 
 pub use member::Member;
 
 /// What sets a link's pace.
 #[derive(Debug, Clone, PartialEq)]
-pub enum Governor {
+pub enum Pacing {
     /// Each flow's own controller, within the rule's `max_rate`.
     Cap,
     /// The rule's `max_rate`, until the circuit breaker trips.
@@ -47,7 +47,7 @@ pub enum Governor {
     Shared(Algorithm),
 }
 
-impl Governor {
+impl Pacing {
     /// That of a rule with these settings, if its flows take turns.
     pub fn of(algorithm: &Algorithm, shared_bottleneck: bool, is_capped: bool) -> Option<Self> {
         match algorithm {
@@ -73,7 +73,7 @@ pub struct LinkReport {
 
 #[derive(Debug)]
 pub struct SharedLink {
-    governor: Governor,
+    pacing: Pacing,
     state: Mutex<State>,
 }
 
@@ -83,7 +83,7 @@ struct State {
     now: Instant,
     max_rate: Option<Rate>,
     scheduler: Scheduler,
-    fates: Fates,
+    counts: ByteCounts,
     members_so_far: u64,
     /// The queue that the packet of the latest ACK has met.
     latest_queue: Duration,
@@ -96,26 +96,26 @@ struct State {
 }
 
 impl SharedLink {
-    pub fn new(governor: Governor, max_rate: Option<Rate>) -> Self {
+    pub fn new(pacing: Pacing, max_rate: Option<Rate>) -> Self {
         let state = State {
             now: Instant::ZERO,
             max_rate,
             scheduler: Scheduler::default(),
-            fates: Fates::default(),
+            counts: ByteCounts::default(),
             members_so_far: 0,
             latest_queue: Duration::ZERO,
             macroflow: None,
             recalled: Rate::ZERO,
-            breaker: (governor == Governor::Fixed).then(CircuitBreaker::default),
+            breaker: (pacing == Pacing::Fixed).then(CircuitBreaker::default),
         };
         Self {
-            governor,
+            pacing,
             state: Mutex::new(state),
         }
     }
 
-    pub fn governor(&self) -> &Governor {
-        &self.governor
+    pub fn pacing(&self) -> &Pacing {
+        &self.pacing
     }
 
     pub fn set_max_rate(&self, max_rate: Option<Rate>) {
@@ -197,8 +197,8 @@ impl State {
     }
 
     /// A flow of this `rtt` is about to take a ticket.
-    fn wake(&mut self, governor: &Governor, rtt: Duration) {
-        if let (Governor::Shared(algorithm), None) = (governor, &self.macroflow) {
+    fn wake(&mut self, pacing: &Pacing, rtt: Duration) {
+        if let (Pacing::Shared(algorithm), None) = (pacing, &self.macroflow) {
             let mut macroflow = Macroflow::new(self.now, algorithm.clone(), rtt);
             macroflow.regain(self.now, self.recalled);
             self.macroflow = Some(macroflow.into());
@@ -209,7 +209,7 @@ impl State {
     }
 
     fn on_ack(&mut self, sample: Sample) {
-        self.fates.delivered += sample.bytes;
+        self.counts.delivered += sample.bytes;
         self.latest_queue = sample.delay.map_or(self.latest_queue, |it| it.queue);
         if let Some(macroflow) = &mut self.macroflow {
             macroflow.on_ack(self.now, sample, self.scheduler.wait(macroflow.rate()));
@@ -218,7 +218,7 @@ impl State {
             return;
         };
         let (rtt, is_busy) = (sample.base_rtt, self.scheduler.has_backlog());
-        if let Some(arrived) = breaker.on_delivery(self.now, self.fates, rtt, set, is_busy) {
+        if let Some(arrived) = breaker.on_delivery(self.now, self.counts, rtt, set, is_busy) {
             let mut macroflow = Macroflow::new(self.now, Algorithm::auto(), rtt);
             macroflow.retreat(self.now, set, arrived);
             self.macroflow = Some(macroflow.into());

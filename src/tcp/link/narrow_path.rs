@@ -25,7 +25,7 @@ const EPISODE_RTTS: u32 = 2;
 
 /// Running totals of bytes.
 #[derive(Debug, Default, Clone, Copy)]
-pub struct Fates {
+pub struct ByteCounts {
     pub delivered: u64,
     pub lost: u64,
 }
@@ -49,8 +49,8 @@ struct Run {
 struct Episode {
     latest: Instant,
     /// The link's totals before the first of them, and the flow's since.
-    link: Fates,
-    own: Fates,
+    link: ByteCounts,
+    own: ByteCounts,
 }
 
 impl NarrowPath {
@@ -90,20 +90,20 @@ impl NarrowPath {
     }
 
     /// `link` does not hold these `bytes` yet.
-    pub fn on_lost(&mut self, now: Instant, bytes: u64, rtt: Duration, link: Fates) {
+    pub fn on_lost(&mut self, now: Instant, bytes: u64, rtt: Duration, link: ByteCounts) {
         self.losses
             .take_if(|episode| episode.latest + rtt * EPISODE_RTTS < now);
         let episode = self.losses.get_or_insert(Episode {
             latest: now,
             link,
-            own: Fates::default(),
+            own: ByteCounts::default(),
         });
         episode.latest = now;
         episode.own.lost += bytes;
     }
 
     /// The flow's latest packets have been overtaken, or its latest losses are its alone.
-    pub fn is_suspected(&self, link: Fates) -> bool {
+    pub fn is_suspected(&self, link: ByteCounts) -> bool {
         let loses_alone = |episode: Episode| {
             let others = link.less(episode.link).less(episode.own);
             episode.own.lost.min(others.delivered) >= LEAST_BYTES
@@ -113,7 +113,7 @@ impl NarrowPath {
     }
 }
 
-impl Fates {
+impl ByteCounts {
     pub fn less(self, other: Self) -> Self {
         Self {
             delivered: self.delivered.saturating_sub(other.delivered),

@@ -30,7 +30,7 @@ use smoltcp::time::{Duration, Instant};
 
 use super::counters::{Counters, Reading};
 use super::lazy::{Empty, Lazy};
-use super::link::{Governor, Member, SharedLink};
+use super::link::{Member, Pacing, SharedLink};
 use super::timers::Timers;
 use super::{Offset, Setup};
 use crate::congestion::Controller;
@@ -178,7 +178,7 @@ impl Sender {
     /// Takes turns on another `link`, or on none, under its own controller from now on. A flow of
     /// `fixed` has none, so it can only move to another link of `fixed`.
     pub fn change_link(&mut self, link: Option<&Arc<SharedLink>>) {
-        let is_fixed = |link: &Arc<SharedLink>| *link.governor() == Governor::Fixed;
+        let is_fixed = |link: &Arc<SharedLink>| *link.pacing() == Pacing::Fixed;
         let former = self.member.as_deref().map(Member::link);
         let needs_former = !self.controller.has_window()
             && former.is_some_and(is_fixed)

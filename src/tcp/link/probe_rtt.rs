@@ -7,9 +7,9 @@ use smoltcp::time::{Duration, Instant};
 
 use crate::path::Estimate;
 
-/// No lull is needed while all flows have a turn within this part of the round trip.
+/// No probe is needed while all flows have a turn within this part of the round trip.
 const DRAIN_DIVISOR: u32 = 2;
-/// Lulls are at least this many round trips and this many rounds of turns apart, which keeps their
+/// Probes are at least this many round trips and this many rounds of turns apart, which keeps their
 /// cost near 2% of the link while new flows keep coming.
 const LEAST_APART: (u32, u32) = (32, 8);
 /// Without new flows they are this far apart, which is within the 30 s that a least delay is kept.
@@ -21,14 +21,14 @@ const GAINS: (f64, f64) = (0.5, 0.9);
 const UNSEEN_DIVISOR: u32 = 4;
 
 #[derive(Debug, Default)]
-pub struct Lull {
+pub struct ProbeRtt {
     /// When the latest one had shed the queue, and when it ended.
     latest: Option<(Instant, Instant)>,
     /// A baseline has been made or corrected since it began.
     is_in_doubt: bool,
 }
 
-impl Lull {
+impl ProbeRtt {
     pub fn doubt(&mut self) {
         self.is_in_doubt = true;
     }

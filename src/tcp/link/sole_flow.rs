@@ -12,7 +12,7 @@ pub struct FlowNumber(pub u64);
 const SOLE_TURNS: u32 = 10;
 
 #[derive(Debug, Default)]
-pub struct Witness {
+pub struct SoleFlow {
     /// The flow that has had the latest turns, and how many.
     latest: Option<(FlowNumber, u32)>,
     /// The flow that first had the link to itself, and what may have limited it.
@@ -27,7 +27,7 @@ enum Limit {
     OwnPolicer,
 }
 
-impl Witness {
+impl SoleFlow {
     /// There has been an overload without a full buffer.
     pub fn on_policing(&mut self) {
         if let Some((flow, SOLE_TURNS..)) = self.latest {
