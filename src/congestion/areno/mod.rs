@@ -8,7 +8,7 @@ mod published;
 use smoltcp::time::Duration;
 
 use super::constants::{Constants, Field};
-use super::loss_test::Peaks;
+use super::loss_test::{HEADROOM, Peaks};
 use super::paper::Departure;
 use super::{Controller, Internals, Timeout, Window};
 use crate::path::{Ack, INTERVALS_PER_RTT, LossVerdict, Path, Restart};
@@ -24,6 +24,8 @@ const LEAST_RANGE: f64 = 1e-6;
 const JITTER_FLOOR: f64 = 8.0;
 /// After an overload the window sends this share of what arrived, which lets a policer's bucket refill.
 const OVERLOAD_KEPT: f64 = 0.8;
+/// Under a policer that nobody shares, a loss leaves this share of the window. It is CUBIC's Beta.
+const UNSHARED_KEPT: f64 = 0.7;
 /// The level from which the probe is gone, once congestion is certain. Losses come at about this much,
 /// since RTTcong is their mean and a rival's may end the rise.
 const PROBE_GONE_FROM: f64 = 0.7;
@@ -90,6 +92,7 @@ impl Constants for Tuning {
             before_doubt: None,
             queue_at_loss: None,
             has_overflowed: false,
+            has_undershot: false,
             congestion: Congestion::default(),
             peaks: Peaks::default(),
             stretch: 1.0,
@@ -129,6 +132,8 @@ struct AReno {
     queue_at_loss: Option<f64>,
     /// The longest queue is then about all that the buffer holds.
     has_overflowed: bool,
+    /// The latest loss found a deep buffer empty.
+    has_undershot: bool,
     congestion: Congestion,
     peaks: Peaks,
     /// The factor by which the window has been raised for the queue on the way back.
@@ -156,6 +161,9 @@ impl Controller for AReno {
         self.heed(ack);
         if ack.window_limited {
             self.cover_return_queue(ack);
+            if std::mem::take(&mut self.has_undershot) {
+                self.regain_wire(&ack.path);
+            }
             if let Some(window) = self.congestion.take_restored() {
                 self.reduce_to(window);
             }
@@ -194,7 +202,7 @@ impl Controller for AReno {
         if is_certain && !self.window.in_slow_start() && !self.is_testing() {
             let is_unshared = self.peaks.on_congestion(size) && self.congestion.is_policed();
             self.level = if is_unshared {
-                1.0 / OVERLOAD_KEPT - 1.0
+                1.0 / UNSHARED_KEPT - 1.0
             } else {
                 1.0
             };
@@ -206,6 +214,9 @@ impl Controller for AReno {
         if self.window.in_slow_start() && path.sack && self.is_uncongested() {
             return;
         }
+        self.has_undershot = queue == 0.0
+            && self.congestion.is_remote()
+            && Congestion::is_deep(path, self.noise(path));
         if self.level > 0.0 && self.before_doubt.is_none() {
             self.before_doubt = Some((Doubt::Queue, self.window.clone().into()));
         }
@@ -326,6 +337,17 @@ impl AReno {
         if self.is_uncongested() || self.window.in_slow_start() {
             let size = self.window.size();
             self.reduce_to((OVERLOAD_KEPT * fitting).clamp(LEAST_KEPT * size, size));
+        }
+    }
+
+    /// A deep buffer that is empty shows that the earlier reductions went too far. The law would take
+    /// minutes to make that good on a slow link.
+    fn regain_wire(&mut self, path: &Path) {
+        let wire = path.segments(self.probe.best(), seconds(path.estimate.base_rtt));
+        let (size, wanted) = (self.window.size(), HEADROOM * wire * self.stretch);
+        if size < wanted {
+            self.window.settle_at(wanted.min(2.0 * size));
+            self.probe.doubt_best();
         }
     }
 

@@ -8,6 +8,9 @@ use crate::units::Rate;
 /// The weight of each round's sample in the bandwidth estimate B. The paper gives none.
 const RATE_WEIGHT: f64 = 0.5;
 
+/// The link may have become slower, so each return to its highest rate leaves this share of that.
+const BEST_KEPT: f64 = 0.95;
+
 #[derive(Debug, Clone, Default)]
 pub struct Probe {
     /// Wprobe, in segments.
@@ -16,6 +19,8 @@ pub struct Probe {
     bandwidth: f64,
     /// The rate over the latest round trip.
     delivered: Rate,
+    /// The highest B.
+    best: Rate,
 }
 
 impl Probe {
@@ -25,6 +30,9 @@ impl Probe {
             let rate = sample.rate.bits_per_second() as f64;
             if !sample.app_limited || rate > self.bandwidth {
                 self.bandwidth += RATE_WEIGHT * (rate - self.bandwidth);
+                self.best = self
+                    .best
+                    .max(Rate::from_bits_per_second(self.bandwidth as u64));
             }
         }
     }
@@ -41,6 +49,14 @@ impl Probe {
 
     pub fn delivered(&self) -> Rate {
         self.delivered
+    }
+
+    pub fn best(&self) -> Rate {
+        self.best
+    }
+
+    pub fn doubt_best(&mut self) {
+        self.best = self.best * BEST_KEPT;
     }
 
     pub fn size(&self) -> f64 {

@@ -331,3 +331,14 @@ fn highspeed_matches_the_table_of_its_rfc() {
         assert_near(1.0 - highspeed.window() / window, decrease, 0.005);
     }
 }
+
+#[test]
+fn areno_returns_to_its_best_rate_when_a_deep_buffer_loses_while_empty() {
+    let mut areno = Driver::new("areno", &[]).at(100.0);
+    areno.path.estimate.longest_queue = Duration::from_millis(100);
+    areno.rounds(8);
+    let mut areno = areno.at(30.0);
+    areno.lose();
+    areno.hear(|_| {});
+    assert_near(areno.window(), 60.0, 0.1);
+}
