@@ -196,8 +196,12 @@ impl<'a> Killer<'a> {
         let algorithm = random
             .choice([&ALGORITHMS[..], &["auto"]].concat())
             .unwrap_or_default();
+        let link = match random.bool() {
+            true => "link = 'uplink'\nmanage_downloads = true\n",
+            false => "",
+        };
         format!(
-            "workers = {workers}\n[default]\nalgorithm = {algorithm:?}\n{}",
+            "workers = {workers}\n[default]\nalgorithm = {algorithm:?}\n{link}{}",
             self.state.table()
         )
     }

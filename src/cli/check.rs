@@ -73,7 +73,12 @@ fn describe(rule: &Rule) -> String {
         rule.wants_ecn().then(|| "ecn".into()),
         rule.sack.then(|| "sack".into()),
         rule.shared_bottleneck.then(|| "shared_bottleneck".into()),
+        rule.link.as_ref().map(|link| format!("link {link:?}")),
+        rule.manage_downloads.then(|| "manage_downloads".into()),
+        rule.background.then(|| "background".into()),
         rule.max_rate.map(|rate| format!("max_rate {rate}")),
+        rule.max_download_rate
+            .map(|rate| format!("max_download_rate {rate}")),
         (rule.control > Fraction::ZERO).then(|| format!("control {}", rule.control)),
         least_rtt.map(|rtt| format!("min_rtt {rtt:?}")),
     ];

@@ -123,9 +123,22 @@ fn fetch(admin: &Admin, query: &Query) -> Result<Listing> {
     })
 }
 
-/// The rate, RTT, window, retransmissions and limit are those of the WAN leg.
+/// What holds the upload back, or else what is being done about the download.
+fn limit(flow: &Flow) -> &str {
+    let is_downloading = flow.download.bits_per_second > 0 && flow.idle_seconds < 1.0;
+    let download = is_downloading.then(|| flow.download.state.as_deref().unwrap_or("download"));
+    flow.wan
+        .limited_by
+        .as_deref()
+        .or(download)
+        .unwrap_or("idle")
+}
+
+/// The RTT, the window and the retransmissions are those of the WAN leg.
 fn row(flow: &Flow) -> Vec<Field> {
-    let Flow { lan, wan, .. } = flow;
+    let Flow {
+        lan, wan, download, ..
+    } = flow;
     let text = |text: &str| Cell::Text(printable(text));
     let megabytes = |bytes: u64| Cell::number(bytes as f64 / 1e6, 2);
     let columns = [
@@ -143,10 +156,18 @@ fn row(flow: &Flow) -> Vec<Field> {
             megabytes(lan.owed_bytes.saturating_add(wan.owed_bytes)),
         ),
         ("Mbit/s", Cell::number(wan.bits_per_second as f64 / 1e6, 1)),
+        (
+            "In Mbit/s",
+            Cell::number(download.bits_per_second as f64 / 1e6, 1),
+        ),
+        (
+            "In queue ms",
+            Cell::number(download.queue_seconds.map(|it| it * 1e3), 1),
+        ),
         ("RTT ms", Cell::number(wan.rtt_seconds * 1e3, 1)),
         ("Window", Cell::number(wan.window_segments, 0)),
         ("Retrans", Cell::Count(wan.retransmitted_segments)),
-        ("Limit", text(wan.limited_by.as_deref().unwrap_or("idle"))),
+        ("Limit", text(limit(flow))),
     ];
     columns
         .map(|(heading, cell)| (heading, heading, cell))

@@ -3,6 +3,7 @@
 mod environment;
 mod file;
 mod gateway;
+mod links;
 mod log;
 mod problem;
 mod reader;

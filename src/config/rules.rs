@@ -7,7 +7,7 @@ use std::sync::Arc;
 use ipnet::IpNet;
 
 use super::values::{self, BadValue, Choice};
-use super::{Section, fold};
+use super::{Section, fold, links};
 use crate::congestion::Algorithm;
 use crate::relay::{Destination, Rule};
 use crate::units::parse_duration;
@@ -24,8 +24,11 @@ pub fn read(top: &mut Section<'_>, forced: Option<Choice>) -> (Rule, Vec<Destina
         algorithms: Algorithm::all(),
         is_lan_chosen: false,
     };
-    top.section("default", |section| default.amend(section, forced));
     let mut list = DestinationList::default();
+    top.section("default", |section| {
+        default.amend(section, forced);
+        list.links.admit(section, &default.rule);
+    });
     top.allow_empty("destination");
     top.tables("destination", MOST_DESTINATIONS, |section| {
         list.read(section, &default);
@@ -44,6 +47,7 @@ struct RuleBuilder {
 
 impl RuleBuilder {
     fn amend(&mut self, section: &mut Section<'_>, forced: Option<Choice>) {
+        let (parent, own) = (self.rule.clone(), links::OwnKeys::of(section));
         let rule = &mut self.rule;
         let written = section.get("algorithm", str::parse);
         let name = match forced.or(written) {
@@ -61,6 +65,7 @@ impl RuleBuilder {
             &mut rule.shared_bottleneck,
             values::switch,
         );
+        links::read(section, rule);
         section.update("min_rtt", &mut rule.min_rtt, unless_off(parse_duration));
         let share = |text: &str| unless_off(str::parse)(text).map(Option::unwrap_or_default);
         section.update("control", &mut rule.control, share);
@@ -79,6 +84,7 @@ impl RuleBuilder {
         if self.is_lan_chosen {
             rule.lan_algorithm = tuned(rule.lan_algorithm.name()).expect("every algorithm");
         }
+        own.settle(section, rule, &parent);
         check(section, rule);
     }
 }
@@ -118,6 +124,7 @@ struct DestinationList {
     destinations: Vec<Destination>,
     names: HashMap<String, usize>,
     prefixes: HashMap<IpNet, Vec<usize>>,
+    links: links::Register,
 }
 
 impl DestinationList {
@@ -140,8 +147,8 @@ impl DestinationList {
         }
         let mut draft = default.clone();
         draft.rule.name = name.unwrap_or_default();
-        draft.rule.max_rate = None;
         draft.amend(section, None);
+        self.links.admit(section, &draft.rule);
         self.destinations.push(Destination {
             prefixes,
             ports,
@@ -150,10 +157,7 @@ impl DestinationList {
     }
 
     fn claim_name(&mut self, text: &str) -> Result<Arc<str>, String> {
-        if !(1..=LONGEST_NAME).contains(&text.chars().count()) || text.contains(char::is_control) {
-            let expected = format!("one line of 1 to {LONGEST_NAME} characters");
-            return Err(BadValue::new(text, expected).to_string());
-        }
+        name(text)?;
         let next = self.destinations.len();
         let owner = *self.names.entry(fold(text)).or_insert(next);
         if fold(text) == *Rule::default().name {
@@ -187,6 +191,14 @@ impl DestinationList {
     }
 }
 
+pub(super) fn name(text: &str) -> Result<Arc<str>, String> {
+    if !(1..=LONGEST_NAME).contains(&text.chars().count()) || text.contains(char::is_control) {
+        let expected = format!("one line of 1 to {LONGEST_NAME} characters");
+        return Err(BadValue::new(text, expected).to_string());
+    }
+    Ok(text.into())
+}
+
 /// What two rules for one prefix would both claim. One with ports wins over one without.
 fn common_ports(ours: &[RangeInclusive<u16>], theirs: &[RangeInclusive<u16>]) -> Option<String> {
     if ours.is_empty() && theirs.is_empty() {
@@ -200,7 +212,9 @@ fn common_ports(ours: &[RangeInclusive<u16>], theirs: &[RangeInclusive<u16>]) ->
 }
 
 /// Lets a destination or a variable take back what it would inherit.
-fn unless_off<T, E>(parse: impl Fn(&str) -> Result<T, E>) -> impl Fn(&str) -> Result<Option<T>, E> {
+pub(super) fn unless_off<T, E>(
+    parse: impl Fn(&str) -> Result<T, E>,
+) -> impl Fn(&str) -> Result<Option<T>, E> {
     move |text| match fold(text).as_str() {
         "off" | "none" | "false" => Ok(None),
         _ => parse(text).map(Some),

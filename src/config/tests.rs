@@ -76,6 +76,10 @@ fn a_destination_inherits_all_but_the_cap() {
         sack: false,
         max_rate: Some(Rate::from_mbit(50)),
         shared_bottleneck: false,
+        link: None,
+        manage_downloads: false,
+        max_download_rate: None,
+        background: false,
         min_rtt: None,
         control: Fraction::ZERO,
     };
@@ -266,4 +270,56 @@ fn the_lan_leg_takes_constants_only_with_an_algorithm_of_its_own_and_never_fixed
             "{error}"
         );
     }
+}
+
+#[test]
+fn the_rules_of_a_link_inherit_its_settings_and_may_leave_it() {
+    let config = toml(
+        "default = { link = 'uplink', manage_downloads = true, max_download_rate = '40Mbit' }
+        destination = [
+            { name = 'backup', prefixes = '10.0.0.1', background = true },
+            { name = 'apart', prefixes = '10.0.0.2', shared_bottleneck = false, algorithm = 'aira' },
+            { name = 'other', prefixes = '10.0.0.3', link = 'leased', algorithm = 'fixed', max_rate = '9Mbit' },
+        ]",
+    )
+    .unwrap();
+    let [backup, apart, other] =
+        ["10.0.0.1", "10.0.0.2", "10.0.0.3"].map(|it| rule(&config, it, 1));
+    assert!(backup.shared_bottleneck && backup.manage_downloads && backup.background);
+    assert_eq!(backup.max_download_rate, Some(Rate::from_mbit(40)));
+    assert!(apart.link.is_none() && !apart.manage_downloads && apart.max_download_rate.is_none());
+    assert!(
+        !other.shared_bottleneck && other.manage_downloads && other.max_download_rate.is_none()
+    );
+}
+
+#[test]
+fn rules_that_disagree_on_their_link_are_refused() {
+    let report = toml(
+        "destination = [
+            { name = 'a', prefixes = '10.0.0.1', link = 'x', max_rate = '9Mbit', manage_downloads = true },
+            { name = 'b', prefixes = '10.0.0.2', link = 'x', algorithm = 'auto', max_download_rate = '1Mbit' },
+            { name = 'c', prefixes = '10.0.0.3', link = 'X' },
+            { name = 'd', prefixes = '10.0.0.4', link = 'default' },
+            { name = 'x', prefixes = '10.0.0.5' },
+            { name = 'f', prefixes = '10.0.0.6', manage_downloads = true, background = true },
+            { name = 'g', prefixes = '10.0.0.7', link = 'y', shared_bottleneck = false },
+        ]",
+    )
+    .unwrap_err();
+    assert_says(
+        &report,
+        &[
+            "[2].algorithm: differs from that of \"a\"",
+            "[2].max_rate: differs",
+            "[2].manage_downloads: differs",
+            "[2].max_download_rate: differs",
+            "[3].link: \"a\" spells it \"x\"",
+            "[4].link: \"default\" is the name of a rule",
+            "[5].name: \"x\" is the name of the link",
+            "[6].manage_downloads: needs a shared link",
+            "[6].background: needs a shared link",
+            "[7].link: makes the rule's flows share it",
+        ],
+    );
 }

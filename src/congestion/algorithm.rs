@@ -64,6 +64,15 @@ impl Algorithm {
         matches!(self, Self::Fixed(_))
     }
 
+    /// The same for a link whose way in keeps a queue too. A round trip meets both, so it keeps half
+    /// of the queue that was set.
+    pub fn beside_downloads(&self) -> Self {
+        match self {
+            Self::Auto(tuning) => Self::Auto(tuning.with_half_the_queue()),
+            other => other.clone(),
+        }
+    }
+
     /// Whether it can serve a rule with `shared_bottleneck`. `fixed` measures nothing to share.
     pub fn can_share(&self) -> bool {
         !self.is_fixed()

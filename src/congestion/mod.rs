@@ -86,6 +86,11 @@ pub trait Controller: Snapshot + Debug + Send {
         self.window().is_queued(path)
     }
 
+    /// Whether it has found that other traffic keeps the queue long.
+    fn is_contested(&self) -> bool {
+        false
+    }
+
     fn internals(&self) -> Internals {
         Internals::default()
     }

@@ -60,6 +60,20 @@ pub struct Flow {
     pub idle_seconds: f64,
     pub lan: Leg,
     pub wan: Leg,
+    #[serde(default)]
+    pub download: Download,
+    #[serde(default)]
+    pub background: bool,
+}
+
+/// What comes in from the WAN host.
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub struct Download {
+    /// A mean over the last second or so.
+    pub bits_per_second: u64,
+    /// These are its link's, if that manages downloads.
+    pub queue_seconds: Option<f64>,
+    pub state: Option<String>,
 }
 
 /// What the gateway sends to one host.
@@ -167,7 +181,7 @@ impl Sort {
         let (lan, wan) = (&flow.legs.lan, &flow.legs.wan);
         match self {
             Self::Bytes => lan.delivered_bytes + wan.delivered_bytes,
-            Self::Rate => rate(wan),
+            Self::Rate => rate(wan) + flow.download.rate.bits_per_second(),
             Self::Rtt => wan.sender.smoothed_rtt.total_micros(),
             Self::Window => wan.sender.window as u64,
             Self::Retransmitted => wan.retransmitted_segments,
@@ -181,7 +195,14 @@ impl Sort {
 impl From<&FlowInfo> for Flow {
     fn from(flow: &FlowInfo) -> Self {
         let leg = |side: Side| Leg::new(flow.hosts[side], &flow.legs[side]);
+        let managed = flow.download.link.and_then(|it| Some((it.queue, it.hold?)));
         Self {
+            download: Download {
+                bits_per_second: flow.download.rate.bits_per_second(),
+                queue_seconds: managed.map(|(queue, _)| seconds(queue)),
+                state: managed.map(|(_, state)| state.label().into()),
+            },
+            background: flow.is_background,
             destination: flow.destination.to_string(),
             algorithm: flow.algorithm.into(),
             state: flow.state.into(),
@@ -257,6 +278,8 @@ mod tests {
             age: Duration::ZERO,
             idle: Duration::ZERO,
             legs: Sides::from_fn(|_| leg),
+            download: Default::default(),
+            is_background: false,
         }
     }
 

@@ -3,10 +3,11 @@
 use std::collections::HashSet;
 use std::time::Duration;
 
-use tracing::warn;
+use tracing::{info, warn};
 
 use super::snapshot::Snapshotter;
 use crate::port::kernel::conntrack::{self, CTNETLINK};
+use crate::tcp::HoldState;
 
 /// How often the packet loops are asked.
 const WARNING_INTERVAL: Duration = Duration::from_secs(1);
@@ -18,6 +19,7 @@ pub fn keep_logging(snapshotter: &Snapshotter) {
     tokio::spawn(log_state_shortages(snapshotter.clone()));
     tokio::spawn(log_conntrack_failures());
     tokio::spawn(log_circuit_breakers(snapshotter.clone()));
+    tokio::spawn(log_yielding_links(snapshotter.clone()));
 }
 
 async fn log_lapses(snapshotter: Snapshotter) {
@@ -50,6 +52,27 @@ async fn log_circuit_breakers(snapshotter: Snapshotter) {
             );
         }
         tripped = links.into_iter().map(|(name, _)| name).collect();
+    }
+}
+
+/// A link that tries to take hold and yields again is not logged each time.
+async fn log_yielding_links(snapshotter: Snapshotter) {
+    let mut yielding = HashSet::new();
+    loop {
+        tokio::time::sleep(WARNING_INTERVAL).await;
+        for (name, link) in snapshotter.links().await.unwrap_or_default() {
+            let destination = &*name;
+            match link.hold {
+                Some(HoldState::Yielding) if yielding.insert(name.clone()) => info!(
+                    destination,
+                    "traffic that cannot be steered holds the incoming queue, so downloads are let go"
+                ),
+                Some(HoldState::Holding) if yielding.remove(&name) => {
+                    info!(destination, "downloads are held again");
+                }
+                _ => {}
+            }
+        }
     }
 }
 

@@ -20,6 +20,7 @@ pub mod privilege;
 pub mod process;
 pub mod rule;
 pub mod sim;
+pub mod site;
 pub mod state_directory;
 pub mod testbed;
 pub mod traffic;

@@ -10,6 +10,7 @@ use crate::units::Rate;
 pub struct DefaultRule<'a> {
     pub algorithm: &'a Algorithm,
     pub shared_bottleneck: bool,
+    pub manage_downloads: bool,
     /// Only `fixed` is told it. A plain cable has none.
     pub link_rate: Option<Rate>,
 }
@@ -18,6 +19,7 @@ impl fmt::Display for DefaultRule<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         writeln!(f, "[default]\nalgorithm = {:?}", self.algorithm.name())?;
         writeln!(f, "shared_bottleneck = {}", self.shared_bottleneck)?;
+        writeln!(f, "manage_downloads = {}", self.manage_downloads)?;
         match self.link_rate.filter(|_| self.algorithm.is_fixed()) {
             Some(rate) => writeln!(f, "max_rate = \"{}bit\"", rate.bits_per_second()),
             None => Ok(()),

@@ -7,6 +7,7 @@
 mod cache;
 mod estimator;
 mod events;
+mod moving_rate;
 mod resume;
 mod rtt;
 mod sampler;
@@ -14,10 +15,11 @@ mod scheduler;
 
 pub use cache::{Capacity, HostCache, HostEntry};
 pub use estimator::{
-    BaseDelay, Estimate, Estimator, INTERVALS_PER_RTT, LossVerdict, News, Observation, Reading,
-    TICK,
+    BaseDelay, Estimate, Estimator, INTERVALS_PER_RTT, LossVerdict, News, Observation, OneWayDelay,
+    Reading, TICK,
 };
 pub use events::{Ack, Flight, Lost, Path, RateSample, Totals};
+pub use moving_rate::MovingRate;
 pub use resume::{RESUME_WITHIN, Restart, Resume};
 pub use rtt::RttEstimator;
 pub use sampler::{RateSampler, Stamp};

@@ -3,7 +3,8 @@
 //! A flow takes a ticket for its next few segments, waits until the link's pace has served all the
 //! bytes that were booked before, and only then takes another. So busy flows take turns, and what
 //! one leaves goes to the others. Tickets count bytes and not time, so a change of pace acts at
-//! once on all that wait. Sparse flows have a line of their own, as in FQ-CoDel (RFC 8290).
+//! once on all that wait. Sparse flows have a line of their own, as in FQ-CoDel (RFC 8290), and so
+//! have flows in the background.
 
 use smoltcp::time::{Duration, Instant};
 
@@ -25,6 +26,8 @@ const SPARE_BYTES: f64 = INITIAL_WINDOW * FRAME as f64;
 const MOST_FAIR_STEP: f64 = 1e6;
 /// The most of the pace that sparse flows get while others wait.
 const SPARSE_SHARE: f64 = 0.75;
+/// The share of the pace that flows in the background keep while others wait.
+const BACKGROUND_SHARE: f64 = 0.05;
 /// While the window is full, a flow asks again after this part of the time for which it has been,
 /// within these bounds. The ACK that opens it may be for another flow, in another worker.
 const RETRY_DIVISOR: u32 = 8;
@@ -64,6 +67,7 @@ impl Pace {
 pub enum Class {
     Sparse,
     Bulk,
+    Background,
 }
 
 /// A place in a line: the bytes that were booked before it.
@@ -83,8 +87,10 @@ struct Line {
 pub struct Scheduler {
     sparse: Line,
     bulk: Line,
+    background: Line,
     /// Tickets that have not been handed in.
     waiting: u32,
+    waiting_in_background: u32,
     spare: f64,
     /// The bytes that a flow which was always busy would have got so far.
     fair_share: f64,
@@ -98,7 +104,9 @@ impl Default for Scheduler {
         Self {
             sparse: Line::default(),
             bulk: Line::default(),
+            background: Line::default(),
             waiting: 0,
+            waiting_in_background: 0,
             spare: SPARE_BYTES,
             fair_share: 0.0,
             updated: Instant::ZERO,
@@ -109,9 +117,9 @@ impl Default for Scheduler {
 }
 
 impl Scheduler {
-    /// The payload of one turn.
-    pub fn turn(pace: &Pace, mss: u64) -> u64 {
-        (pace.peak.bytes_in(TURN) / mss).max(LEAST_SEGMENTS) * mss
+    /// The payload of one turn at this `rate`.
+    pub fn turn(rate: Rate, mss: u64) -> u64 {
+        (rate.bytes_in(TURN) / mss).max(LEAST_SEGMENTS) * mss
     }
 
     pub fn fair_share(&self) -> f64 {
@@ -129,7 +137,7 @@ impl Scheduler {
     }
 
     pub fn has_backlog(&self) -> bool {
-        self.bulk.backlog() > 0.0
+        self.bulk.backlog() + self.background.backlog() > 0.0
     }
 
     pub fn is_blocked(&self) -> bool {
@@ -145,19 +153,27 @@ impl Scheduler {
     pub fn advance(&mut self, now: Instant, pace: &Pace) {
         let elapsed = seconds(now - std::mem::replace(&mut self.updated, now));
         let earned = pace.rate.bytes_per_second() * elapsed;
-        self.fair_share += (earned / f64::from(self.waiting.max(1))).min(MOST_FAIR_STEP);
+        let sharers = (self.waiting - self.waiting_in_background).max(1);
+        self.fair_share += (earned / f64::from(sharers)).min(MOST_FAIR_STEP);
 
         let mut budget = self.spare + earned;
-        let room = pace.room.max(pace.trickle.bytes_per_second() * elapsed);
+        let mut room = pace.room.max(pace.trickle.bytes_per_second() * elapsed);
+        let least = self.background.serve(earned.min(room) * BACKGROUND_SHARE);
+        (budget, room) = (budget - least, room - least);
         let reserved = (budget * (1.0 - SPARSE_SHARE))
             .min(self.bulk.backlog())
             .min(room);
         budget -= self.sparse.serve(budget - reserved);
-        budget -= self.bulk.serve(budget.min(room));
+        let bulk = self.bulk.serve(budget.min(room));
+        (budget, room) = (budget - bulk, room - bulk);
+        // A flow whose timer is late has no ticket for the moment, and is about to use what is spare.
+        let is_contended = self.waiting > self.waiting_in_background;
+        let kept = if is_contended { most_spare(pace) } else { 0.0 };
+        budget -= self.background.serve((budget - kept).min(room));
 
-        let is_blocked = pace.room <= 0.0 && self.bulk.backlog() > 0.0;
+        let is_blocked = pace.room <= 0.0 && self.has_backlog();
         self.blocked_since = is_blocked.then(|| self.blocked_since.unwrap_or(now));
-        let most = (pace.rate.bytes_in(SPARE_TIME) as f64).max(SPARE_BYTES);
+        let most = most_spare(pace);
         self.is_idle |= self.waiting == 0 && budget > most;
         // What a full window has held back would leave in one burst with the next ACK. As much does as
         // a host sends then: the pair that was acknowledged, and one for the window's growth.
@@ -175,7 +191,9 @@ impl Scheduler {
         let line = match class {
             Class::Sparse => &mut self.sparse,
             Class::Bulk => &mut self.bulk,
+            Class::Background => &mut self.background,
         };
+        self.waiting_in_background += u32::from(class == Class::Background);
         let place = line.booked;
         line.booked += bytes as f64;
         Ticket { class, place }
@@ -186,24 +204,35 @@ impl Scheduler {
         let (line, blocked_since) = match ticket.class {
             Class::Sparse => (&self.sparse, None),
             Class::Bulk => (&self.bulk, self.blocked_since),
+            Class::Background => (&self.background, self.blocked_since),
         };
         let ahead = ticket.place - line.served;
         if ahead < 1.0 {
             return None;
         }
         // One that is far back would oversleep if the pace rose meanwhile.
-        let is_near = ahead <= (NEAR_TURNS * Self::turn(pace, FRAME.into())) as f64;
+        let is_near = ahead <= (NEAR_TURNS * Self::turn(pace.peak, FRAME.into())) as f64;
         let rate = if is_near { pace.rate } else { pace.peak };
-        let delay = duration(ahead / rate.bytes_per_second().max(1.0)) + Duration::from_micros(1);
+        let mut delay =
+            duration(ahead / rate.bytes_per_second().max(1.0)) + Duration::from_micros(1);
+        if ticket.class == Class::Background && self.waiting > self.waiting_in_background {
+            // The others may finish meanwhile.
+            delay = duration(seconds(delay) / BACKGROUND_SHARE).min(delay.max(LONGEST_RETRY));
+        }
         Some(blocked_since.map_or(delay, |since| {
             delay.max(((self.updated - since) / RETRY_DIVISOR).clamp(LEAST_RETRY, LONGEST_RETRY))
         }))
     }
 
     /// A ticket has been used, or is no longer wanted.
-    pub fn hand_in(&mut self) {
+    pub fn hand_in(&mut self, ticket: Ticket) {
         self.waiting -= 1;
+        self.waiting_in_background -= u32::from(ticket.class == Class::Background);
     }
+}
+
+fn most_spare(pace: &Pace) -> f64 {
+    (pace.rate.bytes_in(SPARE_TIME) as f64).max(SPARE_BYTES)
 }
 
 impl Line {

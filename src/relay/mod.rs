@@ -40,6 +40,7 @@ pub use crate::wire::parse::{Datagram, HeaderTemplate, Packet};
 pub use crate::wire::tcp_header::{LARGEST_SCALE, SynOptions, TcpHeader, read_tcp_header};
 pub use affinity::Affinity;
 pub use buffer::pool::FrameBuffer;
+pub use flow::WindowAutotuner;
 pub use inherit::Inheritance;
 pub use journal::{
     Archive, Inherited, Journal, Medium, PAGE, Recovered, Recovery, Stamp, Unusable,

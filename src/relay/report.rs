@@ -8,6 +8,7 @@ use super::journal::Journal;
 use super::table::Kind;
 use super::{Cursor, DestinationStats, FlowInfo, Relay, Stats};
 use crate::tcp::LinkReport;
+use crate::wire::frame::Side;
 
 impl Relay {
     pub fn stats(&self) -> Stats {
@@ -39,9 +40,10 @@ impl Relay {
         }
     }
 
-    /// The links that the rules' flows share, by the names of the rules. All relays have the same.
+    /// The links that the rules' flows share, by their names, once for each direction. All relays have
+    /// the same.
     pub fn links(&self, now: Instant) -> Vec<(Arc<str>, LinkReport)> {
-        let links = self.policy.links();
+        let links = Side::BOTH.into_iter().flat_map(|it| self.policy.links(it));
         links
             .map(|(name, link)| (name.clone(), link.report(now)))
             .collect()

@@ -6,6 +6,7 @@ mod coalescing;
 mod contact;
 mod control_group;
 mod crashes;
+mod downloads;
 mod faults;
 mod fuzz_targets;
 mod handshake;

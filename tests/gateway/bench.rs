@@ -251,3 +251,22 @@ fn command(flags: &str) -> Command {
     command.arg("bench").args(flags.split_whitespace());
     command
 }
+
+#[test]
+fn a_sites_ping_is_timed_without_the_gateway_and_with_managed_downloads() -> Result<()> {
+    let json = bench(
+        "--rate 3Mbit --rtt 30ms --buffer 250kB --site 0:2 --duration 12s --warm-up 8s --jobs 3 --format json",
+    )?;
+    let rows: Vec<Value> = serde_json::from_str(&json)?;
+    let figure = |row: usize, key: &str| rows[row][key].as_f64().unwrap_or(f64::NAN);
+    assert_eq!(rows[2]["gateway"], "managed downloads");
+    assert!(
+        figure(2, "down_mbit") > 2.0 && rows[2]["up_mbit"].is_null(),
+        "{json}"
+    );
+    assert!(
+        figure(0, "added_ms") > 3.0 * figure(2, "added_ms"),
+        "{json}"
+    );
+    Ok(())
+}

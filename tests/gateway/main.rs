@@ -14,6 +14,7 @@ mod demo;
 mod deployment;
 mod destinations;
 mod differential;
+mod downloads;
 mod ecn;
 mod equal_cost;
 mod interfaces;

@@ -43,7 +43,8 @@ fn under_traffic_every_panel_has_data_and_the_metrics_are_well_formed() -> Resul
         outbound_loss: Fraction::new(0.01),
         ..SHORT_PATH
     })?;
-    let shared = rule(("uplink", "auto", SHARED_PORT)) + "shared_bottleneck = true";
+    let shared =
+        rule(("uplink", "auto", SHARED_PORT)) + "shared_bottleneck = true\nmanage_downloads = true";
     let trial = rule(("trial", "auto", CONTROLLED_PORT)) + "control = '50%'\n";
     let site = Site::configured(bed, &(DESTINATIONS.map(rule).concat() + &trial + &shared))?;
     exchange(&connect(&site, SHARED_PORT)?, Size::from_bytes(100))?;

@@ -4,6 +4,7 @@ mod auto;
 mod claims;
 mod command;
 mod contests;
+mod downloads;
 mod engine;
 mod field;
 mod files;

@@ -161,6 +161,7 @@ impl Args {
         let rule = DefaultRule {
             algorithm: &self.algorithm,
             shared_bottleneck: false,
+            manage_downloads: false,
             link_rate: self.path()?.map(|path| path.rate),
         };
         bed.start_gateway(&own_binary()?, &rule.to_string())

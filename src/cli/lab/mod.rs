@@ -5,6 +5,7 @@ mod demo;
 mod flags;
 mod link_flags;
 mod sim;
+mod site;
 mod transfers;
 
 use std::path::PathBuf;

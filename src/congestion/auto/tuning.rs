@@ -26,6 +26,15 @@ impl Default for Tuning {
     }
 }
 
+impl Tuning {
+    pub fn with_half_the_queue(self) -> Self {
+        Self {
+            queue: self.queue / 2,
+            ..self
+        }
+    }
+}
+
 impl Constants for Tuning {
     fn controller(&self) -> Box<dyn Controller> {
         Box::new(Auto::new(*self))

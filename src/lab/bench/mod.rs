@@ -5,6 +5,7 @@ mod figures;
 mod flows;
 mod network;
 mod sender;
+mod site;
 mod tcp_info;
 mod transfers;
 mod trial;
@@ -17,8 +18,9 @@ use anyhow::{Result, anyhow};
 use super::path::Path;
 use crate::units::{Rate, Size};
 
-pub use figures::{Figures, Summary};
+pub use figures::{Figures, Summary, jain_index, median};
 pub use sender::{Linux, Sender};
+pub use site::SiteRun;
 pub use transfers::TransferRun;
 
 /// The emulated capacity that one core is trusted to carry, hosts and gateway included.
@@ -32,6 +34,7 @@ pub struct Case {
     pub sender: Sender,
     /// The gateway's flows share one rate estimate and one pace.
     pub shared_bottleneck: bool,
+    pub manage_downloads: bool,
     /// Shares the bottleneck, with as many flows as the sender.
     pub rival: Option<Linux>,
     /// The sending hosts ask for ECN themselves.
@@ -105,6 +108,7 @@ mod tests {
             path,
             sender: Sender::Direct(Linux::Reno),
             shared_bottleneck: false,
+            manage_downloads: false,
             rival: None,
             ecn: false,
             workload: Workload {

@@ -42,6 +42,7 @@ impl Network {
                 let rule = DefaultRule {
                     algorithm,
                     shared_bottleneck: case.shared_bottleneck,
+                    manage_downloads: case.manage_downloads,
                     link_rate: Some(case.path.rate),
                 };
                 Some(bed.start_gateway(binary, &rule.to_string())?)
@@ -58,7 +59,7 @@ impl Network {
         let hosts = [Some(&client), rival.as_ref()].into_iter().flatten();
         let openers =
             hosts.flat_map(|host| std::iter::repeat_n(host, case.workload.flows as usize));
-        let server = &self.bed.server;
+        let server = &self.bed.server.using(case.sender.on_host().name());
         thread::scope(|scope| {
             let open = |host| scope.spawn(move || Host::connect_to(host, server, Family::V4));
             let opening: Vec<_> = openers.map(open).collect();

@@ -54,6 +54,7 @@ impl Rig {
         settings.default.max_rate = algorithm
             .is_some_and(Algorithm::is_fixed)
             .then_some(Rate::from_mbit(10));
+        settings.default.manage_downloads = settings.default.shared_bottleneck;
         settings.default.ecn = dice.pick(&[None, Some(true)]);
         settings.default.sack = dice.flip();
         let (version, ethertype) = dice.pick(&[

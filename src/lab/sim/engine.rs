@@ -6,11 +6,11 @@ use smoltcp::time::{Duration, Instant};
 
 use super::event_queue::EventQueue;
 use super::flow::Flow;
-use super::hop::{Hop, Packet};
-use super::outcome::Outcome;
-use super::scenario::Scenario;
+use super::hop::{Hop, Owner, Packet};
+use super::outcome::{Outcome, Ping};
+use super::scenario::{Route, Scenario};
 use crate::lab::path::Path;
-use crate::tcp::{Pacing, SharedLink};
+use crate::tcp::{Pacing, Segment, SharedLink};
 
 /// How many times a run looks at its flows, after the look at time zero.
 pub(super) const SAMPLES: u32 = 1000;
@@ -41,6 +41,7 @@ struct Engine {
     hops: Vec<Hop>,
     flows: Vec<Flow>,
     packets: u64,
+    pings: Vec<Ping>,
 }
 
 impl Scenario {
@@ -66,6 +67,9 @@ impl Scenario {
                 }
                 Milestone::Sample => {
                     engine.flows.iter_mut().for_each(Flow::sample);
+                    if self.pings {
+                        engine.ping();
+                    }
                     on_sample();
                 }
             }
@@ -79,6 +83,7 @@ impl Scenario {
                 .collect(),
             interval,
             packets: engine.packets,
+            pings: engine.pings,
         }
     }
 
@@ -104,6 +109,7 @@ impl Engine {
             hops.push(Hop::new(link.path.inbound(), seeds.u64(..)));
         }
         let (mut flows, mut shared) = (Vec::new(), None);
+        let inward = Arc::new(SharedLink::new(Pacing::Inward, None));
         for (group, plan) in scenario.groups.iter().enumerate() {
             let remote = Arc::default();
             let link = Pacing::of(&plan.algorithm, plan.shared_bottleneck, false).map(|pacing| {
@@ -114,14 +120,8 @@ impl Engine {
                 }
             });
             let flow = |index| {
-                Flow::new(
-                    scenario,
-                    group,
-                    index,
-                    seeds.u64(..),
-                    &remote,
-                    link.as_ref(),
-                )
+                let links = [link.as_ref(), plan.managed.then_some(&inward)];
+                Flow::new(scenario, group, index, seeds.u64(..), &remote, links)
             };
             flows.extend((0..plan.count).map(flow));
         }
@@ -131,6 +131,7 @@ impl Engine {
             hops,
             flows,
             packets: 0,
+            pings: Vec::new(),
         };
         for flow in 0..engine.flows.len() {
             engine.schedule(flow, Part::Sender);
@@ -171,7 +172,7 @@ impl Engine {
             self.packets += 1;
             let packet = Packet {
                 segment,
-                flow: flow as u32,
+                owner: Owner::Flow(flow as u32),
                 is_ack: false,
             };
             self.forward(self.flows[flow].route.from, packet);
@@ -189,7 +190,7 @@ impl Engine {
         if let Some(segment) = self.flows[flow].acknowledge(self.now) {
             let packet = Packet {
                 segment,
-                flow: flow as u32,
+                owner: Owner::Flow(flow as u32),
                 is_ack: true,
             };
             self.forward(self.flows[flow].route.to, packet);
@@ -197,27 +198,50 @@ impl Engine {
         self.schedule(flow, Part::Receiver);
     }
 
+    fn ping(&mut self) {
+        let request = Packet {
+            segment: Segment::default(),
+            owner: Owner::Ping(self.now),
+            is_ack: false,
+        };
+        self.forward(0, request);
+    }
+
     /// Passes on a packet that has reached `router`.
     fn forward(&mut self, router: usize, packet: Packet) {
-        let flow = &mut self.flows[packet.flow as usize];
-        let goal = if packet.is_ack {
-            flow.route.from
-        } else {
-            flow.route.to
+        let Route { from, to } = match packet.owner {
+            Owner::Flow(flow) => self.flows[flow as usize].route,
+            Owner::Ping(_) => Route {
+                from: 0,
+                to: self.hops.len() / 2,
+            },
         };
+        let goal = if packet.is_ack { from } else { to };
         if goal == router {
-            return self.deliver(&packet);
+            return match packet.owner {
+                Owner::Flow(flow) => self.deliver(flow as usize, &packet),
+                Owner::Ping(sent) if packet.is_ack => self.pings.push(Ping {
+                    sent: sent - Instant::ZERO,
+                    rtt: self.now - sent,
+                }),
+                Owner::Ping(_) => self.forward(
+                    router,
+                    Packet {
+                        is_ack: true,
+                        ..packet
+                    },
+                ),
+            };
         }
         let hop = 2 * router - usize::from(goal < router);
         let fate = self.hops[hop].send(self.now, packet);
-        if !packet.is_ack {
-            flow.record(fate);
+        if let (Owner::Flow(flow), false) = (packet.owner, packet.is_ack) {
+            self.flows[flow as usize].record(fate);
         }
         self.events.set(hop, self.hops[hop].link.next_arrival());
     }
 
-    fn deliver(&mut self, packet: &Packet) {
-        let flow = packet.flow as usize;
+    fn deliver(&mut self, flow: usize, packet: &Packet) {
         if packet.is_ack {
             self.flows[flow].on_ack(self.now, &packet.segment);
             self.transmit(flow);

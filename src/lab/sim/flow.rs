@@ -11,13 +11,18 @@ use super::scenario::{Group, Route, Scenario};
 use super::source::Source;
 use crate::congestion::Algorithm;
 use crate::path::HostEntry;
-use crate::tcp::{Admission, Leg, Offset, Segment, Setup, SharedLink, Timestamp, earliest};
+use crate::relay::WindowAutotuner;
+use crate::tcp::{
+    Admission, FRESH_WINDOW, Leg, Offset, Priority, Segment, Setup, SharedLink, Timestamp, earliest,
+};
 
 /// Where both directions' sequence numbers begin.
 const ORIGIN: Offset = 1 << 33;
 /// The largest window that TCP can express, so that the receiver is never the limit.
 const WINDOW_SCALE: u8 = 14;
 const WINDOW: u64 = (u16::MAX as u64) << WINDOW_SCALE;
+/// That of a Linux host with 32 MiB of buffer, which a gateway inherits.
+const HOST_WINDOW_SCALE: u8 = 10;
 /// What the gateway hands to segmentation offload at once.
 const MAX_BURST: u32 = 65_400;
 /// Linux's least delay for an ACK.
@@ -34,6 +39,8 @@ pub struct Flow {
     remote: Option<Arc<HostEntry>>,
     sending: Leg,
     receiving: Leg,
+    /// A gateway has one. A host's window is never the limit.
+    autotuner: Option<WindowAutotuner>,
     access: Access,
     /// A shared link is the gateway's own, so its flows have their extra delay after the last link.
     beyond_delay: Duration,
@@ -58,14 +65,15 @@ struct Access {
 }
 
 impl Flow {
-    /// Flow number `index` of the scenario's group number `group`.
+    /// Flow number `index` of the scenario's group number `group`. Its sender may share a `link`, and
+    /// its receiver an `inward` one.
     pub fn new(
         scenario: &Scenario,
         group: usize,
         index: usize,
         seed: u64,
         remote: &Arc<HostEntry>,
-        link: Option<&Arc<SharedLink>>,
+        [link, inward]: [Option<&Arc<SharedLink>>; 2],
     ) -> Self {
         let plan = &scenario.groups[group];
         let mut random = fastrand::Rng::with_seed(seed);
@@ -82,6 +90,13 @@ impl Flow {
         if !plan.paced {
             sending.sender.stop_pacing();
         }
+        let mut receiving = Leg::new(start, &setup, Algorithm::reno().controller());
+        // Then the TSval of the start would have arrived.
+        receiving.receive_through(start + rtt - scenario.links_rtt(plan) / 2, inward);
+        if plan.background {
+            sending.set_priority(Priority::Background);
+            receiving.set_priority(Priority::Background);
+        }
         let extra = rtt - scenario.links_rtt(plan);
         let beyond_delay = link.map_or(Duration::ZERO, |_| extra);
         Self {
@@ -91,7 +106,8 @@ impl Flow {
             source_wakes: Some(start),
             remote: plan.same_remote.then(|| remote.clone()),
             sending,
-            receiving: Leg::new(start, &setup, Algorithm::reno().controller()),
+            receiving,
+            autotuner: inward.map(|_| WindowAutotuner::new(start, ORIGIN)),
             beyond_delay,
             beyond: VecDeque::new(),
             access: Access {
@@ -188,9 +204,7 @@ impl Flow {
     pub fn on_data(&mut self, now: Instant, segment: &Segment) {
         let before = self.receiving.receiver.next();
         let fresh = take_in(&mut self.receiving, now, segment);
-        let receiver = &mut self.receiving.receiver;
-        let next = receiver.next();
-        receiver.set_edge(now, next + WINDOW);
+        let next = self.receiving.receiver.next();
         self.arrived += fresh;
         self.tally.delivered_bytes += next - before;
         if self.ended().is_none_or(|end| now < end) {
@@ -202,12 +216,17 @@ impl Flow {
     }
 
     pub fn acknowledge(&mut self, now: Instant) -> Option<Segment> {
-        self.receiving.set_clock(tsval(now));
+        let leg = &mut self.receiving;
+        let (next, rtt, min_rtt) = (leg.receiver.next(), leg.receive_rtt(), leg.sender.min_rtt());
+        let tune = |it: &mut WindowAutotuner| it.update(now, next, rtt, min_rtt).max(FRESH_WINDOW);
+        let window = self.autotuner.as_mut().map_or(WINDOW, tune);
+        leg.offer_window(now, (next + window).max(leg.receiver.edge()), false);
+        leg.set_clock(tsval(now));
         Some(self.receiving.poll_ack(now)?.segment)
     }
 
     pub fn receiver_deadline(&self) -> Option<Instant> {
-        self.receiving.deadline()
+        earliest([self.receiving.deadline(), self.receiving.next_turn()])
     }
 
     /// The warm-up is over.
@@ -265,13 +284,17 @@ fn tsval(now: Instant) -> u32 {
 }
 
 fn setup(plan: &Group, start: Instant, mss: u32, rtt: Duration) -> Setup {
+    let (window, scale) = match plan.managed {
+        true => (FRESH_WINDOW, HOST_WINDOW_SCALE),
+        false => (WINDOW, WINDOW_SCALE),
+    };
     Setup {
         send_start: ORIGIN,
-        send_window: WINDOW,
-        send_scale: WINDOW_SCALE,
+        send_window: window,
+        send_scale: scale,
         receive_start: ORIGIN,
-        receive_window: WINDOW,
-        receive_scale: WINDOW_SCALE,
+        receive_window: window,
+        receive_scale: scale,
         mss,
         max_burst: MAX_BURST,
         sack: plan.sack,

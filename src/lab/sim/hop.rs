@@ -9,9 +9,16 @@ use crate::tcp::{Ecn, Segment};
 #[derive(Debug, Clone, Copy)]
 pub struct Packet {
     pub segment: Segment,
-    pub flow: u32,
+    pub owner: Owner,
     /// It travels from the flow's receiver to its sender.
     pub is_ack: bool,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Owner {
+    Flow(u32),
+    /// With the time at which it was sent. Its reply counts as an ACK.
+    Ping(Instant),
 }
 
 impl link::Packet for Packet {
@@ -27,7 +34,7 @@ impl link::Packet for Packet {
         let is_plain = |packet: &Self| {
             packet.is_ack && packet.segment.sack[0].is_none() && !packet.segment.flags.ece
         };
-        self.flow == earlier.flow && is_plain(self) && is_plain(earlier)
+        self.owner == earlier.owner && is_plain(self) && is_plain(earlier)
     }
 }
 

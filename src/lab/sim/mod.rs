@@ -15,6 +15,7 @@ mod named;
 mod outcome;
 mod parallel;
 mod scenario;
+mod site;
 mod source;
 mod transfers;
 
@@ -23,6 +24,6 @@ pub use experiment::{Case, Experiment, Finding, TooMuchWork};
 pub use figures::Figures;
 pub use file::{Overrides, values};
 pub use named::NAMED;
-pub use outcome::{FlowOutcome, Outcome, Sample, Tally};
+pub use outcome::{FlowOutcome, Outcome, Ping, Sample, Tally};
 pub use scenario::{Bottleneck, Group, Route, Scenario};
 pub use transfers::TransferFinding;

@@ -9,6 +9,14 @@ pub struct Outcome {
     pub interval: Duration,
     /// Data segments sent in the whole run, the warm-up included.
     pub packets: u64,
+    /// Those that came back.
+    pub pings: Vec<Ping>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Ping {
+    pub sent: Duration,
+    pub rtt: Duration,
 }
 
 #[derive(Debug, Clone, PartialEq)]

@@ -21,6 +21,8 @@ pub struct Scenario {
     pub mss: u32,
     pub links: Vec<Bottleneck>,
     pub groups: Vec<Group>,
+    /// A ping crosses all links and returns, at each of the run's samples.
+    pub pings: bool,
 }
 
 #[derive(Debug, Clone, PartialEq)]
@@ -62,6 +64,10 @@ pub struct Group {
     pub same_remote: bool,
     /// They share one estimate and one pace, with those of other groups that say so too.
     pub shared_bottleneck: bool,
+    /// Their receiver is a gateway with `manage_downloads`, the same for all groups that say so.
+    pub managed: bool,
+    /// They yield to the others on their shared link.
+    pub background: bool,
 }
 
 /// Routers are numbered from 0, and link `n` joins router `n` to router `n + 1`.
@@ -82,6 +88,7 @@ impl Scenario {
             mss: Self::DEFAULT_MSS,
             links: vec![Bottleneck::new(path)],
             groups,
+            pings: false,
         }
     }
 
@@ -130,7 +137,13 @@ impl Scenario {
 
     /// The packets that fill every link for the whole run: a measure of the work.
     pub fn packets(&self) -> u64 {
-        let bytes = |link: &Bottleneck| link.top_rate().bytes_in(self.duration);
+        let back = |link: &Bottleneck| {
+            link.path
+                .inbound_rate
+                .filter(|_| self.pings)
+                .unwrap_or_default()
+        };
+        let bytes = |link: &Bottleneck| link.top_rate().max(back(link)).bytes_in(self.duration);
         self.links.iter().map(bytes).fold(0, u64::saturating_add) / self.frame()
     }
 
@@ -199,6 +212,8 @@ impl Group {
             paced: true,
             same_remote: true,
             shared_bottleneck: false,
+            managed: false,
+            background: false,
         }
     }
 

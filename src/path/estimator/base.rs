@@ -6,9 +6,9 @@ use super::peer_clock::{PeerClock, TICK};
 
 /// The least delays are those of the present period and the one before. A shorter memory would
 /// take the bottom of a rival's sawtooth for an empty queue.
-const PERIOD: Duration = Duration::from_secs(30);
+pub const PERIOD: Duration = Duration::from_secs(30);
 /// Two clocks drift apart by at most one part in this many: 100 ppm for each of two crystals.
-const DRIFT: i64 = 5000;
+pub const DRIFT: i64 = 5000;
 
 #[derive(Debug)]
 pub struct BaseDelay {

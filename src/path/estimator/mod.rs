@@ -7,6 +7,7 @@
 
 mod base;
 mod loss;
+mod one_way;
 mod peer_clock;
 mod rate;
 mod readings;
@@ -25,6 +26,7 @@ use step::StepDetector;
 
 pub use base::BaseDelay;
 pub use loss::LossVerdict;
+pub use one_way::OneWayDelay;
 pub use peer_clock::TICK;
 pub use readings::{INTERVALS_PER_RTT, Reading};
 
@@ -200,9 +202,14 @@ impl Estimator {
         self.estimate.is_testing_loss = false;
     }
 
+    /// No rise of the delay so far is to be taken for a longer route.
+    pub fn forget_jump(&mut self) {
+        self.step = StepDetector::default();
+    }
+
     /// All has been acknowledged. Returns whether what has been learned is worth keeping.
     pub fn rest(&mut self) -> bool {
-        self.step = StepDetector::default();
+        self.forget_jump();
         self.losses.rest();
         self.estimate = Estimate {
             reading: None,

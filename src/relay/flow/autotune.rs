@@ -5,7 +5,9 @@
 
 use smoltcp::time::{Duration, Instant};
 
+use crate::path::MovingRate;
 use crate::tcp::Offset;
+use crate::units::Rate;
 
 /// Added to the source's RTT, for the time that it or we may take to get a processor.
 const SLACK: Duration = Duration::from_millis(5);
@@ -15,11 +17,14 @@ const SLACK: Duration = Duration::from_millis(5);
 const MAX_SLACK_BYTES: u64 = 6 << 20;
 /// A window takes a round trip to act, and slow start doubles both before and during it.
 const HEADROOM: u64 = 4;
+/// The rate that an operator sees is a mean over this time: half the interval of `flows --watch`.
+const RATE_SPAN: Duration = Duration::from_secs(1);
 
 #[derive(Debug)]
 pub struct WindowAutotuner {
     bytes: u64,
     period_start: (Instant, Offset),
+    forwarding: MovingRate,
 }
 
 impl WindowAutotuner {
@@ -27,7 +32,13 @@ impl WindowAutotuner {
         Self {
             bytes: 0,
             period_start: (now, start),
+            forwarding: MovingRate::default(),
         }
+    }
+
+    /// At which the data has gone on lately.
+    pub fn rate(&self, now: Instant) -> Rate {
+        self.forwarding.get(now, RATE_SPAN)
     }
 
     /// `forwarded` is the end of what has been sent on; `rtt` and `min_rtt` are the source's.
@@ -50,6 +61,7 @@ impl WindowAutotuner {
         let needed = in_time(path) + in_time(period - path).min(MAX_SLACK_BYTES);
         if now >= since + period {
             self.period_start = (now, forwarded);
+            self.forwarding.add(now, forwarded - from, RATE_SPAN);
             // A pause for a repair says nothing about the rate that will follow it.
             if forwarded > from {
                 self.bytes -= self.bytes / 16;

@@ -123,6 +123,9 @@ impl Flow {
         self.last_heard = cx.now;
         self.hosts[from].template = packet.template;
         self.detour.on_acceptable(from);
+        if from == Side::Lan {
+            self.update_priority();
+        }
 
         let (overflow, next) = (self.streams[from].overflow, self.legs[from].receiver.next());
         let is_resending = overflow.is_some_and(|it| it.at < next);

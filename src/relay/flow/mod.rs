@@ -26,7 +26,7 @@ use super::stats::destinations::{DestinationTable, StatsId};
 use super::stats::{End, Stats};
 use crate::congestion::Algorithm;
 use crate::path::HostCache;
-use crate::tcp::{Leg, Offset, Receiver, Sender, earliest, to_wire};
+use crate::tcp::{Leg, Offset, Priority, Receiver, Sender, earliest, to_wire};
 use crate::wire::build::{TIMESTAMP_LEN, header_len};
 use crate::wire::frame::{Link, Side, Sides, Sink};
 use crate::wire::key::Key;
@@ -36,8 +36,12 @@ use contact::Contact;
 use detour::DetourDetector;
 use stream::Stream;
 
+pub use autotune::WindowAutotuner;
 pub use input::Outcome;
 pub use stream::Mode;
+
+/// The DSCPs that put a flow in the background: LE (RFC 8622), and CS1, which served before it.
+const LOWER_EFFORT: [u8; 2] = [1, 8];
 
 /// What a connection borrows from the relay for one call.
 pub struct Context<'a> {
@@ -102,6 +106,8 @@ pub struct Flow {
     last_heard: Instant,
     /// Without us the WAN host would use ECN or SACK with a peer that ignores them.
     extended: bool,
+    /// What its rule gives it, unless the LAN host asks for less. With `None` it shares no link.
+    priority: Option<Priority>,
     /// The take-ups in a row that will not have lasted, if the flow ends before this time.
     setbacks: (u8, Instant),
 }
@@ -155,6 +161,7 @@ impl Flow {
             opened: now,
             last_heard: now,
             extended: negotiated.extended,
+            priority: None,
             setbacks: (0, now),
         }
     }
@@ -178,7 +185,7 @@ impl Flow {
 
     pub fn deadline(&self, modes: Sides<Mode>) -> Option<Instant> {
         let toward = |to: Side| {
-            let own = self.streams[to].deadline();
+            let own = earliest([self.streams[to].deadline(), self.legs[to].next_turn()]);
             let own = own.filter(|_| modes[to] != Mode::EndToEnd);
             earliest([self.legs[to].deadline(), own])
         };
@@ -213,16 +220,41 @@ impl Flow {
         if !rule.shared_bottleneck {
             sender.recall(|| host_cache.get(address));
         }
-        if let Some(link) = policy.link(rule) {
+        if let Some(link) = policy.link(rule, Side::Lan) {
             sender.join(Arc::clone(link));
         }
+        self.follow_inward(policy, rule);
     }
 
     /// Takes up its rule's new link or cap, and keeps its algorithm. Returns whether it is now bypassed.
     pub fn follow(&mut self, policy: &Policy) -> bool {
         let rule = policy.for_flow(&self.key, self.server);
-        self.legs.wan.sender.change_link(policy.link(rule));
+        self.legs
+            .wan
+            .sender
+            .change_link(policy.link(rule, Side::Lan));
+        self.follow_inward(policy, rule);
         rule.algorithm.is_none()
+    }
+
+    fn follow_inward(&mut self, policy: &Policy, rule: &Rule) {
+        self.legs
+            .wan
+            .receive_through(self.last_heard, policy.link(rule, Side::Wan));
+        self.priority = rule.priority();
+        self.update_priority();
+    }
+
+    fn update_priority(&mut self) {
+        let priority = self.priority();
+        self.legs.wan.set_priority(priority);
+    }
+
+    fn priority(&self) -> Priority {
+        match self.priority {
+            Some(_) if LOWER_EFFORT.contains(&self.hosts.lan.template.dscp) => Priority::Background,
+            priority => priority.unwrap_or(Priority::Normal),
+        }
     }
 
     pub fn owes_any(&self) -> bool {

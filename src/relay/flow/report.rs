@@ -6,7 +6,8 @@ use smoltcp::time::Instant;
 
 use super::Flow;
 use crate::relay::stats::destinations::DestinationTable;
-use crate::relay::stats::listing::{FlowInfo, LegInfo};
+use crate::relay::stats::listing::{DownloadInfo, FlowInfo, LegInfo};
+use crate::tcp::Priority;
 use crate::wire::frame::{Side, Sides};
 
 impl Flow {
@@ -49,6 +50,11 @@ impl Flow {
             age: now - self.opened,
             idle: now - self.last_heard,
             legs: Sides::from_fn(leg),
+            download: DownloadInfo {
+                rate: self.streams.wan.rate(now),
+                link: self.legs.wan.inward_link().map(|it| it.report(now)),
+            },
+            is_background: self.priority() == Priority::Background,
         }
     }
 }

@@ -9,7 +9,8 @@ use super::overflow::Overflow;
 use crate::relay::buffer::Buffer;
 use crate::relay::buffer::pool::Memory;
 use crate::relay::checkpoint::Position;
-use crate::tcp::{Lazy, Leg, Offset, Sender};
+use crate::tcp::{FRESH_WINDOW, Lazy, Leg, Offset, Sender};
+use crate::units::Rate;
 use crate::wire::frame::{Side, Sides};
 
 /// A FIN is acknowledged when the destination has acknowledged it, or after this long: a host
@@ -156,7 +157,18 @@ impl Stream {
         if backing == Backing::Starved {
             edge = edge.min(to.sender.edge());
         }
-        from.receiver.set_edge(now, edge);
+        let is_pressed = memory.is_tight()
+            || self.overflow.is_some()
+            || backing == Backing::Starved
+            || to.sender.is_unheard();
+        match mode {
+            Mode::Early if !from.receiver.is_finished() => from.offer_window(now, edge, is_pressed),
+            _ => from.force_window(now, edge),
+        }
+    }
+
+    pub fn rate(&self, now: Instant) -> Rate {
+        self.autotuner.rate(now)
     }
 
     pub fn clear(&mut self, memory: &mut Memory) {
@@ -207,6 +219,10 @@ impl Stream {
         // Only what reaches past the destination's own window may have to be held for long.
         let offered = to.sender.edge();
         let mut first = least_read_ahead(self.source, &to.sender);
+        if from.inward_link().is_some() {
+            // Its link cannot take a window back, and must wait until all flows have used theirs.
+            first = first.min(FRESH_WINDOW);
+        }
         if !memory.covers_all_flows() {
             first = first.min(offered.saturating_sub(to.sender.next()));
         }
@@ -228,6 +244,10 @@ impl Stream {
         let wide = self.wide_window(now, from, to, read_ahead);
         let wanted = (to.sender.next() + wide.unwrap_or(read_ahead)).min(affordable);
 
+        if from.inward_link().is_some() && !memory.is_tight() {
+            // Its link decides the steps.
+            return wanted.max(from.receiver.edge());
+        }
         let mut edge = from.receiver.edge();
         if wide.is_some() {
             self.wide = WideWindow::Open;
@@ -263,7 +283,8 @@ impl Stream {
 
     /// The window for a source that has jumped, as long as the destination keeps up with it.
     fn wide_window(&mut self, now: Instant, from: &Leg, to: &Leg, read_ahead: u64) -> Option<u64> {
-        if self.source == Side::Lan {
+        // A window that a link grants is never taken back.
+        if self.source == Side::Lan || from.inward_link().is_some() {
             return None;
         }
         let wide = self

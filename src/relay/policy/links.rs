@@ -6,8 +6,9 @@ use std::sync::{Arc, OnceLock};
 use super::settings::{Rule, Settings};
 use crate::tcp::{Pacing, SharedLink};
 use crate::units::Rate;
+use crate::wire::frame::Side;
 
-/// By the name of the rule.
+/// Those of one direction, by their names.
 #[derive(Debug)]
 pub struct Links(BTreeMap<Arc<str>, Slot>);
 
@@ -19,20 +20,25 @@ struct Slot {
 }
 
 impl Links {
-    pub fn of(settings: &Settings) -> Self {
+    /// `source` is the side that their data comes from.
+    pub fn of(settings: &Settings, source: Side) -> Self {
         let slot = |rule: &Rule| {
+            let (pacing, max_rate) = rule.pacing(source)?;
             let slot = Slot {
-                pacing: rule.pacing()?,
-                max_rate: rule.max_rate,
+                pacing,
+                max_rate,
                 link: OnceLock::new(),
             };
-            Some((rule.name.clone(), slot))
+            Some((rule.link_name().clone(), slot))
         };
         Self(settings.rules().filter_map(slot).collect())
     }
 
     pub fn get(&self, rule: &Rule) -> Option<&Arc<SharedLink>> {
-        let slot = self.0.get(&rule.name)?;
+        let slot = self
+            .0
+            .get(rule.link_name())
+            .filter(|_| rule.algorithm.is_some())?;
         Some(
             slot.link
                 .get_or_init(|| SharedLink::new(slot.pacing.clone(), slot.max_rate).into()),

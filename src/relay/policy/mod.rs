@@ -13,7 +13,7 @@ use prefix_trie::PrefixMap;
 
 use crate::tcp::{Pacing, SharedLink};
 use crate::units::Rate;
-use crate::wire::frame::Side;
+use crate::wire::frame::{Side, Sides};
 use crate::wire::key::Key;
 use links::Links;
 use settings::{Destination, Limits, Rule, Settings};
@@ -26,7 +26,8 @@ pub struct Policy {
     /// For each prefix, its destinations: those with ports first.
     v4: PrefixMap<Ipv4Net, Vec<usize>>,
     v6: PrefixMap<Ipv6Net, Vec<usize>>,
-    links: Links,
+    /// By the side that their data comes from.
+    links: Sides<Links>,
 }
 
 impl Policy {
@@ -43,7 +44,7 @@ impl Policy {
             }
         }
         Self {
-            links: Links::of(&settings),
+            links: Sides::from_fn(|source| Links::of(&settings, source)),
             settings,
             v4,
             v6,
@@ -73,22 +74,25 @@ impl Policy {
         found.map_or(&self.settings.default, |index| &destinations[index].rule)
     }
 
-    /// The link that the flows of `rule` share, if they do.
-    pub(super) fn link(&self, rule: &Rule) -> Option<&Arc<SharedLink>> {
-        self.links.get(rule)
+    /// The link that the flows of `rule` share for their data from `source`, if they do.
+    pub(super) fn link(&self, rule: &Rule, source: Side) -> Option<&Arc<SharedLink>> {
+        self.links[source].get(rule)
     }
 
-    /// The links that have had a flow, and are more than a cap, by the names of their rules.
-    pub(super) fn links(&self) -> impl Iterator<Item = (&Arc<str>, &Arc<SharedLink>)> {
-        self.links
+    /// The links that have had a flow, and are more than a cap, by their names.
+    pub(super) fn links(
+        &self,
+        source: Side,
+    ) -> impl Iterator<Item = (&Arc<str>, &Arc<SharedLink>)> {
+        self.links[source]
             .iter()
             .filter(|(_, link)| *link.pacing() != Pacing::Cap)
     }
 
-    /// The rates of the links that have been measured, by the names of their rules.
+    /// The rates of the links that have been measured on the way out, by their names.
     pub fn link_rates(&self) -> impl Iterator<Item = (&str, Rate)> {
         let rates = self
-            .links()
+            .links(Side::Lan)
             .map(|(name, link)| (&**name, link.known_rate()));
         rates.filter(|&(_, rate)| rate > Rate::ZERO)
     }
@@ -96,8 +100,8 @@ impl Policy {
     /// Gives the links the `rates` that an earlier process measured.
     pub fn recall_links(&self, rates: BTreeMap<String, Rate>) {
         for rule in self.settings.rules().filter(|rule| rule.shared_bottleneck) {
-            if let Some(&rate) = rates.get(&*rule.name)
-                && let Some(link) = self.link(rule)
+            if let Some(&rate) = rates.get(&**rule.link_name())
+                && let Some(link) = self.link(rule, Side::Lan)
             {
                 link.recall(rate);
             }
@@ -106,7 +110,9 @@ impl Policy {
 
     /// Keeps what has been learned of the links that the `former` policy had too.
     pub(super) fn inherit_links(&self, former: &Self) {
-        self.links.inherit(&former.links);
+        for source in Side::BOTH {
+            self.links[source].inherit(&former.links[source]);
+        }
     }
 
     /// The rule of a connection that was opened to the host on the side `server`.

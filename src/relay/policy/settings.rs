@@ -7,8 +7,9 @@ use ipnet::IpNet;
 use smoltcp::time::Duration;
 
 use crate::congestion::Algorithm;
-use crate::tcp::Pacing;
+use crate::tcp::{Pacing, Priority};
 use crate::units::{Fraction, Rate, Size};
+use crate::wire::frame::Side;
 
 #[derive(Debug, Clone, Default, PartialEq)]
 pub struct Settings {
@@ -58,6 +59,14 @@ pub struct Rule {
     pub max_rate: Option<Rate>,
     /// All of the rule's flows cross one narrow link, and share its estimate and its pace.
     pub shared_bottleneck: bool,
+    /// The link that it shares with the other rules that name it.
+    pub link: Option<Arc<str>>,
+    /// Keep the link's incoming queue short, by the windows that the WAN leg advertises.
+    pub manage_downloads: bool,
+    /// For what all of the link's flows together receive from the WAN.
+    pub max_download_rate: Option<Rate>,
+    /// Its flows yield to the others on their link.
+    pub background: bool,
     /// A connection whose handshake crosses the WAN faster than this is left alone.
     pub min_rtt: Option<Duration>,
     /// This share of its connections is left alone, and all are timed.
@@ -65,13 +74,33 @@ pub struct Rule {
 }
 
 impl Rule {
-    /// What sets the pace of its flows together, if they have one.
-    pub fn pacing(&self) -> Option<Pacing> {
-        Pacing::of(
-            self.algorithm.as_ref()?,
-            self.shared_bottleneck,
-            self.max_rate.is_some(),
-        )
+    /// A rule that names no link has one of its own name.
+    pub fn link_name(&self) -> &Arc<str> {
+        self.link.as_ref().unwrap_or(&self.name)
+    }
+
+    /// What sets the pace of all its data from the `source` side, and the cap, if its flows take turns.
+    pub fn pacing(&self, source: Side) -> Option<(Pacing, Option<Rate>)> {
+        let algorithm = self.algorithm.as_ref()?;
+        match source {
+            Side::Lan => {
+                let beside = self.manage_downloads.then(|| algorithm.beside_downloads());
+                let algorithm = beside.as_ref().unwrap_or(algorithm);
+                let pacing = Pacing::of(algorithm, self.shared_bottleneck, self.max_rate.is_some());
+                Some((pacing?, self.max_rate))
+            }
+            Side::Wan if self.manage_downloads => Some((Pacing::Inward, self.max_download_rate)),
+            Side::Wan => Some((Pacing::Cap, Some(self.max_download_rate?))),
+        }
+    }
+
+    /// That of its flows on their link. Under a mere cap all are equal.
+    pub fn priority(&self) -> Option<Priority> {
+        let has_link = self.shared_bottleneck || self.algorithm.as_ref()?.is_fixed();
+        has_link.then_some(match self.background {
+            true => Priority::Background,
+            false => Priority::Normal,
+        })
     }
 
     /// Whether the WAN leg asks for ECN even if the LAN host does not.
@@ -91,6 +120,10 @@ impl Default for Rule {
             sack: false,
             max_rate: None,
             shared_bottleneck: false,
+            link: None,
+            manage_downloads: false,
+            max_download_rate: None,
+            background: false,
             min_rtt: None,
             control: Fraction::ZERO,
         }

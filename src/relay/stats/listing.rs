@@ -6,7 +6,8 @@ use std::sync::Arc;
 use slab::Slab;
 use smoltcp::time::Duration;
 
-use crate::tcp::Reading;
+use crate::tcp::{LinkReport, Reading};
+use crate::units::Rate;
 use crate::wire::frame::{Side, Sides};
 
 #[derive(Debug, Clone, PartialEq)]
@@ -20,6 +21,16 @@ pub struct FlowInfo {
     pub age: Duration,
     pub idle: Duration,
     pub legs: Sides<LegInfo>,
+    pub download: DownloadInfo,
+    pub is_background: bool,
+}
+
+/// What comes in from the WAN host.
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
+pub struct DownloadInfo {
+    pub rate: Rate,
+    /// The link that grants its window.
+    pub link: Option<LinkReport>,
 }
 
 /// What the gateway sends to the host on one side.

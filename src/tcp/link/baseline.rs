@@ -7,6 +7,8 @@
 use smoltcp::time::{Duration, Instant};
 
 use super::delays::{Delay, Gauge};
+use super::macroflow::Direction;
+use super::probe_rtt::Doubt;
 use crate::path::{BaseDelay, Observation};
 use crate::units::SaturatingSub;
 
@@ -21,6 +23,10 @@ pub struct Baseline {
     /// The queue that `first_rtt` holds, and how much of it the flow's own handshake has proved.
     first_queue: Duration,
     proved: Duration,
+    noted_fall: Duration,
+    /// When it began, if that was on a busy way in. Until the queue is emptied, a fall of its delay may
+    /// be only its own first burst passing, and such errors would add up from flow to flow.
+    began_queued: Option<Instant>,
 }
 
 impl Baseline {
@@ -37,6 +43,10 @@ impl Baseline {
             link.map_or_else(Default::default, |link| link.first_queue(sent_at, excess));
         Self {
             proved,
+            noted_fall: Duration::ZERO,
+            began_queued: link
+                .filter(|it| it.direction == Direction::Inward && it.estimate.reading.is_some())
+                .map(|_| sent_at),
             delay: BaseDelay::new(now),
             route: link.map_or(0, |it| it.delays.route),
             first_rtt: rtt,
@@ -49,15 +59,24 @@ impl Baseline {
         link.is_some_and(|link| link.delays.route != self.route)
     }
 
-    /// `bound` is the most queue that the packet can have met, by what other flows have seen.
     pub fn measure(
         &mut self,
         seen: &Observation,
         rtt: Duration,
         least_rtt: Duration,
-        return_queue: Duration,
-        bound: Option<Duration>,
+        link: Option<Gauge<'_>>,
     ) -> Delay {
+        let return_queue = link.map_or(Duration::ZERO, |it| it.delays.return_queue());
+        let bound = link.and_then(|it| it.queue_bound(seen.now, seen.newest.at));
+        if let Some(link) = link.filter(|it| it.direction == Direction::Inward)
+            && self
+                .began_queued
+                .take_if(|at| link.delays.emptied_at >= Some(*at))
+                .is_some()
+        {
+            // A guessed queue that has not gone by now was never there, or is not ours to remove.
+            self.first_queue = self.proved;
+        }
         let before = self.delay.rtt();
         let had_clock = self.delay.has_forward_delay();
         let mut own = self.delay.excess(seen.now, rtt, seen.tsval);
@@ -78,7 +97,13 @@ impl Baseline {
             excess: rtt.saturating_sub(least_rtt),
             return_queue: had_clock.then(|| excess.saturating_sub(own)),
             hidden: self.hidden(),
-            is_revised: before == Duration::ZERO || rtt + NOTABLE_FALL < before,
+            is_calibrated: self.hidden() == Duration::ZERO && self.began_queued.is_none(),
+            doubt: match rtt + NOTABLE_FALL < before {
+                _ if self.route > 0 && self.has_fallen_anew() => Doubt::Fallen,
+                true => Doubt::New,
+                false if before == Duration::ZERO => Doubt::New,
+                false => Doubt::None,
+            },
             route: self.route,
         }
     }
@@ -87,6 +112,15 @@ impl Baseline {
     pub fn rtt(&self) -> Duration {
         let least = self.delay.rtt();
         least - self.hidden().min((least / 2).max(self.proved).min(least))
+    }
+
+    /// A queue that drains lowers the least RTT in many small steps.
+    fn has_fallen_anew(&mut self) -> bool {
+        let is_notable = self.fallen() > self.noted_fall + NOTABLE_FALL;
+        if is_notable {
+            self.noted_fall = self.fallen();
+        }
+        is_notable
     }
 
     fn hidden(&self) -> Duration {

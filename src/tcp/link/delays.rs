@@ -2,6 +2,8 @@
 
 use smoltcp::time::{Duration, Instant};
 
+use super::macroflow::Direction;
+use super::probe_rtt::Doubt;
 use super::send_log::SendLog;
 use crate::path::{Estimate, FRAME, INTERVALS_PER_RTT};
 use crate::units::{Rate, SaturatingSub, duration, seconds};
@@ -22,8 +24,9 @@ pub struct Delay {
     pub excess: Duration,
     /// The part of `queue` that rests on a guess, since the flow has not seen the link's queue empty.
     pub hidden: Duration,
-    /// The flow's baseline is new, or has just proved to be too high.
-    pub is_revised: bool,
+    /// There is no such part, and that is more than a guess too.
+    pub is_calibrated: bool,
+    pub doubt: Doubt,
     /// The [`Delays::route`] that `queue` was measured on.
     pub route: u32,
 }
@@ -32,6 +35,8 @@ pub struct Delay {
 pub struct Delays {
     /// Counts the times that the route has become longer for all flows.
     pub route: u32,
+    /// On the way in, when the queue was last emptied on purpose.
+    pub emptied_at: Option<Instant>,
     /// When the latest packet of a calibrated flow was sent, and its queue.
     calibrated: Option<(Instant, Duration)>,
     /// When the latest packet that has given a delay was sent.
@@ -59,7 +64,7 @@ impl Delays {
         let has_better = self
             .calibrated
             .is_some_and(|(at, _)| sent_at < at + interval);
-        let is_calibrated = delay.hidden == Duration::ZERO;
+        let is_calibrated = delay.is_calibrated;
         if is_calibrated && self.calibrated.is_none_or(|(at, _)| at <= sent_at) {
             self.calibrated = Some((sent_at, delay.queue));
         }
@@ -74,6 +79,7 @@ impl Delays {
 /// What a flow may ask about the link's queue, to judge its own delays.
 #[derive(Debug, Clone, Copy)]
 pub struct Gauge<'a> {
+    pub direction: Direction,
     pub delays: &'a Delays,
     pub log: &'a SendLog,
     pub estimate: &'a Estimate,
@@ -87,15 +93,23 @@ impl Gauge<'_> {
     /// The queue that a flow's first full packet has met: as the `excess` of its RTT over the
     /// handshake's shows it, and as the other flows see it.
     pub fn first_queue(&self, sent_at: Instant, excess: Duration) -> (Duration, Duration) {
-        if sent_at <= self.woke_at {
+        if sent_at <= self.woke_at && self.direction == Direction::Outward {
             return Default::default();
         }
-        let own_time = self.time_for(SERIALISED_FRAMES * u64::from(FRAME));
+        let own_time = match self.direction {
+            Direction::Inward if self.rate == Rate::ZERO => Duration::ZERO,
+            _ => self.time_for(SERIALISED_FRAMES * u64::from(FRAME)),
+        };
         (excess.saturating_sub(own_time), self.estimate.queue)
     }
 
     /// The most queue that a packet can have met, by the latest of a calibrated flow and by what was sent since.
-    pub fn queue_bound(&self, sent_at: Instant) -> Option<Duration> {
+    pub fn queue_bound(&self, now: Instant, sent_at: Instant) -> Option<Duration> {
+        if self.direction == Direction::Inward {
+            // It has entered the queue no sooner than that packet did.
+            let (at, _) = self.delays.calibrated?;
+            return Some(now.saturating_sub(at + self.base_rtt) + self.estimate.bunching);
+        }
         let (at, queue) = self
             .delays
             .calibrated

@@ -23,6 +23,17 @@ const MOST_OVERDRAFT: i64 = 64 << 10;
 /// fair share by as much. It is an initial window, which a host would send at once.
 const SPARSE_SEGMENTS: f64 = Window::INITIAL;
 
+/// A turn on the way in is as long as this many on the way out. Each costs an ACK, and a site's way
+/// out is often several times narrower.
+const INWARD_TURNS: f64 = 3.0;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Priority {
+    Normal,
+    /// The flow yields to the link's others.
+    Background,
+}
+
 /// While a flow follows the link's pace, its sender runs a controller that holds nothing back, and
 /// the flow's own waits here. It takes over if the flow's path proves to be narrower than the link.
 #[derive(Debug)]
@@ -30,6 +41,7 @@ pub struct Member {
     link: Arc<SharedLink>,
     number: FlowNumber,
     own_controller: Option<Box<dyn Controller>>,
+    priority: Priority,
     ticket: Option<Ticket>,
     /// Payload that has been booked and not sent. The last segment of a turn, a probe or a first
     /// repair may overdraw it, and the next booking pays for that.
@@ -39,6 +51,8 @@ pub struct Member {
     /// It has had data ever since its last bulk turn.
     is_busy: bool,
     baseline: Option<Box<Baseline>>,
+    /// The queue on the way in, as known before the flow had a baseline of its own.
+    first_return_queue: Duration,
     narrow_path: NarrowPath,
     /// Its path has proved to be narrower than the link.
     is_released: bool,
@@ -56,11 +70,13 @@ impl Member {
             number,
             own_controller: None,
             link,
+            priority: Priority::Normal,
             ticket: None,
             credit: 0,
             share_used: f64::NEG_INFINITY,
             is_busy: false,
             baseline: None,
+            first_return_queue: Duration::ZERO,
             narrow_path: NarrowPath::default(),
             is_released: false,
         }
@@ -80,6 +96,18 @@ impl Member {
         &self.link
     }
 
+    /// It holds from the flow's next turn.
+    pub fn set_priority(&mut self, priority: Priority) {
+        self.priority = priority;
+    }
+
+    /// Keeps a queue that the flow's first ACKs meet from being taken for one on the way out.
+    pub fn expect_return_queue(&mut self, look_up: impl FnOnce() -> Duration) {
+        if self.baseline.is_none() {
+            self.first_return_queue = look_up();
+        }
+    }
+
     /// The link has no use for the flow's sends and ACKs.
     pub fn is_only_capped(&self) -> bool {
         *self.link.pacing() == Pacing::Cap
@@ -97,16 +125,17 @@ impl Member {
             let (now, fair_share) = (link.now, link.scheduler.fair_share());
             let most = SPARSE_SEGMENTS * mss as f64;
             self.share_used = self.share_used.max(fair_share - most);
-            let turn = Scheduler::turn(&link.pace(), mss);
+            let turn = Scheduler::turn(link.pace().peak * self.turn_length(), mss);
             let is_sparse = !self.is_busy
                 && self.share_used + backlog as f64 <= fair_share
                 && (backlog <= turn || !link.scheduler.is_crowded());
             self.is_busy = !is_sparse;
-            let (class, payload) = match is_sparse {
-                true => (Class::Sparse, backlog),
-                false => (Class::Bulk, backlog.min(turn)),
+            let (class, payload) = match (self.priority, is_sparse) {
+                (Priority::Background, _) => (Class::Background, backlog.min(turn)),
+                (Priority::Normal, true) => (Class::Sparse, backlog),
+                (Priority::Normal, false) => (Class::Bulk, backlog.min(turn)),
             };
-            if let Some(macroflow) = link.macroflow.as_mut().filter(|_| class == Class::Bulk) {
+            if let Some(macroflow) = link.macroflow.as_mut().filter(|_| class != Class::Sparse) {
                 macroflow.sole_flow.on_turn(self.number);
             }
             let payload = payload.max(1) + self.credit.unsigned_abs();
@@ -121,15 +150,16 @@ impl Member {
         if let Some(delay) = delay {
             return Err(link.now + delay);
         }
-        self.ticket = None;
-        link.scheduler.hand_in();
+        if let Some(ticket) = self.ticket.take() {
+            link.scheduler.hand_in(ticket);
+        }
         Ok(self.credit.max(1) as u64)
     }
 
     /// The flow has nothing that it can send, and gives up its place. It keeps a sliver's credit.
     pub fn leave_line(&mut self) {
-        if self.ticket.take().is_some() {
-            self.link.lock().scheduler.hand_in();
+        if let Some(ticket) = self.ticket.take() {
+            self.link.lock().scheduler.hand_in(ticket);
         }
         (self.credit, self.is_busy) = (self.credit.min(FRAME.into()), false);
     }
@@ -164,12 +194,7 @@ impl Member {
         let is_narrow = self.is_narrow(&link);
         link.on_ack(Sample {
             is_marked: ack.marked && !is_narrow,
-            bytes,
-            mss: seen.mss + HEADERS as u32,
-            sent_at,
-            oldest_sent_at: seen.oldest_sent_at,
-            base_rtt: self.base_rtt(path),
-            delay,
+            ..self.sample(path, seen, delay)
         });
         let by_loss = match ack.news.loss {
             Some(LossVerdict::Overload(arrived)) if is_narrow => Some(arrived),
@@ -191,6 +216,19 @@ impl Member {
         Some(own)
     }
 
+    /// Data has come in that this flow's window admitted, in a turn if it `is_rationed`. Its losses are
+    /// its server's to answer.
+    pub(super) fn on_arrival(&mut self, path: &Path, seen: &Observation, is_rationed: bool) {
+        if self.is_only_capped() {
+            return;
+        }
+        let shared = Arc::clone(&self.link);
+        let mut link = shared.at(path.now);
+        link.make_macroflow(shared.pacing(), self.base_rtt(path));
+        let delay = self.measure(path, seen, &link);
+        link.on_arrival(self.sample(path, seen, delay), is_rationed);
+    }
+
     pub fn on_lost(&mut self, path: &Path, lost: &Lost) {
         let bytes = on_the_wire(lost.bytes, path.mss.into());
         let link = &mut *self.link.lock();
@@ -201,6 +239,13 @@ impl Member {
             && let Some(macroflow) = &mut link.macroflow
         {
             macroflow.on_lost(link.now, &Lost { bytes, ..*lost });
+        }
+    }
+
+    fn turn_length(&self) -> f64 {
+        match self.link.pacing() {
+            Pacing::Inward => INWARD_TURNS,
+            _ => 1.0,
         }
     }
 
@@ -229,24 +274,34 @@ impl Member {
         Some(controller)
     }
 
+    fn sample(&self, path: &Path, seen: &Observation, delay: Option<Delay>) -> Sample {
+        Sample {
+            is_marked: false,
+            bytes: on_the_wire(seen.bytes, seen.mss.into()),
+            mss: seen.mss + HEADERS as u32,
+            sent_at: seen.newest.at,
+            oldest_sent_at: seen.oldest_sent_at,
+            base_rtt: self.base_rtt(path),
+            delay,
+        }
+    }
+
     fn measure(&mut self, path: &Path, seen: &Observation, state: &State) -> Option<Delay> {
         // A small packet crosses a slow link sooner than a full one can.
         let rtt = seen.rtt.filter(|_| seen.bytes >= u64::from(seen.mss))?;
         let link = state.macroflow.as_ref().map(|it| it.gauge());
-        let bound = link.and_then(|link| link.queue_bound(seen.newest.at));
-        let queue = link.map_or(Duration::ZERO, |link| link.delays.return_queue());
         // A route that has become longer is longer than at the handshake too.
         let is_first = self.baseline.take_if(|it| it.is_outdated(link)).is_none();
-        let least_rtt = is_first.then_some(path.min_rtt);
+        let least_rtt = is_first.then_some(path.min_rtt + self.first_return_queue);
         let begin = || Baseline::new(seen.now, seen.newest.at, rtt, least_rtt, link).into();
         Some(
             self.baseline
                 .get_or_insert_with(begin)
-                .measure(seen, rtt, path.min_rtt, queue, bound),
+                .measure(seen, rtt, path.min_rtt, link),
         )
     }
 
-    fn base_rtt(&self, path: &Path) -> Duration {
+    pub(super) fn base_rtt(&self, path: &Path) -> Duration {
         self.baseline.as_deref().map_or(path.min_rtt, Baseline::rtt)
     }
 }

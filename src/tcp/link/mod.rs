@@ -13,6 +13,7 @@ mod baseline;
 mod circuit_breaker;
 mod delays;
 mod holdback;
+mod inward;
 mod macroflow;
 mod member;
 mod narrow_path;
@@ -27,14 +28,19 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 use smoltcp::time::{Duration, Instant};
 
 use crate::congestion::Algorithm;
-use crate::path::{HEADERS, Pace, Scheduler};
+use crate::path::{FRAME, HEADERS, Pace, Scheduler};
 use crate::units::Rate;
 use circuit_breaker::CircuitBreaker;
 use holdback::Sample;
-use macroflow::Macroflow;
+use inward::{Finding, Hold};
+use macroflow::{Direction, Macroflow};
 use narrow_path::ByteCounts;
 
-pub use member::Member;
+pub use inward::{Clue, FRESH_WINDOW, Grants, HoldState};
+pub use member::{Member, Priority};
+
+/// The way in is idle if less than a frame arrives in this time.
+const IDLE_AFTER: Duration = Duration::from_secs(1);
 
 /// What sets a link's pace.
 #[derive(Debug, Clone, PartialEq)]
@@ -45,6 +51,8 @@ pub enum Pacing {
     Fixed,
     /// One controller for all flows, within the rule's `max_rate`.
     Shared(Algorithm),
+    /// `auto` for all downloads while they need holding, within the rule's `max_download_rate`.
+    Inward,
 }
 
 impl Pacing {
@@ -69,6 +77,8 @@ pub struct LinkReport {
     pub wait: Duration,
     /// Far less has arrived than `fixed` was set to send.
     pub is_tripped: bool,
+    /// On the way in, what is being done about the downloads. The rate is then that which arrives.
+    pub hold: Option<HoldState>,
 }
 
 #[derive(Debug)]
@@ -93,6 +103,8 @@ struct State {
     recalled: Rate,
     /// Only `fixed` has one.
     breaker: Option<CircuitBreaker>,
+    /// Only the way in has one.
+    hold: Option<Hold>,
 }
 
 impl SharedLink {
@@ -107,6 +119,7 @@ impl SharedLink {
             macroflow: None,
             recalled: Rate::ZERO,
             breaker: (pacing == Pacing::Fixed).then(CircuitBreaker::default),
+            hold: (pacing == Pacing::Inward).then(Hold::default),
         };
         Self {
             pacing,
@@ -147,8 +160,13 @@ impl SharedLink {
             Some(macroflow) => (macroflow.rate(), macroflow.estimate().queue),
             None => (state.max_rate.unwrap_or(state.recalled), state.latest_queue),
         };
-        let is_idle = state.scheduler.is_idle();
+        let arriving = state.hold.as_ref().map(|it| it.arriving(now));
+        let is_idle = arriving.map_or(state.scheduler.is_idle(), |it| {
+            it.bytes_in(IDLE_AFTER) < FRAME.into()
+        });
+        let rate = arriving.unwrap_or(rate);
         LinkReport {
+            hold: state.hold.as_ref().map(Hold::state),
             rate,
             queue: if is_idle { Duration::ZERO } else { queue },
             wait: state.scheduler.wait(if rate > Rate::ZERO {
@@ -158,6 +176,27 @@ impl SharedLink {
             }),
             is_tripped: state.breaker.is_some() && state.macroflow.is_some(),
         }
+    }
+
+    fn on_new_download(&self, now: Instant) {
+        let state = &mut *self.lock();
+        if let Some((hold, macroflow)) = state.hold.as_mut().zip(state.macroflow.as_mut())
+            && hold.on_new_flow(now)
+        {
+            macroflow.on_idle(now);
+        }
+    }
+
+    /// Whether windows are granted in turns and in which state, and the queue on the way in.
+    fn rationing(&self, now: Instant) -> (Option<HoldState>, Duration) {
+        let state = self.at(now);
+        let hold = state.hold.as_ref().map_or(HoldState::Open, Hold::state);
+        let is_held = hold != HoldState::Open;
+        let queue = state.macroflow.as_ref().map(|it| it.estimate().queue);
+        (
+            (is_held || state.max_rate.is_some()).then_some(hold),
+            queue.unwrap_or_default(),
+        )
     }
 
     /// Locks the link, and brings it up to `now`.
@@ -188,23 +227,55 @@ impl State {
         if let Some(macroflow) = &mut self.macroflow {
             macroflow.advance(self.now, self.scheduler.is_blocked());
         }
+        if let Some(hold) = &mut self.hold {
+            hold.advance(self.now, self.scheduler.has_backlog());
+        }
     }
 
     fn pace(&self) -> Pace {
         let most = self.max_rate.unwrap_or(Rate::UNLIMITED);
-        let own = self.macroflow.as_ref().map(|it| it.pace(self.now));
+        let own = match self.hold.as_ref().map(|it| (it.state(), it.closing_pace())) {
+            Some((HoldState::Open | HoldState::Yielding, _)) => None,
+            Some((HoldState::Closing, rate)) => Some(Pace::UNLIMITED.within(rate)),
+            Some((HoldState::Holding, _)) | None => {
+                self.macroflow.as_ref().map(|it| it.pace(self.now))
+            }
+        };
         own.unwrap_or(Pace::UNLIMITED).within(most)
     }
 
     /// A flow of this `rtt` is about to take a ticket.
     fn wake(&mut self, pacing: &Pacing, rtt: Duration) {
-        if let (Pacing::Shared(algorithm), None) = (pacing, &self.macroflow) {
-            let mut macroflow = Macroflow::new(self.now, algorithm.clone(), rtt);
-            macroflow.regain(self.now, self.recalled);
-            self.macroflow = Some(macroflow.into());
-        }
+        self.make_macroflow(pacing, rtt);
         if let Some(macroflow) = self.macroflow.as_mut().filter(|_| self.scheduler.is_idle()) {
             macroflow.wake(self.now, rtt);
+        }
+    }
+
+    fn make_macroflow(&mut self, pacing: &Pacing, rtt: Duration) {
+        let (algorithm, direction) = match (pacing, &self.macroflow) {
+            (Pacing::Shared(algorithm), None) => (algorithm.clone(), Direction::Outward),
+            (Pacing::Inward, None) => (Algorithm::auto(), Direction::Inward),
+            _ => return,
+        };
+        let mut macroflow = Macroflow::new(self.now, direction, algorithm, rtt);
+        macroflow.regain(self.now, self.recalled);
+        self.macroflow = Some(macroflow.into());
+    }
+
+    fn on_arrival(&mut self, sample: Sample, is_rationed: bool) {
+        self.on_ack(sample);
+        let Some((hold, macroflow)) = self.hold.as_mut().zip(self.macroflow.as_mut()) else {
+            return;
+        };
+        hold.on_arrival(self.now, sample.bytes, is_rationed);
+        if hold.state() != HoldState::Holding {
+            macroflow.assume_same_route();
+        }
+        match hold.review(self.now, macroflow.estimate(), macroflow.is_contested()) {
+            Some(Finding::Emptied) => macroflow.on_emptied(self.now),
+            Some(Finding::TakeOver(rate)) => macroflow.take_over(self.now, rate),
+            None => {}
         }
     }
 
@@ -219,7 +290,8 @@ impl State {
         };
         let (rtt, is_busy) = (sample.base_rtt, self.scheduler.has_backlog());
         if let Some(arrived) = breaker.on_delivery(self.now, self.counts, rtt, set, is_busy) {
-            let mut macroflow = Macroflow::new(self.now, Algorithm::auto(), rtt);
+            let mut macroflow =
+                Macroflow::new(self.now, Direction::Outward, Algorithm::auto(), rtt);
             macroflow.retreat(self.now, set, arrived);
             self.macroflow = Some(macroflow.into());
         }

@@ -5,6 +5,7 @@
 
 use smoltcp::time::{Duration, Instant};
 
+use super::macroflow::Direction;
 use crate::path::Estimate;
 
 /// No probe is needed while all flows have a turn within this part of the round trip.
@@ -20,35 +21,63 @@ const GAINS: (f64, f64) = (0.5, 0.9);
 /// It sheds this part of a round trip more than has been measured, for a queue that no flow sees.
 const UNSEEN_DIVISOR: u32 = 4;
 
+/// What a delay says of its flow's baseline.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Doubt {
+    #[default]
+    None,
+    /// It has just been made or corrected.
+    New,
+    /// It was made for a longer route, and has proved to hold a queue. More of that may be left.
+    Fallen,
+}
+
 #[derive(Debug, Default)]
 pub struct ProbeRtt {
     /// When the latest one had shed the queue, and when it ended.
     latest: Option<(Instant, Instant)>,
-    /// A baseline has been made or corrected since it began.
-    is_in_doubt: bool,
+    /// What has been found since it began.
+    doubt: Doubt,
 }
 
 impl ProbeRtt {
-    pub fn doubt(&mut self) {
-        self.is_in_doubt = true;
+    pub fn doubt(&mut self, doubt: Doubt) {
+        self.doubt = self.doubt.max(doubt);
+    }
+
+    /// When the latest one that is over had emptied the queue.
+    pub fn emptied_at(&self, now: Instant) -> Option<Instant> {
+        self.latest
+            .filter(|&(_, end)| now >= end)
+            .map(|(shed_at, _)| shed_at)
     }
 
     /// Begins one if it is due. `cycle` is the time in which every busy flow has a turn.
-    pub fn consider(&mut self, now: Instant, estimate: &Estimate, cycle: Duration) {
+    pub fn consider(
+        &mut self,
+        now: Instant,
+        estimate: &Estimate,
+        cycle: Duration,
+        direction: Direction,
+    ) {
         let rtt = estimate.base_rtt;
         let least = ((rtt + estimate.queue) * LEAST_APART.0).max(cycle * LEAST_APART.1);
-        let apart = if self.is_in_doubt {
-            least
-        } else {
-            least.max(MOST_APART)
+        let apart = match self.doubt {
+            Doubt::None => least.max(MOST_APART),
+            Doubt::New => least,
+            Doubt::Fallen => rtt + estimate.queue,
         };
-        if cycle > rtt / DRAIN_DIVISOR
+        // Window that servers have yet to use can hide a drain altogether.
+        let is_needed = cycle > rtt / DRAIN_DIVISOR
+            || direction == Direction::Inward
+            || self.doubt == Doubt::Fallen;
+        if is_needed
             && self
                 .latest
                 .is_none_or(|(_, end)| now + cycle >= end + apart)
         {
             let shed_at = now + (estimate.queue + rtt / UNSEEN_DIVISOR) * 2;
-            (self.latest, self.is_in_doubt) = (Some((shed_at, shed_at + cycle)), false);
+            (self.latest, self.doubt) = (Some((shed_at, shed_at + cycle)), Doubt::None);
         }
     }
 

@@ -30,7 +30,7 @@ use smoltcp::time::{Duration, Instant};
 
 use super::counters::{Counters, Reading};
 use super::lazy::{Empty, Lazy};
-use super::link::{Member, Pacing, SharedLink};
+use super::link::{Member, Pacing, Priority, SharedLink};
 use super::timers::Timers;
 use super::{Offset, Setup};
 use crate::congestion::Controller;
@@ -192,6 +192,24 @@ impl Sender {
             self.recovery.forbid_undo();
         }
         self.member = link.cloned().map(Member::new).map(Box::new);
+    }
+
+    /// The queue at its shared link, while that is in use.
+    pub(super) fn link_queue(&self, now: Instant) -> Duration {
+        let report = self.member.as_ref().map(|it| it.link().report(now));
+        report.unwrap_or_default().queue
+    }
+
+    pub(super) fn expect_return_queue(&mut self, look_up: impl FnOnce() -> Duration) {
+        if let Some(member) = &mut self.member {
+            member.expect_return_queue(look_up);
+        }
+    }
+
+    pub(super) fn set_priority(&mut self, priority: Priority) {
+        if let Some(member) = &mut self.member {
+            member.set_priority(priority);
+        }
     }
 
     /// The congestion window in segments, or what is in flight if the flow has none of its own.

@@ -13,9 +13,13 @@ pub const AMPLE: u64 = 1 << 20;
 
 /// From the host on the side `source`, to one with a receive buffer of `buffer` bytes.
 pub fn transfer(settings: &Settings, source: Side, wires: &[Wire], buffer: u64) -> Network {
-    let hosts = Sides::from_fn(|side| -> Box<dyn Host> {
+    between(settings, profiles(source, buffer), wires)
+}
+
+pub fn profiles(source: Side, buffer: u64) -> Sides<Profile> {
+    Sides::from_fn(|side| {
         let sends = side == source;
-        Box::new(LegHost::new(Profile {
+        Profile {
             side,
             version: IpVersion::Ipv4,
             opens: side == Side::Lan,
@@ -31,8 +35,12 @@ pub fn transfer(settings: &Settings, source: Side, wires: &[Wire], buffer: u64) 
             writes: if sends { 20_000_000 } else { 0 },
             buffer: if sends { AMPLE } else { buffer },
             reader: Reader::Prompt,
-        }))
-    });
+        }
+    })
+}
+
+pub fn between(settings: &Settings, profiles: Sides<Profile>, wires: &[Wire]) -> Network {
+    let hosts = Sides::from_fn(|side| -> Box<dyn Host> { Box::new(LegHost::new(profiles[side])) });
     let link = Link {
         framing: Framing::Ip,
         mtu: 1500,

@@ -65,6 +65,9 @@ impl Case {
         let mut settings = Settings::default();
         let algorithm = rng.choice(Algorithm::all()).expect("an algorithm");
         settings.default.shared_bottleneck = algorithm.can_share() && !seed.is_multiple_of(3);
+        settings.default.manage_downloads = settings.default.shared_bottleneck && seed % 3 == 1;
+        // A cap rations the window from the first byte on.
+        settings.default.max_download_rate = (seed % 4 == 1).then_some(Rate::from_mbit(4));
         settings.default.max_rate = algorithm.is_fixed().then_some(Rate::from_mbit(20));
         settings.default.algorithm = Some(algorithm);
         let link = Link {

@@ -7,13 +7,16 @@ use clap::value_parser;
 
 use crate::cli::lab::flags;
 use crate::cli::lab::link_flags::LinkFlags;
+use crate::cli::lab::site::SiteFlags;
 use crate::cli::lab::transfers::TransferFlags;
 use crate::cli::report::Format;
+use crate::congestion::Algorithm;
 use crate::lab::bench::{Case, Linux, Sender, Workload};
 use crate::lab::link::QueueKind;
 use crate::lab::path::{Path, reference_paths};
 use crate::lab::rule::cannot_share;
 use crate::lab::sim::values;
+use crate::lab::site::{SiteGateway, SiteLoad, WARM_UP_DIVISOR};
 use crate::units::{Fraction, Rate, Size, parse_duration};
 
 #[derive(Debug, clap::Args)]
@@ -44,7 +47,7 @@ pub struct Args {
     #[arg(long)]
     ecn: bool,
     /// The gateway's algorithms, and linux-reno, linux-cubic or linux-bbr without it [default: all]
-    #[arg(long, value_delimiter = ',')]
+    #[arg(long, value_delimiter = ',', conflicts_with = "site")]
     algorithm: Vec<Sender>,
     /// Let the gateway's flows share one rate estimate and one pace, where the algorithm can
     #[arg(long)]
@@ -56,7 +59,7 @@ pub struct Args {
         value_delimiter = ',',
         default_value = "none,reno",
         ignore_case = true,
-        conflicts_with = "transfers"
+        conflicts_with_all = ["transfers", "site"]
     )]
     rival: Vec<Rival>,
     /// The sender's flows. A rival has as many
@@ -65,7 +68,7 @@ pub struct Args {
     flows: u32,
     /// The time from one flow's start to the next one's
     #[arg(long, default_value = "0s", value_parser = pause, allow_hyphen_values = true)]
-    #[arg(conflicts_with = "transfers")]
+    #[arg(conflicts_with_all = ["transfers", "site"])]
     stagger: Duration,
     /// How long each run lasts
     #[arg(
@@ -75,11 +78,11 @@ pub struct Args {
     )]
     #[arg(value_parser = flags::duration, allow_hyphen_values = true)]
     pub duration: Duration,
-    /// How much of each run's beginning to leave out of the figures
-    #[arg(long, default_value = "0s", value_parser = pause, allow_hyphen_values = true)]
-    warm_up: Duration,
+    /// How much of each run's beginning to leave out of the figures [default: none, or a sixth with --site]
+    #[arg(long, value_parser = pause, allow_hyphen_values = true)]
+    warm_up: Option<Duration>,
     /// When the flows have ended, time a transfer of this size, such as 1MB, to the same host
-    #[arg(long, allow_hyphen_values = true, conflicts_with = "transfers")]
+    #[arg(long, allow_hyphen_values = true, conflicts_with_all = ["transfers", "site"])]
     then: Option<Size>,
     /// Runs of each case, whose medians are shown
     #[arg(long, default_value_t = 1, default_value_if("data_path", "true", "3"))]
@@ -96,6 +99,8 @@ pub struct Args {
     pub format: Format,
     #[command(flatten)]
     pub transfers: TransferFlags,
+    #[command(flatten)]
+    pub site: SiteFlags,
     #[command(flatten)]
     pub data_path: super::data_path::Flags,
     #[command(flatten)]
@@ -126,11 +131,41 @@ impl Args {
                     path: path.clone(),
                     sender: sender.clone(),
                     shared_bottleneck: self.shared_bottleneck && sender.can_share(),
+                    manage_downloads: false,
                     rival: rival.linux(),
                     ecn: self.ecn,
                     workload,
                 }));
             }
+        }
+        Ok(cases)
+    }
+
+    /// On each path, a case for each of [`SiteGateway::ALL`].
+    pub fn site_cases(&self, load: SiteLoad) -> Result<Vec<Case>> {
+        ensure!(
+            !self.path.is_empty() || self.rtt.is_some(),
+            "--site needs a link; give --path, or --rate and --rtt"
+        );
+        let workload = Workload {
+            flows: load.uploads + load.downloads,
+            ..self.workload()?
+        };
+        let mut cases = Vec::new();
+        for (path_name, path) in self.paths()? {
+            cases.extend(SiteGateway::ALL.map(|gateway| Case {
+                path_name,
+                path: path.clone(),
+                sender: match gateway {
+                    SiteGateway::None => Sender::Direct(Linux::Cubic),
+                    _ => Sender::Gateway(Algorithm::auto()),
+                },
+                shared_bottleneck: gateway != SiteGateway::None,
+                manage_downloads: gateway == SiteGateway::Managed,
+                rival: None,
+                ecn: self.ecn,
+                workload,
+            }));
         }
         Ok(cases)
     }
@@ -177,8 +212,10 @@ impl Args {
     }
 
     fn workload(&self) -> Result<Workload> {
+        let usual = self.site.site.map(|_| self.duration / WARM_UP_DIVISOR);
+        let warm_up = self.warm_up.or(usual).unwrap_or_default();
         ensure!(
-            self.warm_up < self.duration,
+            warm_up < self.duration,
             "--warm-up leaves nothing to measure: make it shorter than --duration"
         );
         ensure!(
@@ -188,7 +225,7 @@ impl Args {
         Ok(Workload {
             flows: self.flows,
             stagger: self.stagger,
-            warm_up: self.warm_up,
+            warm_up,
             duration: self.duration,
             then: self.then,
         })

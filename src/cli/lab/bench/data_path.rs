@@ -19,7 +19,7 @@ pub struct Flags {
     /// 3 repeats of 2s
     #[arg(long, conflicts_with_all = [
         "path", "rate", "rtt", "loss", "buffer", "queue", "ecn", "algorithm", "rival", "flows",
-        "stagger", "warm_up", "seed", "jobs", "then", "shared_bottleneck", "transfers", "load",
+        "stagger", "warm_up", "seed", "jobs", "then", "shared_bottleneck", "transfers", "load", "site",
     ])]
     #[arg(conflicts_with_all = link_flags())]
     pub data_path: bool,

@@ -3,6 +3,7 @@
 mod args;
 mod data_path;
 mod results;
+mod site;
 mod transfers;
 
 use std::io::IsTerminal;
@@ -26,6 +27,9 @@ pub fn run(args: &Args) -> Result<()> {
         return data_path::run(args);
     }
     args.data_path.ensure_absent()?;
+    if let Some(load) = args.site.site {
+        return site::run(args, load);
+    }
     if let Some(load) = args.transfers.load()? {
         return transfers::run(args, &load);
     }
@@ -41,6 +45,15 @@ pub fn run(args: &Args) -> Result<()> {
     }
     report::print(&results::report(&rows).render(args.format)?)?;
     conclude(&outcomes, Figures::is_late)
+}
+
+/// The runs that count, and whether they were late. Late ones count only if there are no others.
+fn counted<T>(runs: &[Option<T>], is_late: fn(&T) -> bool) -> (Vec<&T>, bool) {
+    let mut runs = Vec::from_iter(runs.iter().flatten());
+    let all_late = runs.iter().all(|run| is_late(run));
+    runs.retain(|run| all_late || !is_late(run));
+    let is_late = all_late && !runs.is_empty();
+    (runs, is_late)
 }
 
 /// Warns of late runs, and fails if any run did.

@@ -54,6 +54,14 @@ pub fn duration_field(case: &Case) -> Field {
     ("duration_s", "", Cell::number(duration, 0))
 }
 
+pub fn run_fields(runs: usize, is_late: bool) -> [Field; 2] {
+    let note = is_late.then(|| Cell::text("late"));
+    [
+        ("runs", "Runs", Cell::Count(runs as u64)),
+        ("note", "Note", note.unwrap_or(Cell::Empty)),
+    ]
+}
+
 pub fn path_fields(path: &Path) -> Vec<Field> {
     let exact = |value: f64| Cell::number(value, 0);
     vec![

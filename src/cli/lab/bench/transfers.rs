@@ -25,17 +25,14 @@ pub fn run(args: &Args, load: &TransferLoad) -> Result<()> {
     conclude(&outcomes, TransferRun::is_late)
 }
 
-/// The runs' transfers are pooled. Late runs count only if there are no others.
+/// The runs' transfers are pooled.
 fn rows(case: &Case, load: &TransferLoad, runs: &[Option<TransferRun>]) -> Vec<Vec<Field>> {
-    let mut runs = Vec::from_iter(runs.iter().flatten());
-    let all_late = runs.iter().all(|run| run.is_late());
-    runs.retain(|run| all_late || !run.is_late());
+    let (runs, is_late) = super::counted(runs, TransferRun::is_late);
     if runs.is_empty() {
         return Vec::new();
     }
     let completions = Vec::from_iter(runs.iter().flat_map(|run| &run.completions).copied());
     let row = |summary| {
-        let note = all_late.then(|| Cell::text("late"));
         let mut row = vec![
             ("path", "Path", Cell::text(case.path_name)),
             ("sender", "Sender", Cell::text(&case.sender)),
@@ -44,8 +41,7 @@ fn rows(case: &Case, load: &TransferLoad, runs: &[Option<TransferRun>]) -> Vec<V
         row.extend(results::path_fields(&case.path));
         row.push(results::duration_field(case));
         row.extend(transfers::fields(load, summary));
-        row.push(("runs", "Runs", Cell::Count(runs.len() as u64)));
-        row.push(("note", "Note", note.unwrap_or(Cell::Empty)));
+        row.extend(results::run_fields(runs.len(), is_late));
         row
     };
     let summaries = SizeSummary::of(&completions, &load.sizes, &case.path);

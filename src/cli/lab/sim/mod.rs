@@ -11,6 +11,7 @@ use anyhow::{Context, Result, bail};
 use smoltcp::time::Duration;
 
 use super::link_flags::LinkFlags;
+use super::site::{self, SiteFlags};
 use super::transfers::{self, TransferFlags};
 use crate::cli::report::{Cell, Format, Report, print};
 use crate::config::{Document, closest, fold};
@@ -18,6 +19,7 @@ use crate::lab::link::QueueKind;
 use crate::lab::path::{FULL_FRAME, Path};
 use crate::lab::plot;
 use crate::lab::sim::{Comparison, Experiment, Finding, Group, NAMED, Overrides, values};
+use crate::lab::site::{SiteGateway, SiteLoad, WARM_UP_DIVISOR};
 use crate::lab::transfers::TransferLoad;
 use crate::units::{Fraction, Rate};
 use progress::Progress;
@@ -28,16 +30,17 @@ use progress::Progress;
     after_help = "Examples:
   longhaul sim --rate 50Mbit --rtt 600ms --loss 0.1%
   longhaul sim --path lossy --transfers --shared-bottleneck
+  longhaul sim --rate 8Mbit --reverse-rate 40Mbit --rtt 20ms --buffer 500kB --site
   longhaul sim areno-loss --plots plots
   longhaul sim areno-loss --paper --variant areno
   longhaul sim aira-rtt --show > mine.toml; longhaul sim mine.toml --format csv"
 )]
 pub struct Args {
     /// A scenario: one of the names that --list prints, or a TOML file
-    #[arg(conflicts_with_all = ["OwnPath", TransferFlags::GROUP, LinkFlags::GROUP])]
+    #[arg(conflicts_with_all = ["OwnPath", "site", TransferFlags::GROUP, LinkFlags::GROUP])]
     scenario: Option<PathBuf>,
     /// List the named scenarios
-    #[arg(long, conflicts_with_all = ["scenario", "OwnPath", TransferFlags::GROUP, LinkFlags::GROUP])]
+    #[arg(long, conflicts_with_all = ["scenario", "OwnPath", "site", TransferFlags::GROUP, LinkFlags::GROUP])]
     list: bool,
     /// Print a named scenario's file, as a start for your own
     #[arg(long, requires = "scenario", conflicts_with = "transfers")]
@@ -51,7 +54,7 @@ pub struct Args {
     #[arg(conflicts_with_all = ["list", "show", "OwnPath", LinkFlags::GROUP])]
     variant: Vec<String>,
     /// Run areno, aira, mr-aimd and taimd as they were published, with `paper = true`
-    #[arg(long, conflicts_with_all = ["list", "show"])]
+    #[arg(long, conflicts_with_all = ["list", "show", "site"])]
     paper: bool,
     /// Simulated time for each run
     #[arg(long, value_parser = values::duration, allow_hyphen_values = true)]
@@ -69,12 +72,14 @@ pub struct Args {
     #[arg(long, value_enum, default_value_t, ignore_case = true)]
     format: Format,
     /// Write SVG plots into this directory
-    #[arg(long, value_name = "DIR", conflicts_with = "transfers")]
+    #[arg(long, value_name = "DIR", conflicts_with_all = ["transfers", "site"])]
     plots: Option<PathBuf>,
     #[command(flatten, next_help_heading = "Your own path")]
     own: OwnPath,
     #[command(flatten)]
     transfers: TransferFlags,
+    #[command(flatten)]
+    site: SiteFlags,
     #[command(flatten)]
     link: LinkFlags,
 }
@@ -119,9 +124,10 @@ pub fn run(args: &Args) -> Result<()> {
             print(text)
         }
         Some(scenario) => run_scenario(args, scenario),
-        None => match args.transfers.load()? {
-            Some(load) => time_transfers(args, &load),
-            None => compare(args),
+        None => match (args.transfers.load()?, args.site.site) {
+            (Some(load), _) => time_transfers(args, &load),
+            (None, Some(load)) => load_site(args, load),
+            (None, None) => compare(args),
         },
     }
 }
@@ -173,6 +179,22 @@ fn time_transfers(args: &Args, load: &TransferLoad) -> Result<()> {
         print(&(rows::heading(&experiment) + &transfers::legend(load)))?;
     }
     print(&rows::completion_times(load, &findings).render(args.format)?)
+}
+
+fn load_site(args: &Args, load: SiteLoad) -> Result<()> {
+    let path = args.own.path(&args.link)?;
+    let duration = args.duration.unwrap_or(Comparison::default_duration(&path));
+    let warm_up = args.warm_up.unwrap_or(duration / WARM_UP_DIVISOR);
+    if warm_up >= duration {
+        bail!("--warm-up leaves nothing to measure: make it shorter than --duration");
+    }
+    let experiment = load.plan(&path, warm_up, duration, args.overrides().seed_range(None));
+    let findings = SiteGateway::ALL.into_iter().zip(experiment.run_site()?);
+    if args.format == Format::Table {
+        print(&(rows::heading(&experiment) + &site::legend(load)))?;
+    }
+    let rows = findings.map(|(gateway, figures)| site::fields(load, gateway, &figures));
+    print(&Report::from_iter(rows).render(args.format)?)
 }
 
 fn open(scenario: &std::path::Path) -> Result<Document> {

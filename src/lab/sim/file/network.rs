@@ -35,6 +35,7 @@ pub fn read(
         mss: mss.unwrap_or(Scenario::DEFAULT_MSS),
         links: Vec::new(),
         groups: Vec::new(),
+        pings: false,
     };
     if scenario.warmup >= scenario.duration {
         let problem = "leaves nothing to measure; make it shorter than the duration";

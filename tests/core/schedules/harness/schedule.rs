@@ -89,6 +89,12 @@ impl Schedule {
         let adaptive = Algorithm::all().into_iter().filter(|it| !it.is_fixed());
         settings.default.algorithm = rng.choice(Vec::from_iter(adaptive));
         settings.limits = draw_limits(&mut rng);
+        if seed % 4 == 3 {
+            // A cap rations the window from the first byte on.
+            let rule = &mut settings.default;
+            (rule.manage_downloads, rule.max_download_rate) =
+                (true, Some(longhaul::units::Rate::from_mbit(8)));
+        }
         let room = PAGE * rng.usize(1..8);
         let directory = match rng.u8(..10) {
             0..2 => Directory::Absent,

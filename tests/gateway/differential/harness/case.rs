@@ -128,6 +128,7 @@ pub struct Settings {
     pub adds_ecn: bool,
     pub workers: u8,
     pub shared_bottleneck: bool,
+    pub manages_downloads: bool,
 }
 
 impl Case {
@@ -164,6 +165,7 @@ impl Case {
                 adds_ecn: dice.one_in(5),
                 workers: dice.pick([1, 1, 2]),
                 shared_bottleneck: false,
+                manages_downloads: false,
             },
         };
         if let Some(first) = case.outages.first_mut().filter(|_| dice.one_in(12)) {
@@ -171,6 +173,7 @@ impl Case {
         }
         let can_share = case.gateway.algorithm != "fixed";
         case.gateway.shared_bottleneck = can_share && dice.one_in(2);
+        case.gateway.manages_downloads = case.gateway.shared_bottleneck && dice.one_in(2);
         case
     }
 

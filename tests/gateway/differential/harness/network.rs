@@ -62,6 +62,7 @@ impl<'a> Network<'a> {
             ("sack", settings.adds_sack),
             ("ecn", settings.adds_ecn),
             ("shared_bottleneck", settings.shared_bottleneck),
+            ("manage_downloads", settings.manages_downloads),
         ] {
             if added {
                 tables += &format!("{key} = true\n");

@@ -104,7 +104,11 @@ impl Display for Settings {
         }
         list(
             f,
-            &[(self.adds_sack, "adds SACK"), (self.adds_ecn, "adds ECN")],
+            &[
+                (self.adds_sack, "adds SACK"),
+                (self.adds_ecn, "adds ECN"),
+                (self.manages_downloads, "manages downloads"),
+            ],
         )
     }
 }

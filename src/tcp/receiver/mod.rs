@@ -1,5 +1,7 @@
 //! The receiving half of a leg: what has arrived, what to acknowledge, and when.
 
+mod window;
+
 use smoltcp::time::{Duration, Instant};
 
 use super::lazy::Lazy;
@@ -9,6 +11,8 @@ use crate::wire::segment::Flags;
 
 /// Segments acknowledged one by one at the start, while the peer's window is small.
 const QUICK_ACKS: u8 = 16;
+/// The longest that an ACK waits for its flow's turn: half of Linux's least retransmission timeout.
+const LONGEST_TURN: Duration = Duration::from_millis(100);
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Due {
@@ -58,6 +62,15 @@ pub struct Receiver {
     promised: Offset,
     largest_window: u64,
     scale: u8,
+    rationing: Option<Rationing>,
+}
+
+/// The window is granted in turns. An ordinary ACK then waits for the next, which it can carry.
+#[derive(Debug, Clone, Copy)]
+struct Rationing {
+    /// The edge may be rounded up as far as this, so that it never moves back. With `None` it may.
+    most: Option<Offset>,
+    is_waiting: bool,
 }
 
 impl Receiver {
@@ -85,6 +98,7 @@ impl Receiver {
             promised: edge,
             largest_window: setup.receive_window,
             scale: setup.receive_scale,
+            rationing: None,
         }
     }
 
@@ -137,44 +151,8 @@ impl Receiver {
         self.next.min(self.ceiling).max(self.acked)
     }
 
-    pub fn edge(&self) -> Offset {
-        self.edge
-    }
-
     pub fn segment_size(&self) -> u32 {
         self.segment_size
-    }
-
-    /// The smallest window that the peer can be told of and will use.
-    pub fn least_window(&self) -> u64 {
-        u64::from(self.segment_size)
-            .next_multiple_of(1 << self.scale)
-            .max(1 << self.scale)
-    }
-
-    /// Moves the window's right edge. Data within an earlier edge is still accepted.
-    pub fn set_edge(&mut self, now: Instant, edge: Offset) {
-        // Without SACK the peer counts duplicate ACKs, and one with a new window does not count.
-        // The window must still reach across the holes, or they could never be filled.
-        let frozen = !self.sack && !self.ahead.is_empty();
-        self.edge = if frozen {
-            edge.min(self.edge.max(self.highest()))
-        } else {
-            edge
-        };
-        let known = self.advertised.saturating_sub(self.next);
-        let offered = (self.ackable() + self.window()).saturating_sub(self.next);
-        // RFC 9293, 3.8.6.2.2: an ACK of its own only for a window that has grown a good deal.
-        let worthwhile =
-            offered >= 2 * known && offered >= known + u64::from(self.segment_size).max(1);
-        if worthwhile && self.fin.is_none() {
-            self.ack_by(now);
-        }
-    }
-
-    /// Data past the window that was sent last is no longer expected.
-    pub fn forget_wider_windows(&mut self) {
-        self.promised = self.advertised.max(self.highest());
     }
 
     /// Acknowledges nothing past `ceiling` from now on. What it releases is acknowledged at once.
@@ -244,20 +222,6 @@ impl Receiver {
                 .duplicate
                 .as_ref()
                 .is_some_and(|span| span.start > self.next)
-    }
-
-    /// The peer has been told of room for a few segments.
-    pub(super) fn is_open(&self) -> bool {
-        self.advertised > self.highest() + 2 * u64::from(self.segment_size)
-    }
-
-    /// The furthest right edge that the peer has been told of.
-    pub fn promised(&self) -> Offset {
-        self.promised
-    }
-
-    pub fn largest_window(&self) -> u64 {
-        self.largest_window
     }
 
     /// The part of `data` that is worth storing.
@@ -365,18 +329,6 @@ impl Receiver {
         self.next.min(allowed).max(self.acked)
     }
 
-    /// The window as the header can express it.
-    fn window(&self) -> u64 {
-        let wanted = self.edge.saturating_sub(self.ackable());
-        // A window that covers a hole must not be rounded down to one that does not.
-        let rounding = if self.edge <= self.highest() {
-            (1 << self.scale) - 1
-        } else {
-            0
-        };
-        ((wanted + rounding) >> self.scale).min(u64::from(u16::MAX)) << self.scale
-    }
-
     fn note_duplicate(&mut self, span: &Span) {
         let old = span.start..span.end.min(self.next);
         self.duplicate = if old.is_empty() {
@@ -394,8 +346,16 @@ impl Receiver {
         }
         // After a push the peer has no more to send, and a reply may soon carry the ACK.
         let quick = self.quick_acks > 0 && !self.is_pushed;
-        let prompt = quick || self.fin.is_some() || unacked > u64::from(self.segment_size);
+        let is_enough = unacked > u64::from(self.segment_size);
+        let delay = match self.rationing {
+            _ if quick || self.fin.is_some() => Duration::ZERO,
+            Some(it) if it.is_waiting => LONGEST_TURN,
+            // Rounding would give back all that an ACK for less than the window's unit takes.
+            Some(_) if unacked < 1 << self.scale => self.ack_delay,
+            _ if is_enough => Duration::ZERO,
+            _ => self.ack_delay,
+        };
         self.quick_acks = self.quick_acks.saturating_sub(1);
-        self.ack_by(if prompt { now } else { now + self.ack_delay });
+        self.ack_by(now + delay);
     }
 }

@@ -1,8 +1,13 @@
 //! A sender and a receiver joined into one TCP: checks each segment that comes, and makes the
 //! header of each that goes.
 
+mod download;
+
+use std::sync::Arc;
+
 use smoltcp::time::{Duration, Instant};
 
+use super::link::Grants;
 use super::receive_rtt::ReceiveRtt;
 use super::receiver::Receiver;
 use super::sender::{Feedback, Sender, Transmit};
@@ -73,6 +78,7 @@ pub struct Leg {
     window_seq: Offset,
     next_challenge: Instant,
     receive_rtt: ReceiveRtt,
+    grants: Option<Box<Grants>>,
 }
 
 impl Leg {
@@ -86,6 +92,7 @@ impl Leg {
             window_seq: setup.receive_start,
             next_challenge: now,
             receive_rtt: ReceiveRtt::default(),
+            grants: None,
         }
     }
 
@@ -96,6 +103,8 @@ impl Leg {
         self.timestamps = setup.timestamp.map(|option| Timestamps::new(now, option));
         self.window_seq = setup.receive_start;
         self.is_established = true;
+        let link = self.grants.take().map(|it| Arc::clone(it.link()));
+        self.receive_through(now, link.as_ref());
     }
 
     pub fn terms(&self) -> Terms {
@@ -197,6 +206,7 @@ impl Leg {
         }
         let offset = |number: u32| to_offset(to_wire(number.into()), ack);
         let bare = segment.len == 0 && !segment.flags.fin;
+        self.share_inward_queue(now, ack);
         self.sender.on_ack(
             now,
             &Feedback {
@@ -218,6 +228,7 @@ impl Leg {
         );
         if !bare {
             let data = start..start + u64::from(segment.len);
+            self.report_arrival(now, &data, segment);
             self.receiver
                 .on_data(now, data, segment.flags, segment_size);
         }
@@ -350,6 +361,9 @@ impl Leg {
         } = transmit;
         let old_edge = self.receiver.promised();
         let ours = self.receiver.acknowledge();
+        if let Some(grants) = &mut self.grants {
+            grants.on_window(now, self.receiver.advertised());
+        }
         let stamp = self.timestamps.as_mut().map(Timestamps::on_send);
         let mark = match stamp {
             Some((option, is_new)) => is_new.then_some(option.value),

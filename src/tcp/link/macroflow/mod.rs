@@ -3,6 +3,8 @@
 //! Their ACKs feed one estimator. The macroflow's RTT is the mean of its flows', weighted by their
 //! bytes.
 
+mod inward;
+
 use smoltcp::time::{Duration, Instant};
 
 use super::delays::{Delays, Gauge};
@@ -19,6 +21,8 @@ use crate::path::{
 };
 use crate::units::{Rate, duration, seconds};
 
+pub use inward::Direction;
+
 /// The weight of a sample in the smoothed RTT (RFC 6298).
 const RTT_WEIGHT: f64 = 0.125;
 /// The flows' mean RTT is taken over the bytes of two round trips, and at least this many.
@@ -30,6 +34,7 @@ const WRITE_OFF: (u32, Duration) = (4, Duration::from_secs(1));
 
 #[derive(Debug)]
 pub struct Macroflow {
+    direction: Direction,
     delays: Delays,
     pub sole_flow: SoleFlow,
     algorithm: Algorithm,
@@ -57,8 +62,9 @@ pub struct Macroflow {
 }
 
 impl Macroflow {
-    pub fn new(now: Instant, algorithm: Algorithm, rtt: Duration) -> Self {
+    pub fn new(now: Instant, direction: Direction, algorithm: Algorithm, rtt: Duration) -> Self {
         Self {
+            direction,
             delays: Delays::default(),
             controller: algorithm.controller(),
             algorithm,
@@ -109,6 +115,7 @@ impl Macroflow {
 
     pub fn gauge(&self) -> Gauge<'_> {
         Gauge {
+            direction: self.direction,
             delays: &self.delays,
             log: &self.log,
             estimate: self.estimate(),
@@ -138,7 +145,8 @@ impl Macroflow {
         self.log.end_train();
         let pause = now - self.log.last_send().unwrap_or(now);
         let (rounds, least) = WRITE_OFF;
-        let is_resting = self.in_flight() == 0 || pause > self.smoothed_rtt * rounds + least;
+        let is_empty = self.in_flight() == 0 && self.direction == Direction::Outward;
+        let is_resting = is_empty || pause > self.smoothed_rtt * rounds + least;
         if is_resting {
             self.trains.close(self.base_rtt());
             self.estimator.rest();
@@ -162,7 +170,7 @@ impl Macroflow {
         if let Some(rate) = self
             .trains
             .take_rate(self.base_rtt())
-            .filter(|&it| it > self.rate)
+            .filter(|&it| it > self.rate && self.direction == Direction::Outward)
         {
             self.rate = rate;
             let jump = self.wire(now);
@@ -207,7 +215,10 @@ impl Macroflow {
     }
 
     /// `cycle` is the time in which every busy flow has a turn.
-    pub fn on_ack(&mut self, now: Instant, sample: Sample, cycle: Duration) {
+    pub fn on_ack(&mut self, now: Instant, mut sample: Sample, cycle: Duration) {
+        if self.direction == Direction::Inward {
+            sample = self.on_arrival(now, sample);
+        }
         if let Some(delay) = sample.delay {
             self.log.note_queue(sample.sent_at, delay.queue);
         }
@@ -220,7 +231,7 @@ impl Macroflow {
         // The rate is in doubt until the start is over.
         if !self.controller.window().in_slow_start() {
             self.probe_rtt
-                .consider(now, self.estimator.estimate(), cycle);
+                .consider(now, self.estimator.estimate(), cycle, self.direction);
         }
     }
 
@@ -271,24 +282,27 @@ impl Macroflow {
             .sampler
             .on_delivery(due, sample.bytes, &entry.stamp, base_rtt);
         if let Some(delay) = sample.delay {
-            if delay.is_revised {
-                self.probe_rtt.doubt();
-            }
+            self.probe_rtt.doubt(delay.doubt);
             self.trains
                 .on_delivery(entry.train, sample.bytes, sent_at + delay.excess, base_rtt);
         }
         let delay = sample
             .delay
             .filter(|it| self.delays.admits(sent_at, it, base_rtt));
+        let delivered = self.sampler.flight(due, 0).delivered;
+        let sent = Flight {
+            at: sent_at,
+            ..entry.stamp.flight
+        };
         let seen = Observation {
             now: due,
             mss: sample.mss,
             bytes: sample.bytes,
-            delivered: self.sampler.flight(due, 0).delivered,
+            delivered,
             oldest_sent_at: sample.oldest_sent_at,
-            newest: Flight {
-                at: sent_at,
-                ..entry.stamp.flight
+            newest: match self.direction {
+                Direction::Outward => sent,
+                Direction::Inward => self.as_arrived(sent, delivered - sample.bytes),
             },
             rtt: delay.map(|_| due - sent_at),
             tsval: None,
@@ -305,7 +319,7 @@ impl Macroflow {
             rtt: seen.rtt,
             rate,
             starts_round: self.sampler.starts_round(&entry.stamp),
-            window_limited: seen.newest.sent < self.window_limited_until,
+            window_limited: sent.sent < self.window_limited_until,
             recovering: self.reductions.is_recovering(),
             marked: sample.is_marked,
             totals: self.totals(),
@@ -385,10 +399,14 @@ impl Macroflow {
 
     fn path(&self, now: Instant) -> Path {
         let base_rtt = self.base_rtt();
+        let mut flight = self.sampler.flight(now, self.in_flight());
+        if self.direction == Direction::Inward {
+            flight.sent = flight.delivered + self.in_flight();
+        }
         Path {
             now,
             smoothed_rtt: self.smoothed_rtt,
-            flight: self.sampler.flight(now, self.in_flight()),
+            flight,
             estimate: Estimate {
                 base_rtt,
                 ..*self.estimate()

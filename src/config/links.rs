@@ -1,0 +1,138 @@
+//! The keys of a rule that concern its link, and the check that the rules of one link agree.
+
+use std::collections::HashMap;
+
+use super::rules::{name, unless_off};
+use super::{Section, fold, values};
+use crate::congestion::Algorithm;
+use crate::relay::Rule;
+
+/// The keys that a rule sets itself. One that it only inherits gives way to them.
+pub struct OwnKeys(Vec<&'static str>);
+
+impl OwnKeys {
+    /// To be called before any is read.
+    pub fn of(section: &Section<'_>) -> Self {
+        let keys = [
+            "link",
+            "shared_bottleneck",
+            "manage_downloads",
+            "background",
+            "max_rate",
+            "max_download_rate",
+        ];
+        Self(keys.into_iter().filter(|key| section.has(key)).collect())
+    }
+
+    /// Works out what the keys imply for each other, once all have been read. `parent` is the rule
+    /// that this one inherits from.
+    pub fn settle(&self, section: &mut Section<'_>, rule: &mut Rule, parent: &Rule) {
+        let is_fixed = rule.algorithm.as_ref().is_some_and(Algorithm::is_fixed);
+        if !self.has("shared_bottleneck") && rule.link.is_some() {
+            rule.shared_bottleneck = !is_fixed;
+        } else if self.has("shared_bottleneck") && !rule.shared_bottleneck && !is_fixed {
+            if self.has("link") && rule.link.is_some() {
+                let problem = "makes the rule's flows share it; remove shared_bottleneck = false";
+                section.report("link", problem);
+            }
+            rule.link = None;
+        } else if !self.has("shared_bottleneck") && parent.link.is_some() {
+            // It has left the link that implied it.
+            rule.shared_bottleneck = false;
+        }
+        // A rule inherits no cap, but one on its parent's link is under that link's.
+        let shares_caps =
+            rule.algorithm.is_some() && rule.link.is_some() && rule.link == parent.link;
+        for (key, cap) in [
+            ("max_rate", &mut rule.max_rate),
+            ("max_download_rate", &mut rule.max_download_rate),
+        ] {
+            cap.take_if(|_| !shares_caps && !self.has(key));
+        }
+        if rule.shared_bottleneck || is_fixed || rule.algorithm.is_none() {
+            return;
+        }
+        for (key, is_set) in [
+            ("manage_downloads", &mut rule.manage_downloads),
+            ("background", &mut rule.background),
+        ] {
+            if std::mem::take(is_set) && self.has(key) {
+                section.report(
+                    key,
+                    "needs a shared link; name one, such as link = \"uplink\"",
+                );
+            }
+        }
+    }
+
+    fn has(&self, key: &str) -> bool {
+        self.0.contains(&key)
+    }
+}
+
+pub fn read(section: &mut Section<'_>, rule: &mut Rule) {
+    section.update("link", &mut rule.link, unless_off(name));
+    section.update(
+        "manage_downloads",
+        &mut rule.manage_downloads,
+        values::switch,
+    );
+    let rate = unless_off(str::parse);
+    section.update("max_download_rate", &mut rule.max_download_rate, rate);
+    section.update("background", &mut rule.background, values::switch);
+}
+
+/// The first rule of each link, by the link's folded name.
+#[derive(Default)]
+pub struct Register(HashMap<String, Rule>);
+
+impl Register {
+    pub fn admit(&mut self, section: &mut Section<'_>, rule: &Rule) {
+        if rule.algorithm.is_none() || rule.name.is_empty() {
+            return;
+        }
+        let link = rule.link_name();
+        let first = self.0.entry(fold(link)).or_insert_with(|| rule.clone());
+        let other = &first.name;
+        match (&first.link, &rule.link) {
+            (None, None) => return,
+            (Some(ours), Some(theirs)) if ours == theirs => {}
+            (Some(spelt), Some(_)) => {
+                return section.report(
+                    "link",
+                    format!("{other:?} spells it {spelt:?}; write it alike"),
+                );
+            }
+            (None, Some(_)) => {
+                let problem =
+                    format!("{link:?} is the name of a rule that is not on it; choose another");
+                return section.report("link", problem);
+            }
+            (Some(_), None) => {
+                let problem = format!(
+                    "{link:?} is the name of the link of {other:?}; join that link, or choose another"
+                );
+                return section.report("name", problem);
+            }
+        }
+        for (key, is_same) in [
+            ("algorithm", rule.algorithm == first.algorithm),
+            ("max_rate", rule.max_rate == first.max_rate),
+            (
+                "manage_downloads",
+                rule.manage_downloads == first.manage_downloads,
+            ),
+            (
+                "max_download_rate",
+                rule.max_download_rate == first.max_download_rate,
+            ),
+        ] {
+            if !is_same {
+                let problem = format!(
+                    "differs from that of {other:?}, which is on the link {link:?} too; give both the same, or set link = \"off\" here"
+                );
+                section.report(key, problem);
+            }
+        }
+    }
+}
