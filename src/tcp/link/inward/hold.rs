@@ -158,16 +158,14 @@ impl Hold {
         // A queue that was read before a silence has not stood.
         if now > self.arrived_at + self.time(STANDING) / 4 {
             self.thriving_at = now;
-            self.since = if self.state == HoldState::Open {
-                now
-            } else {
-                self.since
-            };
+            if self.state == HoldState::Open {
+                self.since = now;
+            }
         }
         self.arrived_at = now;
         self.arriving.add(now, bytes, span);
         self.mean.add(now, bytes, RELIEF.0);
-        self.highest_mean = self.highest_mean.max(self.mean.get(now, RELIEF.0));
+        self.highest_mean = self.highest_mean.max(self.mean(now));
         self.unrationed
             .add(now, bytes * u64::from(!is_rationed), span);
     }
@@ -224,7 +222,7 @@ impl Hold {
     fn close(&mut self, now: Instant, queue: Duration) {
         self.enter(now, HoldState::Closing);
         // Just after a silence, little has arrived within the latest round trip.
-        self.rate = self.rate.max(self.mean.get(now, RELIEF.0) * STARVED_BELOW);
+        self.rate = self.rate.max(self.mean(now) * STARVED_BELOW);
         self.queue = queue;
     }
 
@@ -260,11 +258,11 @@ impl Hold {
             false => 1,
         };
         (self.state, self.since) = (HoldState::Yielding, now);
-        self.rate = self.rate.max(self.mean.get(now, RELIEF.0));
+        self.rate = self.rate.max(self.mean(now));
     }
 
     fn watch_yielding(&mut self, now: Instant) {
-        let mean = self.mean.get(now, RELIEF.0);
+        let mean = self.mean(now);
         self.rate = self.rate.min(mean);
         let is_relieved = mean > self.rate * RELIEF.1 && mean > self.highest_mean * RELIEF.2;
         let longest = self.time(YIELDING) << (self.yields.0 - 1).min(MOST_DOUBLINGS);
@@ -284,6 +282,10 @@ impl Hold {
 
     fn time(&self, (rounds, least): (u32, Duration)) -> Duration {
         (self.rtt * rounds).max(least)
+    }
+
+    fn mean(&self, now: Instant) -> Rate {
+        self.mean.get(now, RELIEF.0)
     }
 
     fn span(&self) -> Duration {
