@@ -120,10 +120,13 @@ pub fn a_path_may_move_around_the_gateway_while_the_reader_pauses() -> Result<()
 
 /// In the midst of a transfer the reader pauses, the path moves, and the reader goes on.
 fn move_path_after(pause: Duration) -> Result<()> {
-    // The gateway lets go once the sender is two of its windows past what is owed. Those windows
-    // grow with the rate, so the transfer is long and the path slow.
+    // The gateway lets go once the sender is two of its windows past what is owed. A burst after a
+    // stall of the machine opens a window of megabytes, which only the memory limit bounds for sure.
     const LONG: usize = 2 * SIZE;
-    let setup = Setup::on(Medium::Emulated(slow_path));
+    let setup = Setup {
+        medium: Medium::Emulated(slow_path),
+        settings: "[limits]\nmemory = \"1MiB\"",
+    };
     let moves = [Diverted::Inbound, Diverted::Outbound, Diverted::Both];
     each(moves, |diverted| {
         let fate = match diverted {
