@@ -17,6 +17,8 @@ pub struct BaseDelay {
     /// `None` once it has proved to be no clock of a known pace.
     clock: Option<PeerClock>,
     borrowed: Option<Borrowed>,
+    /// What has been taken off the least forward delay on the owner's word, in microseconds.
+    discount: i64,
 }
 
 /// A peer that is a gateway repeats its host's latest TSval, which is as old as that host's latest
@@ -29,13 +31,24 @@ struct Borrowed {
     return_queue: i64,
 }
 
+/// What a TSval says of the packet that it dates, in microseconds.
+#[derive(Debug, Clone, Copy)]
+struct Dated {
+    rtt: i64,
+    /// A borrowed clock can only make it too long.
+    forward: i64,
+    /// That of the packet whose ACK brought the value. A borrowed clock can only make it too short.
+    own_forward: i64,
+}
+
 /// Times are in microseconds. A forward delay includes the offset between the two clocks, so only
 /// the difference of two means anything.
 #[derive(Debug, Clone, Copy, Default)]
 struct Least {
     rtt: Option<i64>,
     forward: Option<i64>,
-    /// The least RTT that came with a forward delay, and that delay.
+    /// The least RTT that came with a forward delay, and that delay. It is never too long, or the
+    /// later ones would seem to shrink.
     anchor: Option<(i64, i64)>,
 }
 
@@ -46,6 +59,7 @@ impl BaseDelay {
             period_start: now,
             clock: Some(PeerClock::default()),
             borrowed: None,
+            discount: 0,
         }
     }
 
@@ -61,16 +75,24 @@ impl BaseDelay {
         let anchored = self.borrowed.and(self.least().anchor);
         self.periods[0] = self.periods[0].min(Least {
             rtt: Some(rtt),
-            forward: dated.map(|(_, forward)| forward),
-            anchor: dated.filter(|new| anchored.is_none_or(|old| new.0 != old.0)),
+            forward: dated.map(|it| it.forward),
+            anchor: dated
+                .map(|it| (rtt, it.own_forward))
+                .filter(|new| anchored.is_none_or(|old| new.0 != old.0)),
         });
 
-        let least = self.least();
-        let excess = |rtt: i64| rtt - least.rtt.unwrap_or(rtt);
+        let least_rtt = self.least().rtt.unwrap_or(rtt);
+        let excess = |rtt: i64| rtt - least_rtt;
+        if let Some((dated, least)) = dated.zip(self.least().forward) {
+            // The way out holds no more queue than the round trip. A discount that says so was too
+            // large, and would read as a queue for a minute.
+            let surplus = dated.own_forward - least - excess(rtt) - micros(TICK);
+            self.add_discount(-surplus.clamp(0, self.discount));
+        }
         // The clock may only take delay away, or one that runs fast would read as a queue.
         let return_queue = dated
-            .zip(least.forward)
-            .map(|((rtt, forward), least)| (excess(rtt) - (forward - least + micros(TICK))).max(0));
+            .zip(self.least().forward)
+            .map(|(it, least)| (excess(it.rtt) - (it.forward - least + micros(TICK))).max(0));
         let return_queue = match &mut self.borrowed {
             Some(borrowed) => {
                 borrowed.return_queue = return_queue.unwrap_or(borrowed.return_queue);
@@ -90,15 +112,9 @@ impl BaseDelay {
         self.least().forward.is_some()
     }
 
-    /// The least forward delay so far is known to hold this `queue`.
+    /// The least forward delay so far is thought to hold this `queue`.
     pub fn discount_forward(&mut self, queue: Duration) {
-        for least in self
-            .periods
-            .iter_mut()
-            .filter_map(|period| period.forward.as_mut())
-        {
-            *least -= micros(queue);
-        }
+        self.add_discount(micros(queue));
     }
 
     /// The way out has become longer by `step`, and the round trip now takes `rtt`.
@@ -112,8 +128,7 @@ impl BaseDelay {
         (self.periods, self.period_start) = ([raised; 2], now);
     }
 
-    /// The RTT and the forward delay of the packet that this TSval dates.
-    fn forward_delay(&mut self, now: Instant, rtt: i64, tsval: u32) -> Option<(i64, i64)> {
+    fn forward_delay(&mut self, now: Instant, rtt: i64, tsval: u32) -> Option<Dated> {
         let acked_at = self.clock.as_mut()?.read(now, tsval)?;
         let latest = (tsval, now.total_micros() - rtt, rtt);
         let (_, sent_at, rtt) = match &mut self.borrowed {
@@ -123,8 +138,13 @@ impl BaseDelay {
             None => latest,
         };
         let forward = acked_at - sent_at;
+        let dated = Dated {
+            rtt,
+            forward,
+            own_forward: acked_at - latest.1,
+        };
         let Some((least_rtt, usual)) = self.least().anchor else {
-            return Some((rtt, forward));
+            return Some(dated);
         };
         // Neither direction can become shorter than nothing. The way out is about half of an empty
         // path, and a clock that lags would make it seem to shrink.
@@ -133,7 +153,7 @@ impl BaseDelay {
         if forward - usual >= -shrunk - slack
             && (self.borrowed.is_some() || forward - usual <= rtt + slack)
         {
-            return Some((rtt, forward));
+            return Some(dated);
         }
         self.borrowed = self.borrowed.xor(Some(Borrowed {
             previous: latest,
@@ -144,6 +164,13 @@ impl BaseDelay {
             (period.forward, period.anchor) = (None, None);
         }
         None
+    }
+
+    fn add_discount(&mut self, amount: i64) {
+        self.discount += amount;
+        for period in &mut self.periods {
+            period.forward = period.forward.map(|least| least - amount);
+        }
     }
 
     fn least(&self) -> Least {

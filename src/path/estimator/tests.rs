@@ -200,6 +200,32 @@ fn a_borrowed_clock_that_lags_at_first_makes_no_queue() {
 }
 
 #[test]
+fn a_pause_after_a_hole_does_not_discredit_a_borrowed_clock() {
+    // The clock stands still behind the hole, and the sender then waits for its window.
+    let mut wire = Wire::new(|time| {
+        milliseconds(if (1.0..1.2).contains(&time) {
+            1.0
+        } else {
+            time
+        })
+    });
+    wire.send(0.5, 0.9, smooth);
+    wire.send(0.5, 0.25, delayed(0.0, 0.001));
+    wire.time += 0.2;
+    wire.send(0.5, 1.0, smooth);
+    assert_ms(wire.send(0.5, 0.5, delayed(0.0, 0.04)).queue, 0.0..=3.1);
+}
+
+#[test]
+fn an_empty_path_disproves_a_queue_that_the_least_delay_was_thought_to_hold() {
+    let mut wire = Wire::new(milliseconds);
+    wire.send(0.5, 1.0, smooth);
+    wire.estimator.base.discount_forward(duration(0.03));
+    wire.send(0.5, 0.1, smooth);
+    assert_ms(wire.send(0.5, 0.5, delayed(0.0, 0.04)).queue, 0.0..=2.1);
+}
+
+#[test]
 fn losses_that_prove_spurious_are_no_overload() {
     for is_undone in [false, true] {
         let mut wire = Wire::new(milliseconds);
