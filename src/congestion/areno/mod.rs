@@ -5,7 +5,7 @@ mod congestion;
 mod probe;
 mod published;
 
-use smoltcp::time::Duration;
+use smoltcp::time::{Duration, Instant};
 
 use super::constants::{Constants, Field};
 use super::loss_test::{HEADROOM, Peaks};
@@ -93,6 +93,7 @@ impl Constants for Tuning {
             queue_at_loss: None,
             has_overflowed: false,
             has_undershot: false,
+            overshoot_until: Instant::ZERO,
             congestion: Congestion::default(),
             peaks: Peaks::default(),
             stretch: 1.0,
@@ -134,6 +135,8 @@ struct AReno {
     has_overflowed: bool,
     /// The latest loss found a deep buffer empty.
     has_undershot: bool,
+    /// Until then the losses are those of a slow start that an overload has ended.
+    overshoot_until: Instant,
     congestion: Congestion,
     peaks: Peaks,
     /// The factor by which the window has been raised for the queue on the way back.
@@ -190,6 +193,9 @@ impl Controller for AReno {
     }
 
     fn on_loss(&mut self, path: &Path) {
+        if path.now < self.overshoot_until && !self.window.in_slow_start() {
+            return;
+        }
         // Section II.A.
         let queue = self.queue(path);
         let average = self.queue_at_loss.unwrap_or(queue);
@@ -284,7 +290,7 @@ impl AReno {
         let wanted = (seconds(reading.rtt) / outward).max(1.0);
         let factor = (wanted / self.stretch).powf(1.0 / f64::from(INTERVALS_PER_RTT));
         self.stretch *= factor;
-        if self.congestion.is_remote() && !self.window.in_slow_start() {
+        if !self.congestion.is_certain() && !self.window.in_slow_start() {
             self.window.restart(Restart::Scale(factor));
         }
     }
@@ -335,6 +341,9 @@ impl AReno {
             self.has_overflowed = true;
         }
         if self.is_uncongested() || self.window.in_slow_start() {
+            if self.window.in_slow_start() {
+                self.overshoot_until = path.now + path.smoothed_rtt * 2;
+            }
             let size = self.window.size();
             self.reduce_to((OVERLOAD_KEPT * fitting).clamp(LEAST_KEPT * size, size));
         }

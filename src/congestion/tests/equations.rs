@@ -133,6 +133,21 @@ fn areno_falls_below_what_a_policer_passes_unless_the_losses_prove_random() {
 }
 
 #[test]
+fn areno_answers_the_overshoot_of_a_slow_start_once() {
+    let mut areno = Driver::new("areno", &[]);
+    areno.restart(Restart::Jump(400.0));
+    areno.queue(Duration::from_millis(100));
+    // 200 segments in a round trip.
+    areno.hear(|news| news.loss = Some(LossVerdict::Overload(Rate::from_mbit(8))));
+    areno.rounds(1);
+    areno.lose();
+    assert_near(areno.window(), 161.0, 0.1);
+    areno.rounds(2);
+    areno.lose();
+    assert_near(areno.window(), 81.5, 0.1);
+}
+
+#[test]
 fn areno_is_reno_at_full_congestion() {
     let mut areno = Driver::new("areno", &[]).at(500.0);
     areno.queue(Duration::from_millis(100));
