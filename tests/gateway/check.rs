@@ -107,6 +107,34 @@ fn it_warns_of_an_ifb_on_the_lan_side_and_refuses_a_tunnel_that_needs_metadata()
     Ok(())
 }
 
+#[test]
+fn it_warns_of_an_interface_by_which_no_default_route_leaves() -> Result<()> {
+    let host = &Namespace::new()?;
+    let ip = |lines: &str| run(host, "ip -batch -", &format!("link set lo up\n{lines}\n"));
+    let warns = |name: &str| {
+        let said = report(host, check(&format!("--interface {name}")), 0).unwrap();
+        said.contains(&format!("warning  {name} seems to face the LAN"))
+    };
+    ip("link add lan0 up type veth peer wan0\nlink set wan0 up")?;
+    assert!(!warns("lan0"), "without a default route nothing is known");
+
+    ip("route add default dev wan0")?;
+    assert_eq!(["lan0", "wan0"].map(warns), [true, false]);
+    ip("route replace default nexthop dev wan0 nexthop dev lan0")?;
+    assert_eq!(["lan0", "wan0"].map(warns), [false, false]);
+
+    ip("link add br0 up type bridge\nlink set wan0 master br0\nroute replace default dev br0")?;
+    assert_eq!(["lan0", "wan0"].map(warns), [true, false]);
+    ip("route replace default dev lan0")?;
+    assert!(
+        !warns("wan0"),
+        "a bridge without an address only passes traffic on"
+    );
+    ip("address add 192.0.2.1/24 dev br0")?;
+    assert!(warns("wan0"));
+    Ok(())
+}
+
 pub fn check(flags: &str) -> Command {
     let mut command = Command::new(BINARY);
     command.env_clear().arg("check").args(flags.split(' '));

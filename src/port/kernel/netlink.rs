@@ -33,6 +33,10 @@ pub struct Device {
     pub kind: String,
     /// The attributes that only its kind has.
     pub kind_settings: Vec<u8>,
+    /// The index of the device that it is stacked on, as a VLAN is.
+    pub parent: Option<u32>,
+    /// That of its bridge or bond.
+    pub master: Option<u32>,
 }
 
 impl Device {
@@ -94,6 +98,7 @@ impl Netlink {
         let (header, attributes) = reply.recv_one()?;
         let counters = attributes.get_stats64()?;
         let kind = attributes.get_linkinfo().and_then(|info| info.get_kind());
+        let kind = kind.unwrap_or_default();
         let settings = find_attr(attributes.get_buf(), libc::IFLA_LINKINFO)
             .and_then(|info| find_attr(info, libc::IFLA_INFO_DATA));
         Ok(Device {
@@ -106,8 +111,14 @@ impl Netlink {
             transmit_drops: counters.tx_dropped,
             transmit_errors: counters.tx_errors,
             transmitted: counters.tx_packets,
-            kind: kind.unwrap_or_default().to_string_lossy().into_owned(),
+            kind: kind.to_string_lossy().into_owned(),
             kind_settings: settings.unwrap_or_default().to_vec(),
+            // A veth names its peer there, and an index of another namespace means nothing here.
+            parent: attributes
+                .get_link()
+                .ok()
+                .filter(|_| kind != c"veth" && attributes.get_link_netnsid().is_err()),
+            master: attributes.get_master().ok(),
         })
     }
 

@@ -1,6 +1,7 @@
 //! What would keep a gateway from working on this host, found without touching its interface.
 
 pub mod conflicts;
+mod facing;
 pub mod finding;
 
 use std::fs;
@@ -35,7 +36,7 @@ pub fn preflight(config: &Config) -> Vec<Finding> {
     let mut is_taken = false;
     match interface::find(&config.interface, &mut netlink) {
         Err(error) => findings.push(Finding::Problem(error.to_string())),
-        Ok((device, _)) => {
+        Ok((device, framing)) => {
             let name = &config.interface;
             findings.push(match device.running {
                 true => Finding::Good(format!("{name} is up, with an MTU of {}", device.mtu)),
@@ -44,6 +45,9 @@ pub fn preflight(config: &Config) -> Vec<Finding> {
             is_taken = netlink.device(&tap_name(device.index, "in")).is_ok();
             if is_taken {
                 findings.push(Finding::Good(format!("a gateway is attached to {name}")));
+            }
+            if framing == Framing::Ethernet {
+                findings.extend(facing::facing(&mut netlink, name, &device));
             }
             findings.extend(conflicts(&mut netlink, name, &device, try_tc_bypass));
         }
