@@ -1,6 +1,8 @@
 # Add this job to the cluster's Prometheus, which must be allowed to list the namespace's pods.
 scrape_configs:
   - job_name: longhaul
+    # At Prometheus's default of a minute, the dashboard's rates would have too few samples.
+    scrape_interval: 15s
     kubernetes_sd_configs:
       - role: pod
         namespaces:
