@@ -38,7 +38,7 @@ impl Admin {
         Ok(body)
     }
 
-    fn address(&self) -> Result<SocketAddr> {
+    pub fn address(&self) -> Result<SocketAddr> {
         if let Some(address) = self.admin {
             return Ok(address);
         }

@@ -10,6 +10,7 @@ mod health;
 mod interfaces;
 #[cfg(feature = "lab")]
 mod lab;
+mod man_pages;
 mod observe;
 mod reload;
 mod report;
@@ -18,6 +19,12 @@ mod run;
 use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser, Subcommand};
+
+use crate::config::Problems;
+use crate::daemon::service_manager;
+
+/// From sysexits.h. It tells systemd that the settings are wrong, so that a restart would not help.
+const EX_CONFIG: u8 = 78;
 
 #[derive(Debug, Parser)]
 #[command(version, about)]
@@ -45,6 +52,8 @@ enum Command {
     Reload(reload::Args),
     /// Print the script that completes these commands in a shell
     Completions(completions::Args),
+    /// Write a man page for each of these commands
+    ManPages(man_pages::Args),
 }
 
 /// Runs the command that the process's arguments name.
@@ -60,12 +69,16 @@ pub fn main() -> ExitCode {
         Command::Health(args) => health::run(&args),
         Command::Reload(args) => reload::run(&args),
         Command::Completions(args) => completions::run(&args, Cli::command()),
+        Command::ManPages(args) => man_pages::run(&args, Cli::command()),
     };
     match outcome {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
             eprintln!("error: {error:#}");
-            ExitCode::FAILURE
+            match error.is::<Problems>() && service_manager::is_listening() {
+                true => ExitCode::from(EX_CONFIG),
+                false => ExitCode::FAILURE,
+            }
         }
     }
 }

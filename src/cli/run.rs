@@ -5,7 +5,7 @@ use tracing::Level;
 
 use super::config_flags::Flags;
 use super::interfaces;
-use crate::daemon;
+use crate::daemon::{self, IfMissing};
 
 const EXAMPLE: &str = "For example, if eth0 faces the WAN:\n  longhaul run --interface eth0";
 
@@ -13,6 +13,9 @@ const EXAMPLE: &str = "For example, if eth0 faces the WAN:\n  longhaul run --int
 pub struct Args {
     #[command(flatten)]
     settings: Flags,
+    /// If the interface does not exist yet, wait for it
+    #[arg(long)]
+    wait_for_interface: bool,
     /// Log in more detail
     #[arg(short, long)]
     verbose: bool,
@@ -31,5 +34,9 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         log.level = Level::DEBUG;
     }
     daemon::logging::start(log);
-    daemon::run(source, config)
+    let if_missing = match args.wait_for_interface {
+        true => IfMissing::Wait,
+        false => IfMissing::Fail,
+    };
+    daemon::run(source, config, if_missing)
 }

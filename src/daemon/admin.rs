@@ -117,15 +117,9 @@ fn is_fixed_host(header: &HeaderValue) -> bool {
 }
 
 fn readiness(phase: Phase) -> Reply {
-    match phase {
-        Phase::Capturing => text(StatusCode::OK, "ready"),
-        Phase::Lapsed => text(StatusCode::SERVICE_UNAVAILABLE, "not capturing"),
-        Phase::Down => text(StatusCode::SERVICE_UNAVAILABLE, "the interface is down"),
-        Phase::Detached => text(StatusCode::SERVICE_UNAVAILABLE, "waiting for the interface"),
-        Phase::Withdrawn => text(
-            StatusCode::SERVICE_UNAVAILABLE,
-            "out of the path: frames that it puts back do not leave the interface",
-        ),
-        Phase::Draining => text(StatusCode::SERVICE_UNAVAILABLE, "stepping aside"),
-    }
+    let status = match phase {
+        Phase::Capturing => StatusCode::OK,
+        _ => StatusCode::SERVICE_UNAVAILABLE,
+    };
+    text(status, &phase.to_string())
 }

@@ -7,18 +7,21 @@ mod keeper;
 pub mod logging;
 pub mod metrics;
 mod panics;
-mod reload;
+pub mod reload;
+pub mod reload_socket;
+pub mod service_manager;
 mod signals;
 mod snapshot;
 mod warnings;
 
-use std::sync::{Arc, mpsc};
+use std::net::SocketAddr;
+use std::sync::Arc;
 use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, anyhow};
 use tokio::net::TcpListener;
-use tokio::sync::{oneshot, watch};
+use tokio::sync::{mpsc, oneshot, watch};
 use tracing::{debug, info, warn};
 
 use crate::config::{Config, Shutdown, Source};
@@ -33,49 +36,55 @@ use snapshot::{Reloads, Snapshotter};
 
 const PACKET_THREAD: &str = "packets";
 
-/// Runs the gateway until a signal stops it. `config` is what `source` gave.
-pub fn run(source: Source, config: Config) -> anyhow::Result<()> {
-    http::block_on(serve(source, config))
+/// What a start does without its interface.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum IfMissing {
+    Fail,
+    Wait,
 }
 
-async fn serve(source: Source, config: Config) -> anyhow::Result<()> {
+/// Runs the gateway until a signal stops it. `config` is what `source` gave.
+pub fn run(source: Source, config: Config, if_missing: IfMissing) -> anyhow::Result<()> {
+    http::block_on(serve(source, config, if_missing))
+}
+
+async fn serve(source: Source, config: Config, if_missing: IfMissing) -> anyhow::Result<()> {
     debug!(?config, "starting");
-    // A request that waits covers all later ones, since the file is read after them.
-    let (reload, reload_requests) = mpsc::sync_channel(1);
-    let signals = Signals::catch(reload).context("cannot catch signals")?;
+    // A request that waits covers all later signals, since the file is read after them.
+    let (reload, reload_requests) = mpsc::channel(1);
+    let signals = Signals::catch(reload.clone()).context("cannot catch signals")?;
     let (control, inboxes) = port::control(config.port.workers)?;
-    let port = Port::attach(&config.interface, &config.port)?;
+    let port = match Port::attach(&config.interface, &config.port) {
+        Err(cause @ port::Error::NoInterface { .. }) if if_missing == IfMissing::Wait => {
+            warn!(%cause, "waiting for the interface");
+            None
+        }
+        outcome => Some(outcome?),
+    };
     let policy = Arc::new(Policy::new(config.relay.clone()));
     let listener = TcpListener::bind(config.listen).await.map_err(|cause| {
         let address = config.listen;
         anyhow!("cannot listen on {address}: {cause}; choose another address with --listen or admin.listen")
     })?;
+    let admin = listener.local_addr()?;
+    reload_socket::serve(admin, reload);
     let commons = Commons {
         origin: Instant::now(),
         policy: Arc::clone(&policy),
         host_cache: Arc::default(),
+        batch_reads: config.port.batch_reads,
     };
     let directory = config.state_directory.as_deref();
     let mut state = directory.map(|path| State::open(path, &config, commons.origin));
     let inherits_flows = state.as_ref().is_some_and(State::owes_bytes);
-    let bypass_list = BypassList::new(&port, policy, control.clone(), inherits_flows)?;
+    let bypass_list = BypassList::new(port.as_ref(), policy, control.clone(), inherits_flows)?;
     let keep = |state: &mut State| Keeper::start(state, &config.interface, &commons, &bypass_list);
     let keeper = state.as_mut().map(keep).transpose()?;
-    let algorithm = config.relay.default.algorithm.as_ref();
-    info!(
-        version = env!("CARGO_PKG_VERSION"),
-        interface = config.interface,
-        algorithm = algorithm.map_or("bypass", |algorithm| algorithm.name()),
-        destinations = config.relay.destinations.len(),
-        workers = config.port.workers,
-        mtu = port.link().mtu,
-        offload = port.link().offload,
-        admin = %listener.local_addr()?,
-        "attached"
-    );
+    log_start(&config, port.as_ref(), admin);
 
     let (overflows, overflows_seen) = watch::channel(Sides::default());
-    let watch = InterfaceMonitor::new(&port, &config, control.clone(), bypass_list.clone())?;
+    let watch =
+        InterfaceMonitor::new(port.as_ref(), &config, control.clone(), bypass_list.clone())?;
     let report = move |counts| overflows.send_modify(|known| *known = counts);
     spawn("watch", move || watch.run(report))?;
     let (reloads, reloads_seen) = watch::channel(Reloads::default());
@@ -85,6 +94,7 @@ async fn serve(source: Source, config: Config) -> anyhow::Result<()> {
     let loops = workers.map(|worker| spawn(PACKET_THREAD, move || port::run(worker)));
     let ended = all_ended(loops.collect::<Result<_, _>>()?);
     warnings::keep_logging(&snapshotter);
+    tokio::spawn(service_manager::keep_informed(snapshotter.clone()));
     tokio::spawn(admin::serve(
         listener,
         snapshotter,
@@ -107,6 +117,23 @@ async fn serve(source: Source, config: Config) -> anyhow::Result<()> {
         keeper.finish(outcome.as_ref().is_ok_and(|it| it.handed_over_flows > 0));
     }
     outcome.map(|_| info!("detached"))
+}
+
+fn log_start(config: &Config, port: Option<&Port>, admin: SocketAddr) {
+    let algorithm = config.relay.default.algorithm.as_ref();
+    let link = port.map(Port::link);
+    info!(
+        version = env!("CARGO_PKG_VERSION"),
+        interface = config.interface,
+        algorithm = algorithm.map_or("bypass", |algorithm| algorithm.name()),
+        destinations = config.relay.destinations.len(),
+        workers = config.port.workers,
+        mtu = link.map(|it| it.mtu),
+        offload = link.map(|it| it.offload),
+        %admin,
+        "{}",
+        link.map_or("started", |_| "attached")
+    );
 }
 
 /// A loop that fails stops the others, which are given the time to reset what they owe.
@@ -146,6 +173,7 @@ async fn supervise(
                     shutdown.deadline = Duration::ZERO;
                 }
                 control.stop(shutdown);
+                service_manager::announce_stop();
                 info!(deadline = ?shutdown.deadline, "stepping aside");
             }
         }

@@ -1,8 +1,9 @@
 //! The signals that stop the gateway, and the one that reloads its settings.
 
-use std::sync::mpsc;
-
 use tokio::signal::unix::{Signal, SignalKind, signal};
+use tokio::sync::mpsc;
+
+use super::reload;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Request {
@@ -16,11 +17,11 @@ pub struct Signals {
     interrupt: Signal,
     restart: Signal,
     hangup: Signal,
-    reload: mpsc::SyncSender<()>,
+    reload: mpsc::Sender<reload::Request>,
 }
 
 impl Signals {
-    pub fn catch(reload: mpsc::SyncSender<()>) -> std::io::Result<Self> {
+    pub fn catch(reload: mpsc::Sender<reload::Request>) -> std::io::Result<Self> {
         Ok(Self {
             terminate: signal(SignalKind::terminate())?,
             interrupt: signal(SignalKind::interrupt())?,
@@ -37,7 +38,7 @@ impl Signals {
                 _ = self.terminate.recv() => break Request::Stop,
                 _ = self.interrupt.recv() => break Request::Stop,
                 _ = self.restart.recv() => break Request::Restart,
-                _ = self.hangup.recv() => self.reload.try_send(()).unwrap_or_default(),
+                _ = self.hangup.recv() => self.reload.try_send(None).unwrap_or_default(),
             }
         }
     }

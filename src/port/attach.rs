@@ -37,11 +37,19 @@ pub struct Port {
     pub(super) reachability: Option<Arc<Reachability>>,
     pub(super) devices: Devices,
     pub(super) link: Link,
-    pub(super) batch_reads: Option<bool>,
     /// The interface is up and has a carrier.
     pub(super) running: bool,
-    /// The interface's ingress was redirected to an IFB device when this was made.
-    pub(super) shaped: bool,
+    pub(super) ingress: Ingress,
+}
+
+/// Where a port takes incoming frames, given the tc filters that were there when it was made.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Ingress {
+    Unshaped,
+    /// Before the filter that redirects them to an IFB device.
+    AheadOfShaper,
+    /// After it, so it gets none.
+    BehindShaper,
 }
 
 impl Port {
@@ -113,9 +121,12 @@ impl Port {
                 mtu: device.link_mtu(),
                 offload,
             },
-            batch_reads: settings.batch_reads,
             running: device.running,
-            shaped: ifb.is_some(),
+            ingress: match (ifb, tc_bypass) {
+                (None, _) => Ingress::Unshaped,
+                (Some(_), Some(_)) => Ingress::AheadOfShaper,
+                (Some(_), None) => Ingress::BehindShaper,
+            },
         })
     }
 

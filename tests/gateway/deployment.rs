@@ -5,12 +5,13 @@ use std::os::unix::fs::symlink;
 use std::process::Command;
 
 use anyhow::Result;
-use longhaul::lab::gateway::Gateway;
+use longhaul::lab::host::Family;
 use longhaul::lab::namespace::Namespace;
 use longhaul::lab::process::Process;
 use longhaul::lab::testbed::{Role, WAN};
 use longhaul::lab::wait_until;
 
+use crate::startup::assert_says;
 use crate::support::{BINARY, Scratch, Site, cabled, run, tool};
 
 #[test]
@@ -30,36 +31,92 @@ fn health_tells_ready_from_unready_from_absent() -> Result<()> {
 }
 
 #[test]
-fn reload_finds_the_gateway_and_tells_what_came_of_it() -> Result<()> {
+fn reload_finds_its_gateway_by_the_admin_address() -> Result<()> {
+    let [site, elsewhere] = [Site::cabled(Role::Router)?, Site::cabled(Role::Router)?];
+    let here = &site.gateway.namespace;
+    let mut neighbour = longhaul(here, "run --interface lan0 --listen 0.0.0.0:9465")?;
+    wait_until("the neighbour is ready", || {
+        neighbour.ensure_running()?;
+        Ok(longhaul(here, "health --admin 9465")?.output().is_ok())
+    })?;
+    let reload = |flags: &str| said(longhaul(here, &format!("reload {flags}")));
+    let reloads = |site: &Site| site.metric("longhaul_config_reloads_total", &[]);
+
+    assert_eq!(reload(""), "reloaded\n");
+    assert_eq!(reload("--admin 9465"), "reloaded\n");
+    assert_eq!(reload(&format!("--pid {}", neighbour.id())), "reloaded\n");
+    assert!(reload("--admin 9466").contains("no gateway runs here"));
+    assert_eq!([reloads(&site)?, reloads(&elsewhere)?], [1, 0]);
+    assert_eq!(neighbour.log().matches("reloaded the settings").count(), 2);
+
+    let mut bystander = Process::spawn(here, tool("sleep 100")?, b"")?;
+    assert!(reload(&format!("--pid {}", bystander.id())).contains("not a running gateway"));
+    bystander.ensure_running()
+}
+
+#[test]
+fn reload_prints_the_mistakes_and_the_keys_that_need_a_restart() -> Result<()> {
+    let site = Site::cabled(Role::Router)?;
+    let reload = |settings: &str| {
+        let file = format!("/proc/{}/fd/0", site.longhaul.process.id());
+        fs::write(file, format!("interface = {WAN:?}\n{settings}")).unwrap();
+        said(longhaul(&site.gateway.namespace, "reload"))
+    };
+    assert_says(
+        &reload("wrokers = 2\n[default]\nalgorithm = \"renno\""),
+        &[
+            "exit status: 1",
+            "rejected the new settings",
+            "wrokers",
+            "renno",
+        ],
+    );
+    assert_eq!(
+        reload("workers = 2\n[log]\nformat = \"json\""),
+        "reloaded\nthese keep their old values until a restart: workers, log.format\n"
+    );
+    Ok(())
+}
+
+#[test]
+fn reload_reaches_a_gateway_in_another_namespace_through_its_published_port() -> Result<()> {
     // Under a name of its own, the program sees none of the other tests' gateways.
     let scratch = Scratch::new()?;
     let program = scratch.0.join(format!("lh-{:x}", fastrand::u32(..)));
     symlink(BINARY, &program)?;
-    let beds = [cabled(Role::Router)?, cabled(Role::Router)?];
-    let [here, elsewhere] = beds.each_ref().map(|bed| &bed.gateway.namespace);
-    let reload = |flags: &str| {
+    let bed = cabled(Role::Router)?;
+    let start = |host: &Namespace, line: &str| {
         let mut command = Command::new(&program);
-        command.arg("reload").args(flags.split_whitespace());
-        command.env_clear();
-        let said = Process::spawn(here, command, b"").and_then(Process::output);
-        said.map_or_else(
-            |e| e.to_string(),
-            |out| String::from_utf8_lossy(&out).into(),
-        )
+        command.args(line.split(' ')).env_clear();
+        Process::spawn(host, command, b"")
     };
-    assert!(reload("").contains("no gateway runs here"));
+    let line = format!("run --interface {WAN} --listen 0.0.0.0:9464");
+    let gateway = start(&bed.gateway.namespace, &line)?;
+    let line = format!("reload --admin {}:9464", bed.gateway.address(Family::V4));
+    wait_until("it reloads", || {
+        Ok(said(start(&bed.client.namespace, &line)) == "reloaded\n")
+    })?;
+    assert!(gateway.log().contains("reloaded the settings"));
+    Ok(())
+}
 
-    let gateway = Gateway::start(&program, here, WAN, "")?;
-    assert_eq!(reload(""), "reloaded\n");
-    let mut bystander = Process::spawn(here, tool("sleep 100")?, b"")?;
-    assert!(reload(&format!("--pid {}", bystander.id())).contains("not a running gateway"));
-    bystander.ensure_running()?;
+/// A program's output, or its status and its last words.
+fn said(process: Result<Process>) -> String {
+    let output = process.and_then(Process::output);
+    output.map_or_else(
+        |error| error.to_string(),
+        |it| String::from_utf8_lossy(&it).into(),
+    )
+}
 
-    let _second = Gateway::start(&program, elsewhere, WAN, "")?;
-    assert!(reload("").contains("choose one with --pid"));
-    let pid = gateway.process.id();
-    fs::write(format!("/proc/{pid}/fd/0"), "no_such_key = 1")?;
-    assert!(reload(&format!("--pid {pid}")).contains("rejected the new settings"));
+#[test]
+fn every_command_gets_a_man_page_with_its_flags() -> Result<()> {
+    let scratch = Scratch::new()?;
+    let line = format!("man-pages {}/man1", scratch.0.display());
+    longhaul(&Namespace::new()?, &line)?.output()?;
+    let page = |name| fs::read_to_string(scratch.0.join(format!("man1/{name}.1")));
+    assert!(page("longhaul")?.contains(r"longhaul\-reload(1)"));
+    assert!(page("longhaul-run")?.contains(r"\-\-interface"));
     Ok(())
 }
 

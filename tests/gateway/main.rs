@@ -29,6 +29,7 @@ mod programs;
 mod redundancy;
 mod reload;
 mod reused_ports;
+mod service;
 mod shaping;
 mod shared_links;
 mod shutdown;

@@ -161,7 +161,7 @@ fn the_two_documented_capabilities_are_enough() -> Result<()> {
 }
 
 #[test]
-fn without_the_capability_it_says_so_and_breaks_nothing() -> Result<()> {
+fn without_the_capability_it_is_not_ready_and_breaks_nothing() -> Result<()> {
     let bed = shaped(cabled(Role::Router)?)?;
     let host = &bed.gateway.namespace;
     let start = |subcommand| {
@@ -182,7 +182,13 @@ fn without_the_capability_it_says_so_and_breaks_nothing() -> Result<()> {
         exchange(&bed.client.connect_to(&bed.server, Family::V4)?, SOME)
     })?;
     assert_eq!(gateway.log().matches("grant CAP_BPF").count(), 1);
-    Ok(())
+
+    let health = || run(host, &format!("{BINARY} health"), "");
+    assert!(health().is_err_and(|error| error.to_string().contains("nothing is accelerated")));
+    let metrics = run(host, "curl -s 127.0.0.1:9464/metrics", "")?;
+    assert!(metrics.contains("\nlonghaul_ready 0\n"));
+    run(host, &format!("tc qdisc del dev {WAN} ingress"), "")?;
+    wait_until("it is ready without the shaper", || Ok(health().is_ok()))
 }
 
 #[test]

@@ -1,33 +1,22 @@
-//! `longhaul reload`: SIGHUP for images that hold no `kill`, and word of what came of it.
-//!
-//! `docker kill --signal HUP` is no substitute: Docker takes it for a stop by hand, and no longer
-//! restarts the container after a crash.
+//! Reloads a gateway whose socket cannot be reached, by SIGHUP and its metrics. It runs in another
+//! network namespace with a published port, or is of a release that has no such socket.
 
 use std::fs;
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, bail};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
-use super::admin_client::Admin;
-use super::report;
+use super::Args;
+use crate::cli::admin_client::Admin;
 use crate::daemon::metrics::parse;
+use crate::daemon::reload::Outcome;
+use crate::daemon::reload_socket::{Gateway, TIMEOUT};
 
-/// Ample for a file of 100,000 prefixes on a busy machine.
-const TIMEOUT: Duration = Duration::from_secs(60);
 /// Each poll is a whole scrape of the metrics.
 const POLL_INTERVAL: Duration = Duration::from_millis(200);
-
-#[derive(Debug, clap::Args)]
-pub struct Args {
-    /// The gateway's process, if there are several
-    #[arg(long)]
-    pid: Option<i32>,
-    #[command(flatten)]
-    admin: Admin,
-}
 
 /// The gateway's counts of reloads.
 #[derive(Debug, Clone, Copy)]
@@ -36,9 +25,15 @@ struct Reloads {
     rejected: u64,
 }
 
-pub fn run(args: &Args) -> Result<()> {
-    let gateway = choose(&gateways()?, args.pid)?;
-    let before = Reloads::ask(&args.admin)?;
+/// The `others` are known not to be the one that is wanted.
+pub fn reload(args: &Args, others: &[Gateway]) -> Result<Outcome> {
+    let mut candidates = gateways()?;
+    candidates.retain(|&pid| others.iter().all(|other| other.pid != pid));
+    let before = Reloads::ask(&args.admin);
+    if before.is_err() && args.pid.is_none() {
+        candidates.clear();
+    }
+    let (gateway, before) = (choose(&candidates, args)?, before?);
     kill(Pid::from_raw(gateway), Signal::SIGHUP).with_context(|| {
         format!("cannot signal process {gateway}; run this as the gateway's user, or as root")
     })?;
@@ -46,24 +41,28 @@ pub fn run(args: &Args) -> Result<()> {
     while began.elapsed() < TIMEOUT {
         sleep(POLL_INTERVAL);
         let now = Reloads::ask(&args.admin)?;
-        ensure!(
-            now.rejected == before.rejected,
-            "the gateway rejected the new settings and keeps the old ones; its log names the mistakes"
-        );
+        if now.rejected > before.rejected {
+            let mistakes = "its log names the mistakes".into();
+            return Ok(Outcome::Rejected { mistakes });
+        }
         if now.applied > before.applied {
-            return report::print("reloaded\n");
+            let needs_restart = Vec::new();
+            return Ok(Outcome::Applied { needs_restart });
         }
     }
     bail!("no reload was counted; if process {gateway} has another admin server, give --admin")
 }
 
 /// SIGHUP ends most programs, so no other process is ever chosen.
-fn choose(gateways: &[i32], wanted: Option<i32>) -> Result<i32> {
-    match (gateways, wanted) {
+fn choose(gateways: &[i32], args: &Args) -> Result<i32> {
+    match (gateways, args.pid) {
         (_, Some(pid)) if gateways.contains(&pid) => Ok(pid),
         (_, Some(pid)) => bail!("process {pid} is not a running gateway"),
         (&[only], None) => Ok(only),
-        ([], None) => bail!("no gateway runs here; for one in a container, use docker exec"),
+        ([], None) => bail!(
+            "no gateway runs here with the admin address {}; give --admin, or use docker exec",
+            args.admin.address()?
+        ),
         (_, None) => bail!("the processes {gateways:?} are all gateways; choose one with --pid"),
     }
 }

@@ -31,21 +31,22 @@ struct State {
 impl BypassList {
     /// For a port that does not run yet. If it `inherits_flows`, some of them may be bypassed by now.
     pub fn new(
-        port: &Port,
+        port: Option<&Port>,
         policy: Arc<Policy>,
         control: Control,
         inherits_flows: bool,
     ) -> Result<Self, Error> {
         let bypassed = intervals(&policy);
-        if !inherits_flows {
+        let unburdened = port.filter(|_| !inherits_flows);
+        if let Some(port) = unburdened {
             lock(&port.capture).bypass(&bypassed)?;
         }
         Ok(Self(Arc::new(Mutex::new(State {
             control,
             policy,
             bypassed,
-            capture: Arc::downgrade(&port.capture),
-            settled: !inherits_flows,
+            capture: port.map_or_else(Weak::new, |it| Arc::downgrade(&it.capture)),
+            settled: unburdened.is_some(),
         }))))
     }
 

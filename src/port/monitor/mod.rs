@@ -16,6 +16,7 @@ use nix::sys::socket::{
 use tracing::{error, info, warn};
 
 use super::Port;
+use super::attach::Ingress;
 use super::capture::devices::{DeviceId, Devices};
 use super::error::{Error, failed_to};
 use super::kernel::netlink::{Device, Netlink, errno};
@@ -43,6 +44,7 @@ pub struct InterfaceMonitor {
     netlink: Netlink,
     announcements: OwnedFd,
     attached: Option<Attachment>,
+    has_been_attached: bool,
     watchdog: TxWatchdog,
     /// Frames from each side that found a TAP's queue full, in all attachments so far.
     overflows: Sides<u64>,
@@ -56,14 +58,14 @@ struct Attachment {
     framing: Framing,
     mtu: u16,
     running: bool,
-    shaped: bool,
+    ingress: Ingress,
     reachability: Option<Arc<Reachability>>,
     overflows: Sides<u64>,
 }
 
 impl InterfaceMonitor {
     pub fn new(
-        port: &Port,
+        port: Option<&Port>,
         config: &Config,
         control: Control,
         bypass_list: BypassList,
@@ -75,7 +77,8 @@ impl InterfaceMonitor {
             bypass_list,
             netlink: Netlink::new(),
             announcements: subscribe().map_err(failed_to("follow the network devices"))?,
-            attached: Some(Attachment::of(port)),
+            attached: port.map(Attachment::of),
+            has_been_attached: port.is_some(),
             watchdog: TxWatchdog::new(),
             overflows: Sides::default(),
             complaint: None,
@@ -209,7 +212,10 @@ impl InterfaceMonitor {
         let mtu = port.link.mtu;
         self.control
             .tell_all(|worker| Command::Attach(Box::new(port.for_worker(worker))));
-        info!(interface = self.interface, mtu, "attached again");
+        match std::mem::replace(&mut self.has_been_attached, true) {
+            true => info!(interface = self.interface, mtu, "attached again"),
+            false => info!(interface = self.interface, mtu, "attached"),
+        }
         Ok(())
     }
 
@@ -269,13 +275,13 @@ impl Attachment {
             framing: port.link.framing,
             mtu: port.link.mtu,
             running: port.running,
-            shaped: port.shaped,
+            ingress: port.ingress,
             reachability: port.reachability.clone(),
             overflows: Sides::default(),
         }
     }
 
-    /// A shaper that goes away needs no change: frames are then led past no filters.
+    /// A port ahead of a shaper needs no change when that goes: frames are then led past no filters.
     fn check_filters(&self, netlink: &mut Netlink) -> Result<Option<Health>, Error> {
         let failed = failed_to("list a device's tc filters");
         let Devices { interface, taps } = &self.devices;
@@ -283,11 +289,16 @@ impl Attachment {
             let cause = "the tc filter that puts frames back was removed";
             return Ok(Some(Health::broken(&taps.wan, cause)));
         }
-        if self.shaped {
+        if self.ingress == Ingress::AheadOfShaper {
             return Ok(None);
         }
         let ifb = tc::ingress_ifb(netlink, interface.index).map_err(&failed)?;
-        Ok(ifb.map(|_| Health::broken(interface, "the ingress now goes through an IFB device")))
+        let cause = match (self.ingress, ifb) {
+            (Ingress::Unshaped, Some(_)) => "the ingress now goes through an IFB device",
+            (Ingress::BehindShaper, None) => "the ingress no longer goes through an IFB device",
+            _ => return Ok(None),
+        };
+        Ok(Some(Health::broken(interface, cause)))
     }
 
     fn follow(&mut self, interface: &Device, control: &Control) {

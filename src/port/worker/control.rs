@@ -1,5 +1,6 @@
 //! How other threads speak to the packet loops, which never wait for them.
 
+use std::fmt;
 use std::ops::Range;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::{Arc, mpsc};
@@ -21,10 +22,31 @@ pub enum Phase {
     Draining,
     /// The interface is down, or has no carrier.
     Down,
-    /// The interface has gone, and no other has taken its name.
+    /// A shaper takes the incoming frames first, so no connection can be spliced.
+    BehindShaper,
+    /// No interface has its name, yet or any more.
     Detached,
     /// The gateway has left the path for a while, because its frames did not leave the interface.
     Withdrawn,
+}
+
+impl fmt::Display for Phase {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Capturing => "ready",
+            Self::Lapsed => "not capturing",
+            Self::Draining => "stepping aside",
+            Self::Down => "the interface is down",
+            Self::BehindShaper => {
+                "nothing is accelerated: a shaper takes the incoming frames first, and getting \
+                 ahead of it needs Linux 6.6 and CAP_BPF"
+            }
+            Self::Detached => "waiting for the interface",
+            Self::Withdrawn => {
+                "out of the path: frames that it puts back do not leave the interface"
+            }
+        })
+    }
 }
 
 /// The packet loop between two turns.

@@ -17,7 +17,7 @@ use std::time::Instant;
 use super::Port;
 use super::state::State;
 use crate::path::HostCache;
-use crate::relay::{Inheritance, Inherited, Policy, Relay};
+use crate::relay::{Inheritance, Inherited, Link, Policy, Relay};
 use control::{Control, Inbox};
 use handoff::WorkerGroup;
 
@@ -28,11 +28,13 @@ pub struct Commons {
     pub origin: Instant,
     pub policy: Arc<Policy>,
     pub host_cache: Arc<HostCache>,
+    pub batch_reads: Option<bool>,
 }
 
 /// All that one thread needs to [`run`](super::run) a packet loop.
 pub struct Worker {
-    pub(super) port: Port,
+    /// Absent if the interface has not appeared yet.
+    pub(super) port: Option<Port>,
     pub(super) inbox: Inbox,
     pub(super) group: WorkerGroup,
     pub(super) commons: Commons,
@@ -42,7 +44,7 @@ pub struct Worker {
 
 impl Worker {
     pub fn all(
-        port: Port,
+        port: Option<Port>,
         commons: Commons,
         state: Option<State>,
         control: &Control,
@@ -53,7 +55,7 @@ impl Worker {
             .map_or_else(Vec::new, |it| share_out(it, &groups))
             .into_iter();
         let worker = |(group, inbox): (WorkerGroup, Inbox)| Self {
-            port: port.for_worker(group.share().index),
+            port: port.as_ref().map(|it| it.for_worker(group.share().index)),
             inbox,
             group,
             commons: commons.clone(),
@@ -62,10 +64,10 @@ impl Worker {
         groups.into_iter().zip(inboxes).map(worker).collect()
     }
 
-    pub(super) fn relay(&self) -> Relay {
+    pub(super) fn relay(&self, link: Link) -> Relay {
         Relay::sharing(
             Arc::clone(&self.commons.policy),
-            self.port.link,
+            link,
             self.group.share(),
             Arc::clone(&self.commons.host_cache),
         )

@@ -13,15 +13,23 @@ use super::reader::Reader;
 use super::tap_io::TapIo;
 use super::{Worker, relay_time};
 use crate::port::Port;
+use crate::port::attach::Ingress;
 use crate::port::capture::heartbeat::{Heartbeat, Signal};
 use crate::port::error::{Error, failed_to};
 use crate::port::kernel::netlink::Netlink;
 use crate::port::tap::poll;
-use crate::relay::{Histogram, Link, Relay, Side, Sides};
+use crate::relay::{Framing, Histogram, Inheritance, Link, Relay, Side, Sides};
 
 const LAG_SECONDS: &[f64] = &[
     5e-5, 1e-4, 2.5e-4, 5e-4, 1e-3, 2.5e-3, 5e-3, 0.01, 0.025, 0.1, 0.5, 2.5,
 ];
+
+/// It stands until there is a port, and no frame is made for it.
+const NO_LINK: Link = Link {
+    framing: Framing::Ethernet,
+    mtu: 1500,
+    offload: false,
+};
 
 /// How the loop left the path.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
@@ -36,7 +44,7 @@ pub struct ExitReport {
 pub fn run(worker: Worker) -> Result<ExitReport, Error> {
     poll::sharpen_timers().map_err(failed_to("set the timer slack"))?;
     // It outlives the capture, since it may take a moment to drop.
-    let mut reader = Reader::new(worker.port.batch_reads);
+    let mut reader = Reader::new(worker.commons.batch_reads);
     let mut packet_loop = PacketLoop::new(worker);
     let served = packet_loop.serve(&mut reader);
     let report = packet_loop.leave();
@@ -50,6 +58,8 @@ struct PacketLoop {
     link: Link,
     /// The phase while there is no port.
     absence: Phase,
+    /// It waits for the first port, whose framing decides which connections can go on.
+    inheritance: Option<Inheritance>,
     inbox: Inbox,
     group: WorkerGroup,
     heartbeat: Heartbeat,
@@ -75,7 +85,7 @@ struct PacketLoop {
 
 impl PacketLoop {
     fn new(worker: Worker) -> Self {
-        let (mut relay, now) = (worker.relay(), Instant::now());
+        let (mut relay, now) = (worker.relay(NO_LINK), Instant::now());
         let Worker {
             port,
             inbox,
@@ -87,14 +97,15 @@ impl PacketLoop {
         let mut packet_loop = Self {
             runs: Sides::from_fn(|_| Run::new(relay.frame_buffer())),
             relay,
-            heartbeat: port.heartbeat(now),
-            link: port.link,
+            heartbeat: Heartbeat::detached(now),
+            link: NO_LINK,
             io: TapIo {
-                port: Some(port),
+                port: None,
                 traffic: Sides::default(),
                 netlink: Netlink::new(),
             },
             absence: Phase::Detached,
+            inheritance,
             inbox,
             group,
             moderation: Moderation::default(),
@@ -110,11 +121,8 @@ impl PacketLoop {
             report: ExitReport::default(),
             readable: Sides::default(),
         };
-        if let Some(inheritance) = inheritance {
-            let now = packet_loop.relay_time(now);
-            packet_loop
-                .relay
-                .inherit(now, inheritance, &mut packet_loop.io);
+        if let Some(port) = port {
+            packet_loop.attach(port, now);
         }
         packet_loop
     }
@@ -241,6 +249,10 @@ impl PacketLoop {
         self.heartbeat = port.heartbeat(now);
         self.io.port = Some(port);
         self.absence = Phase::Detached;
+        if let Some(inheritance) = self.inheritance.take() {
+            self.relay
+                .inherit(self.relay_time(now), inheritance, &mut self.io);
+        }
     }
 
     fn phase(&self) -> Phase {
@@ -248,6 +260,7 @@ impl PacketLoop {
             _ if self.stop_by.is_some() => Phase::Draining,
             None => self.absence,
             Some(port) if !port.running => Phase::Down,
+            Some(port) if port.ingress == Ingress::BehindShaper => Phase::BehindShaper,
             Some(_) if self.heartbeat.is_capturing() => Phase::Capturing,
             Some(_) => Phase::Lapsed,
         }
