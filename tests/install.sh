@@ -1,8 +1,8 @@
 # Sourced by scripts that need programs from Debian's packages.
 
-# install_missing PROGRAM=PACKAGE...
+# install_missing PROGRAM=PACKAGE... never removes a package. The caller may set `apt_options`.
 install_missing() {
-    local pair missing=() apt=(env DEBIAN_FRONTEND=noninteractive apt-get -q)
+    local pair missing=() apt=(env DEBIAN_FRONTEND=noninteractive apt-get -q ${apt_options[@]+"${apt_options[@]}"})
     for pair; do
         PATH=$PATH:/usr/sbin:/sbin command -v "${pair%=*}" >/dev/null || missing+=("${pair#*=}")
     done
@@ -13,5 +13,5 @@ install_missing() {
     fi
     ((EUID == 0)) || apt=(sudo "${apt[@]}")
     "${apt[@]}" update
-    "${apt[@]}" install -y --no-install-recommends "${missing[@]}"
+    "${apt[@]}" install -y --no-remove --no-install-recommends "${missing[@]}"
 }
