@@ -102,17 +102,18 @@ spliced() {
     verdict $((status || share < 90)) "$1: ${*:2}, status $status, $share% spliced" || explain
 }
 transfers() { spliced "$1" put 1M; spliced "$1" get 1M; spliced "$1" put 1M $FAR6; }
-# during TITLE COMMAND...: an upload and a download arrive whole, though the command runs in their
-# midst. The path is slow until it has ended, so that both outlast it and are owed bytes meanwhile.
+# during TITLE COMMAND...: an upload and a download, or the KINDS, arrive whole though the command runs
+# in their midst. The path is slow until it has ended, so that they outlast it and are owed bytes.
 during() {
-    local upload download
+    local kind transfer transfers=() failures=0
     path 400kbit 10ms
-    PATIENCE=200 put 4M & upload=$!
-    PATIENCE=200 get 4M & download=$!
+    for kind in ${KINDS:-put get}; do
+        PATIENCE=200 $kind 4M & transfers+=($!)
+    done
     sleep 3
-    "${@:2}" >/tmp/event 2>&1 && kill -0 $upload $download
-    local was_amid=$?
+    "${@:2}" >/tmp/event 2>&1 || ((++failures))
+    for transfer in "${transfers[@]}"; do kill -0 "$transfer" || ((++failures)); done
     path 20mbit 10ms
-    wait $upload && wait $download
-    verdict $(($? || was_amid)) "transfers outlast $1" || { indent </tmp/event; explain; }
+    for transfer in "${transfers[@]}"; do wait "$transfer" || ((++failures)); done
+    verdict $failures "transfers outlast $1" || { indent </tmp/event; explain; }
 }
