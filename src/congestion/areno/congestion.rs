@@ -82,6 +82,8 @@ impl Congestion {
     pub fn on_loss(&mut self, path: &Path, window: f64, noise: f64) -> bool {
         let estimate = &path.estimate;
         let is_deep = Self::is_deep(path, noise);
+        // Random losses can pass for a policer's before the first queue has stood.
+        self.is_policed &= !is_deep;
         let is_near_peak = self.is_policed && self.losses.is_random() && self.level(window) > 0.5;
         let is_lone = !estimate.is_buffer_full && !is_near_peak && seconds(estimate.queue) < noise;
         // Soon after a reduction the queue has gone, and the losses may still be its own.

@@ -133,6 +133,19 @@ fn areno_falls_below_what_a_policer_passes_unless_the_losses_prove_random() {
 }
 
 #[test]
+fn areno_forgets_a_policer_once_a_deep_queue_has_stood() {
+    let mut areno = Driver::new("areno", &[]).at(300.0);
+    // 100 segments in a round trip.
+    areno.hear(|news| news.loss = Some(LossVerdict::Overload(Rate::from_mbit(8))));
+    areno.path.estimate.longest_queue = Duration::from_millis(50);
+    for _ in 0..30 {
+        areno.rounds(3);
+        areno.lose();
+    }
+    assert!(areno.window() > 150.0, "{}", areno.window());
+}
+
+#[test]
 fn areno_answers_the_overshoot_of_a_slow_start_once() {
     let mut areno = Driver::new("areno", &[]);
     areno.restart(Restart::Jump(400.0));
