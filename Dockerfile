@@ -14,7 +14,7 @@ RUN mkdir src benches \
     && touch src/lib.rs $(sed -n '/^\[\[bench\]\]/{n;s|name = "\(.*\)"|benches/\1.rs|p;}' Cargo.toml) \
     && cargo build --locked --profile "$PROFILE"
 
-COPY config/scenarios config/scenarios
+COPY config config
 COPY src src
 # Copied files keep their times, which are older than the empty library's build.
 RUN touch src/lib.rs \

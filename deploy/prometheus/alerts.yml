@@ -46,7 +46,7 @@ groups:
           summary: The buffers are over 90% full. Raise limits.memory.
 
       - alert: LonghaulAtLimit
-        expr: rate(longhaul_flows_bypassed_total{reason=~"max_flows|max_handshakes"}[5m]) > 0
+        expr: rate(longhaul_flows_bypassed_total{reason=~"max_flows|max_handshakes|max_links"}[5m]) > 0
         for: 10m
         labels: {severity: warning}
         annotations:
@@ -99,7 +99,7 @@ groups:
           summary: Accelerated uploads to this destination are slower than those of its control group.
 
       - alert: LonghaulCircuitBreakerTripped
-        expr: longhaul_link_circuit_breaker_tripped == 1
+        expr: longhaul_link_circuit_breaker_tripped == 1 or longhaul_prefix_links_tripped > 0
         for: 1m
         labels: {severity: warning}
         annotations:

@@ -72,8 +72,11 @@ fn describe(rule: &Rule) -> String {
             .then(|| format!("lan_algorithm {}", rule.lan_algorithm.name())),
         rule.wants_ecn().then(|| "ecn".into()),
         rule.sack.then(|| "sack".into()),
+        rule.window_scale.then(|| "window_scale".into()),
         rule.shared_bottleneck.then(|| "shared_bottleneck".into()),
         rule.link.as_ref().map(|link| format!("link {link:?}")),
+        rule.link_per_prefix
+            .map(|it| format!("link_per_prefix /{} and /{}", it.ipv4, it.ipv6)),
         rule.manage_downloads.then(|| "manage_downloads".into()),
         rule.background.then(|| "background".into()),
         rule.max_rate.map(|rate| format!("max_rate {rate}")),

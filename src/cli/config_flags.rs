@@ -16,7 +16,7 @@ pub struct Flags {
     /// The default congestion control on the WAN side, or "bypass" [default: areno]
     #[arg(short, long, value_name = "NAME")]
     algorithm: Option<Choice>,
-    /// Where to serve /metrics, /flows, /healthz and /readyz [default: 127.0.0.1:9464]
+    /// Where to serve /metrics, /flows, /links, /healthz and /readyz [default: 127.0.0.1:9464]
     #[arg(short, long, value_name = "ADDRESS:PORT", value_parser = values::listen_address)]
     listen: Option<SocketAddr>,
     /// How many threads move packets, or "auto" for one on each core [default: 1]

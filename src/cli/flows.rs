@@ -1,23 +1,15 @@
 //! `longhaul flows`.
 
-use std::io::{self, ErrorKind, IsTerminal, Write};
-use std::time::Duration;
+use anyhow::{Result, bail};
 
-use anyhow::{Context, Result, anyhow, bail};
-
-use super::admin_client::Admin;
-use super::flags;
-use super::report::{Cell, Field, Format, Report, print};
+use super::listing::{ListingFlags, table};
+use super::report::{Cell, Field};
 use crate::config::{Choice, values};
-use crate::daemon::flows::{DEFAULT_LIMIT, Flow, Listing, Query, Sort};
+use crate::daemon::flows::{Flow, Listing, Query, Sort};
 use crate::daemon::logging::printable;
-
-const CLEAR_SCREEN: &str = "\x1b[H\x1b[2J";
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
-    #[command(flatten)]
-    admin: Admin,
     /// Only flows with a host at this address, or in this prefix
     #[arg(long, value_name = "PREFIX", value_parser = values::prefix)]
     host: Option<ipnet::IpNet>,
@@ -40,43 +32,23 @@ pub struct Args {
         ignore_case = true
     )]
     sort: Sort,
-    /// Show at most this many flows
-    #[arg(short = 'n', long, value_name = "COUNT", default_value_t = DEFAULT_LIMIT)]
-    limit: usize,
-    /// Ask again at this interval, until interrupted
-    #[arg(short, long, value_name = "TIME", num_args = 0..=1, default_missing_value = "2s")]
-    #[arg(value_parser = flags::duration)]
-    watch: Option<Duration>,
-    /// Print all that is known of both legs, as one line of JSON for each listing
-    #[arg(long)]
-    json: bool,
+    #[command(flatten)]
+    listing: ListingFlags,
 }
 
 pub fn run(args: &Args) -> Result<()> {
-    let Some(interval) = args.watch else {
-        return print(&look(args)?);
+    let query = Query {
+        host: args.host.map(|prefix| prefix.to_string()),
+        port: args.port,
+        destination: args.destination.clone(),
+        algorithm: args.algorithm.clone(),
+        sort: args.sort,
+        limit: Some(args.listing.limit),
     };
-    let on_screen = io::stdout().is_terminal() && !args.json;
-    let mut text = look(args)?;
-    loop {
-        let clear = if on_screen { CLEAR_SCREEN } else { "" };
-        match write!(io::stdout(), "{clear}{text}") {
-            Err(error) if error.kind() == ErrorKind::BrokenPipe => return Ok(()),
-            written => written.context("cannot print")?,
-        }
-        text = look_again(args, interval);
-    }
-}
-
-/// A gateway that has answered once may only be restarting.
-fn look_again(args: &Args, interval: Duration) -> String {
-    loop {
-        std::thread::sleep(interval);
-        match look(args) {
-            Ok(text) => return text,
-            Err(error) => eprintln!("error: {error:#}"),
-        }
-    }
+    args.listing.show("flows", &query, |it: &Listing| {
+        let rows = it.flows.iter().map(row).collect();
+        table(rows, &format!("{} spliced", it.total), it.matched)
+    })
 }
 
 fn algorithm(text: &str) -> Result<String> {
@@ -84,43 +56,6 @@ fn algorithm(text: &str) -> Result<String> {
         Choice::Accelerate(name) => Ok(name.into()),
         Choice::Bypass => bail!("bypassed connections are not tracked, so none can be listed"),
     }
-}
-
-fn look(args: &Args) -> Result<String> {
-    let query = Query {
-        host: args.host.map(|prefix| prefix.to_string()),
-        port: args.port,
-        destination: args.destination.clone(),
-        algorithm: args.algorithm.clone(),
-        sort: args.sort,
-        limit: Some(args.limit),
-    };
-    let listing = fetch(&args.admin, &query)?;
-    if args.json {
-        return Ok(serde_json::to_string(&listing)? + "\n");
-    }
-    let Listing {
-        total,
-        matched,
-        flows,
-    } = listing;
-    let summary = format!(
-        "{total} spliced, {matched} matching, {} shown\n",
-        flows.len()
-    );
-    if flows.is_empty() {
-        return Ok(summary);
-    }
-    Ok(Report::from_iter(flows.iter().map(row)).render(Format::Table)? + &summary)
-}
-
-fn fetch(admin: &Admin, query: &Query) -> Result<Listing> {
-    let page = format!("/flows?{}", serde_urlencoded::to_string(query)?);
-    let body = admin.get(&page, "did not list its flows")?;
-    serde_json::from_str(&body).map_err(|cause| {
-        let cause = printable(&cause.to_string());
-        anyhow!("the server did not answer as this version of Longhaul does: {cause}")
-    })
 }
 
 /// What holds the upload back, or else what is being done about the download.

@@ -10,6 +10,8 @@ mod health;
 mod interfaces;
 #[cfg(feature = "lab")]
 mod lab;
+mod links;
+mod listing;
 mod man_pages;
 mod observe;
 mod reload;
@@ -43,6 +45,8 @@ enum Command {
     Observe(observe::Args),
     /// List the connections that a running gateway has spliced
     Flows(flows::Args),
+    /// List the shared links of a running gateway, with what it has measured of each
+    Links(links::Args),
     #[cfg(feature = "lab")]
     #[command(flatten)]
     Lab(Box<lab::Command>),
@@ -64,6 +68,7 @@ pub fn main() -> ExitCode {
         Command::Check(args) => check::run(args),
         Command::Observe(args) => observe::run(args),
         Command::Flows(args) => flows::run(&args),
+        Command::Links(args) => links::run(&args),
         #[cfg(feature = "lab")]
         Command::Lab(command) => command.run(),
         Command::Health(args) => health::run(&args),

@@ -140,6 +140,7 @@ fn read_limits(section: &mut Section<'_>) -> Limits {
     section.update("memory", &mut limits.memory, memory);
     section.update("max_flows", &mut limits.max_flows, values::count);
     section.update("max_handshakes", &mut limits.max_handshakes, values::count);
+    section.update("max_links", &mut limits.max_links, values::count);
     limits
 }
 
@@ -245,6 +246,7 @@ mod tests {
                     memory: Size::from_mib(64),
                     max_flows: 1000,
                     max_handshakes: 10,
+                    ..Limits::default()
                 },
             },
             port: PortSettings {

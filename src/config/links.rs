@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use super::rules::{name, unless_off};
 use super::{Section, fold, values};
 use crate::congestion::Algorithm;
-use crate::relay::Rule;
+use crate::relay::{PrefixLengths, Rule};
 
 /// The keys that a rule sets itself. One that it only inherits gives way to them.
 pub struct OwnKeys(Vec<&'static str>);
@@ -15,6 +15,7 @@ impl OwnKeys {
     pub fn of(section: &Section<'_>) -> Self {
         let keys = [
             "link",
+            "link_per_prefix",
             "shared_bottleneck",
             "manage_downloads",
             "background",
@@ -28,15 +29,25 @@ impl OwnKeys {
     /// that this one inherits from.
     pub fn settle(&self, section: &mut Section<'_>, rule: &mut Rule, parent: &Rule) {
         let is_fixed = rule.algorithm.as_ref().is_some_and(Algorithm::is_fixed);
-        if !self.has("shared_bottleneck") && rule.link.is_some() {
+        let implying = |rule: &Rule| {
+            let keys = [
+                ("link", rule.link.is_some()),
+                ("link_per_prefix", rule.link_per_prefix.is_some()),
+            ];
+            Vec::from_iter(
+                keys.into_iter()
+                    .filter_map(|(key, is_set)| is_set.then_some(key)),
+            )
+        };
+        if !self.has("shared_bottleneck") && !implying(rule).is_empty() {
             rule.shared_bottleneck = !is_fixed;
         } else if self.has("shared_bottleneck") && !rule.shared_bottleneck && !is_fixed {
-            if self.has("link") && rule.link.is_some() {
+            for key in implying(rule).into_iter().filter(|key| self.has(key)) {
                 let problem = "makes the rule's flows share it; remove shared_bottleneck = false";
-                section.report("link", problem);
+                section.report(key, problem);
             }
-            rule.link = None;
-        } else if !self.has("shared_bottleneck") && parent.link.is_some() {
+            (rule.link, rule.link_per_prefix) = (None, None);
+        } else if !self.has("shared_bottleneck") && !implying(parent).is_empty() {
             // It has left the link that implied it.
             rule.shared_bottleneck = false;
         }
@@ -72,6 +83,7 @@ impl OwnKeys {
 
 pub fn read(section: &mut Section<'_>, rule: &mut Rule) {
     section.update("link", &mut rule.link, unless_off(name));
+    read_prefix_lengths(section, &mut rule.link_per_prefix);
     section.update(
         "manage_downloads",
         &mut rule.manage_downloads,
@@ -80,6 +92,32 @@ pub fn read(section: &mut Section<'_>, rule: &mut Rule) {
     let rate = unless_off(str::parse);
     section.update("max_download_rate", &mut rule.max_download_rate, rate);
     section.update("background", &mut rule.background, values::switch);
+}
+
+/// A table of lengths, or `off`. A length that it leaves out is inherited, or is a subscriber's.
+fn read_prefix_lengths(section: &mut Section<'_>, setting: &mut Option<PrefixLengths>) {
+    const KEY: &str = "link_per_prefix";
+    let has_table = section.has_table(KEY);
+    if section.has(KEY) && !has_table {
+        let advice = "give the lengths, such as { ipv4 = 32, ipv6 = 56 }, or \"off\"";
+        return section.update(KEY, setting, unless_off(|_| Err(advice)));
+    }
+    let length = |most: u8| {
+        move |text: &str| {
+            let length = text.trim().parse().ok().filter(|&it| it <= most);
+            length.ok_or_else(|| values::BadValue::new(text, format!("a length from 0 to {most}")))
+        }
+    };
+    let (ipv4, ipv6) = section.section(KEY, |it| {
+        (it.get("ipv4", length(32)), it.get("ipv6", length(128)))
+    });
+    if has_table || ipv4.or(ipv6).is_some() {
+        let others = setting.unwrap_or(PrefixLengths::SUBSCRIBER);
+        *setting = Some(PrefixLengths {
+            ipv4: ipv4.unwrap_or(others.ipv4),
+            ipv6: ipv6.unwrap_or(others.ipv6),
+        });
+    }
 }
 
 /// The first rule of each link, by the link's folded name.
@@ -117,6 +155,10 @@ impl Register {
         }
         for (key, is_same) in [
             ("algorithm", rule.algorithm == first.algorithm),
+            (
+                "link_per_prefix",
+                rule.link_per_prefix == first.link_per_prefix,
+            ),
             ("max_rate", rule.max_rate == first.max_rate),
             (
                 "manage_downloads",

@@ -130,6 +130,11 @@ impl Section<'_> {
             || self.state.variables.has(&format!("{}{key}", self.prefix))
     }
 
+    /// Whether the file has a table under `key`, which has not been read yet.
+    pub fn has_table(&self, key: &str) -> bool {
+        matches!(self.entries.get(&fold(key)), Some((_, ValueKind::Table(_))))
+    }
+
     /// Takes an empty list under `key` for an absent one.
     pub fn allow_empty(&mut self, key: &str) {
         let key = fold(key);

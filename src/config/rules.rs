@@ -59,6 +59,7 @@ impl RuleBuilder {
         section.update("lan_algorithm", &mut rule.lan_algorithm, lan_algorithm);
         section.update("ecn", &mut rule.ecn, |text| values::switch(text).map(Some));
         section.update("sack", &mut rule.sack, values::switch);
+        section.update("window_scale", &mut rule.window_scale, values::switch);
         section.update("max_rate", &mut rule.max_rate, unless_off(str::parse));
         section.update(
             "shared_bottleneck",

@@ -77,6 +77,8 @@ fn a_destination_inherits_all_but_the_cap() {
         max_rate: Some(Rate::from_mbit(50)),
         shared_bottleneck: false,
         link: None,
+        link_per_prefix: None,
+        window_scale: false,
         manage_downloads: false,
         max_download_rate: None,
         background: false,
@@ -290,6 +292,54 @@ fn the_rules_of_a_link_inherit_its_settings_and_may_leave_it() {
     assert!(apart.link.is_none() && !apart.manage_downloads && apart.max_download_rate.is_none());
     assert!(
         !other.shared_bottleneck && other.manage_downloads && other.max_download_rate.is_none()
+    );
+}
+
+#[test]
+fn a_link_for_each_prefix_is_shared_inherited_and_can_be_left() {
+    let config = toml(
+        "default = { link_per_prefix = { ipv6 = 48 } }
+        destination = [
+            { name = 'wider', prefixes = '10.0.0.1', link_per_prefix = { ipv4 = 24 } },
+            { name = 'off', prefixes = '10.0.0.2', link_per_prefix = 'off' },
+            { name = 'apart', prefixes = '10.0.0.3', shared_bottleneck = false },
+            { name = 'plan', prefixes = '10.0.0.4', algorithm = 'fixed', max_rate = '9Mbit' },
+        ]",
+    )
+    .unwrap();
+    let seen = [9, 1, 2, 3, 4].map(|host| {
+        let rule = rule(&config, &format!("10.0.0.{host}"), 1);
+        let lengths = rule.link_per_prefix.map(|it| (it.ipv4, it.ipv6));
+        (lengths, rule.shared_bottleneck)
+    });
+    let (inherited, wider) = (Some((32, 48)), Some((24, 48)));
+    assert_eq!(
+        seen,
+        [
+            (inherited, true),
+            (wider, true),
+            (None, false),
+            (None, false),
+            (inherited, false)
+        ]
+    );
+
+    let report = toml(
+        "default = { link = 'x', link_per_prefix = { ipv4 = 33, ipv6 = -1, ip = 1 } }
+        destination = [
+            { name = 'a', prefixes = '10.0.0.1', link_per_prefix = { ipv4 = 8 } },
+            { name = 'b', prefixes = '10.0.0.2', link_per_prefix = 24 },
+        ]",
+    );
+    assert_says(
+        &report.unwrap_err(),
+        &[
+            "ipv4: \"33\" is not a length from 0 to 32",
+            "ipv6: \"-1\"",
+            "link_per_prefix.ip:",
+            "[1].link_per_prefix: differs",
+            "[2].link_per_prefix: give the lengths",
+        ],
     );
 }
 

@@ -1,4 +1,4 @@
-//! The admin server's read-only routes: metrics, flows and probes.
+//! The admin server's read-only routes: metrics, flows, links and probes.
 
 use std::net::IpAddr;
 
@@ -10,17 +10,16 @@ use hyper::{Method, StatusCode};
 use ipnet::IpNet;
 use tokio::net::TcpListener;
 
-use super::flows::Selection;
 use super::http::server::{self, Handler, Reply, reply, text};
 use super::http::streaming::PendingResponses;
-use super::metrics;
 use super::snapshot::Snapshotter;
+use super::{flows, links, metrics};
 use crate::port::Phase;
 
 struct Routes {
     snapshotter: Snapshotter,
     pending: PendingResponses,
-    /// Who may read `/flows`, besides loopback.
+    /// Who may read `/flows` and `/links`, besides loopback.
     flows_from: Vec<IpNet>,
 }
 
@@ -42,9 +41,14 @@ impl Handler for Routes {
                 .insert(ALLOW, HeaderValue::from_static("GET, HEAD"));
             return reply;
         }
+        let query = request.uri.query().unwrap_or_default();
         let reply = match request.uri.path() {
             "/metrics" => self.metrics().await,
-            "/flows" => self.flows(request, client).await,
+            "/flows" | "/links" if let Some(why) = self.refusal(request, client) => {
+                Some(text(StatusCode::FORBIDDEN, &why))
+            }
+            "/flows" => self.flows(query).await,
+            "/links" => self.links(query).await,
             "/healthz" => self
                 .snapshotter
                 .phase()
@@ -53,7 +57,7 @@ impl Handler for Routes {
             "/readyz" => self.snapshotter.phase().await.map(readiness),
             _ => Some(text(
                 StatusCode::NOT_FOUND,
-                "try /metrics, /flows, /healthz or /readyz",
+                "try /metrics, /flows, /links, /healthz or /readyz",
             )),
         };
         reply.unwrap_or_else(|| {
@@ -80,30 +84,44 @@ impl Routes {
         ))
     }
 
-    async fn flows(&self, request: &Parts, client: IpAddr) -> Option<Reply> {
+    /// Why this client may not see addresses, if it may not.
+    fn refusal(&self, request: &Parts, client: IpAddr) -> Option<String> {
+        let page = request.uri.path();
         if !client.is_loopback() && !self.flows_from.iter().any(|net| net.contains(&client)) {
-            let why = format!("{client} may not read /flows; add it to admin.flows_from");
-            return Some(text(StatusCode::FORBIDDEN, &why));
+            return Some(format!(
+                "{client} may not read {page}; add it to admin.flows_from"
+            ));
         }
-        if !request.headers.get_all(HOST).iter().all(is_fixed_host) {
-            let why =
-                "ask for /flows by the gateway's address or as localhost, not by another name";
-            return Some(text(StatusCode::FORBIDDEN, why));
-        }
-        let mut selection = match Selection::new(request.uri.query().unwrap_or_default()) {
+        let is_renamed = !request.headers.get_all(HOST).iter().all(is_fixed_host);
+        is_renamed.then(|| {
+            format!("ask for {page} by the gateway's address or as localhost, not by another name")
+        })
+    }
+
+    async fn flows(&self, query: &str) -> Option<Reply> {
+        let mut selection = match flows::Selection::new(query) {
             Ok(selection) => selection,
             Err(error) => return Some(text(StatusCode::BAD_REQUEST, &error.to_string())),
         };
-        self.snapshotter
-            .each_flow(|flow| selection.offer(flow))
-            .await?;
-        let (items, json) = selection.finish();
-        let body = self.pending.hold(items, json);
-        Some(reply(
-            StatusCode::OK,
-            "application/json",
-            Either::Right(body),
-        ))
+        self.snapshotter.each_flow(|it| selection.offer(it)).await?;
+        Some(self.listing(selection.finish()))
+    }
+
+    async fn links(&self, query: &str) -> Option<Reply> {
+        let mut selection = match links::Selection::new(query) {
+            Ok(selection) => selection,
+            Err(error) => return Some(text(StatusCode::BAD_REQUEST, &error.to_string())),
+        };
+        self.snapshotter.each_link(|it| selection.offer(it)).await?;
+        Some(self.listing(selection.finish()))
+    }
+
+    fn listing(
+        &self,
+        (items, json): (usize, impl Iterator<Item = String> + Send + 'static),
+    ) -> Reply {
+        let body = Either::Right(self.pending.hold(items, json));
+        reply(StatusCode::OK, "application/json", body)
     }
 }
 

@@ -1,17 +1,14 @@
 //! `/flows`: its query parameters, the selection of flows, and its JSON.
 
-use std::cmp::Reverse;
 use std::net::SocketAddr;
 
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
-use crate::config::{fold, values};
+use super::ranking::{Ranking, is_named};
+use crate::config::values;
 use crate::relay::{FlowInfo, LegInfo, Side};
 use crate::units::{Rate, seconds};
-
-pub const DEFAULT_LIMIT: usize = 100;
-const MOST_FLOWS: usize = 10_000;
 
 /// The parameters in the URL. A flow has to pass every filter that is given.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
@@ -97,82 +94,43 @@ pub struct Leg {
     pub fair_share_segments: Option<f64>,
 }
 
-/// The best flows so far. It holds at most twice the limit, however many it is offered.
 pub struct Selection {
     query: Query,
     hosts: Option<IpNet>,
-    limit: usize,
-    total: u64,
-    matched: u64,
-    best: Vec<FlowInfo>,
+    ranking: Ranking<FlowInfo>,
 }
 
 impl Selection {
     /// The error tells the client what is wrong with its parameters.
     pub fn new(parameters: &str) -> anyhow::Result<Self> {
         let query: Query = serde_urlencoded::from_str(parameters)?;
-        let limit = query.limit.unwrap_or(DEFAULT_LIMIT);
-        anyhow::ensure!(
-            limit <= MOST_FLOWS,
-            "the limit must be {MOST_FLOWS} or less; use a filter to see other flows"
-        );
         Ok(Self {
+            ranking: Ranking::new("flows", query.limit)?,
             hosts: query.host.as_deref().map(values::prefix).transpose()?,
             query,
-            limit,
-            total: 0,
-            matched: 0,
-            best: Vec::new(),
         })
     }
 
     pub fn offer(&mut self, flow: FlowInfo) {
-        self.total += 1;
-        if self.admits(&flow) {
-            self.matched += 1;
-            self.best.push(flow);
-            if self.best.len() >= 2 * self.limit {
-                self.trim();
-            }
-        }
+        let key = self.admits(&flow).then(|| self.query.sort.key(&flow));
+        self.ranking.offer(key, flow);
     }
 
-    /// The number of flows in the answer, and the JSON of a [`Listing`] with a flow on each line.
-    pub fn finish(mut self) -> (usize, impl Iterator<Item = String> + Send) {
-        self.trim();
-        let (total, matched, count) = (self.total, self.matched, self.best.len());
-        let head = format!("{{\"total\":{total},\"matched\":{matched},\"flows\":[");
-        let lines = self.best.into_iter().enumerate().map(|(index, flow)| {
-            let comma = if index == 0 { "" } else { "," };
-            format!("{comma}\n{}", serde_json::json!(Flow::from(&flow)))
-        });
-        (
-            count,
-            [head].into_iter().chain(lines).chain(["\n]}\n".into()]),
-        )
+    /// The number of flows in the answer, and the JSON of a [`Listing`].
+    pub fn finish(self) -> (usize, impl Iterator<Item = String> + Send) {
+        self.ranking.finish(|it| Flow::from(it))
     }
 
     fn admits(&self, flow: &FlowInfo) -> bool {
         let hosts = [flow.hosts.lan, flow.hosts.wan];
-        let is = |wanted: &Option<String>, name| {
-            wanted
-                .as_ref()
-                .is_none_or(|wanted| fold(wanted) == fold(name))
-        };
         self.hosts
             .is_none_or(|net| hosts.iter().any(|host| net.contains(&host.ip())))
             && self
                 .query
                 .port
                 .is_none_or(|port| hosts.iter().any(|host| host.port() == port))
-            && is(&self.query.destination, &flow.destination)
-            && is(&self.query.algorithm, flow.algorithm)
-    }
-
-    fn trim(&mut self) {
-        let sort = self.query.sort;
-        self.best.sort_by_cached_key(|flow| Reverse(sort.key(flow)));
-        self.best.truncate(self.limit);
+            && is_named(self.query.destination.as_deref(), &flow.destination)
+            && is_named(self.query.algorithm.as_deref(), flow.algorithm)
     }
 }
 
@@ -287,13 +245,12 @@ mod tests {
         let mut selection = Selection::new(parameters).unwrap();
         for number in 0..flows {
             selection.offer(flow(number * 7 % flows));
-            assert!(selection.best.len() <= 2 * selection.limit);
         }
         serde_json::from_str(&selection.finish().1.collect::<String>()).unwrap()
     }
 
     #[test]
-    fn the_largest_of_a_full_table_are_found_in_little_memory() {
+    fn the_largest_of_a_full_table_are_found() {
         let listing = list("limit=3", 200_000);
         let bytes = listing.flows.iter().map(|flow| flow.wan.delivered_bytes);
         assert_eq!(Vec::from_iter(bytes), [199_999, 199_998, 199_997]);

@@ -4,9 +4,11 @@ mod admin;
 pub mod flows;
 pub mod http;
 mod keeper;
+pub mod links;
 pub mod logging;
 pub mod metrics;
 mod panics;
+pub mod ranking;
 pub mod reload;
 pub mod reload_socket;
 pub mod service_manager;
@@ -35,6 +37,8 @@ use signals::{Request, Signals};
 use snapshot::{Reloads, Snapshotter};
 
 const PACKET_THREAD: &str = "packets";
+/// About as long as a link remembers its packets.
+const TIDYING_INTERVAL: Duration = Duration::from_secs(10);
 
 /// What a start does without its interface.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -95,6 +99,7 @@ async fn serve(source: Source, config: Config, if_missing: IfMissing) -> anyhow:
     let ended = all_ended(loops.collect::<Result<_, _>>()?);
     warnings::keep_logging(&snapshotter);
     tokio::spawn(service_manager::keep_informed(snapshotter.clone()));
+    tokio::spawn(keep_tidying_links(snapshotter.clone()));
     tokio::spawn(admin::serve(
         listener,
         snapshotter,
@@ -134,6 +139,14 @@ fn log_start(config: &Config, port: Option<&Port>, admin: SocketAddr) {
         "{}",
         link.map_or("started", |_| "attached")
     );
+}
+
+/// An idle link has no timer. It frees its memory, and is at last forgotten, when it is looked at.
+async fn keep_tidying_links(snapshotter: Snapshotter) {
+    loop {
+        tokio::time::sleep(TIDYING_INTERVAL).await;
+        snapshotter.each_link(drop).await;
+    }
 }
 
 /// A loop that fails stops the others, which are given the time to reset what they owe.

@@ -10,8 +10,9 @@ use std::time::Duration;
 
 use tokio::sync::{Mutex, Semaphore, oneshot, watch};
 
+use super::metrics::PrefixLinks;
 use crate::port::{Control, Phase, Traffic, View};
-use crate::relay::{Cursor, DestinationStats, FlowInfo, Histogram, Limits, Sides, Stats};
+use crate::relay::{Cursor, DestinationStats, FlowInfo, Histogram, Limits, LinkInfo, Sides, Stats};
 use crate::tcp::LinkReport;
 
 /// A loop that takes longer than this to answer is stuck.
@@ -22,6 +23,8 @@ const MOST_QUERIES: usize = 16;
 
 const DESTINATIONS_IN_A_PAGE: usize = 64;
 const FLOWS_IN_A_PAGE: usize = 256;
+/// No worker can give a new flow its link meanwhile.
+const LINKS_IN_A_PAGE: usize = 64;
 
 /// Everything that one scrape reports.
 pub struct Snapshot {
@@ -36,6 +39,7 @@ pub struct Snapshot {
     pub reloads: Reloads,
     pub workers: Vec<WorkerStats>,
     pub links: Vec<(Arc<str>, LinkReport)>,
+    pub prefix_links: PrefixLinks,
 }
 
 /// One worker's part of the whole.
@@ -125,6 +129,7 @@ impl Snapshotter {
             lag: view.lag.clone(),
             reloads,
             links: Vec::new(),
+            prefix_links: PrefixLinks::default(),
             workers: vec![WorkerStats {
                 flows: view.relay.flows(),
                 traffic: view.traffic,
@@ -133,6 +138,7 @@ impl Snapshotter {
         let mut snapshot = self.ask_all(totals).await?.reduce(Snapshot::merge)?;
         snapshot.relay.destinations = self.destinations().await?;
         snapshot.links = self.links().await?;
+        self.walk_links(|it| snapshot.prefix_links.add(it)).await?;
         Some(snapshot)
     }
 
@@ -164,6 +170,26 @@ impl Snapshotter {
         let _turn = self.listing.lock().await;
         let page = |view: View<'_>, from| view.relay.list(view.now, from, FLOWS_IN_A_PAGE);
         self.walk(page, |_, flow| visit(flow)).await
+    }
+
+    pub async fn each_link(&self, visit: impl FnMut(LinkInfo)) -> Option<()> {
+        let _turn = self.listing.lock().await;
+        self.walk_links(visit).await
+    }
+
+    /// The workers share the links, so they can be read from here.
+    async fn walk_links(&self, mut visit: impl FnMut(LinkInfo)) -> Option<()> {
+        let look = |view: View<'_>| (Arc::clone(view.relay.policy()), view.now);
+        let ((policy, now), mut after) = (self.ask(0, look).await?, None);
+        loop {
+            let (links, next) = policy.links().page(now, after, LINKS_IN_A_PAGE);
+            links.into_iter().for_each(&mut visit);
+            if next.is_none() {
+                return Some(());
+            }
+            after = next;
+            tokio::task::yield_now().await;
+        }
     }
 
     async fn walk<T: Send + 'static>(

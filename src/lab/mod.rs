@@ -13,6 +13,7 @@ pub mod metrics;
 pub mod mixed_traffic;
 pub mod namespace;
 mod offloads;
+pub mod pair;
 pub mod path;
 pub mod pcap;
 pub mod plot;

@@ -23,9 +23,11 @@ impl Turn<'_> {
         // Extensions must not be left on a connection that is then not spliced.
         let spoken_for = self.table.count(Kind::Flow) + self.table.count(Kind::Handshake);
         let may_extend = spoken_for < self.limits.max_flows && !is_control(rule, syn.segment.seq);
+        let (links, address) = (self.policy.links(), syn.key.hosts.wan.addr.into());
         let wanted = match rule.algorithm {
             _ if self.is_draining => Err(Bypass::Draining),
             None => Err(Bypass::Policy),
+            Some(_) if !links.make_room(self.cx.now, rule, address) => Err(Bypass::MaxLinks),
             Some(_) if may_extend => Ok(Extensions::wanted_by(rule)),
             Some(_) => Ok(Extensions::NONE),
         };
@@ -68,7 +70,7 @@ impl Turn<'_> {
                 true => self.splice(id, &negotiated),
                 false => Err(Bypass::Policy),
             };
-            if let Err(Bypass::Policy | Bypass::MaxFlows) = spliced {
+            if let Err(Bypass::Policy | Bypass::MaxFlows | Bypass::MaxLinks) = spliced {
                 let checkpoint = Checkpoint::at_handshake(self.cx.now, packet.key, &negotiated);
                 self.run(id, |it, cx| it.keep_terms(cx, checkpoint));
             }
@@ -126,6 +128,11 @@ impl Turn<'_> {
         let stats_id = self.cx.destinations.open(rule).ok_or(Bypass::Policy)?;
         if is_too_near(rule, negotiated) {
             return Err(Bypass::MinRtt);
+        }
+        let address = key.hosts.wan.addr.into();
+        // One that has been given extensions needs its flow, and there was room at its SYN.
+        if !self.policy.links().make_room(now, rule, address) && !negotiated.extended {
+            return Err(Bypass::MaxLinks);
         }
         if self.table.count(Kind::Flow) >= self.limits.max_flows {
             let idle = self.table.find_evictable(now).ok_or(Bypass::MaxFlows)?;

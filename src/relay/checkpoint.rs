@@ -154,7 +154,7 @@ impl Checkpoint {
                 ack: true,
                 ..Flags::default()
             },
-            window: (peer.window >> peer.terms.scale).min(u16::MAX.into()) as u16,
+            window: (peer.window >> host.terms.reading_scale).min(u16::MAX.into()) as u16,
             timestamp: clocks.map(|(value, echo)| Timestamp { value, echo }),
             ..Segment::default()
         }
@@ -171,7 +171,7 @@ impl Checkpoint {
                 send_scale: host.terms.scale,
                 receive_start: self.streams[side].end,
                 receive_window: self.first_window(side),
-                receive_scale: other.terms.scale,
+                receive_scale: host.terms.reading_scale,
                 mss: host.mss,
                 max_burst: max_burst(link),
                 sack: host.terms.sack,
@@ -208,7 +208,8 @@ impl Checkpoint {
     /// The most that may be on its way from `source`.
     pub fn flight(&self, source: Side) -> u64 {
         // The destination's window may have been larger a moment ago.
-        let window = 2 * u64::from(self.hosts[source.other()].window);
+        let (to, terms) = (&self.hosts[source.other()], &self.hosts[source].terms);
+        let window = 2 * terms.reads(to.window.into(), &to.terms);
         (self.in_flight(source) + window).min(MOST_IN_FLIGHT) + FIRST_WINDOW
     }
 

@@ -46,7 +46,8 @@ pub use journal::{
     Archive, Inherited, Journal, Medium, PAGE, Recovered, Recovery, Stamp, Unusable,
 };
 pub use policy::Policy;
-pub use policy::settings::{Destination, Limits, Rule, Settings, Share};
+pub use policy::links::LinkInfo;
+pub use policy::settings::{Destination, Limits, PrefixLengths, Rule, Settings, Share};
 pub use stats::histogram::{Histogram, Rounds};
 pub use stats::listing::{Cursor, FlowInfo, LegInfo};
 pub use stats::{Bypass, DestinationStats, Discard, End, Reason, ReasonCounts, Stats};
@@ -200,7 +201,7 @@ impl Relay {
         self.limits = policy.limits().part(self.share);
         self.memory.set_limit(self.limits.memory);
         self.destinations.follow(policy.settings());
-        policy.inherit_links(&self.policy);
+        policy.links().inherit(self.policy.links());
         self.unwanted.clear();
         for id in self.table.ids() {
             let flow = self.table.get(id).state.flow_mut();

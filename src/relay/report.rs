@@ -6,7 +6,7 @@ use smoltcp::time::Instant;
 
 use super::journal::Journal;
 use super::table::Kind;
-use super::{Cursor, DestinationStats, FlowInfo, Relay, Stats};
+use super::{Cursor, DestinationStats, FlowInfo, Policy, Relay, Stats};
 use crate::tcp::LinkReport;
 use crate::wire::frame::Side;
 
@@ -40,13 +40,24 @@ impl Relay {
         }
     }
 
-    /// The links that the rules' flows share, by their names, once for each direction. All relays have
+    /// The links without a prefix, by their names, once for each direction. All relays have
     /// the same.
     pub fn links(&self, now: Instant) -> Vec<(Arc<str>, LinkReport)> {
-        let links = Side::BOTH.into_iter().flat_map(|it| self.policy.links(it));
-        links
-            .map(|(name, link)| (name.clone(), link.report(now)))
-            .collect()
+        let (named, mut reports) = (self.policy.links().named(), Vec::new());
+        for source in Side::BOTH {
+            for (name, link) in &named {
+                reports.extend(
+                    link.measured(source)
+                        .map(|it| (name.clone(), it.report(now))),
+                );
+            }
+        }
+        reports
+    }
+
+    /// All relays have the same.
+    pub fn policy(&self) -> &Arc<Policy> {
+        &self.policy
     }
 
     /// Up to `most` flows, and where the listing goes on. A page at a time keeps the frames moving.

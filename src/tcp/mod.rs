@@ -19,7 +19,7 @@ pub use crate::wire::segment::{Ecn, Flags, Segment, Timestamp};
 pub use counters::{Counters, Limit, Reading};
 pub use lazy::{Empty, Lazy};
 pub use leg::{Admission, Arrival, Emission, Leg};
-pub use link::{FRESH_WINDOW, HoldState, LinkReport, Pacing, Priority, SharedLink};
+pub use link::{FRESH_WINDOW, HoldState, LinkReport, Member, Pacing, Priority, SharedLink};
 pub use receiver::Receiver;
 pub use sender::Sender;
 pub use setup::{Midstream, Setup, Terms};

@@ -44,6 +44,8 @@ pub struct Midstream {
 pub struct Terms {
     /// Of the windows that it sends.
     pub scale: u8,
+    /// That which it applies to the windows that it is sent.
+    pub reading_scale: u8,
     pub sack: bool,
     pub ecn: bool,
     /// Its latest TSval, if timestamps are in use.
@@ -51,9 +53,16 @@ pub struct Terms {
 }
 
 impl Terms {
+    /// The most that this host makes of a `window` of the `other`'s, if it gets that unchanged. That is
+    /// more than was meant if a gateway has offered it a larger scale than the other's.
+    pub fn reads(&self, window: u64, other: &Self) -> u64 {
+        window << self.reading_scale.saturating_sub(other.scale)
+    }
+
     pub fn of(setup: &Setup) -> Self {
         Self {
             scale: setup.send_scale,
+            reading_scale: setup.receive_scale,
             sack: setup.sack,
             ecn: setup.ecn,
             tsval: setup.timestamp.map(|option| option.echo),

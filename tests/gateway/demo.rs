@@ -24,6 +24,17 @@ fn compares_two_transfers_on_the_path_that_was_asked_for() -> Result<()> {
 }
 
 #[test]
+fn a_pair_is_compared_by_a_download_and_a_page() -> Result<()> {
+    let report = demo("--pair --duration 1s --rate 20Mbit --rtt 30ms --loss 0")?;
+    for label in ["direct", "site and hub"] {
+        let goodput = bits_per_second(&report, label)?;
+        assert!(goodput > 0 && goodput < 20_000_000, "{report}");
+    }
+    assert!(report.contains("and a page in"), "{report}");
+    Ok(())
+}
+
+#[test]
 fn a_rival_shares_one_bottleneck() -> Result<()> {
     let report = demo("--rival --duration 2s --rate 10Mbit --rtt 10ms --loss 0")?;
     let direct = bits_per_second(&report, "direct")?;

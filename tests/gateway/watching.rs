@@ -104,6 +104,10 @@ fn only_loopback_and_listed_hosts_read_flows_and_never_through_a_foreign_name() 
         (&bed.gateway, "127.0.0.1", "flows?host=%ff", "", "400"),
         (&bed.client, &outside, "flows", "", "200"),
         (&bed.server, &outside, "flows", "", "403"),
+        (&bed.client, &outside, "links", "", "200"),
+        (&bed.client, &outside, "links?sort=owed", "", "400"),
+        (&bed.client, &outside, "links", "-H Host:a.example", "403"),
+        (&bed.server, &outside, "links", "", "403"),
         (&bed.server, &outside, "flows", "-H Host:localhost", "403"),
         (
             &bed.server,

@@ -8,7 +8,7 @@ use anyhow::{Context, Result, ensure};
 use indicatif::{ProgressBar, ProgressStyle};
 
 use super::link_flags::LinkFlags;
-use super::{flags, own_binary};
+use super::{demo_pair, flags, own_binary};
 use crate::cli::report::{self, Cell, Field, Format, Report};
 use crate::config::values;
 use crate::congestion::Algorithm;
@@ -51,6 +51,9 @@ pub struct Args {
     /// Run both transfers at once, so that they compete for the path
     #[arg(long)]
     rival: bool,
+    /// Fetch a download and web pages through a gateway at each end; the path's way out carries them
+    #[arg(long, conflicts_with_all = ["algorithm", "rival", "no_emulator", "serve"])]
+    pair: bool,
     /// Use a plain virtual cable as the path, to see how fast the gateway itself is
     #[arg(long, conflicts_with_all = ["path", "rate", "rtt", "loss", "rival", LinkFlags::GROUP])]
     no_emulator: bool,
@@ -77,12 +80,15 @@ pub fn run(args: &Args) -> Result<()> {
         "fixed sends at the path's rate, and --no-emulator has none; leave out one of them"
     );
     privilege::acquire()?;
-    match path {
+    match &path {
         Some(path) => println!("Path: {path}"),
         None => println!("Path: a virtual cable, with offloads"),
     }
     if let Some(address) = args.serve {
         return serve(args, address);
+    }
+    if let Some(path) = path.filter(|_| args.pair) {
+        return demo_pair::run(&path, args.duration);
     }
     let order = if args.rival {
         "side by side"

@@ -2,6 +2,7 @@
 
 mod bench;
 mod demo;
+mod demo_pair;
 mod flags;
 mod link_flags;
 mod sim;

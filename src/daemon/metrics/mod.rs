@@ -5,12 +5,14 @@ mod family;
 mod gateway;
 mod links;
 pub mod parse;
+mod prefix_links;
 mod process;
 
 use prometheus::{Registry, TextEncoder};
 
 use super::snapshot::Snapshot;
 use family::ConstCollector;
+pub(super) use prefix_links::PrefixLinks;
 use process::ProcessMetrics;
 
 /// The snapshot in Prometheus's text format, in pieces that are made as the client reads.
@@ -23,6 +25,7 @@ pub(super) fn render(
     let registry = Registry::new();
     let mut families = gateway::families(&snapshot);
     families.extend(links::families(&snapshot.links));
+    families.extend(snapshot.prefix_links.families());
     registry.register(Box::new(ConstCollector::new(families)?))?;
     registry.register(Box::new(ProcessMetrics::for_self()))?;
     let totals = TextEncoder::new().encode_to_string(&registry.gather())?;

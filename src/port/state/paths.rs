@@ -57,7 +57,7 @@ impl PathsFile {
         };
         let links = policy
             .link_rates()
-            .map(|(name, rate)| (name.to_owned(), rate.bits_per_second()));
+            .map(|(name, rate)| (name.to_string(), rate.bits_per_second()));
         let paths = Paths {
             origin: self.stamp.origin.clone(),
             saved_at: on_clock(now),

@@ -14,7 +14,7 @@ use crate::units::Rate;
 const GROWTH: u64 = 4;
 const LEAST_BYTES: u64 = 48 << 10;
 /// The wide window is enough for a link of this rate. A faster one takes a round trip more.
-const FASTEST_LINK: Rate = Rate::from_mbit(1000);
+pub const FASTEST_LINK: Rate = Rate::from_mbit(1000);
 /// It lasts for the round trip of the jump, one in which the sender uses it, and one to measure that.
 const ROUNDS: u8 = 3;
 
@@ -35,8 +35,8 @@ impl JumpStart {
         }
     }
 
-    /// The window to offer, while it is to be a wide one. `arrived` is the end of all that has come.
-    pub fn window(&mut self, now: Instant, arrived: Offset, rtt: Duration) -> Option<u64> {
+    /// Whether the window is to be a wide one. `arrived` is the end of all that has come.
+    pub fn has_jumped(&mut self, now: Instant, arrived: Offset, rtt: Duration) -> bool {
         let (began, start) = self.round;
         let bytes = arrived.saturating_sub(start);
         if bytes == 0 {
@@ -58,6 +58,6 @@ impl JumpStart {
             };
             self.round = (now, arrived);
         }
-        (self.rounds_left > 0).then(|| FASTEST_LINK.bytes_in(rtt))
+        self.rounds_left > 0
     }
 }

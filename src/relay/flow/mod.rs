@@ -21,7 +21,7 @@ use smoltcp::wire::TcpSeqNumber;
 use super::buffer::pool::{FrameBuffer, Memory};
 use super::handshake::Negotiated;
 use super::journal::{GIVE_UP, Journal};
-use super::policy::{Policy, settings::Rule};
+use super::policy::{Policy, links, settings::Rule};
 use super::stats::destinations::{DestinationTable, StatsId};
 use super::stats::{End, Stats};
 use crate::congestion::Algorithm;
@@ -104,7 +104,7 @@ pub struct Flow {
     server: Side,
     opened: Instant,
     last_heard: Instant,
-    /// Without us the WAN host would use ECN or SACK with a peer that ignores them.
+    /// Without us the WAN host would use ECN, SACK or a window scale that its peer knows nothing of.
     extended: bool,
     /// What its rule gives it, unless the LAN host asks for less. With `None` it shares no link.
     priority: Option<Priority>,
@@ -220,27 +220,26 @@ impl Flow {
         if !rule.shared_bottleneck {
             sender.recall(|| host_cache.get(address));
         }
-        if let Some(link) = policy.link(rule, Side::Lan) {
-            sender.join(Arc::clone(link));
+        let link = policy.links().get(rule, address);
+        if let Some(outward) = &link.0.lan {
+            sender.join(Arc::clone(outward));
         }
-        self.follow_inward(policy, rule);
+        self.follow_inward(rule, &link);
     }
 
     /// Takes up its rule's new link or cap, and keeps its algorithm. Returns whether it is now bypassed.
     pub fn follow(&mut self, policy: &Policy) -> bool {
         let rule = policy.for_flow(&self.key, self.server);
-        self.legs
-            .wan
-            .sender
-            .change_link(policy.link(rule, Side::Lan));
-        self.follow_inward(policy, rule);
+        let link = policy.links().get(rule, self.key.hosts.wan.addr.into());
+        self.legs.wan.sender.change_link(link.0.lan.as_ref());
+        self.follow_inward(rule, &link);
         rule.algorithm.is_none()
     }
 
-    fn follow_inward(&mut self, policy: &Policy, rule: &Rule) {
+    fn follow_inward(&mut self, rule: &Rule, link: &links::Link) {
         self.legs
             .wan
-            .receive_through(self.last_heard, policy.link(rule, Side::Wan));
+            .receive_through(self.last_heard, link.0.wan.as_ref());
         self.priority = rule.priority();
         self.update_priority();
     }

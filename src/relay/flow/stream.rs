@@ -4,7 +4,7 @@ use smoltcp::time::{Duration, Instant};
 
 use super::autotune::WindowAutotuner;
 use super::backup::Backing;
-use super::jump_start::JumpStart;
+use super::jump_start::{FASTEST_LINK, JumpStart};
 use super::overflow::Overflow;
 use crate::relay::buffer::Buffer;
 use crate::relay::buffer::pool::Memory;
@@ -283,13 +283,15 @@ impl Stream {
 
     /// The window for a source that has jumped, as long as the destination keeps up with it.
     fn wide_window(&mut self, now: Instant, from: &Leg, to: &Leg, read_ahead: u64) -> Option<u64> {
-        // A window that a link grants is never taken back.
-        if self.source == Side::Lan || from.inward_link().is_some() {
+        let (arrived, rtt) = (from.receiver.highest(), from.sender.min_rtt());
+        if self.source == Side::Lan || !self.jump_start.has_jumped(now, arrived, rtt) {
             return None;
         }
-        let wide = self
-            .jump_start
-            .window(now, from.receiver.highest(), from.sender.min_rtt())?;
+        // A window that a link grants is never taken back, so it must be no more than that carries.
+        let rate = from
+            .inward_link()
+            .map_or(FASTEST_LINK, |it| it.known_rate());
+        let wide = rate.bytes_in(rtt);
         let waiting = from.receiver.next().saturating_sub(to.sender.next());
         (waiting < read_ahead / 2 && wide > read_ahead).then_some(wide)
     }

@@ -47,7 +47,8 @@ impl Flow {
             let end = safe[source].max(receiver.acked()).max(sender.acked());
             // The destination's window may grow while we do not see it.
             let promised = receiver.promised().saturating_sub(end);
-            let window = sender.largest_window().max(promised);
+            let [from, to] = [source, source.other()].map(|it| self.legs[it].terms());
+            let window = from.reads(sender.largest_window(), &to).max(promised);
             Position {
                 delivered: sender.acked(),
                 end,

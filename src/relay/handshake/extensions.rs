@@ -1,4 +1,4 @@
-//! ECN and SACK on the WAN leg, for a LAN host that does not ask for them itself.
+//! ECN, SACK and a window scale on the WAN leg, for a LAN host that does not ask for them itself.
 //!
 //! They are written into the LAN host's SYN or SYN-ACK, and taken out of the answer to it. These
 //! are the only packets that the gateway edits.
@@ -13,17 +13,25 @@ use crate::wire::parse::Packet;
 /// SACK-permitted, behind two NOPs.
 const SACK_PERMITTED: [u8; 4] = [1, 1, 4, 2];
 const NOP: u8 = 1;
+/// The window scale option behind a NOP, without its last byte.
+const WINDOW_SCALE: [u8; 3] = [NOP, 3, 3];
+/// The scale that we offer, for windows of up to 8 MiB. Linux has long had it by default, so most hosts
+/// offer as much themselves, and their connections stay as they are.
+const OWN_SCALE: u8 = 7;
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub struct Extensions {
     pub ecn: bool,
     pub sack: bool,
+    /// A larger scale has more than a smaller one.
+    pub scale: Option<u8>,
 }
 
 impl Extensions {
     pub const NONE: Self = Self {
         ecn: false,
         sack: false,
+        scale: None,
     };
 
     /// What `rule` wants on the WAN leg.
@@ -31,6 +39,7 @@ impl Extensions {
         Self {
             ecn: rule.wants_ecn(),
             sack: rule.sack,
+            scale: rule.window_scale.then_some(OWN_SCALE),
         }
     }
 
@@ -40,24 +49,30 @@ impl Extensions {
         Self {
             ecn: flags.ece && flags.cwr != flags.ack,
             sack: packet.syn_options.sack,
+            scale: packet.syn_options.scale,
         }
     }
 
     /// What could be written into this SYN or SYN-ACK.
     pub fn room_in(packet: &Packet<'_>) -> Self {
         let plain = packet.unspliceable.is_none() && !packet.tcp.ns();
-        let fits = packet.tcp.options().len() + SACK_PERMITTED.len() <= MAX_OPTIONS_LEN;
+        let fits = |words: usize| packet.tcp.options().len() + 4 * words <= MAX_OPTIONS_LEN;
+        let (has_sack, has_scale) = (packet.syn_options.sack, packet.syn_options.scale.is_some());
+        let scale_fits = has_scale || fits(1 + usize::from(!has_sack));
         Self {
             ecn: plain,
-            sack: plain && fits,
+            sack: plain && fits(1),
+            scale: (plain && scale_fits).then_some(OWN_SCALE),
         }
         .without(Self::of(packet))
     }
 
+    /// Each direction has its own scale, so any of the `other`'s allows ours.
     pub fn and(self, other: Self) -> Self {
         Self {
             ecn: self.ecn && other.ecn,
             sack: self.sack && other.sack,
+            scale: other.scale.and(self.scale),
         }
     }
 
@@ -65,6 +80,7 @@ impl Extensions {
         Self {
             ecn: self.ecn || other.ecn,
             sack: self.sack || other.sack,
+            scale: self.scale.max(other.scale),
         }
     }
 
@@ -72,6 +88,7 @@ impl Extensions {
         Self {
             ecn: self.ecn && !other.ecn,
             sack: self.sack && !other.sack,
+            scale: self.scale.filter(|_| self.scale > other.scale),
         }
     }
 
@@ -84,11 +101,13 @@ impl Extensions {
             segment.flags.cwr = self.ecn && !segment.flags.ack;
         }
         let mut options = packet.tcp.options().to_vec();
+        self.amend(&mut options, had);
+        // In front, since an end-of-list option would hide whatever follows it.
         if self.sack && !had.sack {
-            // In front, since an end-of-list option would hide whatever follows it.
             options.splice(..0, SACK_PERMITTED);
-        } else if !self.sack {
-            blank_sack_permitted(&mut options);
+        }
+        if let (Some(scale), None) = (self.scale, had.scale) {
+            options.splice(..0, WINDOW_SCALE.into_iter().chain([scale]));
         }
         let builder = FrameBuilder {
             to: packet.from.other(),
@@ -100,15 +119,21 @@ impl Extensions {
         };
         builder.send_with(&options, &[], false, sink);
     }
-}
 
-fn blank_sack_permitted(options: &mut [u8]) {
-    let mut at = 0;
-    while let Ok((rest, option)) = TcpOption::parse(&options[at..]) {
-        let end = options.len() - rest.len();
-        if option == TcpOption::SackPermitted {
-            options[at..end].fill(NOP);
+    /// Changes or blanks the `options` that a packet `had`, in their places.
+    fn amend(self, options: &mut [u8], had: Self) {
+        let mut at = 0;
+        while let Ok((rest, option)) = TcpOption::parse(&options[at..]) {
+            let end = options.len() - rest.len();
+            match (option, self.scale) {
+                (TcpOption::SackPermitted, _) if !self.sack => options[at..end].fill(NOP),
+                (TcpOption::WindowScale(_), None) => options[at..end].fill(NOP),
+                (TcpOption::WindowScale(_), Some(scale)) if self.scale != had.scale => {
+                    options[end - 1] = scale;
+                }
+                _ => {}
+            }
+            at = end;
         }
-        at = end;
     }
 }

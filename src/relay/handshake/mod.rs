@@ -108,11 +108,15 @@ impl Handshake {
             _ => {}
         }
         // A repeated SYN goes as the host made it: what we added may be why the first one was
-        // dropped (RFC 3168, 6.1.1.1).
-        let first_from_lan = packet.from == Side::Lan && earlier.is_none();
-        let adding = wanted
-            .filter(|_| first_from_lan)
-            .unwrap_or(Extensions::NONE);
+        // dropped (RFC 3168, 6.1.1.1). It keeps our scale, since no answer would show which arrived.
+        let adding = match (packet.from, &earlier) {
+            (Side::Wan, _) => Extensions::NONE,
+            (Side::Lan, None) => wanted.unwrap_or(Extensions::NONE),
+            (Side::Lan, Some(first)) => Extensions {
+                scale: first.added.scale,
+                ..Extensions::NONE
+            },
+        };
         let adding = adding.and(Extensions::room_in(packet));
         let mut syn = Offer::new(now, packet, earlier.is_some());
         // A host that leaves ECN out of a repeated SYN still takes it up if the answer has it.
@@ -198,7 +202,14 @@ impl Handshake {
         }
         let wanted = self.wanted.unwrap_or(Extensions::NONE);
         Progress::Answered(match self.client {
-            Side::Lan => answer.without(self.added),
+            Side::Lan => Extensions {
+                // A host that knows scaling gets the far host's, whatever we have made of its own.
+                scale: match self.added.scale {
+                    Some(_) => self.syn.options.scale.and(answer.scale),
+                    None => answer.scale,
+                },
+                ..answer.without(self.added)
+            },
             Side::Wan => {
                 self.added = wanted
                     .and(self.syn.extensions)
@@ -218,16 +229,17 @@ impl Handshake {
     ) -> Progress {
         let syn = &self.syn;
         let offers = Sides::from_fn(|side| if side == self.client { syn } else { syn_ack });
-        let scaled = syn.options.scale.and(syn_ack.options.scale).is_some();
-        let scale = |offer: &Offer| offer.options.scale.filter(|_| scaled).unwrap_or(0);
-        let extensions = Sides {
-            lan: offers.lan.extensions.and(offers.wan.extensions),
-            wan: offers
-                .lan
-                .extensions
-                .or(self.added)
-                .and(offers.wan.extensions),
+        // For each leg, what the LAN side has offered on it, and then what the WAN side has.
+        let offered = Sides {
+            lan: offers.lan.extensions,
+            wan: offers.lan.extensions.or(self.added),
         };
+        let offered = Sides::from_fn(|leg| Sides {
+            lan: offered[leg],
+            wan: offers.wan.extensions,
+        });
+        let agreed = |leg: Side, by: Side| offered[leg][by].and(offered[leg][by.other()]);
+        let extensions = Sides::from_fn(|leg| agreed(leg, Side::Lan));
 
         // RFC 9293, 3.7.1.
         let default_mss = if matches!(key.hosts.lan.addr, IpAddress::Ipv4(_)) {
@@ -256,10 +268,10 @@ impl Handshake {
             Setup {
                 send_start: first_offset(ours.segment.seq),
                 send_window: peer.segment.window.into(),
-                send_scale: scale(peer),
+                send_scale: agreed(side, side).scale.unwrap_or(0),
                 receive_start: first_offset(peer.segment.seq),
                 receive_window: ours.segment.window.into(),
-                receive_scale: scale(ours),
+                receive_scale: agreed(side, side.other()).scale.unwrap_or(0),
                 mss,
                 max_burst: max_burst(link),
                 sack: extensions[side].sack,

@@ -21,6 +21,8 @@ use crate::wire::tcp_header::LARGEST_SCALE;
 
 const VERSION: u32 = 1;
 const MAGIC: [u8; 8] = *b"LONGHAUL";
+/// A window scale takes the lower half of its byte. The upper says how its host reads windows.
+const SCALE_BITS: u8 = 4;
 
 pub const PAGE: usize = 4096;
 pub const WORD: usize = 8;
@@ -184,6 +186,13 @@ fn encode_side<'a>(writer: Writer<'a>, it: &Checkpoint, side: Side) -> Writer<'a
         IpAddress::Ipv6(address) => address.octets(),
     };
     let link = template.link_header();
+    // Zero says that it reads the other host's windows as they are meant, and the rest count from one.
+    let is_misread = terms.reading_scale != it.hosts[side.other()].terms.scale;
+    let misread = if is_misread {
+        terms.reading_scale + 1
+    } else {
+        0
+    };
     let rtt = host
         .min_rtt
         .map_or(0, |rtt| rtt.total_micros().clamp(1, u32::MAX.into()));
@@ -194,7 +203,7 @@ fn encode_side<'a>(writer: Writer<'a>, it: &Checkpoint, side: Side) -> Writer<'a
             link.len() as u8,
             template.dscp,
             template.hop_limit,
-            terms.scale,
+            terms.scale | misread << SCALE_BITS,
         ])
         .put(padded::<{ HeaderTemplate::MAX_LINK_LEN }>(link))
         .flags([
@@ -224,10 +233,14 @@ pub fn decode_record(slot: &[u8; RECORD]) -> Option<Revision> {
     let (opened, seen) = (reader.instant()?, reader.instant()?);
     let vlans = [reader.u16()?, reader.u16()?];
     let [is_v6, is_server_on_wan, extended, has_latest_clocks] = reader.flags()?;
-    let (lan, wan) = (
+    let (mut lan, mut wan) = (
         decode_side(&mut reader, is_v6)?,
         decode_side(&mut reader, is_v6)?,
     );
+    let scales = [wan.1.terms.scale, lan.1.terms.scale];
+    for (terms, others) in [&mut lan.1.terms, &mut wan.1.terms].into_iter().zip(scales) {
+        terms.reading_scale = terms.reading_scale.checked_sub(1).unwrap_or(others);
+    }
     let checkpoint = Checkpoint {
         key: Key::new(vlans, Side::Lan, lan.0, wan.0),
         server: side(is_server_on_wan),
@@ -251,6 +264,7 @@ pub fn decode_record(slot: &[u8; RECORD]) -> Option<Revision> {
     })
 }
 
+/// The host's `reading_scale` is left as it was encoded, since that depends on the other side.
 fn decode_side(reader: &mut Reader<'_>, is_v6: bool) -> Option<(IpEndpoint, Endpoint, Position)> {
     let address = Ipv6Address::from(reader.take::<16>()?);
     let address = match is_v6 {
@@ -258,7 +272,8 @@ fn decode_side(reader: &mut Reader<'_>, is_v6: bool) -> Option<(IpEndpoint, Endp
         false => IpAddress::Ipv4(address.to_ipv4_mapped()?),
     };
     let address = IpEndpoint::new(address, reader.u16()?);
-    let [link_length, dscp, hop_limit, scale] = reader.take()?;
+    let [link_length, dscp, hop_limit, scales] = reader.take()?;
+    let scale = scales % (1 << SCALE_BITS);
     let link = reader.take::<{ HeaderTemplate::MAX_LINK_LEN }>()?;
     let [dont_fragment, sack, ecn, has_clock, is_closed] = reader.flags()?;
     let mut template = HeaderTemplate::behind(link.get(..link_length.into())?);
@@ -268,6 +283,7 @@ fn decode_side(reader: &mut Reader<'_>, is_v6: bool) -> Option<(IpEndpoint, Endp
         template,
         terms: Terms {
             scale,
+            reading_scale: scales >> SCALE_BITS,
             sack,
             ecn,
             tsval: Some(reader.u32()?).filter(|_| has_clock),

@@ -1,67 +1,320 @@
 //! The shared links of a policy's rules. Each is made for its first flow, and outlives reloads.
+//!
+//! A rule with `link_per_prefix` has a link for each remote prefix. Those are forgotten when idle.
 
 use std::collections::BTreeMap;
-use std::sync::{Arc, OnceLock};
+use std::net::IpAddr;
+use std::ops::Bound::{Excluded, Unbounded};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use super::settings::{Rule, Settings};
-use crate::tcp::{Pacing, SharedLink};
+use ipnet::IpNet;
+use smoltcp::time::{Duration, Instant};
+
+use super::settings::{PrefixLengths, Rule, Settings};
+use crate::tcp::{LinkReport, Pacing, SharedLink};
 use crate::units::Rate;
-use crate::wire::frame::Side;
+use crate::wire::frame::{Side, Sides};
 
-/// Those of one direction, by their names.
-#[derive(Debug)]
-pub struct Links(BTreeMap<Arc<str>, Slot>);
+/// A prefix's link is kept this long after its last flow, as a single host's rate is in the cache.
+const FORGET_AFTER: Duration = Duration::from_secs(600);
+/// The links that each new one looks at. Two let the idle ones go faster than new ones come.
+const SWEEP: usize = 2;
+/// Those that it looks at for an unused one, if the limit has been reached.
+const LONGEST_SEARCH: usize = 64;
 
-#[derive(Debug)]
-struct Slot {
-    pacing: Pacing,
-    max_rate: Option<Rate>,
-    link: OnceLock<Arc<SharedLink>>,
+/// Links without a prefix sort first.
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
+pub struct LinkId {
+    pub prefix: Option<IpNet>,
+    pub name: Arc<str>,
 }
 
+/// A link at one moment.
+#[derive(Debug, Clone)]
+pub struct LinkInfo {
+    pub id: LinkId,
+    pub flows: usize,
+    /// By the side that the data comes from. A direction that is at most capped has none.
+    pub directions: Sides<Option<LinkReport>>,
+}
+
+#[derive(Debug)]
+pub struct Links {
+    plans: BTreeMap<Arc<str>, Plan>,
+    most_for_prefixes: usize,
+    made: Mutex<Made>,
+}
+
+/// What the rules say of the links with one name.
+#[derive(Debug)]
+struct Plan {
+    pacing: Sides<Option<(Pacing, Option<Rate>)>>,
+    per_prefix: Option<PrefixLengths>,
+}
+
+#[derive(Debug, Default)]
+struct Made {
+    links: BTreeMap<LinkId, Link>,
+    for_prefixes: usize,
+    /// Where the search for idle links goes on.
+    swept_to: Option<LinkId>,
+}
+
+/// Its directions, by the side that their data comes from.
+#[derive(Debug, Clone, Default)]
+pub struct Link(pub Sides<Option<Arc<SharedLink>>>);
+
 impl Links {
-    /// `source` is the side that their data comes from.
-    pub fn of(settings: &Settings, source: Side) -> Self {
-        let slot = |rule: &Rule| {
-            let (pacing, max_rate) = rule.pacing(source)?;
-            let slot = Slot {
-                pacing,
-                max_rate,
-                link: OnceLock::new(),
+    pub fn of(settings: &Settings) -> Self {
+        let plan = |rule: &Rule| {
+            let plan = Plan {
+                pacing: Sides::from_fn(|source| rule.pacing(source)),
+                per_prefix: rule.link_per_prefix,
             };
-            Some((rule.link_name().clone(), slot))
+            let has_link = Side::any(|source| plan.pacing[source].is_some());
+            has_link.then(|| (rule.link_name().clone(), plan))
         };
-        Self(settings.rules().filter_map(slot).collect())
+        Self {
+            plans: settings.rules().filter_map(plan).collect(),
+            most_for_prefixes: settings.limits.max_links,
+            made: Mutex::default(),
+        }
     }
 
-    pub fn get(&self, rule: &Rule) -> Option<&Arc<SharedLink>> {
-        let slot = self
-            .0
-            .get(rule.link_name())
-            .filter(|_| rule.algorithm.is_some())?;
-        Some(
-            slot.link
-                .get_or_init(|| SharedLink::new(slot.pacing.clone(), slot.max_rate).into()),
-        )
+    /// That of a flow with the WAN host at `address`. It is made whatever the limit says, since a flow
+    /// that runs already must keep to its cap.
+    pub fn get(&self, rule: &Rule, address: IpAddr) -> Link {
+        self.identify(rule, address)
+            .map_or_else(Link::default, |(id, plan)| {
+                self.lock().get_or_make(id, || plan.make(&Link::default()))
+            })
     }
 
-    pub fn iter(&self) -> impl Iterator<Item = (&Arc<str>, &Arc<SharedLink>)> {
-        self.0
-            .iter()
-            .filter_map(|(name, slot)| Some((name, slot.link.get()?)))
+    /// Whether a new flow can have its link within the limit. An unused link makes way if need be.
+    pub fn make_room(&self, now: Instant, rule: &Rule, address: IpAddr) -> bool {
+        let Some((id, _)) = self
+            .identify(rule, address)
+            .filter(|it| it.0.prefix.is_some())
+        else {
+            return true;
+        };
+        let mut made = self.lock();
+        if made.links.contains_key(&id) {
+            return true;
+        }
+        for _ in 0..SWEEP {
+            made.sweep(|link| link.is_stale(now));
+        }
+        for _ in 0..LONGEST_SEARCH {
+            if made.for_prefixes < self.most_for_prefixes {
+                break;
+            }
+            made.sweep(|link| link.flows() == 0);
+        }
+        made.for_prefixes < self.most_for_prefixes
+    }
+
+    /// The links without a prefix that have had a flow.
+    pub fn named(&self) -> Vec<(Arc<str>, Link)> {
+        let made = self.lock();
+        let named = made.links.iter().take_while(|(id, _)| id.prefix.is_none());
+        named
+            .map(|(id, link)| (id.name.clone(), link.clone()))
+            .collect()
+    }
+
+    /// Those of the `most` links `after` that one which are more than a cap, and where to go on.
+    pub fn page(
+        &self,
+        now: Instant,
+        after: Option<LinkId>,
+        most: usize,
+    ) -> (Vec<LinkInfo>, Option<LinkId>) {
+        let mut made = self.lock();
+        let later = made
+            .links
+            .range((after.map_or(Unbounded, Excluded), Unbounded));
+        let ids = Vec::from_iter(later.take(most).map(|(id, _)| id.clone()));
+        let next = ids.get(most - 1).cloned();
+        let describe = |id: LinkId| {
+            made.forget_if(&id, |link| link.is_stale(now));
+            let link = made.links.get(&id)?;
+            let directions = Sides::from_fn(|source| Some(link.measured(source)?.report(now)));
+            Side::any(|source| directions[source].is_some()).then(|| LinkInfo {
+                id,
+                flows: link.flows(),
+                directions,
+            })
+        };
+        (ids.into_iter().filter_map(describe).collect(), next)
     }
 
     /// Each worker calls this before it uses these links, and the first does the work.
     pub fn inherit(&self, former: &Self) {
-        for (name, link) in former.iter() {
-            if let Some(slot) = self
-                .0
-                .get(name)
-                .filter(|slot| slot.pacing == *link.pacing())
-            {
-                link.set_max_rate(slot.max_rate);
-                slot.link.get_or_init(|| Arc::clone(link));
+        if std::ptr::eq(self, former) {
+            return;
+        }
+        let earlier = former.lock().links.clone();
+        let mut made = self.lock();
+        for (id, link) in earlier {
+            let fits = |plan: &&Plan| match id.prefix {
+                Some(prefix) => plan.prefix_of(prefix.addr()) == id.prefix,
+                None => plan.per_prefix.is_none(),
+            };
+            if let Some(plan) = self.plans.get(&id.name).filter(fits) {
+                made.get_or_make(id, || plan.make(&link));
             }
         }
+    }
+
+    fn identify(&self, rule: &Rule, address: IpAddr) -> Option<(LinkId, &Plan)> {
+        rule.algorithm.as_ref()?;
+        let (name, plan) = self.plans.get_key_value(rule.link_name())?;
+        let (prefix, name) = (plan.prefix_of(address), name.clone());
+        Some((LinkId { prefix, name }, plan))
+    }
+
+    /// Each change is whole before anything can panic.
+    fn lock(&self) -> MutexGuard<'_, Made> {
+        self.made.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+impl Plan {
+    fn prefix_of(&self, address: IpAddr) -> Option<IpNet> {
+        Some(self.per_prefix?.prefix_of(address))
+    }
+
+    /// It keeps each direction of the `earlier` link whose pace is set in the same way.
+    fn make(&self, earlier: &Link) -> Link {
+        Link(Sides::from_fn(|source| {
+            let (pacing, max_rate) = self.pacing[source].as_ref()?;
+            let kept = earlier.0[source].clone().filter(|it| it.pacing() == pacing);
+            let kept = kept.inspect(|it| it.set_max_rate(*max_rate));
+            Some(kept.unwrap_or_else(|| SharedLink::new(pacing.clone(), *max_rate).into()))
+        }))
+    }
+}
+
+impl Made {
+    fn get_or_make(&mut self, id: LinkId, make: impl FnOnce() -> Link) -> Link {
+        let is_for_prefix = id.prefix.is_some();
+        let link = self.links.entry(id).or_insert_with(|| {
+            self.for_prefixes += usize::from(is_for_prefix);
+            make()
+        });
+        link.clone()
+    }
+
+    /// Looks at the next prefix's link in turn.
+    fn sweep(&mut self, is_unwanted: impl Fn(&Link) -> bool) {
+        let before = self.swept_to.take().map_or(Unbounded, Excluded);
+        let mut ids = self.links.range((Unbounded, before)).map(|(id, _)| id);
+        self.swept_to = ids.next_back().filter(|id| id.prefix.is_some()).cloned();
+        if let Some(id) = self.swept_to.clone() {
+            self.forget_if(&id, is_unwanted);
+        }
+    }
+
+    fn forget_if(&mut self, id: &LinkId, is_unwanted: impl Fn(&Link) -> bool) {
+        if id.prefix.is_some() && self.links.get(id).is_some_and(is_unwanted) {
+            self.links.remove(id);
+            self.for_prefixes -= 1;
+        }
+    }
+}
+
+impl Link {
+    /// The direction from `source`, unless it is at most capped, and so measures nothing.
+    pub fn measured(&self, source: Side) -> Option<&Arc<SharedLink>> {
+        self.0[source]
+            .as_ref()
+            .filter(|it| *it.pacing() != Pacing::Cap)
+    }
+
+    fn directions(&self) -> impl Iterator<Item = &Arc<SharedLink>> {
+        self.0.lan.iter().chain(&self.0.wan)
+    }
+
+    fn flows(&self) -> usize {
+        self.directions().map(|it| it.members()).max().unwrap_or(0)
+    }
+
+    fn is_stale(&self, now: Instant) -> bool {
+        self.flows() == 0
+            && self
+                .directions()
+                .all(|it| now >= it.left_at() + FORGET_AFTER)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::tcp::Member;
+
+    fn per_prefix(max_rate: Option<Rate>) -> (Links, Rule) {
+        let default = Rule {
+            shared_bottleneck: true,
+            link_per_prefix: Some(PrefixLengths::SUBSCRIBER),
+            max_rate,
+            ..Rule::default()
+        };
+        let settings = Settings {
+            default,
+            ..Settings::default()
+        };
+        (Links::of(&settings), settings.default)
+    }
+
+    fn join(links: &Links, rule: &Rule, address: &str) -> Member {
+        Member::new(links.get(rule, address.parse().unwrap()).0.lan.unwrap())
+    }
+
+    fn listed(links: &Links, now: Instant) -> Vec<String> {
+        let (mut all, mut after) = (Vec::new(), None);
+        loop {
+            let (page, next) = links.page(now, after, 2);
+            all.extend(
+                page.iter()
+                    .map(|it| format!("{} {}", it.id.prefix.unwrap(), it.flows)),
+            );
+            match next {
+                Some(_) => after = next,
+                None => return all,
+            }
+        }
+    }
+
+    #[test]
+    fn a_link_is_forgotten_long_after_its_last_flow_and_not_before() {
+        let (links, rule) = per_prefix(None);
+        let addresses = [
+            "192.0.2.1",
+            "2001:db8:0:1::1",
+            "2001:db8:0:ff::2",
+            "2001:db8:0:100::",
+        ];
+        let [_first, second, third, _] = addresses.map(|it| join(&links, &rule, it));
+        let left = Instant::from_secs(10_000);
+        let in_use = ["192.0.2.1/32 1", "2001:db8::/56 2"];
+        assert_eq!(listed(&links, left)[..2], in_use);
+        drop((second, third));
+        assert!(listed(&links, left + FORGET_AFTER / 2).contains(&"2001:db8::/56 0".into()));
+        assert_eq!(listed(&links, left + FORGET_AFTER), in_use[..1]);
+    }
+
+    #[test]
+    fn new_links_clear_old_ones_away_though_nobody_lists_them() {
+        let (links, rule) = per_prefix(Some(Rate::from_mbit(1)));
+        for number in 0..1000 {
+            let (now, address) = (
+                Instant::from_secs(number * 60),
+                IpAddr::from((number as u32).to_be_bytes()),
+            );
+            assert!(links.make_room(now, &rule, address));
+            join(&links, &rule, &address.to_string()).link().report(now);
+        }
+        assert!((10..30).contains(&links.lock().for_prefixes));
     }
 }

@@ -1,6 +1,6 @@
 //! Which rule a connection gets.
 
-mod links;
+pub mod links;
 pub mod settings;
 
 use std::collections::BTreeMap;
@@ -11,9 +11,8 @@ use std::sync::Arc;
 use ipnet::{IpNet, Ipv4Net, Ipv6Net};
 use prefix_trie::PrefixMap;
 
-use crate::tcp::{Pacing, SharedLink};
 use crate::units::Rate;
-use crate::wire::frame::{Side, Sides};
+use crate::wire::frame::Side;
 use crate::wire::key::Key;
 use links::Links;
 use settings::{Destination, Limits, Rule, Settings};
@@ -26,8 +25,7 @@ pub struct Policy {
     /// For each prefix, its destinations: those with ports first.
     v4: PrefixMap<Ipv4Net, Vec<usize>>,
     v6: PrefixMap<Ipv6Net, Vec<usize>>,
-    /// By the side that their data comes from.
-    links: Sides<Links>,
+    links: Links,
 }
 
 impl Policy {
@@ -44,7 +42,7 @@ impl Policy {
             }
         }
         Self {
-            links: Sides::from_fn(|source| Links::of(&settings, source)),
+            links: Links::of(&settings),
             settings,
             v4,
             v6,
@@ -74,44 +72,28 @@ impl Policy {
         found.map_or(&self.settings.default, |index| &destinations[index].rule)
     }
 
-    /// The link that the flows of `rule` share for their data from `source`, if they do.
-    pub(super) fn link(&self, rule: &Rule, source: Side) -> Option<&Arc<SharedLink>> {
-        self.links[source].get(rule)
+    pub fn links(&self) -> &Links {
+        &self.links
     }
 
-    /// The links that have had a flow, and are more than a cap, by their names.
-    pub(super) fn links(
-        &self,
-        source: Side,
-    ) -> impl Iterator<Item = (&Arc<str>, &Arc<SharedLink>)> {
-        self.links[source]
-            .iter()
-            .filter(|(_, link)| *link.pacing() != Pacing::Cap)
-    }
-
-    /// The rates of the links that have been measured on the way out, by their names.
-    pub fn link_rates(&self) -> impl Iterator<Item = (&str, Rate)> {
-        let rates = self
-            .links(Side::Lan)
-            .map(|(name, link)| (&**name, link.known_rate()));
+    /// The rates of the links that have been measured on the way out, by their names. Those of
+    /// prefixes are not among them.
+    pub fn link_rates(&self) -> impl Iterator<Item = (Arc<str>, Rate)> {
+        let named = self.links.named().into_iter();
+        let rates =
+            named.filter_map(|(name, it)| Some((name, it.measured(Side::Lan)?.known_rate())));
         rates.filter(|&(_, rate)| rate > Rate::ZERO)
     }
 
     /// Gives the links the `rates` that an earlier process measured.
     pub fn recall_links(&self, rates: BTreeMap<String, Rate>) {
-        for rule in self.settings.rules().filter(|rule| rule.shared_bottleneck) {
+        let has_one_link = |rule: &&Rule| rule.shared_bottleneck && rule.link_per_prefix.is_none();
+        for rule in self.settings.rules().filter(has_one_link) {
             if let Some(&rate) = rates.get(&**rule.link_name())
-                && let Some(link) = self.link(rule, Side::Lan)
+                && let Some(link) = self.links.get(rule, Ipv4Addr::UNSPECIFIED.into()).0.lan
             {
                 link.recall(rate);
             }
-        }
-    }
-
-    /// Keeps what has been learned of the links that the `former` policy had too.
-    pub(super) fn inherit_links(&self, former: &Self) {
-        for source in Side::BOTH {
-            self.links[source].inherit(&former.links[source]);
         }
     }
 

@@ -1,5 +1,6 @@
 //! What the operator decides about the relay.
 
+use std::net::IpAddr;
 use std::ops::RangeInclusive;
 use std::sync::Arc;
 
@@ -55,12 +56,16 @@ pub struct Rule {
     pub ecn: Option<bool>,
     /// Offer SACK on the WAN leg even if the LAN host does not.
     pub sack: bool,
+    /// Offer a window scale of our own on the WAN leg, if the LAN host's is small.
+    pub window_scale: bool,
     /// For what all of the rule's flows together send to the WAN.
     pub max_rate: Option<Rate>,
     /// All of the rule's flows cross one narrow link, and share its estimate and its pace.
     pub shared_bottleneck: bool,
     /// The link that it shares with the other rules that name it.
     pub link: Option<Arc<str>>,
+    /// Each remote prefix of these lengths has a link of its own, with caps of its own.
+    pub link_per_prefix: Option<PrefixLengths>,
     /// Keep the link's incoming queue short, by the windows that the WAN leg advertises.
     pub manage_downloads: bool,
     /// For what all of the link's flows together receive from the WAN.
@@ -71,6 +76,26 @@ pub struct Rule {
     pub min_rtt: Option<Duration>,
     /// This share of its connections is left alone, and all are timed.
     pub control: Fraction,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct PrefixLengths {
+    pub ipv4: u8,
+    pub ipv6: u8,
+}
+
+impl PrefixLengths {
+    /// What a subscriber usually gets (RFC 6177).
+    pub const SUBSCRIBER: Self = Self { ipv4: 32, ipv6: 56 };
+
+    pub fn prefix_of(self, address: IpAddr) -> IpNet {
+        let length = if address.is_ipv4() {
+            self.ipv4
+        } else {
+            self.ipv6
+        };
+        IpNet::new(address, length).map_or(address.into(), |it| it.trunc())
+    }
 }
 
 impl Rule {
@@ -118,9 +143,11 @@ impl Default for Rule {
             lan_algorithm: Algorithm::auto(),
             ecn: None,
             sack: false,
+            window_scale: false,
             max_rate: None,
             shared_bottleneck: false,
             link: None,
+            link_per_prefix: None,
             manage_downloads: false,
             max_download_rate: None,
             background: false,
@@ -137,6 +164,8 @@ pub struct Limits {
     pub max_flows: usize,
     /// Handshakes that have begun and not finished.
     pub max_handshakes: usize,
+    /// Links that are made for prefixes. All relays share them, and so each has the whole limit.
+    pub max_links: usize,
 }
 
 /// One relay's place among those that share the limits.
@@ -159,6 +188,7 @@ impl Limits {
             memory: Size::from_bytes(part(self.memory.bytes())),
             max_flows: part(self.max_flows as u64) as usize,
             max_handshakes: part(self.max_handshakes as u64) as usize,
+            max_links: self.max_links,
         }
     }
 }
@@ -177,6 +207,7 @@ impl Default for Limits {
             memory: Size::from_mib(512),
             max_flows: 200_000,
             max_handshakes: 16_384,
+            max_links: 65_536,
         }
     }
 }

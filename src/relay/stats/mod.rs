@@ -54,6 +54,7 @@ reasons! {
         Draining = "draining",
         MaxFlows = "max_flows",
         MaxHandshakes = "max_handshakes",
+        MaxLinks = "max_links",
         /// The handshake was refused, went unanswered, or was answered along another path.
         NoHandshake = "no_handshake",
         /// TCP MD5 or TCP-AO.

@@ -111,6 +111,7 @@ impl Leg {
         let (sack, ecn) = self.receiver.extensions();
         Terms {
             scale: self.send_scale,
+            reading_scale: self.receiver.scale(),
             sack,
             ecn,
             tsval: self.timestamps.as_ref().map(Timestamps::latest),

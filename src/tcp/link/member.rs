@@ -64,6 +64,7 @@ impl Member {
         let number = {
             let mut state = link.lock();
             state.members_so_far += 1;
+            state.members += 1;
             FlowNumber(state.members_so_far)
         };
         Self {
@@ -309,5 +310,7 @@ impl Member {
 impl Drop for Member {
     fn drop(&mut self) {
         self.leave_line();
+        let mut link = self.link.lock();
+        (link.members, link.left_at) = (link.members - 1, link.now);
     }
 }

@@ -34,10 +34,10 @@ use circuit_breaker::CircuitBreaker;
 use holdback::Sample;
 use inward::{Finding, Hold};
 use macroflow::{Direction, Macroflow};
-use narrow_path::ByteCounts;
 
 pub use inward::{Clue, FRESH_WINDOW, Grants, HoldState};
 pub use member::{Member, Priority};
+pub use narrow_path::ByteCounts;
 
 /// The way in is idle if less than a frame arrives in this time.
 const IDLE_AFTER: Duration = Duration::from_secs(1);
@@ -71,6 +71,10 @@ impl Pacing {
 pub struct LinkReport {
     /// Zero until it has been measured.
     pub rate: Rate,
+    /// The smoothed mean of its flows'.
+    pub rtt: Duration,
+    /// Since the link was made.
+    pub counts: ByteCounts,
     /// The queue that stands at the link.
     pub queue: Duration,
     /// How long a busy flow waits in the gateway for its turn.
@@ -95,6 +99,11 @@ struct State {
     scheduler: Scheduler,
     counts: ByteCounts,
     members_so_far: u64,
+    members: usize,
+    /// When a flow last left it.
+    left_at: Instant,
+    /// That of the flow of the latest ACK, with empty queues.
+    latest_rtt: Duration,
     /// The queue that the packet of the latest ACK has met.
     latest_queue: Duration,
     /// From the first flow's data on, and under `fixed` while the breaker is tripped.
@@ -115,6 +124,9 @@ impl SharedLink {
             scheduler: Scheduler::default(),
             counts: ByteCounts::default(),
             members_so_far: 0,
+            members: 0,
+            left_at: Instant::ZERO,
+            latest_rtt: Duration::ZERO,
             latest_queue: Duration::ZERO,
             macroflow: None,
             recalled: Rate::ZERO,
@@ -129,6 +141,15 @@ impl SharedLink {
 
     pub fn pacing(&self) -> &Pacing {
         &self.pacing
+    }
+
+    pub fn members(&self) -> usize {
+        self.lock().members
+    }
+
+    /// When a flow last left it.
+    pub fn left_at(&self) -> Instant {
+        self.lock().left_at
     }
 
     pub fn set_max_rate(&self, max_rate: Option<Rate>) {
@@ -156,9 +177,13 @@ impl SharedLink {
 
     pub fn report(&self, now: Instant) -> LinkReport {
         let state = self.at(now);
-        let (rate, queue) = match &state.macroflow {
-            Some(macroflow) => (macroflow.rate(), macroflow.estimate().queue),
-            None => (state.max_rate.unwrap_or(state.recalled), state.latest_queue),
+        let (rate, rtt, queue) = match &state.macroflow {
+            Some(it) => (it.rate(), it.smoothed_rtt(), it.estimate().queue),
+            None => (
+                state.max_rate.unwrap_or(state.recalled),
+                state.latest_rtt + state.latest_queue,
+                state.latest_queue,
+            ),
         };
         let arriving = state.hold.as_ref().map(|it| it.arriving(now));
         let is_idle = arriving.map_or(state.scheduler.is_idle(), |it| {
@@ -168,6 +193,8 @@ impl SharedLink {
         LinkReport {
             hold: state.hold.as_ref().map(Hold::state),
             rate,
+            rtt,
+            counts: state.counts,
             queue: if is_idle { Duration::ZERO } else { queue },
             wait: state.scheduler.wait(if rate > Rate::ZERO {
                 rate
@@ -281,6 +308,7 @@ impl State {
 
     fn on_ack(&mut self, sample: Sample) {
         self.counts.delivered += sample.bytes;
+        self.latest_rtt = sample.base_rtt;
         self.latest_queue = sample.delay.map_or(self.latest_queue, |it| it.queue);
         if let Some(macroflow) = &mut self.macroflow {
             macroflow.on_ack(self.now, sample, self.scheduler.wait(macroflow.rate()));

@@ -24,7 +24,7 @@ const LEAST_BYTES: u64 = 4 * FRAME as u64;
 const EPISODE_RTTS: u32 = 2;
 
 /// Running totals of bytes.
-#[derive(Debug, Default, Clone, Copy)]
+#[derive(Debug, Default, Clone, Copy, PartialEq, Eq)]
 pub struct ByteCounts {
     pub delivered: u64,
     pub lost: u64,

@@ -62,20 +62,23 @@ impl SendLog {
         }
         let ongoing = self.entries.back().filter(|_| !has_gap);
         let train = ongoing.map_or(now, |last| last.train);
-        while self
-            .entries
-            .pop_front_if(|old| old.stamp.flight.at + MEMORY < now)
-            .is_some()
-        {}
-        if self.entries.is_empty() {
-            self.entries.shrink_to_fit();
-        }
         self.entries.push_back(Entry {
             stamp,
             end: self.sent,
             train,
             queue: None,
         });
+        self.expire(now);
+    }
+
+    /// Gives back the memory of old entries, which thousands of idle links would otherwise keep. The
+    /// latest stays, to tell how long the link has rested.
+    pub fn expire(&mut self, now: Instant) {
+        let is_old = |entry: &mut Entry| entry.stamp.flight.at + MEMORY < now;
+        while self.entries.len() > 1 && self.entries.pop_front_if(is_old).is_some() {}
+        if self.entries.len() == 1 {
+            self.entries.shrink_to_fit();
+        }
     }
 
     /// The entry of a packet that was sent `at` that time, unless it has been forgotten.
@@ -113,5 +116,24 @@ impl SendLog {
                 .map_or(self.sent, |entry| entry.stamp.flight.sent)
         };
         self.find(at).map_or_else(oldest, |entry| entry.end)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::path::RateSampler;
+
+    #[test]
+    fn a_link_that_rests_keeps_only_its_latest_entry() {
+        let (mut log, mut sampler) = (SendLog::default(), RateSampler::default());
+        for now in (0..1000).map(Instant::from_millis) {
+            log.on_send(sampler.on_send(now, 1500, 0, true), 1500);
+        }
+        log.expire(Instant::from_secs(5));
+        assert_eq!(log.entries.len(), 1000);
+        log.expire(Instant::from_secs(10));
+        assert!(log.entries.capacity() < 10);
+        assert_eq!(log.last_send(), Some(Instant::from_millis(999)));
     }
 }

@@ -10,6 +10,10 @@ impl Receiver {
         self.edge
     }
 
+    pub(in crate::tcp) fn scale(&self) -> u8 {
+        self.scale
+    }
+
     /// The right edge as the peer was last told of it.
     pub(in crate::tcp) fn advertised(&self) -> Offset {
         self.advertised

@@ -4,13 +4,13 @@
 //! the same. The gateway's metrics then show that it took the part that it should.
 
 mod closing;
-mod compare;
+pub mod compare;
 mod idle;
 mod mtu;
 mod opening;
 mod puppets;
 mod routes;
-mod sockets;
+pub mod sockets;
 mod unspliceable;
 mod vlans;
 mod waiting;

@@ -8,6 +8,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use longhaul::lab::host::{Connection, Host};
 use longhaul::lab::{PATIENCE, wait_until};
+use longhaul::units::Size;
 use socket2::{Domain, Protocol, SockRef, Socket, Type};
 
 use super::compare::number_after;
@@ -45,6 +46,23 @@ pub fn pattern(length: usize) -> Vec<u8> {
 pub fn chat(ends: &Connection) -> Result<()> {
     say(&ends.opener, &ends.acceptor)?;
     say(&ends.acceptor, &ends.opener)
+}
+
+/// So many bytes one way and then the other. The connection stays open.
+pub fn converse(ends: &Connection, size: Size) -> Result<()> {
+    let sent = pattern(size.bytes() as usize);
+    for (mut from, mut to) in [
+        (&ends.opener, &ends.acceptor),
+        (&ends.acceptor, &ends.opener),
+    ] {
+        let (sent, mut got) = (&sent, vec![0; sent.len()]);
+        thread::scope(|scope| {
+            scope.spawn(move || from.write_all(sent));
+            to.read_exact(&mut got)
+        })?;
+        ensure!(got == *sent, "some bytes were changed");
+    }
+    Ok(())
 }
 
 pub fn say(mut speaker: &TcpStream, mut listener: &TcpStream) -> Result<()> {

@@ -4,20 +4,21 @@
 //! bytes.
 
 mod inward;
+mod view;
 
 use smoltcp::time::{Duration, Instant};
 
-use super::delays::{Delays, Gauge};
+use super::delays::Delays;
 use super::holdback::{Holdback, SAME_RTT_DIVISOR, Sample};
 use super::probe_rtt::ProbeRtt;
 use super::reductions::Reductions;
 use super::send_log::{Entry, SendLog};
 use super::sole_flow::{FlowNumber, SoleFlow};
 use super::trains::TrainMeter;
-use crate::congestion::{Algorithm, Controller, Window};
+use crate::congestion::{Algorithm, Controller};
 use crate::path::{
-    Ack, Capacity, Estimate, Estimator, FRAME, Flight, LossVerdict, Lost, News, Observation, Pace,
-    Path, RESUME_WITHIN, RateSampler, Restart, Resume, Totals,
+    Ack, Capacity, Estimator, FRAME, Flight, LossVerdict, Lost, News, Observation, RESUME_WITHIN,
+    RateSampler, Restart, Resume,
 };
 use crate::units::{Rate, duration, seconds};
 
@@ -27,8 +28,6 @@ pub use inward::Direction;
 const RTT_WEIGHT: f64 = 0.125;
 /// The flows' mean RTT is taken over the bytes of two round trips, and at least this many.
 const LEAST_RTT_MEMORY: f64 = 32.0 * FRAME as f64;
-/// The pace can soon rise to this many times the measured rate, as when a drain has ended.
-const PEAK_GAIN: f64 = 1.1;
 /// Bytes that nothing has acknowledged for this many round trips and this long are written off.
 const WRITE_OFF: (u32, Duration) = (4, Duration::from_secs(1));
 
@@ -105,41 +104,6 @@ impl Macroflow {
         self.restart(now, Some(Restart::Retreat(self.wire(now))));
     }
 
-    pub fn estimate(&self) -> &Estimate {
-        self.estimator.estimate()
-    }
-
-    pub fn rate(&self) -> Rate {
-        self.rate
-    }
-
-    pub fn gauge(&self) -> Gauge<'_> {
-        Gauge {
-            direction: self.direction,
-            delays: &self.delays,
-            log: &self.log,
-            estimate: self.estimate(),
-            rate: self.rate,
-            base_rtt: self.base_rtt(),
-            woke_at: self.woke_at,
-        }
-    }
-
-    pub fn pace(&self, now: Instant) -> Pace {
-        let path = self.path(now);
-        let own = self.controller.pacing_rate(&path);
-        let trickle = path.rate(Window::MIN, self.smoothed_rtt);
-        Pace {
-            rate: self
-                .probe_rtt
-                .gain(now)
-                .map_or(own, |gain| own.min(trickle.max(self.rate * gain))),
-            peak: own.max(self.rate * PEAK_GAIN),
-            room: self.window() - self.in_flight() as f64,
-            trickle,
-        }
-    }
-
     /// A flow of this `rtt` has data for a link that had none.
     pub fn wake(&mut self, now: Instant, rtt: Duration) {
         self.log.end_train();
@@ -183,6 +147,7 @@ impl Macroflow {
 
     /// Takes in the ACKs that have been held back long enough.
     pub fn advance(&mut self, now: Instant, is_window_full: bool) {
+        self.log.expire(now);
         if is_window_full {
             self.log.end_train();
         }
@@ -367,51 +332,6 @@ impl Macroflow {
     fn restart(&mut self, now: Instant, restart: Option<Restart>) {
         if let Some(restart) = restart {
             self.controller.on_restart(&self.path(now), restart);
-        }
-    }
-
-    fn base_rtt(&self) -> Duration {
-        duration(self.base_rtt)
-    }
-
-    /// The segments that fill the link without a queue.
-    fn wire(&self, now: Instant) -> f64 {
-        self.path(now).segments(self.rate, self.base_rtt)
-    }
-
-    fn window(&self) -> f64 {
-        self.controller.window().size().min(self.resume.limit()) * f64::from(FRAME)
-    }
-
-    fn in_flight(&self) -> u64 {
-        self.log.sent().saturating_sub(self.acked)
-    }
-
-    fn totals(&self) -> Totals {
-        let flight = self.sampler.flight(Instant::ZERO, 0);
-        let [sent, lost] = [flight.sent, flight.lost].map(|bytes| bytes / u64::from(FRAME));
-        Totals {
-            sent,
-            lost,
-            holes: self.holes,
-        }
-    }
-
-    fn path(&self, now: Instant) -> Path {
-        let base_rtt = self.base_rtt();
-        let mut flight = self.sampler.flight(now, self.in_flight());
-        if self.direction == Direction::Inward {
-            flight.sent = flight.delivered + self.in_flight();
-        }
-        Path {
-            now,
-            smoothed_rtt: self.smoothed_rtt,
-            flight,
-            estimate: Estimate {
-                base_rtt,
-                ..*self.estimate()
-            },
-            ..Path::unmeasured(base_rtt, FRAME)
         }
     }
 }
