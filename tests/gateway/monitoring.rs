@@ -28,6 +28,7 @@ const RULES_DIRECTORY: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/deploy/prome
 const AWKWARD_NAME: &str = r#"Zürich "a\b" {x}"#;
 const SHARED_PORT: u16 = 5006;
 const CONTROLLED_PORT: u16 = 5007;
+const SUBSCRIBER_PORT: u16 = 5008;
 /// The name, algorithm and port of each destination.
 const DESTINATIONS: [(&str, &str, u16); 5] = [
     (AWKWARD_NAME, "areno", 5001),
@@ -46,8 +47,13 @@ fn under_traffic_every_panel_has_data_and_the_metrics_are_well_formed() -> Resul
     let shared =
         rule(("uplink", "auto", SHARED_PORT)) + "shared_bottleneck = true\nmanage_downloads = true";
     let trial = rule(("trial", "auto", CONTROLLED_PORT)) + "control = '50%'\n";
-    let site = Site::configured(bed, &(DESTINATIONS.map(rule).concat() + &trial + &shared))?;
-    exchange(&connect(&site, SHARED_PORT)?, Size::from_bytes(100))?;
+    let subscribers = rule(("subscribers", "auto", SUBSCRIBER_PORT))
+        + "link_per_prefix = { ipv4 = 32, ipv6 = 56 }\n";
+    let rules = DESTINATIONS.map(rule).concat() + &trial + &subscribers + &shared;
+    let site = Site::configured(bed, &rules)?;
+    for port in [SHARED_PORT, SUBSCRIBER_PORT] {
+        exchange(&connect(&site, port)?, Size::from_bytes(100))?;
+    }
     let prometheus = Prometheus::start(&site.gateway.namespace)?;
     let mut transfers = Vec::new();
     for (_, _, port) in &DESTINATIONS[..4] {
