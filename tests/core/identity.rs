@@ -77,6 +77,20 @@ fn a_source_that_sends_the_missing_bytes_long_after_the_gap_began_is_owed_nothin
     });
 }
 
+/// Our ACK of the second segment was lost, and the destination's go around us.
+#[test]
+fn a_source_that_has_missed_our_last_ack_is_owed_the_bytes_before_it() {
+    after_each_gap(false, |g, source| {
+        let mut paid = Vec::new();
+        for _ in 0..10 {
+            show(g, source, ". 1000:2000 ack 0");
+            paid.extend(data(g, source.other(), 1000));
+        }
+        paid.dedup();
+        assert_eq!(paid, [". 0:1000 ack 0"]);
+    });
+}
+
 #[test]
 fn a_source_that_has_not_sent_the_bytes_is_another_connections() {
     for has_timestamps in [false, true] {

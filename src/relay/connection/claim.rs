@@ -150,6 +150,9 @@ impl Claim {
         if self.debts().next().is_none() {
             return Ruling::End(self.settle(cx, flow, gone));
         }
+        for source in self.debts() {
+            flow.owe_up_to(cx, source, self.proof.current.streams[source].end);
+        }
         let is_mute = Sides::from_fn(|side| !(self.is_patient() && flow.may_ask(side)));
         let (streams, mut standing) = (&self.proof.current.streams, Standing::Open);
         let is_lost = |source: Side| {

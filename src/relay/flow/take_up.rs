@@ -118,6 +118,15 @@ impl Flow {
         }
     }
 
+    /// Drops the bytes from `end` on, which their `source` has kept. They must be undelivered.
+    pub fn owe_up_to(&mut self, cx: &mut Context<'_>, source: Side, end: Offset) {
+        if end < self.legs[source].receiver.next() {
+            let mut checkpoint = self.checkpoint();
+            checkpoint.streams[source].end = end;
+            self.move_to(cx, &checkpoint);
+        }
+    }
+
     /// Its hosts have been shown to be the ones that it owes bytes to.
     pub fn resume_relaying(&mut self, cx: &mut Context<'_>) {
         cx.stats.taken_up += u64::from(cx.keeps_terms);

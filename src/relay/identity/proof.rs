@@ -38,8 +38,6 @@ pub struct Proof {
     /// Where the segments that fit have put it since.
     pub current: Checkpoint,
     witnesses: Sides<Witness>,
-    /// The sources that have sent the missing bytes themselves, long after our last ACK.
-    has_resent: Sides<bool>,
 }
 
 #[derive(Debug, Clone, Copy, Default)]
@@ -70,18 +68,22 @@ impl Proof {
             before: checkpoint,
             current: checkpoint,
             witnesses: Sides::default(),
-            has_resent: Sides::default(),
         }
     }
 
     /// Takes in a segment that [fits](Checkpoint::place) `at` these offsets.
     pub fn observe(&mut self, now: Instant, packet: &Packet<'_>, at: Sides<Offset>) {
-        let (from, segment, streams) = (packet.from, &packet.segment, &self.current.streams);
-        let (hole, is_beyond) = (streams[from].delivered, at[from] + 1 >= streams[from].end);
-        // A single byte may be a keepalive's.
-        self.has_resent[from] |= segment.len > 1
-            && at[from] <= hole
-            && now > self.before.seen + self.fast_repair() + TIMED_REPAIR;
+        let (from, segment) = (packet.from, &packet.segment);
+        let hole = self.current.streams[from].delivered;
+        // Our last ACKs may have been lost. A source that sends these bytes so long after them has
+        // kept all from there on. A single byte may be a keepalive's.
+        if segment.len > 1 && now > self.before.seen + self.fast_repair() + TIMED_REPAIR {
+            for stream in [&mut self.before, &mut self.current].map(|it| &mut it.streams[from]) {
+                stream.end = stream.end.min(at[from].max(hole));
+            }
+        }
+        let streams = &self.current.streams;
+        let is_beyond = at[from] + 1 >= streams[from].end;
         let earlier = self.testimony(from);
         let is_waiting = at[from.other()] == streams[from.other()].delivered;
         let waiting_since = earlier.filter(|_| is_waiting).map(|it| it.waiting_since);
@@ -164,7 +166,6 @@ impl Proof {
         stream.owes()
             && stream.highest <= stream.limit
             && !self.is_gone(source.other())
-            && !self.has_resent[source]
             && !self.has_late_echo(source)
     }
 
