@@ -2,11 +2,7 @@
 
 use smoltcp::time::Instant;
 
-/// The numbers of some link types, from tcpdump.org's list.
-pub const ETHERNET: u16 = 1;
-pub const RAW_IP: u16 = 101;
-pub const LINUX_COOKED: u16 = 113;
-pub const LINUX_COOKED_2: u16 = 276;
+use crate::observe::LinkType;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Format {
@@ -22,12 +18,12 @@ pub struct Writer {
 }
 
 impl Writer {
-    pub fn new(format: Format, link_type: u16) -> Self {
+    pub fn new(format: Format, link_type: LinkType) -> Self {
         let mut writer = Self {
             format,
             bytes: Vec::new(),
         };
-        let (link_type, snap_length) = (u32::from(link_type), 1 << 18);
+        let (link_type, snap_length) = (u32::from(link_type.0), 1 << 18);
         match format {
             Format::Pcap => writer.words(&[0xa1b2_c3d4, 4 << 16 | 2, 0, 0, snap_length, link_type]),
             Format::Pcapng => {
@@ -63,7 +59,8 @@ impl Writer {
         }
     }
 
-    fn block(&mut self, kind: u32, fields: &[u32], data: &[u8]) {
+    /// A block of pcapng.
+    pub fn block(&mut self, kind: u32, fields: &[u32], data: &[u8]) {
         let padded = data.len().next_multiple_of(4);
         let length = (4 * (3 + fields.len()) + padded) as u32;
         self.words(&[kind, length]);

@@ -3,8 +3,9 @@
 use smoltcp::time::{Duration, Instant};
 use smoltcp::wire::TcpSeqNumber;
 
-use super::decode::{Packet, Place};
+use super::decode::Packet;
 use super::direction::Direction;
+use super::link::Place;
 use super::path::DirectionReport;
 use super::rtt::Samples;
 use crate::relay::{SynOptions, TIMESTAMP_LEN, TcpHeader};
@@ -14,6 +15,8 @@ pub struct Connection {
     /// The end that was heard first.
     pub first: usize,
     pub is_tcp: bool,
+    /// The capture has it under another address too, on the other side of a NAT.
+    pub is_translation: bool,
     pub span: (Instant, Instant),
     ends: [End; 2],
 }
@@ -30,11 +33,12 @@ struct End {
 }
 
 impl Connection {
-    pub fn new(now: Instant, first: &Packet) -> Self {
+    pub fn new(first: &Packet) -> Self {
         Self {
             first: first.from,
             is_tcp: first.key.is_tcp,
-            span: (now, now),
+            is_translation: false,
+            span: (first.at, first.at),
             ends: Default::default(),
         }
     }
@@ -51,16 +55,36 @@ impl Connection {
             })
     }
 
-    pub fn on_packet(&mut self, now: Instant, packet: &Packet) {
-        let rtt = self
-            .distances()
-            .into_iter()
-            .flatten()
-            .fold(Duration::ZERO, |sum, it| sum + it);
+    /// Whether its end's packets count in another place, where offloads may give them another shape.
+    pub fn is_seen_elsewhere(&self, packet: &Packet) -> bool {
+        let place = self.ends[packet.from].place;
+        self.is_translation || place.is_some_and(|it| it != packet.place)
+    }
+
+    /// The whole path's least, or zero.
+    pub fn rtt(&self) -> Duration {
+        let distances = self.distances().into_iter().flatten();
+        distances.fold(Duration::ZERO, |sum, it| sum + it)
+    }
+
+    pub fn on_packet(&mut self, packet: &Packet) {
+        // No round trip may begin or end with a packet whose time is unknown.
+        self.stop_timing_unless(packet.is_timed);
+        self.take_in(packet);
+        self.stop_timing_unless(packet.is_timed);
+    }
+
+    fn stop_timing_unless(&mut self, is_timed: bool) {
+        let directions = self.ends.iter_mut().flat_map(|end| &mut end.direction);
+        directions
+            .filter(|_| !is_timed)
+            .for_each(|it| it.stop_timing());
+    }
+
+    fn take_in(&mut self, packet: &Packet) {
+        let (now, rtt) = (packet.at, self.rtt());
         let end = &mut self.ends[packet.from];
-        if *end.place.get_or_insert(packet.place) != packet.place {
-            return;
-        }
+        end.place = Some(packet.place);
         end.packets += 1;
         end.bytes += u64::from(packet.payload);
         self.span.1 = now;
@@ -72,7 +96,8 @@ impl Connection {
             .direction
             .get_or_insert_with(|| Direction::new(now, segment).into());
         if segment.flags.syn && end.syn.replace((segment.seq, header.syn_options)).is_some() {
-            own.on_repeated_syn();
+            // The answer may be for either SYN (Karn's rule).
+            own.stop_timing();
         }
         if segment.len > 0 {
             own.on_data(now, segment, rtt);
@@ -111,7 +136,7 @@ impl Connection {
         let report = |end: End, is_outbound| {
             let mut report = end
                 .direction
-                .map(|it| it.finish(is_outbound))
+                .map(|it| it.finish(is_outbound, end.bytes))
                 .unwrap_or_default();
             report.packets = end.packets;
             *(if self.is_tcp {
@@ -140,7 +165,7 @@ impl Connection {
         for (index, end) in self.ends.iter_mut().enumerate() {
             if let Some(direction) = &mut end.direction {
                 direction.scale = scales.map(|it| it[index]).or(is_whole.then_some(0));
-                direction.mss = mss
+                direction.supply.mss = mss
                     .filter(|&mss| is_whole && mss > options)
                     .map(|mss| mss - options);
             }

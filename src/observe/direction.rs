@@ -5,6 +5,7 @@ use smoltcp::time::{Duration, Instant};
 use super::limit::{Limit, LimitTimes, Window};
 use super::path::DirectionReport;
 use super::rtt::Samples;
+use super::supply::Supply;
 use crate::relay::{LARGEST_SCALE, PAUSE, Transfer, TransferMeter};
 use crate::tcp::{Offset, Segment, first_offset, is_older, to_offset, to_wire};
 use crate::units::Rate;
@@ -16,22 +17,21 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(1);
 const REORDERING: Duration = Duration::from_millis(3);
 /// A rate counts as shown if it held for this many round trips, and for a pause at least.
 const PEAK_RTTS: u32 = 4;
-/// The payload of a full segment is usually one of these: on Ethernet and PPPoE, with and without
-/// timestamps, over IPv4 and IPv6.
-const USUAL_MSS: [u32; 6] = [1448, 1460, 1428, 1440, 1452, 1420];
+/// No receiver leaves more than this many bytes to one ACK, however it merges frames.
+const MOST_FOR_AN_ACK: u64 = 256 << 10;
 
 #[derive(Debug)]
 pub struct Direction {
     meter: TransferMeter,
+    pub supply: Supply,
     /// From the handshake, if it was seen.
-    pub mss: Option<u32>,
     pub scale: Option<u8>,
     /// The least scale that the flights so far fit into.
     guessed_scale: u8,
     window: Option<Window>,
     /// The end of the latest segment that was short for want of data.
     ran_dry_at: Offset,
-    previous_length: u32,
+    census: AckCensus,
     latest_tsval: Option<u32>,
     gap_at: Option<Instant>,
     /// When the latest segment or ACK came, and the latest data.
@@ -60,18 +60,37 @@ struct Echo {
     sent: Offset,
 }
 
+/// The ACKs in the capture, beside those that the sender shows it has had.
+#[derive(Debug, Default)]
+struct AckCensus {
+    acks: u64,
+    /// How many TSvals the ACKs have had, and how many the data has echoed. Each with the latest.
+    values: (u64, u32),
+    echoes: (u64, u32),
+}
+
+impl AckCensus {
+    fn count((count, latest): &mut (u64, u32), value: Option<u32>) {
+        *count += u64::from(value.is_some_and(|it| std::mem::replace(latest, it) != it));
+    }
+
+    fn lacks_most(&self, bytes: u64) -> bool {
+        self.acks * MOST_FOR_AN_ACK < bytes || 2 * (self.values.0 + 1) < self.echoes.0
+    }
+}
+
 impl Direction {
     /// `first` is the sender's first segment in the capture.
     pub fn new(now: Instant, first: &Segment) -> Self {
         let start = first_offset(first.seq) - u64::from(!first.flags.syn);
         Self {
             meter: TransferMeter::new(start),
-            mss: None,
+            supply: Supply::default(),
             scale: None,
             guessed_scale: 0,
             window: None,
             ran_dry_at: 0,
-            previous_length: 0,
+            census: AckCensus::default(),
             latest_tsval: None,
             gap_at: None,
             updated: now,
@@ -87,9 +106,9 @@ impl Direction {
         }
     }
 
-    /// The answer may be for either SYN (Karn's rule).
-    pub fn on_repeated_syn(&mut self) {
-        self.timed = None;
+    /// Forgets the round trips that are being timed.
+    pub fn stop_timing(&mut self) {
+        (self.timed, self.echo) = (None, None);
     }
 
     /// Takes in a segment of the sender's that has data. `rtt` is the whole path's least.
@@ -118,11 +137,11 @@ impl Direction {
                 self.stretch = (now, sent, sent);
             }
             self.meter.on_sent(now, end, segment.flags.psh);
-            if segment.flags.psh && self.is_short(segment.len) && !self.is_shut_out() {
+            if self.supply.runs_dry(now, segment) && !self.is_shut_out() {
                 self.ran_dry_at = end;
             }
-            self.previous_length = segment.len;
         }
+        AckCensus::count(&mut self.census.echoes, segment.timestamp.map(|it| it.echo));
         self.check_echo(now, segment, rtt);
         self.latest_tsval = segment.timestamp.map(|option| option.value);
         self.latest_data = now;
@@ -131,9 +150,15 @@ impl Direction {
     /// Takes in a segment of the receiver's.
     pub fn on_ack(&mut self, now: Instant, segment: &Segment, rtt: Duration) {
         let ack = to_offset(segment.ack, self.meter.acked());
+        self.census.acks += 1;
+        AckCensus::count(
+            &mut self.census.values,
+            segment.timestamp.map(|it| it.value),
+        );
         if ack < self.meter.acked() {
             return;
         }
+        self.supply.on_ack(now, segment);
         self.pass_time(now, false);
         let blocks = segment.sack.map(|block| {
             let offset = |number: u32| to_offset(to_wire(number.into()), ack);
@@ -148,6 +173,9 @@ impl Direction {
         };
         if let Some((_, sent_at)) = self.timed.take_if(|(end, _)| covers(*end)) {
             self.to_receiver.add(now - sent_at);
+            if !self.supply.has_begun() {
+                self.report.answers.handshake = Some(now - sent_at);
+            }
         }
         // RFC 2883, section 5.
         if let [Some(first), second, _] = &blocks
@@ -165,11 +193,12 @@ impl Direction {
             && let Some(transfer) = self.meter.on_reply()
         {
             self.count(transfer);
+            self.report.answers.on_reply(now - self.latest_data);
         }
     }
 
-    /// `is_outbound` says that the capture was made on the sender's side of the path.
-    pub fn finish(mut self, is_outbound: bool) -> DirectionReport {
+    /// `is_outbound` says that the capture was made on the sender's side of the path. It has shown so many `bytes`.
+    pub fn finish(mut self, is_outbound: bool, bytes: u64) -> DirectionReport {
         if let Some(transfer) = self.meter.cut() {
             self.count(transfer);
         }
@@ -178,6 +207,7 @@ impl Direction {
         } else {
             self.far_limits
         };
+        self.report.bytes_without_acks = bytes * u64::from(self.census.lacks_most(bytes));
         // Beside the sender, a gap is the capture's loss and not the path's.
         self.report.missed_bytes *= u64::from(!is_outbound);
         self.report
@@ -207,7 +237,7 @@ impl Direction {
             true if acked < self.ran_dry_at => Limit::Application,
             true => Limit::Network,
             false if !is_data => return,
-            false if elapsed > LONGEST_PAUSE || self.previous_length == 0 => {
+            false if elapsed > LONGEST_PAUSE || !self.supply.has_begun() => {
                 return self.updated = now;
             }
             false => Limit::Application,
@@ -217,22 +247,9 @@ impl Direction {
     }
 
     fn is_shut_out(&self) -> bool {
-        let mss = self.mss.unwrap_or(USUAL_MSS[0]);
+        let mss = self.supply.mss();
         self.window
             .is_some_and(|it| it.holds_back(self.meter.sent(), mss))
-    }
-
-    /// A merged frame holds several full segments. The path may allow less than the handshake did.
-    fn is_short(&self, length: u32) -> bool {
-        let is_whole = |mss: &u32| length.is_multiple_of(*mss);
-        let is_usual = match self.mss {
-            Some(mss) => is_whole(&mss),
-            None => USUAL_MSS.iter().any(is_whole),
-        };
-        let plausible = USUAL_MSS[0] * 3 / 4..=USUAL_MSS[1];
-        let is_repeated =
-            plausible.contains(&self.previous_length) && is_whole(&self.previous_length);
-        !is_usual && !is_repeated
     }
 
     fn set_window(&mut self, now: Instant, ack: Offset, segment: &Segment) {
@@ -282,7 +299,7 @@ impl Direction {
             self.to_sender.add(elapsed);
         }
         let is_known = echo.window.is_scale_known || echo.window.bytes == 0;
-        let limit = match is_known && echo.window.holds_back(sent, self.mss.unwrap_or(0)) {
+        let limit = match is_known && echo.window.holds_back(sent, self.supply.mss.unwrap_or(0)) {
             true => Limit::Receiver,
             false if has_run_dry => Limit::Application,
             false => Limit::Network,

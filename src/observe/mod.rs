@@ -2,39 +2,38 @@
 //! prefix comes out. Memory is bounded however many frames there are.
 
 mod connection;
+mod connections;
+mod copies;
 mod decode;
 mod direction;
 pub mod file;
 mod limit;
+mod link;
 mod orientation;
 mod path;
 mod rtt;
+mod skipped;
+mod supply;
+mod timeline;
 
-use std::collections::{BTreeMap, HashMap};
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::collections::BTreeMap;
 
 use ipnet::IpNet;
 use smoltcp::time::{Duration, Instant};
 
-use crate::wire::Unreadable;
-use connection::Connection;
-use decode::FlowKey;
-use orientation::Orientation;
+use connections::Connections;
+use timeline::Timeline;
 
-pub use decode::LinkType;
 pub use limit::Limit;
+pub use link::LinkType;
 pub use path::{DirectionReport, Gain, PathReport, Verdict};
-
-/// Connections are kept in two generations of this many. One that is silent while a whole
-/// generation fills is counted up, and is a new one if it goes on.
-const GENERATION: usize = 1 << 16;
-/// Further prefixes are counted together, under the prefix of length zero.
-const MOST_PATHS: usize = 1 << 16;
+pub use skipped::Skipped;
 
 /// One frame of a capture.
 #[derive(Debug, Clone, Copy)]
 pub struct Frame<'a> {
-    pub at: Instant,
+    /// pcapng's simple packet blocks have none.
+    pub at: Option<Instant>,
     pub link: LinkType,
     /// As much of it as was captured.
     pub bytes: &'a [u8],
@@ -50,29 +49,26 @@ pub struct Options {
     pub lan: Vec<IpNet>,
     /// The lengths of the remote prefixes, for IPv4 and for IPv6.
     pub prefix_lengths: (u8, u8),
+    /// So many frames are held back to be sorted by their times. Each takes about 200 bytes.
+    pub sorted_frames: usize,
 }
 
 #[derive(Debug)]
 pub struct Observer {
-    prefix_lengths: (u8, u8),
-    young: HashMap<FlowKey, Box<Connection>>,
-    old: HashMap<FlowKey, Box<Connection>>,
-    orientation: Orientation,
-    paths: BTreeMap<IpNet, PathReport>,
+    timeline: Timeline,
+    connections: Connections,
     totals: Totals,
-    /// The first frame's time, and the latest of any.
-    span: Option<(Instant, Instant)>,
 }
 
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub struct Totals {
     pub frames: u64,
-    /// They are neither TCP nor UDP over IP, or are later fragments.
-    pub other_frames: u64,
-    /// They end before their ports or their TCP header do.
-    pub short_frames: u64,
-    /// Their link type is not supported.
-    pub foreign_frames: u64,
+    pub skipped: BTreeMap<Skipped, u64>,
+    /// They showed a packet again.
+    pub copied_frames: u64,
+    pub untimed_frames: u64,
+    /// Times that frames were too far out of order to be sorted.
+    pub disorders: u64,
 }
 
 #[derive(Debug)]
@@ -84,11 +80,12 @@ pub struct Observation {
 }
 
 impl Default for Options {
-    /// The longest prefixes that are usually routed.
     fn default() -> Self {
         Self {
             lan: Vec::new(),
+            // The longest prefixes that are usually routed.
             prefix_lengths: (24, 48),
+            sorted_frames: 1 << 18,
         }
     }
 }
@@ -96,13 +93,9 @@ impl Default for Options {
 impl Observer {
     pub fn new(options: Options) -> Self {
         Self {
-            prefix_lengths: options.prefix_lengths,
-            young: HashMap::new(),
-            old: HashMap::new(),
-            orientation: Orientation::new(options.lan),
-            paths: BTreeMap::new(),
+            timeline: Timeline::new(options.sorted_frames),
+            connections: Connections::new(options),
             totals: Totals::default(),
-            span: None,
         }
     }
 
@@ -112,86 +105,30 @@ impl Observer {
 
     pub fn on_frame(&mut self, frame: &Frame<'_>) {
         self.totals.frames += 1;
-        // Frames from several queues or files may be out of order, and time must not run backwards.
-        let (_, latest) = self.span.get_or_insert((frame.at, frame.at));
-        *latest = frame.at.max(*latest);
-        let now = *latest;
-        let packet = match decode::decode(frame) {
-            Ok(packet) => packet,
-            Err(_) if frame.link == LinkType::Unsupported => {
-                return self.totals.foreign_frames += 1;
-            }
-            Err(Unreadable::Other) => return self.totals.other_frames += 1,
-            Err(Unreadable::Short) => return self.totals.short_frames += 1,
-        };
-        if let Some(known) = self
-            .young
-            .get_mut(&packet.key)
-            .filter(|it| !it.is_replaced_by(&packet))
-        {
-            return known.on_packet(now, &packet);
+        self.totals.untimed_frames += u64::from(frame.at.is_none());
+        match decode::decode(frame) {
+            Ok(packet) => self
+                .timeline
+                .push(packet, &mut |it| self.connections.on_event(it)),
+            Err(cause) => *self.totals.skipped.entry(cause).or_default() += 1,
         }
-        let earlier = self
-            .young
-            .remove(&packet.key)
-            .or_else(|| self.old.remove(&packet.key));
-        let mut connection = match earlier {
-            Some(earlier) if !earlier.is_replaced_by(&packet) => earlier,
-            replaced => {
-                self.count_up(replaced.map(|it| (packet.key, it)));
-                Box::new(Connection::new(now, &packet))
-            }
-        };
-        connection.on_packet(now, &packet);
-        if self.young.len() >= GENERATION {
-            let silent = std::mem::replace(&mut self.old, std::mem::take(&mut self.young));
-            self.count_up(silent);
-        }
-        self.young.insert(packet.key, connection);
     }
 
     pub fn finish(mut self) -> Observation {
-        let all = [&mut self.old, &mut self.young].map(std::mem::take);
-        self.count_up(all.into_iter().flatten());
-        let mut paths = Vec::from_iter(self.paths.into_values());
+        let duration = self
+            .timeline
+            .finish(&mut |it| self.connections.on_event(it));
+        let mut paths = Vec::from_iter(self.connections.paths.into_values());
         paths.sort_by_key(|path| std::cmp::Reverse(path.bytes()));
+        let totals = Totals {
+            copied_frames: self.connections.copied_frames,
+            disorders: self.timeline.disorders,
+            ..self.totals
+        };
         Observation {
             paths,
-            totals: self.totals,
-            duration: self
-                .span
-                .map_or(Duration::ZERO, |(first, last)| last - first),
-        }
-    }
-
-    /// All have their say on which hosts are near before any is placed.
-    fn count_up(&mut self, connections: impl IntoIterator<Item = (FlowKey, Box<Connection>)>) {
-        let connections = Vec::from_iter(connections);
-        for (key, connection) in &connections {
-            self.orientation.learn(key, connection);
-        }
-        for (key, connection) in connections {
-            let remote = self.orientation.remote_end(&key, &connection);
-            let prefix = self.prefix_of(key.ends[remote].0);
-            let path = self
-                .paths
-                .entry(prefix)
-                .or_insert_with(|| PathReport::new(prefix));
-            path.add(*connection, remote);
-        }
-    }
-
-    fn prefix_of(&self, address: IpAddr) -> IpNet {
-        let (length, anywhere) = match address {
-            IpAddr::V4(_) => (self.prefix_lengths.0, IpAddr::from(Ipv4Addr::UNSPECIFIED)),
-            IpAddr::V6(_) => (self.prefix_lengths.1, IpAddr::from(Ipv6Addr::UNSPECIFIED)),
-        };
-        let prefix = IpNet::new(address, length)
-            .unwrap_or(address.into())
-            .trunc();
-        match self.paths.len() < MOST_PATHS || self.paths.contains_key(&prefix) {
-            true => prefix,
-            false => IpNet::new_assert(anywhere, 0),
+            totals,
+            duration,
         }
     }
 }

@@ -68,7 +68,7 @@ fn greater<T: Ord>([one, other]: [T; 2]) -> Option<usize> {
     (one != other).then_some(usize::from(other > one))
 }
 
-fn is_private(host: IpAddr) -> bool {
+pub fn is_private(host: IpAddr) -> bool {
     match host {
         IpAddr::V4(host) => host.is_private() || host.is_link_local(),
         IpAddr::V6(host) => host.is_unique_local() || host.is_unicast_link_local(),

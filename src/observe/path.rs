@@ -15,6 +15,16 @@ use crate::units::{Fraction, Rate, Size, duration, seconds};
 const MOSTLY: u64 = 3;
 /// With fewer outbound bytes than a few initial windows there is nothing to judge.
 const LEAST_BYTES: u64 = 40_000;
+/// A queue of this length stands at a full link: the idle jitter of Starlink and LTE is less. So
+/// does one of the second length, if the rate keeps to this share of its peak.
+const LONG_QUEUE: Duration = Duration::from_millis(25);
+const STEADY_QUEUE: (Duration, f64) = (Duration::from_millis(5), 0.8);
+/// An ACK that comes within this time is from nearby.
+const NEARBY: Duration = Duration::from_millis(10);
+/// The far host cannot be that near if no handshake took less than this, and so many times as long.
+const FAR_HANDSHAKE: (Duration, u32) = (Duration::from_millis(20), 10);
+/// Nor if it has replied so many times, and never sooner than a satellite allows.
+const FAR_REPLIES: (u64, Duration) = (3, Duration::from_millis(400));
 
 #[derive(Debug, Clone)]
 pub struct PathReport {
@@ -41,10 +51,21 @@ pub struct DirectionReport {
     pub(super) needless_bytes: u64,
     /// Those that were lost before the place of the capture.
     pub(super) missed_bytes: u64,
+    /// Those of connections whose ACKs are mostly missing from the capture.
+    pub bytes_without_acks: u64,
+    pub(super) answers: Answers,
     pub transfers: Transfers,
     pub limits: LimitTimes,
     /// The highest rate that one connection has kept up.
     pub peak: Rate,
+}
+
+/// The least times in which the receiver has answered what a proxy would have to pass on.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Answers {
+    pub handshake: Option<Duration>,
+    reply: Option<Duration>,
+    replies: u64,
 }
 
 /// Sums over transfers. Times are in seconds.
@@ -62,6 +83,8 @@ pub struct Transfers {
 pub enum Verdict {
     Udp,
     Inbound,
+    /// Something nearby acknowledges in the far host's place, so the path cannot be seen.
+    Proxied,
     TooLittle,
     Limited(Limit),
 }
@@ -128,6 +151,37 @@ impl PathReport {
         (self.outbound.transfers.time / span.max(1e-6)).max(1.0)
     }
 
+    /// What the typical round trip takes beyond the least.
+    pub fn queue(&self) -> Option<Duration> {
+        Some(self.typical_rtt()? - self.min_rtt()?)
+    }
+
+    /// Whether the traffic of one direction keeps a queue at the path's bottleneck.
+    pub fn is_filled_by(&self, way: &DirectionReport) -> bool {
+        let is_steady = |rate: Rate| way.peak > Rate::ZERO && rate >= way.peak * STEADY_QUEUE.1;
+        self.queue()
+            .zip(self.min_rtt())
+            .is_some_and(|(queue, least)| {
+                queue >= LONG_QUEUE.max(least / 2)
+                    || (queue >= STEADY_QUEUE.0.max(least / 8)
+                        && way.transfers.rate().is_some_and(is_steady))
+            })
+    }
+
+    /// How long the far host takes to answer, if something nearby acknowledges much sooner.
+    pub fn hidden_rtt(&self) -> Option<Duration> {
+        let least = self
+            .min_rtt()
+            .filter(|&it| it <= NEARBY && self.bytes() >= LEAST_BYTES)?;
+        let Answers {
+            handshake,
+            reply,
+            replies,
+        } = self.outbound.answers;
+        let handshake = handshake.filter(|&it| it >= FAR_HANDSHAKE.0.max(least * FAR_HANDSHAKE.1));
+        handshake.or(reply.filter(|&it| replies >= FAR_REPLIES.0 && it >= FAR_REPLIES.1))
+    }
+
     pub fn verdict(&self) -> Verdict {
         let (outbound, inbound) = (&self.outbound, &self.inbound);
         let is_measured = outbound.tcp_bytes >= LEAST_BYTES && self.min_rtt().is_some();
@@ -141,6 +195,7 @@ impl PathReport {
             {
                 Verdict::Udp
             }
+            _ if self.hidden_rtt().is_some() => Verdict::Proxied,
             _ if inbound.tcp_bytes > MOSTLY * outbound.tcp_bytes => Verdict::Inbound,
             None => Verdict::TooLittle,
             Some(limit) => Verdict::Limited(limit),
@@ -176,6 +231,8 @@ impl AddAssign for DirectionReport {
         self.resent_bytes += more.resent_bytes;
         self.needless_bytes = self.needless_bytes.saturating_add(more.needless_bytes);
         self.missed_bytes = self.missed_bytes.saturating_add(more.missed_bytes);
+        self.bytes_without_acks += more.bytes_without_acks;
+        self.answers += more.answers;
         self.limits += more.limits;
         self.peak = self.peak.max(more.peak);
         let (own, more) = (&mut self.transfers, more.transfers);
@@ -185,6 +242,24 @@ impl AddAssign for DirectionReport {
             own.weighted.0 + more.weighted.0,
             own.weighted.1 + more.weighted.1,
         );
+    }
+}
+
+impl Answers {
+    pub fn on_reply(&mut self, time: Duration) {
+        *self += Self {
+            handshake: None,
+            reply: Some(time),
+            replies: 1,
+        };
+    }
+}
+
+impl AddAssign for Answers {
+    fn add_assign(&mut self, more: Self) {
+        self.handshake = self.handshake.into_iter().chain(more.handshake).min();
+        self.reply = self.reply.into_iter().chain(more.reply).min();
+        self.replies += more.replies;
     }
 }
 

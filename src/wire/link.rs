@@ -11,7 +11,7 @@ const IPV4: u16 = 0x0800;
 const IPV6: u16 = 0x86dd;
 const VLAN: u16 = 0x8100;
 const PROVIDER_VLAN: u16 = 0x88a8;
-const PPPOE_SESSION: u16 = 0x8864;
+pub const PPPOE_SESSION: u16 = 0x8864;
 /// What switches used for an outer tag before 802.1ad.
 const OLD_PROVIDER_VLAN: u16 = 0x9100;
 
@@ -56,6 +56,7 @@ impl LinkHeader {
             ether_type = number(frame, len + 2)?;
             len += VLAN_TAG_LEN;
         }
+        let not_ip = |at| Unreadable::NotIp { ether_type, at };
         let version = match ether_type {
             IPV4 => 4,
             IPV6 => 6,
@@ -65,10 +66,10 @@ impl LinkHeader {
                 match number(frame, len - 2)? {
                     0x0021 => 4,
                     0x0057 => 6,
-                    _ => return Err(Unreadable::Other),
+                    _ => return Err(not_ip(len - 2)),
                 }
             }
-            _ => return Err(Unreadable::Other),
+            _ => return Err(not_ip(len)),
         };
         Ok(Self {
             len,

@@ -15,7 +15,9 @@ pub mod tcp_header;
 pub enum Unreadable {
     /// The bytes end within a header.
     Short,
-    /// It is not IP, or is malformed, or is a later fragment of IPv4.
+    /// What begins `at` this offset has an EtherType other than IP's. With PPPoE's, it is PPP's protocol field.
+    NotIp { ether_type: u16, at: usize },
+    /// It is malformed, or is a later fragment of IPv4.
     Other,
 }
 

@@ -90,15 +90,19 @@ fn an_application_with_little_to_send_is_named_as_the_limit() -> Result<()> {
 }
 
 #[test]
-fn downloads_and_datagrams_are_said_not_to_gain() -> Result<()> {
-    let (bed, _wan) = emulated(&SHORT_PATH)?;
-    let download = observe(&bed, "", || {
+fn downloads_get_settings_that_manage_them_and_datagrams_are_said_not_to_gain() -> Result<()> {
+    let ((bed, _wan), files) = (emulated(&SHORT_PATH)?, Scratch::new()?);
+    let file = files.0.join("longhaul.toml").display().to_string();
+    let download = observe(&bed, &format!("--config-out {file}"), || {
         let ends = bed.client.connect_to(&bed.server, Family::V4)?;
         Transfer::start(&ends.acceptor, &ends.opener, Load::Bytes(UPLOAD), 1)?
             .finish()
             .map(drop)
     })?;
     assert_eq!(download["verdict"], "inbound", "{download}");
+    let check = format!("{BINARY} check --no-host --config {file} --to 203.0.113.1:443");
+    let answer = run(&bed.gateway.namespace, &check, "")?;
+    assert!(answer.contains("downloads"), "{answer}");
     let datagrams = observe(&bed, "", || {
         let socket = bed.client.namespace.run(|| UdpSocket::bind("0.0.0.0:0"))?;
         let far = (bed.server.address(Family::V4), 443);
@@ -108,7 +112,7 @@ fn downloads_and_datagrams_are_said_not_to_gain() -> Result<()> {
         (&datagrams["verdict"], &datagrams["udp_bytes"]),
         (&"udp".into(), &50_000.into())
     );
-    assert!(would_not_help(&download) && would_not_help(&datagrams));
+    assert!(would_not_help(&datagrams));
     Ok(())
 }
 

@@ -6,13 +6,31 @@ use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
 
-use super::advice::Finding;
+use super::advice::{Finding, mostly_downloads};
 use crate::units::seconds;
 
 /// Each destination adds about a hundred series to the metrics.
 const MOST_DESTINATIONS: usize = 100;
 /// The paths that stay bypassed are explained up to this many.
 const MOST_EXPLAINED: usize = 20;
+
+/// The rule for all traffic, on a site that mostly uploads and on one that mostly downloads.
+const FOR_UPLOADS: &str = "# Traffic to other prefixes is left alone.
+algorithm = \"bypass\"
+# This share of each destination's connections is left alone too, to measure the gain.
+control = \"5%\"
+";
+const FOR_DOWNLOADS: &str =
+    "# Most bytes come in. All of them cross one link, whose incoming queue is kept short.
+algorithm = \"auto\"
+link = \"uplink\"
+manage_downloads = true
+# Downloads get faster only with a hub, a second gateway at the far end: see the manual's hub.md.
+# This lets it send more than a LAN host's small receive window allows.
+window_scale = true
+# This share of the connections is left alone, to measure the gain.
+control = \"5%\"
+";
 
 /// Fails before a long capture for what would otherwise fail after it.
 pub fn ensure_creatable(file: &Path) -> Result<()> {
@@ -46,12 +64,14 @@ fn text(interface: Option<&str>, findings: &[Finding<'_>]) -> Result<String> {
     let name = serde_json::to_string(interface.unwrap_or("wan0"))?;
     let mut text = format!(
         "# Written by `longhaul observe`. Try it with `longhaul check --config FILE`.\n\n\
-         # {remark}\ninterface = {name}\n\n\
-         [default]\n\
-         # Traffic to other prefixes is left alone.\nalgorithm = \"bypass\"\n\
-         # This share of each destination's connections is left alone too, to measure the gain.\n\
-         control = \"5%\"\n"
+         # {remark}\ninterface = {name}\n\n[default]\n"
     );
+    if mostly_downloads(findings) {
+        let remark = |it: &Finding<'_>| format!("\n# {}: {}\n", it.path.prefix, it.sentence());
+        let remarks = String::from_iter(findings.iter().take(MOST_EXPLAINED).map(remark));
+        return Ok(text + FOR_DOWNLOADS + &remarks);
+    }
+    text += FOR_UPLOADS;
     let (gaining, others): (Vec<_>, Vec<_>) = findings.iter().partition(|it| it.may_gain());
     for finding in gaining.into_iter().take(MOST_DESTINATIONS) {
         let (path, prefix) = (finding.path, finding.path.prefix);

@@ -4,6 +4,7 @@ mod advice;
 mod config;
 mod output;
 mod source;
+mod warnings;
 
 use std::path::PathBuf;
 use std::time::Duration;
@@ -14,10 +15,12 @@ use ipnet::IpNet;
 
 use super::report::{self, Format};
 use crate::config::values;
-use crate::observe::{Observer, Options, Totals};
+use crate::observe::{Observer, Options};
 use crate::units::{Rate, parse_duration};
 
 const DEFAULT_DURATION: Duration = Duration::from_secs(60);
+/// An interface's queues deliver their frames nearly in order, and a router has little memory.
+const SORTED_WHILE_LISTENING: usize = 4096;
 
 #[derive(Debug, clap::Args)]
 #[command(group(ArgGroup::new("source").args(["interface", "read"])))]
@@ -31,7 +34,7 @@ pub struct Args {
     /// Also take in frames for other machines, as on a switch's mirror port
     #[arg(long, conflicts_with = "read")]
     promiscuous: bool,
-    /// Read a pcap or pcapng file, which may be compressed with gzip; - is standard input
+    /// Read a pcap or pcapng file, which may be compressed with gzip or zstd; - is standard input
     #[arg(short, long, value_name = "FILE")]
     read: Option<PathBuf>,
     /// The WAN link's outbound rate, such as 50Mbit. Without it the most gain is unknown
@@ -48,7 +51,7 @@ pub struct Args {
     #[arg(long, value_name = "BITS", default_value_t = Options::default().prefix_lengths.1)]
     #[arg(value_parser = value_parser!(u8).range(..=128))]
     prefix_v6: u8,
-    /// Write settings for the paths that would gain into this new file
+    /// Write the settings that the traffic calls for into this new file
     #[arg(long, value_name = "FILE")]
     config_out: Option<PathBuf>,
     /// How to print the results. A table has only the busiest paths
@@ -63,6 +66,10 @@ pub fn run(args: Args) -> Result<()> {
     let mut observer = Observer::new(Options {
         lan: args.lan,
         prefix_lengths: (args.prefix_v4, args.prefix_v6),
+        sorted_frames: match args.read {
+            Some(_) => Options::default().sorted_frames,
+            None => SORTED_WHILE_LISTENING,
+        },
     });
     let mut warnings = match (&args.read, &args.interface) {
         (Some(file), _) => source::read(file, &mut observer)?,
@@ -76,9 +83,8 @@ pub fn run(args: Args) -> Result<()> {
         ),
     };
     let observation = observer.finish();
-    warnings.extend(check(&observation.totals)?);
-    let findings = advice::assess(&observation.paths, args.link_rate);
-    warnings.extend(advice::doubt(&observation.paths, args.link_rate));
+    warnings.extend(warnings::of(&observation, args.link_rate)?);
+    let findings = advice::assess(&observation, args.link_rate);
     for warning in &warnings {
         eprintln!("warning: {warning}");
     }
@@ -93,34 +99,6 @@ pub fn run(args: Args) -> Result<()> {
         eprintln!("The settings are in {file:?}.");
     }
     Ok(())
-}
-
-fn check(totals: &Totals) -> Result<Vec<String>> {
-    let Totals {
-        frames,
-        short_frames,
-        foreign_frames,
-        ..
-    } = *totals;
-    let kinds = "Ethernet, Linux cooked, loopback or raw IP";
-    ensure!(
-        foreign_frames == 0 || foreign_frames < frames,
-        "the capture's link type is not supported; capture on an interface with {kinds} framing"
-    );
-    let warnings = [
-        (
-            foreign_frames,
-            format!("have a link type other than {kinds}"),
-        ),
-        (
-            short_frames,
-            "end within their headers; capture with a snap length of 128 or more".into(),
-        ),
-    ];
-    let warn = |(count, what)| {
-        (count > 0).then(|| format!("{count} frames were left out, since they {what}"))
-    };
-    Ok(warnings.into_iter().filter_map(warn).collect())
 }
 
 fn listening_time(text: &str) -> Result<Duration> {

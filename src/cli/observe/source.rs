@@ -53,8 +53,8 @@ pub fn listen(
 ) -> Result<Vec<String>> {
     let mut listener = Listener::open(name, promiscuous)?;
     let link = match listener.framing() {
-        Framing::Ethernet => LinkType::Ethernet,
-        Framing::Ip => LinkType::Ip,
+        Framing::Ethernet => LinkType::ETHERNET,
+        Framing::Ip => LinkType::RAW_IP,
     };
     let stops = SigSet::from_iter([Signal::SIGINT, Signal::SIGTERM]);
     let signals = stops
@@ -71,7 +71,7 @@ pub fn listen(
     while Instant::now() < end {
         match listener.receive() {
             Ok(Some((at, bytes))) => observer.on_frame(&Frame {
-                at: smoltcp::time::Instant::from_micros(at.as_micros() as i64),
+                at: Some(smoltcp::time::Instant::from_micros(at.as_micros() as i64)),
                 link,
                 bytes,
                 length: bytes.len(),

@@ -6,25 +6,31 @@ use smoltcp::wire::{IpVersion, TcpSeqNumber};
 use super::damage;
 use super::dice::Dice;
 use crate::lab::frames::{Offer, Packet};
-use crate::lab::pcap::{self, Format, Writer};
-use crate::observe::{Limit, Observer, Options, file};
+use crate::lab::pcap::{Format, Writer};
+use crate::observe::{Limit, LinkType, Observer, Options, file};
 use crate::relay::Sides;
 use crate::tcp::{Flags, Segment, Timestamp};
 
 const MSS: u32 = 1448;
 /// Each link type with a header that it can have before IPv4.
-const LINKS: [(u16, &[u8]); 4] = [
-    (pcap::RAW_IP, &[]),
+const LINKS: [(LinkType, &[u8]); 7] = [
+    (LinkType::RAW_IP, &[]),
+    (LinkType::PPP, &[0xff, 3, 0, 0x21]),
+    (LinkType::PPP, &[2, 0x81, 0, 6, 0x41, 0x40]),
     (
-        pcap::ETHERNET,
+        LinkType::NFLOG,
+        &[2, 0, 0, 0, 8, 0, 1, 0, 8, 0, 2, 0, 0, 1, 9, 0],
+    ),
+    (
+        LinkType::ETHERNET,
         &[0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0x81, 0, 0, 7, 8, 0],
     ),
     (
-        pcap::LINUX_COOKED,
+        LinkType::LINUX_COOKED,
         &[0, 4, 0, 1, 0, 6, 0, 0, 0, 0, 0, 0, 0, 0, 8, 0],
     ),
     (
-        pcap::LINUX_COOKED_2,
+        LinkType::LINUX_COOKED_2,
         &[8, 0, 0, 0, 0, 0, 0, 2, 0, 1, 4, 6, 0, 0, 0, 0, 0, 0, 0, 0],
     ),
 ];
@@ -36,7 +42,10 @@ pub fn capture(input: &[u8]) {
 }
 
 fn observe(bytes: &[u8]) {
-    let mut observer = Observer::new(Options::default());
+    let mut observer = Observer::new(Options {
+        sorted_frames: 8,
+        ..Options::default()
+    });
     let _ = file::read(bytes, |frame| observer.on_frame(frame));
     let observation = observer.finish();
     let mut packets = 0;

@@ -36,7 +36,7 @@ impl Origins {
                 ece: flags.contains('E'),
                 cwr: flags.contains('W'),
                 ack: flags.contains('.'),
-                psh: false,
+                psh: flags.contains('P'),
             },
             window: u16::MAX,
             ..Segment::default()

@@ -1,19 +1,26 @@
 //! The observer, on capture files of a made-up upload whose truth is known.
 
+mod flaws;
+mod senders;
+
 use std::io::Write;
+use std::process::{Command, Stdio};
 
 use flate2::Compression;
 use flate2::write::GzEncoder;
 use longhaul::lab::frames::{Offer, Packet};
-use longhaul::lab::pcap::{self, Format, Writer};
+use longhaul::lab::pcap::{Format, Writer};
 use longhaul::observe::file::{self, Flaw, Unreadable};
-use longhaul::observe::{Limit, Observation, Observer, Options, Verdict};
+use longhaul::observe::{Limit, LinkType, Observation, Observer, Options, Verdict};
 use longhaul::relay::Side::{self, Lan, Wan};
+use ruzstd::encoding::{CompressionLevel, compress_to_vec};
+use serde_json::Value;
 use smoltcp::time::{Duration, Instant};
 use smoltcp::wire::IpVersion;
 
 use crate::support::notation::Origins;
 
+const START: Instant = Instant::from_micros_const(1_700_000_000_000_000);
 const RTT: Duration = Duration::from_millis(80);
 const MSS: u32 = 1000;
 const ROUNDS: u32 = 20;
@@ -24,21 +31,46 @@ const FLIGHT: u32 = 10;
 fn every_framing_and_format_gives_the_same_figures() {
     let ethernet = |tags: &[u8]| [&[0; 12], tags, &[0x86, 0xdd]].concat();
     let links = [
-        (pcap::RAW_IP, Vec::new()),
-        (pcap::ETHERNET, ethernet(&[])),
-        (pcap::ETHERNET, ethernet(&[0x88, 0xa8, 0, 5, 0x81, 0, 0, 7])),
-        (pcap::LINUX_COOKED, [&[0; 14][..], &[0x86, 0xdd]].concat()),
-        (pcap::LINUX_COOKED_2, [&[0x86, 0xdd][..], &[0; 18]].concat()),
+        (LinkType::RAW_IP, Vec::new()),
+        (
+            LinkType::ETHERNET,
+            [&[0; 12][..], &[0x88, 0x47, 0, 1, 0, 9, 0, 6, 0x41, 9]].concat(),
+        ),
+        (LinkType::PPP, vec![0xff, 3, 0, 0x57]),
+        (LinkType::PPP, vec![0x57]),
+        (
+            LinkType::NFLOG,
+            vec![10, 0, 0, 0, 5, 0, 10, 0, 0, 0, 0, 0, 0, 1, 9, 0],
+        ),
+        (
+            LinkType::NFLOG,
+            vec![10, 0, 0, 0, 0, 5, 0, 10, 0, 0, 0, 0, 1, 0, 0, 9],
+        ),
+        (LinkType::ETHERNET, ethernet(&[])),
+        (
+            LinkType::ETHERNET,
+            ethernet(&[0x88, 0xa8, 0, 5, 0x81, 0, 0, 7]),
+        ),
+        (
+            LinkType::LINUX_COOKED,
+            [&[0; 14][..], &[0x86, 0xdd]].concat(),
+        ),
+        (
+            LinkType::LINUX_COOKED_2,
+            [&[0x86, 0xdd][..], &[0; 18]].concat(),
+        ),
     ];
     for (link_type, header) in links {
         for format in [Format::Pcap, Format::Pcapng] {
             let plain = upload(u16::MAX).file(format, link_type, &header);
             let mut packed = GzEncoder::new(Vec::new(), Compression::fast());
             packed.write_all(&plain).unwrap();
-            for bytes in [packed.finish().unwrap(), plain] {
+            let halves = plain.chunks(plain.len() / 2);
+            let zstd = halves.flat_map(|it| compress_to_vec(it, CompressionLevel::Fastest));
+            for bytes in [packed.finish().unwrap(), zstd.collect(), plain] {
                 let (observation, flaw) = observe(&bytes, Options::default());
                 let [path] = &observation.paths[..] else {
-                    panic!("{link_type} in {format:?}: {observation:?}");
+                    panic!("{link_type:?} in {format:?}: {observation:?}");
                 };
                 assert!(flaw.is_none());
                 assert_eq!(path.prefix.to_string(), "2001:db8::/48");
@@ -57,7 +89,7 @@ fn every_framing_and_format_gives_the_same_figures() {
 
 #[test]
 fn a_full_window_is_the_receivers_limit() {
-    let bytes = upload((FLIGHT * MSS) as u16).file(Format::Pcap, pcap::RAW_IP, &[]);
+    let bytes = upload((FLIGHT * MSS) as u16).to_pcap();
     let (observation, _) = observe(&bytes, Options::default());
     assert_eq!(
         observation.paths[0].verdict(),
@@ -67,11 +99,12 @@ fn a_full_window_is_the_receivers_limit() {
 
 #[test]
 fn naming_the_lan_overrides_the_distances() {
-    let bytes = upload(u16::MAX).file(Format::Pcap, pcap::RAW_IP, &[]);
+    let bytes = upload(u16::MAX).to_pcap();
     let seen = |lan: &[&str]| {
         let options = Options {
             lan: lan.iter().map(|it| it.parse().unwrap()).collect(),
             prefix_lengths: (32, 128),
+            ..Options::default()
         };
         let path = observe(&bytes, options).0.paths.remove(0);
         (path.prefix.to_string(), path.verdict() == Verdict::Inbound)
@@ -83,7 +116,7 @@ fn naming_the_lan_overrides_the_distances() {
 #[test]
 fn a_file_cut_anywhere_gives_the_frames_before_the_cut() {
     for format in [Format::Pcap, Format::Pcapng] {
-        let bytes = upload(u16::MAX).file(format, pcap::RAW_IP, &[]);
+        let bytes = upload(u16::MAX).file(format, LinkType::RAW_IP, &[]);
         let (mut frames, mut clean_cuts) = (0, 0);
         for length in (100..bytes.len()).step_by(7) {
             let (observation, flaw) = observe(&bytes[..length], Options::default());
@@ -107,6 +140,7 @@ fn what_is_no_capture_is_refused() {
         read(&b"interface = 'wan0'\n".repeat(9)),
         Unreadable::Format
     ));
+    assert!(read(b"\xfd7zXZ\0").to_string().contains("xz -dc"));
 }
 
 /// Packets as seen beside the LAN host.
@@ -114,11 +148,7 @@ struct Trace(Vec<(Instant, Packet)>);
 
 /// One flight in each round trip, to a receiver with this `window`. Two of them lose a segment.
 fn upload(window: u16) -> Trace {
-    let (mut trace, mut now) = (Trace(Vec::new()), Instant::from_secs(1_700_000_000));
-    trace.add(now, Lan, "S -1");
-    now += RTT;
-    trace.add(now, Wan, &format!("S. -1 ack 0 win {window}"));
-    trace.add(now, Lan, ". 0 ack 0");
+    let (mut trace, mut now) = Trace::opened(window);
     for round in 0..ROUNDS {
         let (start, end) = (round * FLIGHT * MSS, (round + 1) * FLIGHT * MSS);
         trace.add(now, Lan, &format!(". {start}:{end} ack 0"));
@@ -139,6 +169,19 @@ fn upload(window: u16) -> Trace {
 }
 
 impl Trace {
+    /// A handshake, and the time of its end.
+    fn opened(window: u16) -> (Self, Instant) {
+        let mut trace = Self(Vec::new());
+        trace.add(START, Lan, "S -1");
+        trace.add(START + RTT, Wan, &format!("S. -1 ack 0 win {window}"));
+        trace.add(START + RTT, Lan, ". 0 ack 0");
+        (trace, START + RTT)
+    }
+
+    fn to_pcap(&self) -> Vec<u8> {
+        self.file(Format::Pcap, LinkType::RAW_IP, &[])
+    }
+
     fn add(&mut self, at: Instant, from: Side, text: &str) {
         // The LAN host's numbers wrap.
         let origins = Origins {
@@ -167,12 +210,12 @@ impl Trace {
         self.0.push((at, packet));
     }
 
-    /// With a snap length of 96.
-    fn file(&self, format: Format, link_type: u16, header: &[u8]) -> Vec<u8> {
+    /// With a snap length of 128.
+    fn file(&self, format: Format, link_type: LinkType, header: &[u8]) -> Vec<u8> {
         let mut writer = Writer::new(format, link_type);
         for (at, packet) in &self.0 {
             let frame = [header, &packet.to_bytes()].concat();
-            writer.frame(*at, &frame[..frame.len().min(96)], frame.len());
+            writer.frame(*at, &frame[..frame.len().min(128)], frame.len());
         }
         writer.bytes
     }
@@ -182,4 +225,30 @@ fn observe(bytes: &[u8], options: Options) -> (Observation, Option<Flaw>) {
     let mut observer = Observer::new(options);
     let flaw = file::read(bytes, |frame| observer.on_frame(frame)).expect("a capture");
     (observer.finish(), flaw)
+}
+
+/// What `longhaul observe` makes of a capture, as JSON.
+fn report(capture: &[u8], flags: &[&str]) -> Value {
+    let mut command = Command::new(env!("CARGO_BIN_EXE_longhaul"));
+    command
+        .args(["observe", "--read", "-", "--format", "json"])
+        .args(flags);
+    let mut child = command
+        .stdin(Stdio::piped())
+        .stdout(Stdio::piped())
+        .stderr(Stdio::null())
+        .spawn()
+        .unwrap();
+    child.stdin.take().unwrap().write_all(capture).unwrap();
+    serde_json::from_slice(&child.wait_with_output().unwrap().stdout).expect("a report")
+}
+
+/// Fails unless there is one warning, and it has these `words`.
+#[track_caller]
+fn assert_warns(report: &Value, words: &str) {
+    let warnings = report["warnings"].as_array().unwrap();
+    assert!(
+        matches!(&warnings[..], [it] if it.as_str().unwrap().contains(words)),
+        "{warnings:?}"
+    );
 }
