@@ -283,3 +283,61 @@ tests:
           - exp_labels: {job: longhaul, instance: bad, severity: warning, destination: x}
             exp_annotations:
               summary: Accelerated uploads to this destination are slower than those of its control group.
+
+  - interval: 1m
+    input_series:
+      - series: 'longhaul_download_transfer_seconds_count{job="longhaul", instance="bad", destination="x", size="4MiB", group="accelerated"}'
+        values: 0+20x90
+      - series: 'longhaul_download_transfer_seconds_sum{job="longhaul", instance="bad", destination="x", size="4MiB", group="accelerated"}'
+        values: 0+30x90
+      - series: 'longhaul_download_transfer_bytes_total{job="longhaul", instance="bad", destination="x", size="4MiB", group="accelerated"}'
+        values: 0+20000000x90
+      - series: 'longhaul_download_transfer_seconds_count{job="longhaul", instance="bad", destination="x", size="4MiB", group="control"}'
+        values: 0+1x90
+      - series: 'longhaul_download_transfer_seconds_sum{job="longhaul", instance="bad", destination="x", size="4MiB", group="control"}'
+        values: 0+1x90
+      - series: 'longhaul_download_transfer_bytes_total{job="longhaul", instance="bad", destination="x", size="4MiB", group="control"}'
+        values: 0+1000000x90
+      - series: 'longhaul_download_transfer_seconds_count{job="longhaul", instance="good", destination="x", size="4MiB", group="accelerated"}'
+        values: 0+20x90
+      - series: 'longhaul_download_transfer_seconds_sum{job="longhaul", instance="good", destination="x", size="4MiB", group="accelerated"}'
+        values: 0+10x90
+      - series: 'longhaul_download_transfer_bytes_total{job="longhaul", instance="good", destination="x", size="4MiB", group="accelerated"}'
+        values: 0+20000000x90
+      - series: 'longhaul_download_transfer_seconds_count{job="longhaul", instance="good", destination="x", size="4MiB", group="control"}'
+        values: 0+1x90
+      - series: 'longhaul_download_transfer_seconds_sum{job="longhaul", instance="good", destination="x", size="4MiB", group="control"}'
+        values: 0+1x90
+      - series: 'longhaul_download_transfer_bytes_total{job="longhaul", instance="good", destination="x", size="4MiB", group="control"}'
+        values: 0+1000000x90
+      - series: 'longhaul_download_transfer_seconds_count{job="longhaul", instance="larger", destination="x", size="4MiB", group="accelerated"}'
+        values: 0+20x90
+      - series: 'longhaul_download_transfer_seconds_sum{job="longhaul", instance="larger", destination="x", size="4MiB", group="accelerated"}'
+        values: 0+30x90
+      - series: 'longhaul_download_transfer_bytes_total{job="longhaul", instance="larger", destination="x", size="4MiB", group="accelerated"}'
+        values: 0+30000000x90
+      - series: 'longhaul_download_transfer_seconds_count{job="longhaul", instance="larger", destination="x", size="4MiB", group="control"}'
+        values: 0+1x90
+      - series: 'longhaul_download_transfer_seconds_sum{job="longhaul", instance="larger", destination="x", size="4MiB", group="control"}'
+        values: 0+1x90
+      - series: 'longhaul_download_transfer_bytes_total{job="longhaul", instance="larger", destination="x", size="4MiB", group="control"}'
+        values: 0+1000000x90
+      - series: 'longhaul_download_transfer_seconds_count{job="longhaul", instance="few", destination="x", size="4MiB", group="accelerated"}'
+        values: 0+20x90
+      - series: 'longhaul_download_transfer_seconds_sum{job="longhaul", instance="few", destination="x", size="4MiB", group="accelerated"}'
+        values: 0+30x90
+      - series: 'longhaul_download_transfer_bytes_total{job="longhaul", instance="few", destination="x", size="4MiB", group="accelerated"}'
+        values: 0+20000000x90
+      - series: 'longhaul_download_transfer_seconds_count{job="longhaul", instance="few", destination="x", size="4MiB", group="control"}'
+        values: 0+0.1x90
+      - series: 'longhaul_download_transfer_seconds_sum{job="longhaul", instance="few", destination="x", size="4MiB", group="control"}'
+        values: 0+0.1x90
+      - series: 'longhaul_download_transfer_bytes_total{job="longhaul", instance="few", destination="x", size="4MiB", group="control"}'
+        values: 0+100000x90
+    alert_rule_test:
+      - alertname: LonghaulSlowerThanControl
+        eval_time: 90m
+        exp_alerts:
+          - exp_labels: {job: longhaul, instance: bad, severity: warning, direction: download, destination: x}
+            exp_annotations:
+              summary: Accelerated downloads from this destination are slower than those of its control group.

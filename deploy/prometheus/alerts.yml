@@ -98,6 +98,24 @@ groups:
         annotations:
           summary: Accelerated uploads to this destination are slower than those of its control group.
 
+      - alert: LonghaulSlowerThanControl
+        expr: |
+          count without (size) (
+            (sum without (algorithm, group) (increase(longhaul_download_transfer_seconds_sum{group="accelerated"}[3h]))
+              / sum without (algorithm, group) (increase(longhaul_download_transfer_seconds_sum{group="control"}[3h]))
+              > 1.2 * (sum without (algorithm, group) (increase(longhaul_download_transfer_seconds_count{group="accelerated"}[3h])) >= 30)
+              / (sum without (algorithm, group) (increase(longhaul_download_transfer_seconds_count{group="control"}[3h])) >= 30))
+            and
+            (sum without (algorithm, group) (increase(longhaul_download_transfer_seconds_sum{group="accelerated"}[3h]))
+              / sum without (algorithm, group) (increase(longhaul_download_transfer_seconds_sum{group="control"}[3h]))
+              > 1.2 * sum without (algorithm, group) (increase(longhaul_download_transfer_bytes_total{group="accelerated"}[3h]))
+              / sum without (algorithm, group) (increase(longhaul_download_transfer_bytes_total{group="control"}[3h])))
+          )
+        for: 30m
+        labels: {severity: warning, direction: download}
+        annotations:
+          summary: Accelerated downloads from this destination are slower than those of its control group.
+
       - alert: LonghaulCircuitBreakerTripped
         expr: longhaul_link_circuit_breaker_tripped == 1 or longhaul_prefix_links_tripped > 0
         for: 1m

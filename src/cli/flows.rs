@@ -45,10 +45,15 @@ pub fn run(args: &Args) -> Result<()> {
         sort: args.sort,
         limit: Some(args.listing.limit),
     };
-    args.listing.show("flows", &query, |it: &Listing| {
-        let rows = it.flows.iter().map(row).collect();
-        table(rows, &format!("{} spliced", it.total), it.matched)
-    })
+    args.listing.show(
+        "flows",
+        &query,
+        |it: &Listing| {
+            let rows = it.flows.iter().map(row).collect();
+            table(rows, &format!("{} spliced", it.total), it.matched)
+        },
+        |it| it.warning.as_deref(),
+    )
 }
 
 fn algorithm(text: &str) -> Result<String> {

@@ -37,10 +37,15 @@ pub fn run(args: &Args) -> Result<()> {
         sort: args.sort,
         limit: Some(args.listing.limit),
     };
-    args.listing.show("links", &query, |it: &Listing| {
-        let rows = it.links.iter().map(row).collect();
-        table(rows, &format!("{} known", it.total), it.matched)
-    })
+    args.listing.show(
+        "links",
+        &query,
+        |it: &Listing| {
+            let rows = it.links.iter().map(row).collect();
+            table(rows, &format!("{} known", it.total), it.matched)
+        },
+        |it| it.warning.as_deref(),
+    )
 }
 
 fn row(link: &Link) -> Vec<Field> {

@@ -17,6 +17,8 @@ mod observe;
 mod reload;
 mod report;
 mod run;
+mod status;
+mod watch;
 
 use std::process::ExitCode;
 
@@ -43,6 +45,8 @@ enum Command {
     Check(check::Args),
     /// Watch traffic without touching it, and say what a gateway would gain
     Observe(observe::Args),
+    /// Say whether a running gateway is well, whether it helps, and what to change
+    Status(watch::WatchFlags),
     /// List the connections that a running gateway has spliced
     Flows(flows::Args),
     /// List the shared links of a running gateway, with what it has measured of each
@@ -67,6 +71,7 @@ pub fn main() -> ExitCode {
         Command::Run(args) => run::run(args),
         Command::Check(args) => check::run(args),
         Command::Observe(args) => observe::run(args),
+        Command::Status(flags) => status::run(&flags),
         Command::Flows(args) => flows::run(&args),
         Command::Links(args) => links::run(&args),
         #[cfg(feature = "lab")]

@@ -1,4 +1,4 @@
-//! The admin server's read-only routes: metrics, flows, links and probes.
+//! The admin server's read-only routes: the status page, metrics, flows, links and probes.
 
 use std::net::IpAddr;
 
@@ -13,19 +13,27 @@ use tokio::net::TcpListener;
 use super::http::server::{self, Handler, Reply, reply, text};
 use super::http::streaming::PendingResponses;
 use super::snapshot::Snapshotter;
+use super::status::{self, Reporter, page};
 use super::{flows, links, metrics};
 use crate::port::Phase;
 
 struct Routes {
     snapshotter: Snapshotter,
+    reporter: Reporter,
     pending: PendingResponses,
     /// Who may read `/flows` and `/links`, besides loopback.
     flows_from: Vec<IpNet>,
 }
 
-pub async fn serve(listener: TcpListener, snapshotter: Snapshotter, flows_from: Vec<IpNet>) {
+pub async fn serve(
+    listener: TcpListener,
+    snapshotter: Snapshotter,
+    reporter: Reporter,
+    flows_from: Vec<IpNet>,
+) {
     let routes = Routes {
         snapshotter,
+        reporter,
         pending: PendingResponses::default(),
         flows_from,
     };
@@ -43,8 +51,13 @@ impl Handler for Routes {
         }
         let query = request.uri.query().unwrap_or_default();
         let reply = match request.uri.path() {
+            path if let Some(file) = page::file(path) => Some(file),
+            "/status" => Some(
+                self.status(query, self.refusal("addresses", request, client))
+                    .await,
+            ),
             "/metrics" => self.metrics().await,
-            "/flows" | "/links" if let Some(why) = self.refusal(request, client) => {
+            path @ ("/flows" | "/links") if let Some(why) = self.refusal(path, request, client) => {
                 Some(text(StatusCode::FORBIDDEN, &why))
             }
             "/flows" => self.flows(query).await,
@@ -57,7 +70,7 @@ impl Handler for Routes {
             "/readyz" => self.snapshotter.phase().await.map(readiness),
             _ => Some(text(
                 StatusCode::NOT_FOUND,
-                "try /metrics, /flows, /links, /healthz or /readyz",
+                "try /, /status, /metrics, /flows, /links, /healthz or /readyz",
             )),
         };
         reply.unwrap_or_else(|| {
@@ -85,8 +98,7 @@ impl Routes {
     }
 
     /// Why this client may not see addresses, if it may not.
-    fn refusal(&self, request: &Parts, client: IpAddr) -> Option<String> {
-        let page = request.uri.path();
+    fn refusal(&self, page: &str, request: &Parts, client: IpAddr) -> Option<String> {
         if !client.is_loopback() && !self.flows_from.iter().any(|net| net.contains(&client)) {
             return Some(format!(
                 "{client} may not read {page}; add it to admin.flows_from"
@@ -98,13 +110,29 @@ impl Routes {
         })
     }
 
+    /// With a `refusal` it has no addresses.
+    async fn status(&self, query: &str, refusal: Option<String>) -> Reply {
+        match serde_urlencoded::from_str::<status::Query>(query) {
+            Ok(query) => {
+                let status = self.reporter.report(&query, refusal).await;
+                let json = serde_json::to_string(&status).unwrap_or_default() + "\n";
+                reply(
+                    StatusCode::OK,
+                    "application/json",
+                    Either::Left(json.into()),
+                )
+            }
+            Err(error) => text(StatusCode::BAD_REQUEST, &error.to_string()),
+        }
+    }
+
     async fn flows(&self, query: &str) -> Option<Reply> {
         let mut selection = match flows::Selection::new(query) {
             Ok(selection) => selection,
             Err(error) => return Some(text(StatusCode::BAD_REQUEST, &error.to_string())),
         };
         self.snapshotter.each_flow(|it| selection.offer(it)).await?;
-        Some(self.listing(selection.finish()))
+        Some(self.listing(selection.finish(self.snapshotter.policy().await?.settings())))
     }
 
     async fn links(&self, query: &str) -> Option<Reply> {
@@ -113,7 +141,7 @@ impl Routes {
             Err(error) => return Some(text(StatusCode::BAD_REQUEST, &error.to_string())),
         };
         self.snapshotter.each_link(|it| selection.offer(it)).await?;
-        Some(self.listing(selection.finish()))
+        Some(self.listing(selection.finish(self.snapshotter.policy().await?.settings())))
     }
 
     fn listing(

@@ -5,9 +5,9 @@ use std::net::SocketAddr;
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
-use super::ranking::{Ranking, is_named};
+use super::ranking::{Ranking, is_named, unknown_name};
 use crate::config::values;
-use crate::relay::{FlowInfo, LegInfo, Side};
+use crate::relay::{FlowInfo, LegInfo, Settings, Side};
 use crate::units::{Rate, seconds};
 
 /// The parameters in the URL. A flow has to pass every filter that is given.
@@ -43,10 +43,13 @@ pub struct Listing {
     pub total: u64,
     /// Those that passed the filters, of which `flows` has the first.
     pub matched: u64,
+    /// Why nothing can match.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub warning: Option<String>,
     pub flows: Vec<Flow>,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Flow {
     pub destination: String,
     pub algorithm: String,
@@ -64,7 +67,7 @@ pub struct Flow {
 }
 
 /// What comes in from the WAN host.
-#[derive(Debug, Default, Serialize, Deserialize)]
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub struct Download {
     /// A mean over the last second or so.
     pub bits_per_second: u64,
@@ -74,7 +77,7 @@ pub struct Download {
 }
 
 /// What the gateway sends to one host.
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Leg {
     pub host: SocketAddr,
     pub delivered_bytes: u64,
@@ -117,8 +120,19 @@ impl Selection {
     }
 
     /// The number of flows in the answer, and the JSON of a [`Listing`].
-    pub fn finish(self) -> (usize, impl Iterator<Item = String> + Send) {
-        self.ranking.finish(|it| Flow::from(it))
+    pub fn finish(
+        self,
+        settings: &Settings,
+    ) -> (usize, impl Iterator<Item = String> + Send + use<>) {
+        let wanted = self.query.destination.as_deref();
+        let doubt = unknown_name("destination", wanted, settings, |rule| Some(&rule.name));
+        self.ranking.finish(|it| Flow::from(it), doubt)
+    }
+
+    /// The number of flows that it was offered, and the first.
+    pub fn into_best(self) -> (u64, Vec<Flow>) {
+        let (total, best) = self.ranking.into_best();
+        (total, best.map(|it| Flow::from(&it)).collect())
     }
 
     fn admits(&self, flow: &FlowInfo) -> bool {
@@ -246,7 +260,7 @@ mod tests {
         for number in 0..flows {
             selection.offer(flow(number * 7 % flows));
         }
-        serde_json::from_str(&selection.finish().1.collect::<String>()).unwrap()
+        serde_json::from_str(&selection.finish(&Settings::default()).1.collect::<String>()).unwrap()
     }
 
     #[test]
@@ -255,6 +269,15 @@ mod tests {
         let bytes = listing.flows.iter().map(|flow| flow.wan.delivered_bytes);
         assert_eq!(Vec::from_iter(bytes), [199_999, 199_998, 199_997]);
         assert_eq!(listing.flows[0].destination, "a\"\n&b");
+    }
+
+    #[test]
+    fn a_name_that_neither_a_rule_nor_a_flow_has_draws_a_warning() {
+        let warning = |parameters| list(parameters, 3).warning;
+        let expected = "no destination is named \"x\"; the settings have \"default\"";
+        assert_eq!(warning("destination=x").as_deref(), Some(expected));
+        assert_eq!(warning("destination=Default"), None);
+        assert_eq!(warning("destination=a%22%0A%26b"), None);
     }
 
     #[test]

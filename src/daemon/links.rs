@@ -3,9 +3,9 @@
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
-use super::ranking::{Ranking, is_named};
+use super::ranking::{Ranking, is_named, unknown_name};
 use crate::config::values;
-use crate::relay::LinkInfo;
+use crate::relay::{LinkInfo, Settings, Side};
 use crate::tcp::LinkReport;
 use crate::units::seconds;
 
@@ -39,10 +39,13 @@ pub struct Listing {
     pub total: u64,
     /// Those that passed the filters, of which `links` has the first.
     pub matched: u64,
+    /// Why nothing can match.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub warning: Option<String>,
     pub links: Vec<Link>,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Link {
     pub destination: String,
     /// Only a link that `link_per_prefix` has made has one.
@@ -63,7 +66,7 @@ pub struct Link {
     pub download: Option<Download>,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Download {
     /// What has arrived lately.
     pub bits_per_second: u64,
@@ -101,8 +104,23 @@ impl Selection {
     }
 
     /// The number of links in the answer, and the JSON of a [`Listing`].
-    pub fn finish(self) -> (usize, impl Iterator<Item = String> + Send) {
-        self.ranking.finish(|it| Link::from(it))
+    pub fn finish(
+        self,
+        settings: &Settings,
+    ) -> (usize, impl Iterator<Item = String> + Send + use<>) {
+        let wanted = self.query.destination.as_deref();
+        let doubt = unknown_name("link", wanted, settings, |rule| {
+            rule.pacing(Side::Lan)
+                .or(rule.pacing(Side::Wan))
+                .map(|_| &**rule.link_name())
+        });
+        self.ranking.finish(|it| Link::from(it), doubt)
+    }
+
+    /// The number of links that it was offered, and the first.
+    pub fn into_best(self) -> (u64, Vec<Link>) {
+        let (total, best) = self.ranking.into_best();
+        (total, best.map(|it| Link::from(&it)).collect())
     }
 }
 

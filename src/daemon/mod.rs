@@ -14,6 +14,7 @@ pub mod reload_socket;
 pub mod service_manager;
 mod signals;
 mod snapshot;
+pub mod status;
 mod warnings;
 
 use std::net::SocketAddr;
@@ -92,7 +93,12 @@ async fn serve(source: Source, config: Config, if_missing: IfMissing) -> anyhow:
     let report = move |counts| overflows.send_modify(|known| *known = counts);
     spawn("watch", move || watch.run(report))?;
     let (reloads, reloads_seen) = watch::channel(Reloads::default());
-    let snapshotter = Snapshotter::new(control.clone(), overflows_seen, reloads_seen);
+    let snapshotter = Snapshotter::new(
+        control.clone(),
+        &config.interface,
+        overflows_seen,
+        reloads_seen,
+    );
     let panics = PanicLog::intercept(PACKET_THREAD);
     let workers = Worker::all(port, commons, state, &control, inboxes).into_iter();
     let loops = workers.map(|worker| spawn(PACKET_THREAD, move || port::run(worker)));
@@ -102,7 +108,8 @@ async fn serve(source: Source, config: Config, if_missing: IfMissing) -> anyhow:
     tokio::spawn(keep_tidying_links(snapshotter.clone()));
     tokio::spawn(admin::serve(
         listener,
-        snapshotter,
+        snapshotter.clone(),
+        status::Reporter::start(snapshotter, &config.interface),
         config.flows_from.clone(),
     ));
     tokio::spawn(logging::keep_reporting_drops());

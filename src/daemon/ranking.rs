@@ -5,9 +5,11 @@ use std::cmp::Reverse;
 use serde::Serialize;
 
 use crate::config::fold;
+use crate::relay::{Rule, Settings};
 
 pub const DEFAULT_LIMIT: usize = 100;
 const MOST_LISTED: usize = 10_000;
+const MOST_SUGGESTED: usize = 8;
 
 /// The largest items so far. It holds at most twice the limit, however many it is offered.
 pub struct Ranking<T> {
@@ -48,11 +50,19 @@ impl<T: Send> Ranking<T> {
         }
     }
 
-    /// The number of items in the answer, and its JSON with each item `shown` on a line.
+    /// The number of items that it was offered, and the largest.
+    pub fn into_best(mut self) -> (u64, impl Iterator<Item = T>) {
+        self.trim();
+        (self.total, self.best.into_iter().map(|(_, item)| item))
+    }
+
+    /// The number of items in the answer, and its JSON with each item `shown` on a line. The `doubt`
+    /// is a warning if nothing has matched.
     pub fn finish<S: Serialize>(
         mut self,
         shown: fn(&T) -> S,
-    ) -> (usize, impl Iterator<Item = String> + Send) {
+        doubt: Option<String>,
+    ) -> (usize, impl Iterator<Item = String> + Send + use<T, S>) {
         self.trim();
         let Self {
             plural,
@@ -61,7 +71,11 @@ impl<T: Send> Ranking<T> {
             best,
             ..
         } = self;
-        let head = format!("{{\"total\":{total},\"matched\":{matched},\"{plural}\":[");
+        let warning = doubt.filter(|_| matched == 0);
+        let warning = warning.map_or(String::new(), |it| {
+            format!("\"warning\":{},", serde_json::json!(it))
+        });
+        let head = format!("{{\"total\":{total},\"matched\":{matched},{warning}\"{plural}\":[");
         let count = best.len();
         let lines = best.into_iter().enumerate().map(move |(index, (_, item))| {
             let comma = if index == 0 { "" } else { "," };
@@ -84,6 +98,32 @@ pub fn is_named(wanted: Option<&str>, name: &str) -> bool {
     wanted.is_none_or(|wanted| fold(wanted) == fold(name))
 }
 
+/// Says so if the `wanted` name is not among those that `name_of` gives for the rules.
+pub fn unknown_name(
+    kind: &str,
+    wanted: Option<&str>,
+    settings: &Settings,
+    name_of: fn(&Rule) -> Option<&str>,
+) -> Option<String> {
+    let names = || settings.rules().filter_map(name_of);
+    let wanted = wanted.filter(|_| !names().any(|name| is_named(wanted, name)))?;
+    let mut known = Vec::from_iter(names().map(|name| format!("{name:?}")).take(MOST_SUGGESTED));
+    known.dedup();
+    let known = if known.is_empty() {
+        "none".into()
+    } else {
+        known.join(", ")
+    };
+    let more = if names().count() > MOST_SUGGESTED {
+        " and more"
+    } else {
+        ""
+    };
+    Some(format!(
+        "no {kind} is named {wanted:?}; the settings have {known}{more}"
+    ))
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -95,7 +135,7 @@ mod tests {
             ranking.offer((number % 2 == 0).then_some(number), number);
             assert!(ranking.best.len() <= 4);
         }
-        let json: String = ranking.finish(|it| *it).1.collect();
+        let json: String = ranking.finish(|it| *it, None).1.collect();
         assert_eq!(
             json,
             "{\"total\":1000,\"matched\":500,\"numbers\":[\n998,\n996\n]}\n"

@@ -11,8 +11,10 @@ use std::time::Duration;
 use tokio::sync::{Mutex, Semaphore, oneshot, watch};
 
 use super::metrics::PrefixLinks;
-use crate::port::{Control, Phase, Traffic, View};
-use crate::relay::{Cursor, DestinationStats, FlowInfo, Histogram, Limits, LinkInfo, Sides, Stats};
+use crate::port::{Control, Phase, Protocol, Traffic, Uncaptured, View};
+use crate::relay::{
+    Cursor, DestinationStats, FlowInfo, Histogram, Limits, LinkInfo, Policy, Side, Sides, Stats,
+};
 use crate::tcp::LinkReport;
 
 /// A loop that takes longer than this to answer is stuck.
@@ -34,6 +36,8 @@ pub struct Snapshot {
     pub traffic: Sides<Traffic>,
     /// Frames that found a TAP's queue full.
     pub overflows: Sides<u64>,
+    /// The bytes that have stayed in the kernel, by the side that they went to.
+    pub uncaptured: BTreeMap<(Side, Protocol), u64>,
     pub lapses: u64,
     pub lag: Histogram,
     pub reloads: Reloads,
@@ -81,7 +85,7 @@ pub struct Snapshotter {
     control: Control,
     queries: Arc<Semaphore>,
     /// One scrape and one listing are gathered at a time, which bounds their memory.
-    scraping: Arc<Mutex<()>>,
+    scraping: Arc<Mutex<Uncaptured>>,
     listing: Arc<Mutex<()>>,
     overflows: watch::Receiver<Sides<u64>>,
     reloads: watch::Receiver<Reloads>,
@@ -90,13 +94,14 @@ pub struct Snapshotter {
 impl Snapshotter {
     pub fn new(
         control: Control,
+        interface: &str,
         overflows: watch::Receiver<Sides<u64>>,
         reloads: watch::Receiver<Reloads>,
     ) -> Self {
         Self {
             control,
             queries: Arc::new(Semaphore::new(MOST_QUERIES)),
-            scraping: Arc::default(),
+            scraping: Arc::new(Mutex::new(Uncaptured::new(interface))),
             listing: Arc::default(),
             overflows,
             reloads,
@@ -116,8 +121,19 @@ impl Snapshotter {
         Some(each.await?.sum())
     }
 
+    pub async fn policy(&self) -> Option<Arc<Policy>> {
+        self.ask(0, |view| Arc::clone(view.relay.policy())).await
+    }
+
     pub async fn snapshot(&self) -> Option<Snapshot> {
-        let _turn = self.scraping.lock().await;
+        let mut snapshot = self.without_links().await?;
+        snapshot.links = self.links().await?;
+        self.walk_links(|it| snapshot.prefix_links.add(it)).await?;
+        Some(snapshot)
+    }
+
+    pub async fn without_links(&self) -> Option<Snapshot> {
+        let mut uncaptured = self.scraping.lock().await;
         let (overflows, reloads) = (*self.overflows.borrow(), *self.reloads.borrow());
         let totals = move |view: View<'_>| Snapshot {
             relay: view.relay.totals(),
@@ -125,6 +141,7 @@ impl Snapshotter {
             phase: view.phase,
             traffic: view.traffic,
             overflows,
+            uncaptured: BTreeMap::new(),
             lapses: view.lapses,
             lag: view.lag.clone(),
             reloads,
@@ -137,8 +154,7 @@ impl Snapshotter {
         };
         let mut snapshot = self.ask_all(totals).await?.reduce(Snapshot::merge)?;
         snapshot.relay.destinations = self.destinations().await?;
-        snapshot.links = self.links().await?;
-        self.walk_links(|it| snapshot.prefix_links.add(it)).await?;
+        snapshot.uncaptured = uncaptured.read();
         Some(snapshot)
     }
 

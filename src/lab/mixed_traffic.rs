@@ -1,6 +1,6 @@
-//! A gateway under mixed traffic, whose metrics can be scraped from outside its namespace.
+//! A gateway under mixed traffic, whose status page and metrics can be read from outside its namespace.
 
-use std::net::{IpAddr, TcpListener};
+use std::net::{IpAddr, TcpListener, UdpSocket};
 use std::path::Path;
 use std::sync::Arc;
 use std::thread;
@@ -12,23 +12,28 @@ use hyper::StatusCode;
 use hyper::http::request::Parts;
 
 use super::gateway::Gateway;
-use super::host::Family;
+use super::host::{Family, Host};
 use super::state_directory::StateDirectory;
 use super::testbed::Testbed;
 use super::traffic::{Load, Transfer};
 use crate::daemon::http;
 use crate::daemon::http::server::{self, Handler, Reply, reply, text};
+use crate::daemon::status::page;
+use crate::relay::{Side, Sides};
 use crate::units::Size;
 
 /// Each is a destination's algorithm, and its name too.
 const ALGORITHMS: [&str; 4] = ["areno", "aira", "mr-aimd", "taimd"];
-/// One more destination has a control group, and gets many transfers of these sizes.
-const CONTROLLED: &str = "name = \"auto\"\nalgorithm = \"auto\"\ncontrol = \"30%\"";
+/// One more destination has a control group, and gets many transfers of these sizes in each direction.
+const CONTROLLED: &str = "name = \"auto\"\nalgorithm = \"auto\"\ncontrol = \"30%\"\nlink = \"uplink\"\nmanage_downloads = true";
 const SIZES: [Size; 3] = [
     Size::from_bytes(50_000),
     Size::from_bytes(500_000),
     Size::from_bytes(2_000_000),
 ];
+const FILE_SENDERS: usize = 4;
+/// A video call: so many bytes of UDP at this interval.
+const CALL: (usize, Duration) = (1200, Duration::from_millis(5));
 const TRANSFER_MILLISECONDS: std::ops::Range<u64> = 5_000..40_000;
 const PAUSE_MILLISECONDS: std::ops::Range<u64> = 0..10_000;
 const POLL_INTERVAL: Duration = Duration::from_millis(50);
@@ -38,7 +43,7 @@ pub struct MixedTraffic<'a> {
     gateway: Arc<Gateway>,
     /// On the server: one port for each destination.
     services: Vec<TcpListener>,
-    controlled: TcpListener,
+    controlled: Vec<TcpListener>,
     _state: StateDirectory,
 }
 
@@ -47,17 +52,23 @@ impl<'a> MixedTraffic<'a> {
     pub fn open(bed: &'a Testbed, binary: &Path) -> Result<Self> {
         let state = StateDirectory::default();
         let mut tables = state.table();
-        let mut serve = |keys: &str| -> Result<_> {
-            let service = bed.server.listen(Family::V4)?;
-            let address = service.local_addr()?;
-            let (host, port) = (address.ip(), address.port());
+        let mut serve = |keys: &str, count| -> Result<Vec<_>> {
+            let listen = |_| bed.server.listen(Family::V4);
+            let services = (0..count).map(listen).collect::<Result<Vec<_>>>()?;
+            let ports = services.iter().map(|it| Ok(it.local_addr()?.port()));
+            let (host, ports) = (
+                bed.server.address(Family::V4),
+                ports.collect::<Result<Vec<_>>>()?,
+            );
             tables +=
-                &format!("[[destination]]\n{keys}\nprefixes = [\"{host}\"]\nports = [{port}]\n");
-            Ok(service)
+                &format!("[[destination]]\n{keys}\nprefixes = [\"{host}\"]\nports = {ports:?}\n");
+            Ok(services)
         };
-        let named = |name| serve(&format!("name = {name:?}\nalgorithm = {name:?}"));
-        let services = ALGORITHMS.into_iter().map(named).collect::<Result<_>>()?;
-        let controlled = serve(CONTROLLED)?;
+        let mut services = Vec::new();
+        for name in ALGORITHMS {
+            services.extend(serve(&format!("name = {name:?}\nalgorithm = {name:?}"), 1)?);
+        }
+        let controlled = serve(CONTROLLED, FILE_SENDERS)?;
         Ok(Self {
             bed,
             gateway: Arc::new(bed.start_gateway(binary, &tables)?),
@@ -74,7 +85,10 @@ impl<'a> MixedTraffic<'a> {
         thread::scope(|scope| {
             let start = |service| scope.spawn(move || self.keep_sending(service, end));
             let mut senders: Vec<_> = self.services.iter().map(start).collect();
-            senders.push(scope.spawn(|| self.send_files(end)));
+            for (service, source) in self.controlled.iter().zip(Side::BOTH.into_iter().cycle()) {
+                senders.push(scope.spawn(move || self.send_files(service, source, end)));
+            }
+            senders.push(scope.spawn(|| self.call(end).map(|()| 0)));
             http::block_on(async {
                 let listener = tokio::net::TcpListener::from_std(listener.try_clone()?)?;
                 let proxy = AdminProxy(Arc::clone(&self.gateway));
@@ -99,27 +113,46 @@ impl<'a> MixedTraffic<'a> {
         let draw = |range| Duration::from_millis(fastrand::u64(range)).min(left());
         let mut bytes = 0;
         while !left().is_zero() {
-            bytes += self.send(service, Load::Time(draw(TRANSFER_MILLISECONDS)))?;
+            bytes += self.send(service, Side::Lan, Load::Time(draw(TRANSFER_MILLISECONDS)))?;
             thread::sleep(draw(PAUSE_MILLISECONDS));
         }
         Ok(bytes)
     }
 
-    fn send_files(&self, end: Instant) -> Result<u64> {
+    fn send_files(&self, service: &TcpListener, source: Side, end: Instant) -> Result<u64> {
         let sizes = SIZES
             .into_iter()
             .cycle()
             .take_while(|_| Instant::now() < end);
         sizes
-            .map(|size| self.send(&self.controlled, Load::Bytes(size)))
+            .map(|size| self.send(service, source, Load::Bytes(size)))
             .sum()
     }
 
-    /// On a new connection. Returns the bytes that arrived.
-    fn send(&self, service: &TcpListener, load: Load) -> Result<u64> {
-        let from = self.bed.client.connect(service.local_addr()?)?;
-        let (to, _) = service.accept().context("the handshake did not finish")?;
-        let transfer = Transfer::start(&from, &to, load, fastrand::u64(..))?;
+    fn call(&self, end: Instant) -> Result<()> {
+        let bind = |host: &Host| {
+            host.namespace
+                .run(|| UdpSocket::bind((host.address(Family::V4), 0)))
+        };
+        let (near, far) = (bind(&self.bed.client)?, bind(&self.bed.server)?);
+        while Instant::now() < end {
+            near.send_to(&[0; CALL.0], far.local_addr()?)?;
+            thread::sleep(CALL.1);
+        }
+        Ok(())
+    }
+
+    /// On a new connection, from the host on the `source` side. Returns the bytes that arrived.
+    fn send(&self, service: &TcpListener, source: Side, load: Load) -> Result<u64> {
+        let lan = self.bed.client.connect(service.local_addr()?)?;
+        let (wan, _) = service.accept().context("the handshake did not finish")?;
+        let ends = Sides { lan, wan };
+        let transfer = Transfer::start(
+            &ends[source],
+            &ends[source.other()],
+            load,
+            fastrand::u64(..),
+        )?;
         Ok(transfer.finish()?.size.bytes())
     }
 }
@@ -129,15 +162,15 @@ struct AdminProxy(Arc<Gateway>);
 
 impl Handler for AdminProxy {
     async fn answer(&self, request: &Parts, _: IpAddr) -> Reply {
-        let page @ ("/metrics" | "/readyz") = request.uri.path() else {
-            return text(StatusCode::NOT_FOUND, "try /metrics or /readyz");
+        let content_type = match request.uri.path() {
+            path if let Some(file) = page::file(path) => return file,
+            "/status" => "application/json",
+            "/metrics" | "/readyz" => prometheus::TEXT_FORMAT,
+            _ => return text(StatusCode::NOT_FOUND, "try /, /status, /metrics or /readyz"),
         };
-        match self.0.fetch(page).await {
-            Ok(body) => reply(
-                StatusCode::OK,
-                prometheus::TEXT_FORMAT,
-                Either::Left(body.into()),
-            ),
+        let target = request.uri.path_and_query().map_or("", |it| it.as_str());
+        match self.0.fetch(target).await {
+            Ok(body) => reply(StatusCode::OK, content_type, Either::Left(body.into())),
             Err(error) => text(StatusCode::SERVICE_UNAVAILABLE, &format!("{error:#}")),
         }
     }

@@ -21,6 +21,7 @@ pub mod tap;
 mod worker;
 
 pub use attach::Port;
+pub use capture::uncaptured::{Protocol, Uncaptured};
 pub use error::Error;
 pub use listener::Listener;
 pub use monitor::InterfaceMonitor;

@@ -111,7 +111,7 @@ impl Turn<'_> {
             false => (Some(self.new_flow(id, negotiated)?), Group::Accelerated),
         };
         if let Some(pair) = pair {
-            let subject = Subject::new(self.cx.now, pair, group, negotiated.legs.lan.receive_start);
+            let subject = Subject::new(self.cx.now, pair, group, negotiated);
             self.table.get(id).subject = Some(subject.into());
             self.cx.destinations.open(rule);
         }

@@ -53,7 +53,7 @@ pub use stats::listing::{Cursor, FlowInfo, LegInfo};
 pub use stats::{Bypass, DestinationStats, Discard, End, Reason, ReasonCounts, Stats};
 pub use trial::PAUSE;
 pub use trial::meter::{Transfer, TransferMeter};
-pub use trial::times::{ClassTimes, Group};
+pub use trial::times::{ClassTimes, Comparison, Group};
 
 /// Drive it in a loop: [`receive`](Self::receive) each frame of a batch, [`poll`](Self::poll)
 /// once, then wait for more frames or for [`deadline`](Self::deadline). Time must not run backwards.

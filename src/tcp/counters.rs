@@ -13,6 +13,7 @@ pub struct Counters {
     /// Payload that has been cumulatively acknowledged.
     pub delivered_bytes: u64,
     pub retransmitted_segments: u64,
+    pub retransmitted_bytes: u64,
     pub timeouts: u64,
     /// Windows of data in which the peer echoed an ECN mark.
     pub ecn_echoes: u64,
@@ -25,6 +26,7 @@ impl Empty for Counters {
             sent_bytes: 0,
             delivered_bytes: 0,
             retransmitted_segments: 0,
+            retransmitted_bytes: 0,
             timeouts: 0,
             ecn_echoes: 0,
             limited: [Duration::ZERO; Limit::ALL.len()],
@@ -49,6 +51,7 @@ impl std::ops::AddAssign for Counters {
         self.sent_bytes += more.sent_bytes;
         self.delivered_bytes += more.delivered_bytes;
         self.retransmitted_segments += more.retransmitted_segments;
+        self.retransmitted_bytes += more.retransmitted_bytes;
         self.timeouts += more.timeouts;
         self.ecn_echoes += more.ecn_echoes;
         for limit in Limit::ALL {
@@ -58,7 +61,7 @@ impl std::ops::AddAssign for Counters {
 }
 
 /// What keeps a busy sender from sending more.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Limit {
     /// The congestion window, or the pace that follows from it.
     Window,

@@ -49,7 +49,8 @@ fn both_groups_are_timed_until_the_far_host_has_acknowledged_the_last_byte() {
         g.now += Duration::from_secs(1);
         g.poll();
         let stats = g.relay.stats();
-        let [(timed, "16KiB", times)] = Vec::from_iter(stats.destinations[0].transfers.iter())[..]
+        let [(timed, "16KiB", times)] =
+            Vec::from_iter(stats.destinations[0].transfers.lan.iter())[..]
         else {
             panic!("{stats:?}");
         };
@@ -61,12 +62,47 @@ fn both_groups_are_timed_until_the_far_host_has_acknowledged_the_last_byte() {
     }
 }
 
+/// The silence between two flights of slow start is longer than the pause that ends an upload.
+#[test]
+fn a_download_is_timed_from_a_round_trip_before_its_first_byte_across_its_flights() {
+    for (share, group) in [(1.0, Group::Control), (1e-12, Group::Accelerated)] {
+        let mut g = with_control(share);
+        g.passes(Lan, "S -1").wait(600).passes(Wan, "S. -1 ack 0");
+        let script = [
+            (0, Lan, ". 0 ack 0"),
+            (600, Wan, ". 0:1000 ack 0"),
+            (1, Lan, ". 0 ack 1000"),
+            (599, Wan, "F. 1000:3000 ack 0"),
+            (50, Lan, ". 0 ack 3001"),
+        ];
+        for (millis, from, text) in script {
+            g.now += Duration::from_millis(millis);
+            g.poll();
+            let _ = g.show(from, g.packet(from, text).to_bytes());
+            g.poll();
+        }
+        let transfers = g.relay.stats().destinations.remove(0).transfers;
+        let [(timed, _, times)] = Vec::from_iter(transfers.wan.iter())[..] else {
+            panic!("{transfers:?}");
+        };
+        assert_eq!(
+            (timed, times.bytes, times.seconds.count()),
+            (group, 3000, 1)
+        );
+        assert!((times.seconds.sum - 1.25).abs() < 1e-9);
+        assert_eq!(transfers.lan.iter().count(), 0);
+    }
+}
+
 #[test]
 fn without_a_control_group_nothing_is_timed() {
     let mut g = Gateway::spliced();
     g.takes(Lan, ". 0:1000 ack 0").poll();
     g.takes(Wan, "F. 0:10 ack 1000").listen(Lan, 1000);
-    assert_eq!(g.relay.stats().destinations[0].transfers.iter().count(), 0);
+    assert_eq!(
+        g.relay.stats().destinations[0].transfers.lan.iter().count(),
+        0
+    );
 }
 
 fn with_control(share: f64) -> Gateway {

@@ -36,6 +36,7 @@ mod shutdown;
 mod single_packets;
 mod startup;
 mod state;
+mod status;
 mod stopping;
 mod subscribers;
 mod support;

@@ -57,7 +57,7 @@ pub struct Args {
     /// Use a plain virtual cable as the path, to see how fast the gateway itself is
     #[arg(long, conflicts_with_all = ["path", "rate", "rtt", "loss", "rival", LinkFlags::GROUP])]
     no_emulator: bool,
-    /// Compare nothing: keep mixed traffic going for --duration, and serve the gateway's metrics here
+    /// Compare nothing: keep mixed traffic going for --duration, and serve the gateway's status page and metrics here
     #[arg(long, value_name = "ADDRESS:PORT", value_parser = values::listen_address)]
     #[arg(conflicts_with_all = ["algorithm", "rival", "no_emulator"])]
     serve: Option<SocketAddr>,
@@ -116,6 +116,7 @@ fn serve(args: &Args, address: SocketAddr) -> Result<()> {
     let (address, time) = (listener.local_addr()?, args.duration);
     let length = humantime::format_duration(time);
     println!("Mixed traffic for {length}; metrics at http://{address}/metrics");
+    println!("The status page is at http://{address}/");
     let verified = traffic.run(&listener, time)?;
     println!("{verified} delivered and verified.");
     Ok(())

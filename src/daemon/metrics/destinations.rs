@@ -16,8 +16,9 @@ enum Source {
     Leg(fn(&LegStats) -> u64),
     Limited,
     Rounds(fn(&Rounds) -> &Histogram),
-    TransferSeconds,
-    TransferBytes,
+    /// Of the data from this side.
+    TransferSeconds(Side),
+    TransferBytes(Side),
 }
 
 const METRICS: &[(&str, &str, Source)] = &[
@@ -55,6 +56,11 @@ const METRICS: &[(&str, &str, Source)] = &[
         "longhaul_retransmitted_segments_total",
         "Segments sent again on a leg.",
         Source::Leg(|leg| leg.retransmitted_segments),
+    ),
+    (
+        "longhaul_retransmitted_bytes_total",
+        "Payload sent again on a leg.",
+        Source::Leg(|leg| leg.retransmitted_bytes),
     ),
     (
         "longhaul_retransmission_timeouts_total",
@@ -99,12 +105,32 @@ const METRICS: &[(&str, &str, Source)] = &[
     (
         "longhaul_transfer_seconds",
         "The time from an upload's first byte until the far host has acknowledged its last.",
-        Source::TransferSeconds,
+        Source::TransferSeconds(Side::Lan),
     ),
     (
         "longhaul_transfer_bytes_total",
         "The bytes of the uploads that have been timed.",
-        Source::TransferBytes,
+        Source::TransferBytes(Side::Lan),
+    ),
+    (
+        "longhaul_download_transfer_seconds",
+        "The time from a round trip before a download's first byte until the LAN host has acknowledged its last.",
+        Source::TransferSeconds(Side::Wan),
+    ),
+    (
+        "longhaul_download_transfer_bytes_total",
+        "The bytes of the downloads that have been timed.",
+        Source::TransferBytes(Side::Wan),
+    ),
+    (
+        "longhaul_download_rtt_seconds",
+        "The WAN leg's RTT as a download's receiver sees it, once in each round trip of each busy download.",
+        Source::Rounds(|rounds| &rounds.download_rtt),
+    ),
+    (
+        "longhaul_download_missing_bytes_total",
+        "Payload from the WAN that was missing when later data came.",
+        Source::Total(|stats| stats.missing_bytes),
     ),
 ];
 
@@ -152,16 +178,16 @@ impl Source {
                     }
                 }
             }
-            Self::TransferBytes => {
-                for (group, size, times) in stats.transfers.iter() {
+            Self::TransferBytes(source) => {
+                for (group, size, times) in stats.transfers[source].iter() {
                     count(
                         &[("group", group.label()), ("size", size)],
                         times.bytes as f64,
                     );
                 }
             }
-            Self::TransferSeconds => {
-                for (group, size, times) in stats.transfers.iter() {
+            Self::TransferSeconds(source) => {
+                for (group, size, times) in stats.transfers[source].iter() {
                     let labels = [pair, [("group", group.label()), ("size", size)]].concat();
                     family.histogram(&labels, &times.seconds);
                 }

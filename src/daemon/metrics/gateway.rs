@@ -114,8 +114,19 @@ fn port(snapshot: &Snapshot) -> Vec<MetricFamily> {
             dropped.counter(&[("leg", side.label()), ("reason", reason)], count as f64);
         }
     }
+    let mut uncaptured = Family::new(
+        "longhaul_uncaptured_bytes_total",
+        "Bytes that went to a leg without leaving the kernel, with their headers.",
+    );
+    for ((to, protocol), &bytes) in &snapshot.uncaptured {
+        uncaptured.counter(
+            &[("leg", to.label()), ("protocol", protocol.label())],
+            bytes as f64,
+        );
+    }
     vec![
         dropped.finish(),
+        uncaptured.finish(),
         gauge(
             "longhaul_ready",
             "1 while /readyz answers 200.",

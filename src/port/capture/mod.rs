@@ -6,6 +6,7 @@ mod flag;
 pub mod heartbeat;
 pub mod marks;
 pub mod ruleset;
+pub mod uncaptured;
 
 use std::collections::BTreeSet;
 

@@ -5,6 +5,7 @@ use super::encapsulation::Encapsulation;
 use super::flag::Flag;
 use super::heartbeat::{self, Signal};
 use super::marks::SavedMarks;
+use super::uncaptured;
 use crate::config::PortSettings;
 use crate::port::kernel::nft::Hook::{self, Egress, Ingress};
 use crate::port::kernel::nft::Label::{self, Mark, Priority};
@@ -40,7 +41,7 @@ impl Ruleset<'_> {
             sets.extend(SavedMarks::sets());
         }
         Table {
-            name: format!("longhaul_{}", self.devices.interface.name),
+            name: table_name(&self.devices.interface.name),
             sets,
         }
     }
@@ -55,6 +56,11 @@ impl Ruleset<'_> {
         let mut chains = Vec::new();
         for hook in [Egress, Ingress] {
             chains.push(chain(restore_chain(hook), self.restore(hook)));
+            chains.push(match hook {
+                // What is not captured has yet to meet the tc filters.
+                Ingress if self.diverted => uncaptured::chain(hook, &self.return_to_ingress()),
+                _ => uncaptured::chain(hook, &[Accept]),
+            });
             if self.settings.capture_marked {
                 let save = |encapsulation| SavedMarks(hook).save(encapsulation, &self.take(hook));
                 chains.extend(Encapsulation::all().map(|encapsulation| {
@@ -95,39 +101,36 @@ impl Ruleset<'_> {
 
     fn at_egress(&self) -> Vec<Rule> {
         let ours = vec![Mark.is(self.released()), Jump(restore_chain(Egress))];
-        [vec![ours], self.capture(Egress, &[Accept])].concat()
+        [vec![ours], self.capture(Egress)].concat()
     }
 
     fn at_ingress(&self, ipsec: Ipsec) -> Vec<Rule> {
-        let (mut rules, leave) = if self.diverted {
-            let first = vec![
+        let mut rules = if self.diverted {
+            vec![
                 vec![Priority.is_not(DIVERTED), Accept],
                 vec![Priority.set(0)],
-            ];
-            // What is not captured has yet to meet the tc filters.
-            (first, self.return_to_ingress())
+            ]
         } else {
             // The operator's tc filters run first, and may have overwritten either sign.
             let signs = [Mark.is(self.released()), Priority.is(RETURNED)];
             let ours = signs.map(|sign| vec![sign, Jump(restore_chain(Ingress))]);
-            (ours.into(), vec![Accept])
+            ours.into()
         };
         // A TAP would strip the security path.
         if ipsec == Ipsec::Present {
-            rules.push([vec![Is(Field::DECRYPTED, vec![1])], leave.clone()].concat());
+            rules.push(vec![Is(Field::DECRYPTED, vec![1]), leave(Ingress)]);
         }
-        rules.extend(self.capture(Ingress, &leave));
+        rules.extend(self.capture(Ingress));
         rules
     }
 
-    /// `leave` deals with the frames that stay in the kernel.
-    fn capture(&self, hook: Hook, leave: &[Step]) -> Vec<Rule> {
+    fn capture(&self, hook: Hook) -> Vec<Rule> {
         let mut rules = Vec::new();
         if !self.settings.capture_marked {
             let labelled = [Mark.is_not(0), HasAny(Priority.field(), CLASS_MAJOR)];
-            rules.extend(labelled.map(|condition| [&[condition], leave].concat()));
+            rules.extend(labelled.map(|condition| vec![condition, leave(hook)]));
         }
-        rules.extend(Encapsulation::rules(leave, |encapsulation| {
+        rules.extend(Encapsulation::rules(&[leave(hook)], |encapsulation| {
             let take = match self.settings.capture_marked {
                 true => vec![Jump(save_chain(hook, encapsulation))],
                 false => self.take(hook),
@@ -200,6 +203,14 @@ impl Ruleset<'_> {
             Discard,
         ]]
     }
+}
+
+pub(super) fn table_name(interface: &str) -> String {
+    format!("longhaul_{interface}")
+}
+
+fn leave(hook: Hook) -> Step {
+    Jump(uncaptured::chain_name(hook))
 }
 
 fn save_chain(hook: Hook, Encapsulation { version, tags }: Encapsulation) -> String {

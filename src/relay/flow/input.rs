@@ -136,6 +136,10 @@ impl Flow {
         let (leg, length) = (&mut self.legs[from], segment.span_len());
         let delivered_before = leg.sender.acked();
         let is_repeat = length > 0 && arrival.start + length <= leg.receiver.acked();
+        let missing = arrival.start.saturating_sub(leg.receiver.highest());
+        if from == Side::Wan && length > 0 && missing > 0 {
+            cx.destinations.get_mut(self.stats_id).missing_bytes += missing;
+        }
         leg.accept(cx.now, &segment, arrival, input.segment_size);
         self.hosts[from].may_have_closed &= arrival.wanted.is_empty();
         if leg.receiver.is_repeat_above_hole()

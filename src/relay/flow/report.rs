@@ -8,6 +8,7 @@ use super::Flow;
 use crate::relay::stats::destinations::DestinationTable;
 use crate::relay::stats::listing::{DownloadInfo, FlowInfo, LegInfo};
 use crate::tcp::Priority;
+use crate::units::seconds;
 use crate::wire::frame::{Side, Sides};
 
 impl Flow {
@@ -19,6 +20,9 @@ impl Flow {
         }
         if self.legs.wan.sender.take_round() {
             stats.rounds.observe(&self.legs.wan.sender.reading());
+        }
+        if let Some(rtt) = self.legs.wan.take_receive_round() {
+            stats.rounds.download_rtt.observe(seconds(rtt));
         }
     }
 

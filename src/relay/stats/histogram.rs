@@ -57,6 +57,8 @@ impl AddAssign<&Self> for Histogram {
 pub struct Rounds {
     /// The smoothed RTT, in seconds.
     pub rtt: Histogram,
+    /// The same as the receiver of a download sees it.
+    pub download_rtt: Histogram,
     /// In segments.
     pub window: Histogram,
     /// These three stay empty for an algorithm that has no such state.
@@ -69,6 +71,7 @@ impl Default for Rounds {
     fn default() -> Self {
         Self {
             rtt: Histogram::new(RTT_SECONDS),
+            download_rtt: Histogram::new(RTT_SECONDS),
             window: Histogram::new(SEGMENTS),
             level: Histogram::new(LEVEL),
             increase: Histogram::new(INCREASE),
@@ -90,6 +93,7 @@ impl Rounds {
 impl AddAssign<&Self> for Rounds {
     fn add_assign(&mut self, more: &Self) {
         self.rtt += &more.rtt;
+        self.download_rtt += &more.download_rtt;
         self.window += &more.window;
         self.level += &more.level;
         self.increase += &more.increase;

@@ -24,7 +24,7 @@ pub trait Reason: Copy + 'static {
 macro_rules! reasons {
     ($(#[$doc:meta])* $name:ident { $($(#[$why:meta])* $variant:ident = $label:literal,)* }) => {
         $(#[$doc])*
-        #[derive(Debug, Clone, Copy, PartialEq, Eq)]
+        #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
         pub enum $name { $($(#[$why])* $variant,)* }
 
         impl Reason for $name {
@@ -229,8 +229,10 @@ pub struct DestinationStats {
     pub ended: ReasonCounts<End>,
     pub legs: Sides<LegStats>,
     pub rounds: Rounds,
-    /// Empty unless the rule has a control group.
-    pub transfers: TransferTimes,
+    /// Payload from the WAN that later data has overtaken, so that it was most likely lost.
+    pub missing_bytes: u64,
+    /// By the side that the data comes from. Empty unless the rule has a control group.
+    pub transfers: Sides<TransferTimes>,
 }
 
 impl AddAssign for DestinationStats {
@@ -241,6 +243,7 @@ impl AddAssign for DestinationStats {
         self.ended += more.ended;
         self.legs += more.legs;
         self.rounds += &more.rounds;
+        self.missing_bytes += more.missing_bytes;
         self.transfers += more.transfers;
     }
 }

@@ -1,7 +1,7 @@
 //! Finds the transfers in one direction of a connection, from its sequence numbers alone.
 //!
-//! A transfer begins with a byte that is sent while nothing is outstanding. It ends when the far
-//! host has acknowledged its last byte, which shows only later: by a pause, a reply or the close.
+//! A transfer begins with a byte that is sent while nothing is outstanding. It ends when the
+//! receiver has acknowledged its last byte, which shows only later: by a pause, a reply or the close.
 
 use smoltcp::time::{Duration, Instant};
 
@@ -72,7 +72,7 @@ impl TransferMeter {
         }
     }
 
-    /// The far host has sent data.
+    /// The receiver has sent data.
     pub fn on_reply(&mut self) -> Option<Transfer> {
         (self.is_pushed && self.acked == self.sent).then(|| self.cut())?
     }

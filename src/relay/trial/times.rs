@@ -19,6 +19,11 @@ const CLASSES: [(u64, &str); 6] = [
 ];
 /// A longer transfer counts in pieces, so that an endless one counts too.
 pub const PIECE: u64 = CLASSES[CLASSES.len() - 1].0;
+/// The first so many classes are compared by their mean times, which round trips decide. The
+/// others are compared by their times for a byte.
+const SMALL_CLASSES: usize = 2;
+/// A class counts once each group has this many transfers in it.
+const LEAST_TRANSFERS: u64 = 10;
 const SECONDS: &[f64] = &[0.03, 0.1, 0.3, 1.0, 3.0, 10.0, 30.0, 100.0];
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -38,6 +43,31 @@ pub struct ClassTimes {
 #[derive(Debug, Clone, Default, PartialEq)]
 pub struct TransferTimes(BTreeMap<(Group, usize), ClassTimes>);
 
+/// Sums over the size classes in which both groups can be compared.
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
+pub struct Comparison {
+    /// The time that the accelerated transfers took, and would have taken at the control group's speed.
+    pub seconds: f64,
+    pub seconds_unaided: f64,
+    pub accelerated: u64,
+    pub control: u64,
+}
+
+impl Comparison {
+    pub fn speed_up(&self) -> Option<f64> {
+        Some(self.seconds_unaided / self.seconds).filter(|it| it.is_normal())
+    }
+}
+
+impl AddAssign for Comparison {
+    fn add_assign(&mut self, more: Self) {
+        self.seconds += more.seconds;
+        self.seconds_unaided += more.seconds_unaided;
+        self.accelerated += more.accelerated;
+        self.control += more.control;
+    }
+}
+
 impl Group {
     pub const fn label(self) -> &'static str {
         match self {
@@ -53,6 +83,31 @@ impl TransferTimes {
         self.0
             .iter()
             .map(|(&(group, class), times)| (group, CLASSES[class].1, times))
+    }
+
+    pub fn compare(&self) -> Comparison {
+        let mut sum = Comparison::default();
+        for class in 0..CLASSES.len() {
+            let times = |group| {
+                self.0
+                    .get(&(group, class))
+                    .filter(|it| it.seconds.count() >= LEAST_TRANSFERS)
+            };
+            let Some((own, control)) = times(Group::Accelerated).zip(times(Group::Control)) else {
+                continue;
+            };
+            let work = |it: &ClassTimes| match class < SMALL_CLASSES {
+                true => it.seconds.count() as f64,
+                false => it.bytes as f64,
+            };
+            sum += Comparison {
+                seconds: own.seconds.sum,
+                seconds_unaided: control.seconds.sum * work(own) / work(control),
+                accelerated: own.seconds.count(),
+                control: control.seconds.count(),
+            };
+        }
+        sum
     }
 
     pub(super) fn observe(&mut self, group: Group, transfer: Transfer) {

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use smoltcp::time::Instant;
+use smoltcp::time::{Duration, Instant};
 
 use super::Leg;
 use crate::tcp::link::{Clue, Grants, Priority, SharedLink};
@@ -12,6 +12,11 @@ use crate::tcp::{Offset, Segment, Span};
 const MOST_ROUNDING: u64 = 64 << 10;
 
 impl Leg {
+    /// The round trip of the data that comes in, once in each.
+    pub fn take_receive_round(&mut self) -> Option<Duration> {
+        self.receive_rtt.take_round()
+    }
+
     /// From now on this `link` grants the receive window, or none does.
     pub fn receive_through(&mut self, now: Instant, link: Option<&Arc<SharedLink>>) {
         if self.inward_link().map(Arc::as_ptr) == link.map(Arc::as_ptr) {

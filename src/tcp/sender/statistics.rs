@@ -37,6 +37,7 @@ impl Statistics {
             self.totals.holes += u64::from(starts_hole);
             self.totals.lost += segments;
             self.counters.retransmitted_segments += segments;
+            self.counters.retransmitted_bytes += span.end - span.start;
         }
     }
 

@@ -202,7 +202,7 @@ fn assert_is_clean(capture: &[u8], uploads: u32) {
         let bytes = Vec::from_iter(paths.iter().map(|it| it.bytes() * u64::from(times)));
         (
             bytes,
-            duration * times,
+            (duration * times).total_millis(),
             paths[0].min_rtt(),
             paths[0].loss(),
             paths[0].verdict(),

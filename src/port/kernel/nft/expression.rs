@@ -52,6 +52,7 @@ impl<P: Pusher> Expressions<P> {
             Step::Update(element, value) => self.change(libc::NFT_DYNSET_OP_UPDATE, element, value),
             Step::Delete(element, value) => self.change(NFT_DYNSET_OP_DELETE, element, value),
             Step::Set(label, value) => self.load(value, FIRST).store(*label),
+            Step::Count => self.untyped("counter", &[]),
             Step::Forward(device) => self
                 .constant(*device, FIRST)
                 .untyped("fwd", &[number(NFTA_FWD_SREG_DEV, FIRST)]),

@@ -7,8 +7,10 @@ mod dynamic_set;
 mod expression;
 mod output_table;
 
-use netlink_bindings::nftables::{Chained, Nfgenmsg};
+use netlink_bindings::nftables::{Chained, ExprOps, Nfgenmsg, Request};
+use netlink_socket2::ReplyError;
 
+use super::netlink::Netlink;
 pub use address_set::{AddressSet, Change, Interval, MOST_IN_A_BATCH};
 pub use dynamic_set::{DynamicSet, Type};
 use expression::Expressions;
@@ -56,6 +58,8 @@ pub enum Step {
     /// The kernel wants a value for an element of a map, and ignores it.
     Delete(Element, Option<Value>),
     Set(Label, Value),
+    /// Adds the frame to a counter of the rule's own.
+    Count,
     /// Sends the frame out of the device with this index.
     Forward(u32),
     /// Runs a chain, and goes on with the next rule if that decides nothing.
@@ -188,6 +192,31 @@ impl Chain {
             .push_priority(-i32::MAX)
             .push_dev_bytes(device.as_bytes());
     }
+}
+
+/// The bytes that each [`Step::Count`] of a chain has counted, in their order.
+pub fn counted_bytes(
+    netlink: &mut Netlink,
+    table: &str,
+    chain: &str,
+) -> Result<Vec<u64>, ReplyError> {
+    let mut request = Request::new().op_getrule_dump(&header());
+    request
+        .encode()
+        .push_table_bytes(table.as_bytes())
+        .push_chain_bytes(chain.as_bytes());
+    let mut counts = Vec::new();
+    netlink.dump(&request, |(_, rule)| {
+        let steps = rule
+            .get_expressions()
+            .into_iter()
+            .flat_map(|it| it.get_elem());
+        counts.extend(steps.filter_map(|step| match step.get_data() {
+            Ok(ExprOps::Counter(counter)) => counter.get_bytes().ok(),
+            _ => None,
+        }));
+    })?;
+    Ok(counts)
 }
 
 fn append_rule(

@@ -1,0 +1,167 @@
+//! What the counts have been over the last hour, in rings of a fixed size.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::time::Duration;
+
+use super::Point;
+use super::counts::{Counts, Period};
+use crate::daemon::snapshot::Snapshot;
+use crate::relay::{DestinationStats, Side};
+
+/// The time between two samples.
+pub const INTERVAL: Duration = Duration::from_secs(2);
+/// The charts' points cover an hour.
+const MOST_POINTS: usize = 1800;
+
+#[derive(Default)]
+pub struct History {
+    /// The seconds from the start to the latest sample.
+    pub uptime: f64,
+    /// Unlike a sum over the destinations, it keeps the counts of those that are forgotten.
+    total: Counts,
+    gateway: Counts,
+    pub destinations: BTreeMap<(String, &'static str), Destination>,
+    pub points: VecDeque<Point>,
+    /// They reach back ten seconds, ten minutes and an hour.
+    pub present: Trail<10>,
+    pub recent: Trail<600>,
+    pub hour: Trail<3600>,
+}
+
+pub struct Destination {
+    pub stats: DestinationStats,
+    /// Since the start, and since the sample before the latest.
+    pub counts: Counts,
+    pub latest: Period,
+}
+
+/// The total at a few dozen moments, the first of which lies about so many seconds back.
+#[derive(Default)]
+pub struct Trail<const SECONDS: u32>(VecDeque<(f64, Counts)>);
+
+impl History {
+    /// Takes the `snapshot`'s destinations. `uptime` is in seconds.
+    pub fn record(&mut self, uptime: f64, snapshot: &mut Snapshot) {
+        let destinations = std::mem::take(&mut snapshot.relay.destinations);
+        self.add(uptime, Counts::of_gateway(snapshot), destinations);
+    }
+
+    pub fn period<const SECONDS: u32>(&self, trail: &Trail<SECONDS>) -> Period {
+        trail
+            .0
+            .front()
+            .map_or_else(Period::default, |(at, earlier)| Period {
+                seconds: self.uptime - at,
+                counts: self.total.since(earlier),
+            })
+    }
+
+    fn add(&mut self, uptime: f64, gateway: Counts, destinations: Vec<DestinationStats>) {
+        let seconds = uptime - self.uptime;
+        let mut counts = gateway.since(&self.gateway);
+        let mut earlier = std::mem::take(&mut self.destinations);
+        for stats in destinations {
+            let (key, total) = (
+                (stats.destination.to_string(), stats.algorithm),
+                Counts::of_destination(&stats),
+            );
+            let before = earlier.remove(&key).map(|it| it.counts).unwrap_or_default();
+            let latest = Period {
+                seconds,
+                counts: total.since(&before),
+            };
+            counts += &latest.counts;
+            self.destinations.insert(
+                key,
+                Destination {
+                    stats,
+                    counts: total,
+                    latest,
+                },
+            );
+        }
+        self.present.mark(self.uptime, &self.total);
+        self.recent.mark(self.uptime, &self.total);
+        self.hour.mark(self.uptime, &self.total);
+        self.total += &counts;
+        (self.uptime, self.gateway) = (uptime, gateway);
+
+        if seconds >= INTERVAL.as_secs_f64() / 2.0 {
+            let period = Period { seconds, counts };
+            self.points
+                .drain(..(self.points.len() + 1).saturating_sub(MOST_POINTS));
+            self.points.push_back(Point {
+                at: uptime.round() as u64,
+                upload: period.reading(Side::Lan),
+                download: period.reading(Side::Wan),
+            });
+        }
+    }
+}
+
+impl<const SECONDS: u32> Trail<SECONDS> {
+    const STEP: f64 = SECONDS as f64 / 60.0;
+
+    fn mark(&mut self, now: f64, total: &Counts) {
+        if self.0.back().is_none_or(|(at, _)| now >= at + Self::STEP) {
+            self.0.push_back((now, total.clone()));
+        }
+        let oldest = now + INTERVAL.as_secs_f64() / 2.0 - f64::from(SECONDS);
+        while self.0.front().is_some_and(|(at, _)| *at < oldest) {
+            self.0.pop_front();
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::counts::Count;
+    use super::*;
+
+    fn sending(name: &str, bytes: u64) -> Vec<DestinationStats> {
+        let mut stats = DestinationStats {
+            destination: name.into(),
+            ..Default::default()
+        };
+        stats.legs.wan.delivered_bytes = bytes;
+        vec![stats]
+    }
+
+    #[test]
+    fn a_day_leaves_an_hour_of_points_and_periods_of_their_lengths() {
+        let mut history = History::default();
+        for tick in 1..=43_200 {
+            history.add(
+                2.0 * tick as f64,
+                Counts::default(),
+                sending("a", 2000 * tick),
+            );
+        }
+        assert_eq!((history.points.len(), history.points[0].at), (1800, 82_802));
+        assert!(history.hour.0.len() <= 61);
+        let periods = [
+            history.period(&history.present),
+            history.period(&history.recent),
+            history.period(&history.hour),
+        ];
+        for (period, seconds) in periods.iter().zip([10.0, 600.0, 3600.0]) {
+            assert!(
+                (0.98..=1.0).contains(&(period.seconds / seconds)),
+                "{period:?}"
+            );
+            assert_eq!(period.reading(Side::Lan).bits_per_second, 8000);
+        }
+    }
+
+    #[test]
+    fn a_destination_that_is_forgotten_takes_no_counts_with_it() {
+        let mut history = History::default();
+        history.add(2.0, Counts::default(), sending("a", 5000));
+        history.add(4.0, Counts::default(), sending("b", 300));
+        assert_eq!(
+            history.period(&history.hour).counts[Count::Accelerated(Side::Lan)],
+            5300.0
+        );
+        assert_eq!(history.destinations.len(), 1);
+    }
+}
