@@ -11,10 +11,11 @@ use crate::daemon::links::Link;
 use crate::daemon::logging::printable;
 use crate::daemon::status::{Answer, Destination, Direction, SpeedUp, Status, Traffic};
 
-/// The columns of a line, and those before an answer.
+/// The lines of a screen, its columns, and those before an answer.
+const HEIGHT: usize = 24;
 const WIDTH: usize = 80;
 const INDENT: usize = 10;
-/// The rows of each table. `flows` and `links` list the rest.
+/// The rows of each table, if the screen has room. `flows` and `links` list the rest.
 const MOST_ROWS: usize = 3;
 
 pub fn run(flags: &WatchFlags) -> Result<()> {
@@ -39,22 +40,43 @@ fn screen(status: &Status) -> Result<String> {
         text += &paragraph(if index == 0 { "Change?" } else { "" }, &advice);
     }
     text += &paragraph("Traffic", &shares(&status.traffic));
-    let directions = [
-        direction("Download", &status.download),
-        direction("Upload", &status.upload),
-    ];
-    let destinations = status.destinations.rows.iter().map(destination);
-    for rows in [
-        directions.into(),
-        Vec::from_iter(destinations.take(MOST_ROWS)),
-        status.links.rows.iter().map(link).take(MOST_ROWS).collect(),
-        status.flows.rows.iter().map(flow).take(MOST_ROWS).collect(),
-    ] {
-        if !rows.is_empty() {
-            text += &format!("\n{}", Report::from_iter(rows).render(Format::Table)?);
+    let mut lower = String::new();
+    for rows in (1..=MOST_ROWS).rev() {
+        lower = tables(status, rows)?;
+        if text.lines().count() + lower.lines().count() < HEIGHT {
+            break;
         }
     }
-    Ok(text)
+    Ok(text + &lower)
+}
+
+fn tables(status: &Status, most_rows: usize) -> Result<String> {
+    let tables = [
+        vec![
+            direction("Download", &status.download),
+            direction("Upload", &status.upload),
+        ],
+        status
+            .destinations
+            .rows
+            .iter()
+            .map(destination)
+            .take(most_rows)
+            .collect(),
+        status.links.rows.iter().map(link).take(most_rows).collect(),
+        status.flows.rows.iter().map(flow).take(most_rows).collect(),
+    ];
+    let render = |rows: Vec<_>| {
+        Ok(format!(
+            "\n{}",
+            Report::from_iter(rows).render(Format::Table)?
+        ))
+    };
+    tables
+        .into_iter()
+        .filter(|rows| !rows.is_empty())
+        .map(render)
+        .collect()
 }
 
 /// The words of `text`, in lines beside the `label`.

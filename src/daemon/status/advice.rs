@@ -9,6 +9,8 @@ use crate::tcp::Limit;
 
 /// Less traffic than this, in bytes, says nothing about a site.
 const LEAST_BYTES: f64 = 1e6;
+/// In bytes. A shorter upload spends much of its time with all its data in flight, whatever its source.
+const LONG_UPLOAD: f64 = 10e6;
 /// A share of the bytes or of the time above which there is one main kind or cause.
 const MOST: f64 = 2.0 / 3.0;
 /// Beyond this loss or this RTT in seconds, a server's own TCP leaves much of a link unused.
@@ -91,7 +93,7 @@ fn held_uploads(evidence: &Evidence<'_>) -> Option<Advice> {
             format!("max_rate holds uploads back {time}."),
             "If the link can carry more, raise it or leave it out. The gateway needs no rate.",
         ),
-        Limit::Sender if sent > recent[Count::Accelerated(Side::Wan)] => advice(
+        Limit::Sender if sent >= LONG_UPLOAD * recent[Count::Spliced] => advice(
             "little_to_send",
             format!("Uploads wait for their own applications {time}."),
             "No setting makes them faster. Look at the sending host: its disk, its CPU or a limit of its own.",

@@ -68,7 +68,7 @@ pub fn judge(vitals: &Vitals, recent: &Counts) -> Answer {
         }
         _ => {
             let detail = format!(
-                "Connections spliced now: {}. Nothing has gone wrong in the last ten minutes.",
+                "Nothing has gone wrong in the last ten minutes. Connections spliced now: {}.",
                 vitals.flows
             );
             answer(Level::Good, "Yes: in the path, and well", vec![detail])

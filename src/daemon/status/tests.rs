@@ -72,6 +72,12 @@ fn a_limit_is_named_if_it_holds_uploads_back_most_of_the_time() {
 }
 
 #[test]
+fn short_uploads_are_not_said_to_wait_for_their_applications() {
+    let counts = [UPLOAD, (Limited(Limit::Sender), 25.0), (Spliced, 10.0)];
+    assert_eq!(Site::new().advice(&counts), "");
+}
+
+#[test]
 fn a_site_that_downloads_is_told_to_manage_them_and_on_a_hard_path_to_add_a_hub() {
     let mut site = Site::new();
     let path = |lost, rtt| {

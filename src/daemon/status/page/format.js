@@ -7,7 +7,7 @@ const digits = (value) => String(Number(value.toFixed(value < 9.95 ? 1 : 0)));
 
 function scaled(value, units) {
   const step = Math.min(Math.floor(Math.log10(Math.max(value * 1.0005, 1)) / 3), units.length - 1);
-  return `${digits(value / 1000 ** step)} ${units[step]}`;
+  return value === 0 ? "0" : `${digits(value / 1000 ** step)} ${units[step]}`;
 }
 
 const orNone = (format) => (value) => (value == null ? NONE : format(value));

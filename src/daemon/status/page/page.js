@@ -55,7 +55,7 @@ const FLOWS = [
   ["Round trip", "", (it) => time(it.wan.rtt_seconds)],
   ["Age", "", (it) => span(it.age_seconds)],
 ];
-const LIMITS = { window: "the network", shared_link: "their link", receiver: "the far host", sender: "the application", rate_cap: "max_rate" };
+const LIMITS = { window: "the network", shared_link: "their link", receiver: "the far host", sender: "more data", rate_cap: "max_rate" };
 const HOLDS = { open: "need no holding", closing: "being taken hold of", holding: "held", yielding: "let go for other traffic" };
 const limit = (label) => LIMITS[label] ?? words(label);
 
@@ -116,7 +116,7 @@ function showAnswer(card, { level, headline, details }) {
 
 function showSpeedUps() {
   const line = ([name, { speed_up: it }]) =>
-    element("p", "", element("b", "", `${name} ${ratio(it)}`), ` · ${it.accelerated} beside ${it.control} left alone`);
+    element("p", "", element("b", "", `${name} ${ratio(it)}`), ` · ${it.accelerated} accelerated, ${it.control} left alone`);
   const known = [["Downloads", status.download], ["Uploads", status.upload]].filter(([, it]) => it.speed_up);
   find("#speed-ups").replaceChildren(...known.map(line));
 }
