@@ -8,11 +8,11 @@ use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
-use longhaul::lab::bench::median;
 use longhaul::lab::gateway::Gateway;
 use longhaul::lab::host::{Family, Host};
 use longhaul::lab::privilege;
 use longhaul::lab::process::Process;
+use longhaul::lab::statistics::median;
 use longhaul::lab::testbed::{Role, Testbed};
 use longhaul::units::Rate;
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
@@ -42,7 +42,7 @@ fn main() -> Result<()> {
             .map(|_| hub.sample())
             .collect::<Result<Vec<_>>>()?;
         let middle = |figure: fn(&Sample) -> f64| {
-            median(samples.iter().map(figure).collect()).context("there is no sample")
+            median(samples.iter().map(figure)).context("there is no sample")
         };
         let cost = [middle(|it| it.per_frame)?, middle(|it| it.per_segment)?];
         let metrics = hub.gateway.metrics()?;

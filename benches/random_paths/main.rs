@@ -7,8 +7,9 @@ mod sample;
 use std::thread;
 
 use longhaul::congestion::Algorithm;
+use longhaul::lab::figures::Figures;
 use longhaul::lab::path::{FULL_FRAME, Path};
-use longhaul::lab::sim::{Figures, Group, Scenario};
+use longhaul::lab::sim::{Group, Scenario};
 use longhaul::units::Fraction;
 use sample::Case;
 use smoltcp::time::Duration;

@@ -56,18 +56,6 @@ impl Gateway {
         })
     }
 
-    /// A gateway that died or stood by would make a comparison one of Reno with itself.
-    pub fn ensure_spliced(&mut self, flows: u64) -> Result<()> {
-        self.process.ensure_running()?;
-        let spliced = self.metrics()?.flows();
-        ensure!(
-            spliced == flows,
-            "the gateway spliced {spliced} of {flows} transfers. Its log:\n{}",
-            self.process.log()
-        );
-        Ok(())
-    }
-
     pub fn metrics(&self) -> Result<Metrics> {
         self.get("/metrics").map(Metrics)
     }

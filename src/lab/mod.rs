@@ -1,8 +1,10 @@
 //! Places to try the gateway out: a model of a link, and throwaway networks of real kernel hosts.
 
 pub mod bench;
+pub mod case;
 mod devices;
 pub mod emulator;
+pub mod figures;
 pub mod forecast;
 pub mod frames;
 pub mod fuzz;
@@ -13,16 +15,15 @@ pub mod metrics;
 pub mod mixed_traffic;
 pub mod namespace;
 mod offloads;
-pub mod pair;
 pub mod path;
 pub mod pcap;
 pub mod plot;
 pub mod privilege;
 pub mod process;
-pub mod rule;
+pub mod sender;
 pub mod sim;
-pub mod site;
 pub mod state_directory;
+pub mod statistics;
 pub mod testbed;
 pub mod traffic;
 pub mod transfers;

@@ -3,9 +3,17 @@
 use std::process::Command;
 
 use anyhow::Result;
+use longhaul::congestion::Algorithm;
+use longhaul::lab::bench::{Bench, Trial};
+use longhaul::lab::case::{Case, Sharing, Workload};
 use longhaul::lab::namespace::Namespace;
+use longhaul::lab::path::Path;
 use longhaul::lab::process::Process;
+use longhaul::lab::sender::Sender;
+use longhaul::lab::sim;
+use longhaul::units::{Fraction, Rate};
 use serde_json::Value;
+use smoltcp::time::Duration;
 
 use crate::support::{BINARY, ensure_privileges};
 
@@ -43,6 +51,38 @@ fn the_gateway_clearly_beats_a_cubic_host_on_a_lossy_path() -> Result<()> {
     let rows: Vec<Value> = serde_json::from_str(&json)?;
     let [host, areno, auto] = [0, 1, 2].map(|row| rows[row]["goodput_mbit"].as_f64().unwrap());
     assert!(host > 0.0 && areno.min(auto) > 2.0 * host, "{json}");
+    Ok(())
+}
+
+/// Loss alone sets Reno's rate here, so the two engines have nothing but their TCP to differ by.
+#[test]
+fn one_case_gives_like_figures_on_both_engines() -> Result<()> {
+    ensure_privileges();
+    let path = Path {
+        outbound_loss: Fraction::new(0.02),
+        ..Path::clean(Rate::from_mbit(10), Duration::from_millis(100))
+    };
+    let host = Case::new(("lossy", path), Workload::bulk(2), Duration::from_secs(10));
+    let case = host.by(Sender::Gateway(Algorithm::reno()), Sharing::None);
+    let bench = Bench {
+        binary: BINARY.into(),
+        jobs: 1,
+    };
+    let real = bench
+        .measure(
+            &[Trial {
+                case: &case,
+                seed: 1,
+            }],
+            &|_| {},
+        )
+        .remove(0)?
+        .figures;
+    let simulated = sim::measure(&[case], 1..6, |_| {})?.remove(0).medians;
+    assert!(
+        (0.5..2.0).contains(&(real.goodput_mbit / simulated.goodput_mbit)),
+        "{real:?} {simulated:?}"
+    );
     Ok(())
 }
 

@@ -2,6 +2,7 @@
 
 use std::fs;
 use std::process::Command;
+use std::time::Duration;
 
 use anyhow::{Context, Result};
 use longhaul::lab::namespace::Namespace;
@@ -20,6 +21,21 @@ fn compares_two_transfers_on_the_path_that_was_asked_for() -> Result<()> {
         assert!(goodput > 0 && goodput < 20_000_000, "{report}");
     }
     assert!(report.contains("x the goodput"), "{report}");
+    Ok(())
+}
+
+#[test]
+fn it_says_when_noise_has_spoilt_its_figure() -> Result<()> {
+    ensure_privileges();
+    let flags = "--duration 2s --rate 20Mbit --rtt 30ms --rival";
+    let mut demo = Process::spawn(&Namespace::new()?, command(flags), b"")?;
+    while demo.ensure_running().is_ok() && demo.signal(Signal::SIGSTOP).is_ok() {
+        std::thread::sleep(Duration::from_millis(40));
+        let _ = demo.signal(Signal::SIGCONT);
+        std::thread::sleep(Duration::from_millis(40));
+    }
+    let report = String::from_utf8(demo.output()?)?;
+    assert!(report.contains("Noise has spoilt this figure"), "{report}");
     Ok(())
 }
 

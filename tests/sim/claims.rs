@@ -1,6 +1,7 @@
 //! The figures of `docs/papers.md`, on the named scenarios with fewer seeds and points.
 
-use longhaul::lab::sim::{Figures, NAMED, Overrides};
+use longhaul::lab::figures::Figures;
+use longhaul::lab::sim::{NAMED, Overrides};
 
 /// The share by which a figure may be worse than the page says. The page rounds its figures and
 /// has more seeds, which together cost up to 3%.

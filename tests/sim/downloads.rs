@@ -1,9 +1,10 @@
 //! What `manage_downloads` and `background` promise, as medians of three seeds.
 
+use longhaul::lab::case::Sharing;
+use longhaul::lab::figures::Figures;
 use longhaul::lab::link::Faults;
 use longhaul::lab::path::Path;
 use longhaul::lab::sim::{Group, Scenario};
-use longhaul::lab::site::{SiteFigures, SiteGateway};
 use longhaul::units::{Rate, Size};
 use smoltcp::time::Duration;
 
@@ -24,24 +25,22 @@ fn link() -> Path {
 }
 
 fn managed(count: usize) -> Group {
-    Group::downloads(count, SiteGateway::Managed)
+    Group::downloads(count, Sharing::Managed)
 }
 
 fn outside(count: usize) -> Group {
-    Group::downloads(count, SiteGateway::None)
+    Group::downloads(count, Sharing::None)
 }
 
 /// The figures of the first `counted` groups, from so many `seconds` to so many.
-fn run(groups: &[Group], counted: usize, seconds: [u64; 2]) -> SiteFigures {
+fn run(groups: &[Group], counted: usize, seconds: [u64; 2]) -> Figures {
     let [warmup, duration] = seconds.map(Duration::from_secs);
     let scenario = Scenario::site(link(), groups.to_vec(), warmup, duration);
-    SiteFigures::medians(
-        &[1, 2, 3].map(|seed| scenario.site_figures(&scenario.run(seed), 0..counted)),
-    )
+    Figures::medians(&[1, 2, 3].map(|seed| scenario.site_figures(&scenario.run(seed), 0..counted)))
 }
 
 #[track_caller]
-fn assert_full_without_a_queue(groups: &[Group], seconds: [u64; 2]) -> SiteFigures {
+fn assert_full_without_a_queue(groups: &[Group], seconds: [u64; 2]) -> Figures {
     let got = run(groups, groups.len(), seconds);
     assert!(got.down_mbit > Some(0.92 * DOWN_MBIT), "{got:?}");
     assert!(got.added_p95_ms.is_some_and(|it| it < 25.0), "{got:?}");
@@ -64,10 +63,8 @@ fn downloads_fill_the_link_and_not_its_buffer() {
 
 #[test]
 fn they_do_so_beside_uploads() {
-    let got = assert_full_without_a_queue(
-        &[managed(4), Group::uploads(4, SiteGateway::Managed)],
-        [5, 20],
-    );
+    let got =
+        assert_full_without_a_queue(&[managed(4), Group::uploads(4, Sharing::Managed)], [5, 20]);
     assert!(got.up_mbit > Some(8.0), "{got:?}");
 }
 
@@ -78,7 +75,7 @@ fn near_and_far_servers_share_equally() {
         ..managed(2)
     };
     let got = assert_full_without_a_queue(&[managed(2), far], [6, 18]);
-    assert!(got.jain_index > Some(0.97), "{got:?}");
+    assert!(got.jain > Some(0.97), "{got:?}");
 }
 
 #[test]
@@ -138,7 +135,7 @@ fn it_takes_hold_again_when_that_traffic_has_ended() {
 
 #[test]
 fn a_flow_in_the_background_keeps_a_twentieth_in_either_direction_and_all_when_alone() {
-    for own in [managed(1), Group::uploads(1, SiteGateway::Managed)] {
+    for own in [managed(1), Group::uploads(1, Sharing::Managed)] {
         let backup = Group {
             background: true,
             ..own.clone()

@@ -1,6 +1,7 @@
 //! Runs whose outcome can be worked out by hand.
 
-use longhaul::lab::sim::{Figures, Overrides, Scenario};
+use longhaul::lab::figures::Figures;
+use longhaul::lab::sim::{Overrides, Scenario};
 
 /// Payload's share of a full frame.
 const PAYLOAD: f64 = 1448.0 / 1514.0;

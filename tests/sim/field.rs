@@ -1,8 +1,9 @@
 //! What `auto` and `areno` promise on links as they are in the field, as medians of three seeds.
 
+use longhaul::lab::figures::Figures;
 use longhaul::lab::link::Faults;
 use longhaul::lab::path::{Path, field_paths};
-use longhaul::lab::sim::{Figures, Group, Scenario};
+use longhaul::lab::sim::{Group, Scenario};
 use longhaul::units::{Fraction, Rate, Size, seconds};
 use smoltcp::time::Duration;
 

@@ -5,7 +5,7 @@ use std::fmt::Write;
 
 use longhaul::congestion::Algorithm;
 use longhaul::lab::path::{Path, named_paths};
-use longhaul::lab::sim::{Case, Experiment, Group, Scenario};
+use longhaul::lab::sim::{Experiment, Group, Scenario, Variant};
 use longhaul::units::{duration, seconds};
 
 const TABLE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/sim/tables.txt");
@@ -38,7 +38,7 @@ fn write_path(table: &mut String, name: &str, path: &Path) -> std::fmt::Result {
         ..Group::of_hosts(1)
     };
     let gateways = Algorithm::all().into_iter().map(|each| Group::new(each, 1));
-    let case = |group: Group| Case {
+    let case = |group: Group| Variant {
         variant: group.name.clone(),
         point: None,
         scenario: Scenario::dumbbell(path.clone(), vec![group], length),

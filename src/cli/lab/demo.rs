@@ -1,47 +1,35 @@
-//! `longhaul demo`: real transfers over an emulated WAN, without and with the gateway.
+//! `longhaul demo`: a preset of `bench` that compares a host without and with the gateway.
 
 use std::io::IsTerminal;
 use std::net::{SocketAddr, TcpListener};
+use std::sync::Mutex;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use indicatif::{ProgressBar, ProgressStyle};
 
-use super::link_flags::LinkFlags;
-use super::{demo_pair, flags, own_binary};
+use super::own_binary;
+use super::path_flags::{PathFlags, ensure_emulable, for_emulator};
+use crate::cli::flags;
 use crate::cli::report::{self, Cell, Field, Format, Report};
 use crate::config::values;
 use crate::congestion::Algorithm;
-use crate::lab::gateway::Gateway;
-use crate::lab::host::{Family, Host};
-use crate::lab::link::Counters;
+use crate::lab::bench::{Bench, Event, Trial, page};
+use crate::lab::case::{Case, Sharing, Workload};
+use crate::lab::figures::Figures;
+use crate::lab::host::Family;
 use crate::lab::mixed_traffic::MixedTraffic;
 use crate::lab::path::Path;
-use crate::lab::privilege;
-use crate::lab::rule::DefaultRule;
-use crate::lab::sim::values::named_path;
-use crate::lab::testbed::{Role, Testbed, Wan};
-use crate::lab::traffic::{Delivery, Load, Transfer};
-use crate::units::{Fraction, Rate, Size};
+use crate::lab::sender::{Linux, Sender};
+use crate::lab::testbed::{Role, Testbed};
+use crate::units::{Rate, Size};
 
-const DIRECT: &str = "direct";
 /// How often a line of progress is printed where a bar cannot be drawn.
 const PLAIN_PROGRESS: Duration = Duration::from_secs(5);
 
 #[derive(Debug, clap::Args)]
+#[command(mut_args(for_emulator), mut_arg("path", |it| it.default_value("lossy")))]
 pub struct Args {
-    /// Start from a named path, such as satellite, leo, cellular or wifi
-    #[arg(long, value_name = "NAME", default_value = "lossy", value_parser = named_path)]
-    path: (&'static str, Path),
-    /// The path's capacity [default: the named path's, so 100Mbit]
-    #[arg(long, value_parser = flags::rate, allow_hyphen_values = true)]
-    rate: Option<Rate>,
-    /// The path's round-trip time [default: the named path's, so 80ms]
-    #[arg(long, value_parser = flags::rtt, allow_hyphen_values = true)]
-    rtt: Option<Duration>,
-    /// Random loss in the direction of the data [default: the named path's, so 0.1%]
-    #[arg(long, value_parser = flags::loss, allow_hyphen_values = true)]
-    loss: Option<Fraction>,
     /// The gateway's congestion control
     #[arg(long, default_value = Algorithm::default().name())]
     algorithm: Algorithm,
@@ -55,66 +43,184 @@ pub struct Args {
     #[arg(long, conflicts_with_all = ["algorithm", "rival", "no_emulator", "serve"])]
     pair: bool,
     /// Use a plain virtual cable as the path, to see how fast the gateway itself is
-    #[arg(long, conflicts_with_all = ["path", "rate", "rtt", "loss", "rival", LinkFlags::GROUP])]
+    #[arg(long, conflicts_with_all = ["rival", PathFlags::GROUP])]
     no_emulator: bool,
     /// Compare nothing: keep mixed traffic going for --duration, and serve the gateway's status page and metrics here
     #[arg(long, value_name = "ADDRESS:PORT", value_parser = values::listen_address)]
     #[arg(conflicts_with_all = ["algorithm", "rival", "no_emulator"])]
     serve: Option<SocketAddr>,
     #[command(flatten)]
-    link: LinkFlags,
-}
-
-/// One transfer's line in the comparison.
-struct Row {
-    label: String,
-    delivery: Delivery,
-    /// What the path did meanwhile, to all transfers together.
-    path: Option<Counters>,
+    path: PathFlags,
 }
 
 pub fn run(args: &Args) -> Result<()> {
-    let path = args.path()?;
-    ensure!(
-        path.is_some() || !args.algorithm.is_fixed(),
-        "fixed sends at the path's rate, and --no-emulator has none; leave out one of them"
-    );
-    privilege::acquire()?;
-    match &path {
-        Some(path) => println!("Path: {path}"),
-        None => println!("Path: a virtual cable, with offloads"),
+    let mut path = args.path.one_path()?;
+    ensure_emulable(&path.1)?;
+    if args.no_emulator {
+        let complaint =
+            "fixed sends at the path's rate, and --no-emulator has none; leave out one of them";
+        ensure!(!args.algorithm.is_fixed(), complaint);
+        path = ("a cable", Path::CABLE);
     }
+    let mut bench = Bench::new(own_binary()?)?;
+    println!("Path: {}", path.1);
     if let Some(address) = args.serve {
-        return serve(args, address);
+        return serve(&bench, &path.1, address, args.duration);
     }
-    if let Some(path) = path.filter(|_| args.pair) {
-        return demo_pair::run(&path, args.duration);
+    // A pair's two networks run at the same time, since their pages take long.
+    bench.jobs = if args.pair { 2 } else { 1 };
+    let cases = args.cases(path)?;
+    let mut runs = measure(&bench, &cases)?;
+    if let [both] = runs[..] {
+        runs.push(Figures {
+            goodput_mbit: both.rival_mbit.unwrap_or(0.0),
+            ..both
+        });
     }
-    let order = if args.rival {
-        "side by side"
-    } else {
-        "in turn"
-    };
-    let each = humantime::format_duration(args.duration);
-    println!("Two Linux Reno transfers of {each}, {order}\n");
-
-    let (direct, accelerated) = if args.rival {
-        side_by_side(args)?
-    } else {
-        in_turn(args)?
-    };
-    report::print(&comparison(&direct, &accelerated, args.rival)?)
+    report::print(&args.comparison(&cases[0].sender, &runs[1], &runs[0])?)
 }
 
-fn serve(args: &Args, address: SocketAddr) -> Result<()> {
+impl Args {
+    /// The gateway's comes first, so that one which cannot start fails without delay.
+    fn cases(&self, path: (&'static str, Path)) -> Result<Vec<Case>> {
+        let length = humantime::format_duration(self.duration);
+        if self.pair {
+            let (host, server) = (
+                Case::new(path, Workload::Browsing, self.duration.into()),
+                best_server()?,
+            );
+            println!(
+                "From a Linux {} server: a download of {length}, then {} pages of {} objects and {:.2} MB,\n\
+                 each on a new connection. The gateways have config/site.toml and config/hub.toml.\n",
+                server.name(),
+                page::LOADS,
+                page::OBJECTS,
+                page::BYTES as f64 / 1e6,
+            );
+            return Ok([Sender::Pair(server), Sender::Direct(server)]
+                .map(|it| host.by(it, Sharing::None))
+                .into());
+        }
+        let order = if self.rival {
+            "side by side"
+        } else {
+            "in turn"
+        };
+        println!("Two Linux Reno transfers of {length}, {order}\n");
+        let host = Case::new(path, Workload::bulk(1), self.duration.into());
+        let gateway = host.by(Sender::Gateway(self.algorithm.clone()), Sharing::None);
+        Ok(match self.rival {
+            true => vec![Case {
+                rival: Some(Linux::Reno),
+                ..gateway
+            }],
+            false => vec![gateway, host.by(Sender::Direct(Linux::Reno), Sharing::None)],
+        })
+    }
+
+    fn comparison(&self, sender: &Sender, direct: &Figures, through: &Figures) -> Result<String> {
+        let together = direct.goodput_mbit + through.goodput_mbit;
+        let rows = [(&Sender::Direct(Linux::Reno), direct), (sender, through)];
+        let rows = rows.map(|(sender, figures)| self.row(sender, figures, together));
+        let mut text = Report::from_iter(rows).render(Format::Table)? + "\n";
+        if self.rival {
+            let Figures {
+                random_drops,
+                queue_drops,
+                queueing_ms,
+                ..
+            } = through;
+            text += &format!(
+                "Together {}; {random_drops} packets lost, {queue_drops} overflowed, {queueing_ms:.1} ms mean queueing.\n",
+                rate(together)
+            );
+        }
+        let gain = through.goodput_mbit / direct.goodput_mbit;
+        text += &match through.completion_s.zip(direct.completion_s) {
+            _ if !gain.is_finite() => {
+                "The direct transfer delivered nothing: give it a longer --duration.\n".into()
+            }
+            Some((fast, slow)) => {
+                format!(
+                    "Through the gateways: {gain:.2}x the goodput, and a page in {:.2} of the time.\n",
+                    fast / slow
+                )
+            }
+            None => format!("Through the gateway: {gain:.2}x the goodput.\n"),
+        };
+        if direct.is_late() || through.is_late() {
+            text += "Noise has spoilt this figure: the machine was too busy to emulate the path on time. \
+                     Try again when it is idle, or with a lower --rate.\n";
+        }
+        Ok(text)
+    }
+
+    /// `together` is the Mbit/s of both transfers.
+    fn row(&self, sender: &Sender, figures: &Figures, together: f64) -> Vec<Field> {
+        let goodput = rate(figures.goodput_mbit);
+        let verified = Size::from_bytes(goodput.bytes_in(self.duration.into()));
+        let mut row = vec![
+            ("", "Transfer", Cell::Text(label(sender))),
+            ("", "Goodput", Cell::text(goodput)),
+            ("", "Verified", Cell::text(verified)),
+            ("", "Page s", Cell::number(figures.completion_s, 2)),
+        ];
+        if self.rival {
+            row.push((
+                "",
+                "Share %",
+                Cell::number(100.0 * figures.goodput_mbit / together, 1),
+            ));
+        } else if !self.no_emulator {
+            row.extend([
+                ("", "Lost", Cell::number(figures.random_drops, 0)),
+                ("", "Overflowed", Cell::number(figures.queue_drops, 0)),
+                ("", "Queue ms", Cell::number(figures.queueing_ms, 1)),
+            ]);
+        }
+        row
+    }
+}
+
+fn measure(bench: &Bench, cases: &[Case]) -> Result<Vec<Figures>> {
+    let style = ProgressStyle::with_template("{bar:24} {elapsed:>3}  {wide_msg}")?;
+    let bar = ProgressBar::new(cases[0].duration.total_millis()).with_style(style);
+    let is_plain = bar.is_hidden() || !std::io::stderr().is_terminal();
+    let next_line = Mutex::new(PLAIN_PROGRESS);
+    let trials = Vec::from_iter(cases.iter().map(|case| Trial {
+        case,
+        seed: fastrand::u64(..),
+    }));
+    let outcomes = bench.measure(&trials, &|event| {
+        let (Event::Goodputs(case, time, goodputs), Ok(mut next)) = (event, next_line.lock())
+        else {
+            return;
+        };
+        let rival = goodputs.get(1).map(|it| format!("direct: {it}, "));
+        let state = format!(
+            "{}{}: {}",
+            rival.unwrap_or_default(),
+            label(&case.sender),
+            goodputs[0]
+        );
+        if is_plain && bar.elapsed() >= *next {
+            eprintln!("{:>4} s  {state}", next.as_secs());
+            *next += PLAIN_PROGRESS;
+        }
+        bar.set_position(time.as_millis() as u64);
+        bar.set_message(state);
+    });
+    bar.finish_and_clear();
+    outcomes.into_iter().map(|run| Ok(run?.figures)).collect()
+}
+
+fn serve(bench: &Bench, path: &Path, address: SocketAddr, time: Duration) -> Result<()> {
     let listener = TcpListener::bind(address)
         .with_context(|| format!("cannot listen on {address}; give --serve another address"))?;
-    let path = args.path()?.context("mixed traffic needs a path")?;
     // Unlike a router, a bridge needs no sysctl, which a container may not set.
-    let (bed, _wan) = Testbed::emulated(Role::Bridge, &path, fastrand::u64(..))?;
-    let traffic = MixedTraffic::open(&bed, &own_binary()?)?;
-    let (address, time) = (listener.local_addr()?, args.duration);
-    let length = humantime::format_duration(time);
+    let (bed, _wan) = Testbed::emulated(Role::Bridge, path, fastrand::u64(..))?;
+    let traffic = MixedTraffic::open(&bed, &bench.binary)?;
+    let (address, length) = (listener.local_addr()?, humantime::format_duration(time));
     println!("Mixed traffic for {length}; metrics at http://{address}/metrics");
     println!("The status page is at http://{address}/");
     let verified = traffic.run(&listener, time)?;
@@ -122,164 +228,24 @@ fn serve(args: &Args, address: SocketAddr) -> Result<()> {
     Ok(())
 }
 
-fn in_turn(args: &Args) -> Result<(Row, Row)> {
-    // Both networks come first, so that a gateway that cannot start fails without delay.
-    let ((plain, plain_wan), (bed, wan)) = (args.network()?, args.network()?);
-    let mut gateway = args.start_gateway(&bed)?;
-    let [direct] = measure(args, [(DIRECT.into(), &plain.client)], &plain, plain_wan)?;
-    let [accelerated] = measure(args, [(args.label(), &bed.client)], &bed, wan)?;
-    gateway.ensure_spliced(1)?;
-    Ok((direct, accelerated))
+/// The hardest one to beat among those that the kernel lets us use.
+fn best_server() -> Result<Linux> {
+    let host = Testbed::cabled(Role::Router)?.client;
+    let is_offered = |it: &Linux| host.using(it.name()).listen(Family::V4).is_ok();
+    Ok([Linux::Bbr, Linux::Cubic]
+        .into_iter()
+        .find(is_offered)
+        .unwrap_or(Linux::Reno))
 }
 
-fn side_by_side(args: &Args) -> Result<(Row, Row)> {
-    let (bed, wan) = args.network()?;
-    let mut gateway = args.start_gateway(&bed)?;
-    let rival = wan.as_ref().context("a rival needs a path")?.rival.clone();
-    let senders = [(DIRECT.into(), &rival), (args.label(), &bed.client)];
-    let [direct, accelerated] = measure(args, senders, &bed, wan)?;
-    gateway.ensure_spliced(1)?;
-    Ok((direct, accelerated))
-}
-
-impl Args {
-    fn path(&self) -> Result<Option<Path>> {
-        if self.no_emulator {
-            return Ok(None);
-        }
-        let mut path = self.path.1.clone();
-        path.rate = self.rate.unwrap_or(path.rate);
-        path.rtt = self.rtt.map_or(path.rtt, Into::into);
-        path.outbound_loss = self.loss.unwrap_or(path.outbound_loss);
-        self.link.apply(&mut path)?;
-        flags::ensure_emulable(&path)?;
-        Ok(Some(path))
-    }
-
-    fn network(&self) -> Result<(Testbed, Option<Wan>)> {
-        let Some(path) = self.path()? else {
-            return Ok((Testbed::cabled(Role::Router)?, None));
-        };
-        let (bed, wan) = Testbed::emulated(Role::Router, &path, fastrand::u64(..))?;
-        Ok((bed, Some(wan)))
-    }
-
-    fn start_gateway(&self, bed: &Testbed) -> Result<Gateway> {
-        let rule = DefaultRule {
-            algorithm: &self.algorithm,
-            shared_bottleneck: false,
-            manage_downloads: false,
-            link_rate: self.path()?.map(|path| path.rate),
-        };
-        bed.start_gateway(&own_binary()?, &rule.to_string())
-    }
-
-    fn label(&self) -> String {
-        format!("longhaul ({})", self.algorithm.name())
+fn label(sender: &Sender) -> String {
+    match sender {
+        Sender::Direct(_) => "direct".into(),
+        Sender::Gateway(_) => format!("longhaul ({sender})"),
+        Sender::Pair(_) => sender.to_string(),
     }
 }
 
-/// Runs one transfer from each of `senders` to the server, all at once.
-fn measure<const N: usize>(
-    args: &Args,
-    senders: [(String, &Host); N],
-    bed: &Testbed,
-    wan: Option<Wan>,
-) -> Result<[Row; N]> {
-    let connect = |(_, host): &(_, &Host)| host.connect_to(&bed.server, Family::V4);
-    let connections = senders.iter().map(connect).collect::<Result<Vec<_>>>()?;
-    let mut transfers = Vec::new();
-    for ((label, _), ends) in senders.into_iter().zip(connections) {
-        let (load, seed) = (Load::Time(args.duration), fastrand::u64(..));
-        let transfer = Transfer::start(&ends.opener, &ends.acceptor, load, seed)?;
-        transfers.push((label, transfer));
-    }
-    show_progress(&transfers, args.duration)?;
-
-    let path = wan.map(|wan| wan.emulator.report());
-    let path = path.transpose()?.map(|traffic| traffic.outbound);
-    let mut rows = Vec::new();
-    for (label, transfer) in transfers {
-        let delivery = transfer.finish();
-        rows.push(Row {
-            delivery: delivery.with_context(|| format!("the {label} transfer failed"))?,
-            label,
-            path,
-        });
-    }
-    rows.try_into().ok().context("a transfer went missing")
-}
-
-/// Returns when all transfers are over.
-fn show_progress(transfers: &[(String, Transfer)], duration: Duration) -> Result<()> {
-    let style = ProgressStyle::with_template("{bar:24} {elapsed:>3}  {wide_msg}")?;
-    let bar = ProgressBar::new(duration.as_millis() as u64).with_style(style);
-    let plain = bar.is_hidden() || !std::io::stderr().is_terminal();
-    let mut next_line = PLAIN_PROGRESS;
-    while !transfers.iter().all(|(_, transfer)| transfer.is_over()) {
-        let describe = |(label, transfer): &(String, Transfer)| {
-            format!("{label}: {}", transfer.progress().goodput())
-        };
-        let state: Vec<_> = transfers.iter().map(describe).collect();
-        if plain && bar.elapsed() >= next_line {
-            eprintln!("{:>4} s  {}", next_line.as_secs(), state.join(", "));
-            next_line += PLAIN_PROGRESS;
-        }
-        bar.set_position(bar.elapsed().as_millis() as u64);
-        bar.set_message(state.join(", "));
-        std::thread::sleep(Duration::from_millis(100));
-    }
-    bar.finish_and_clear();
-    if next_line > PLAIN_PROGRESS {
-        eprintln!();
-    }
-    Ok(())
-}
-
-fn comparison(direct: &Row, accelerated: &Row, shared: bool) -> Result<String> {
-    let [slow, fast] = [direct, accelerated].map(|row| row.delivery.goodput().mbit());
-    let rows = [direct, accelerated].map(|row| row.fields(shared.then_some(slow + fast)));
-    let mut lines = vec![Report::from_iter(rows).render(Format::Table)?];
-    if let (true, Some(path)) = (shared, direct.path) {
-        lines.push(format!(
-            "Together {}; {} packets lost, {} overflowed, {} mean queueing.",
-            Rate::from_bits_per_second(((slow + fast) * 1e6) as u64),
-            path.random_drops,
-            path.overflow_drops,
-            queueing(&path)
-        ));
-    }
-    lines.push(if direct.delivery.size == Size::default() {
-        "The direct transfer delivered nothing: give it a longer --duration.".into()
-    } else {
-        format!("Through the gateway: {:.2}x the goodput.", fast / slow)
-    });
-    Ok(lines.join("\n") + "\n")
-}
-
-impl Row {
-    /// `together` is the Mbit/s of both transfers, if they shared the path.
-    fn fields(&self, together: Option<f64>) -> Vec<Field> {
-        let goodput = self.delivery.goodput();
-        let mut fields = vec![
-            ("transfer", "Transfer", Cell::text(&self.label)),
-            ("goodput", "Goodput", Cell::text(goodput)),
-            ("verified", "Verified", Cell::text(self.delivery.size)),
-        ];
-        if let Some(together) = together {
-            let share = 100.0 * goodput.mbit() / together;
-            fields.push(("share", "Share %", Cell::number(share, 1)));
-        } else if let Some(path) = &self.path {
-            fields.extend([
-                ("lost", "Lost", Cell::Count(path.random_drops)),
-                ("overflowed", "Overflowed", Cell::Count(path.overflow_drops)),
-                ("queueing", "Queueing", Cell::text(queueing(path))),
-            ]);
-        }
-        fields
-    }
-}
-
-fn queueing(path: &Counters) -> String {
-    format!("{:.1} ms", path.mean_queueing().total_micros() as f64 / 1e3)
+fn rate(mbit: f64) -> Rate {
+    Rate::from_bits_per_second((mbit * 1e6) as u64)
 }

@@ -2,18 +2,13 @@
 
 mod bench;
 mod demo;
-mod demo_pair;
-mod flags;
-mod link_flags;
+mod path_flags;
 mod sim;
-mod site;
-mod transfers;
+mod workload;
 
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
-
-use super::report::{Cell, Field};
 
 #[derive(Debug, clap::Subcommand)]
 pub enum Command {
@@ -33,12 +28,6 @@ impl Command {
             Self::Bench(args) => bench::run(&args),
         }
     }
-}
-
-/// Labels the rows that `--shared-bottleneck` applies to.
-fn bottleneck_field(is_shared: bool) -> Field {
-    let label = is_shared.then(|| Cell::text("shared"));
-    ("bottleneck", "Bottleneck", label.unwrap_or(Cell::Empty))
 }
 
 /// What the lab starts as its gateway.

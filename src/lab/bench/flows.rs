@@ -5,16 +5,19 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 
-use super::Workload;
-use super::figures::Spread;
 use super::tcp_info::segments_received;
+use crate::lab::case::Case;
 use crate::lab::host::Connection;
+use crate::lab::statistics::Spread;
 use crate::lab::traffic::{Load, Transfer};
+use crate::units::Rate;
 
-pub struct Flows {
+/// Rates are sampled every two round trips, but no more often than a thread can keep time.
+const SHORTEST_INTERVAL: Duration = Duration::from_millis(10);
+
+pub struct Flows<'a> {
     flows: Vec<Flow>,
-    workload: Workload,
-    interval: Duration,
+    case: &'a Case,
     began: Instant,
 }
 
@@ -46,55 +49,61 @@ struct Sample {
     segments: u32,
 }
 
-impl Flows {
-    /// The staggering begins again after each `workload.flows` connections.
-    pub fn new(connections: Vec<Connection>, workload: &Workload, interval: Duration) -> Self {
-        let places = (0..workload.flows).cycle();
+impl<'a> Flows<'a> {
+    /// Returns at the end of the warm-up. The staggering begins again with a rival's connections.
+    pub fn warm_up(case: &'a Case, connections: Vec<Connection>) -> Result<Self> {
+        let (count, stagger) = case.workload.flows();
+        let flow = |(ends, place)| Flow {
+            ends,
+            start: Duration::from(stagger) * place,
+            transfer: None,
+            uncounted: 0,
+            last: None,
+            goodput: Spread::default(),
+            arrivals: Spread::default(),
+        };
         let flows = connections
             .into_iter()
-            .zip(places)
-            .map(|(ends, place)| Flow {
-                ends,
-                start: workload.stagger * place,
-                transfer: None,
-                uncounted: 0,
-                last: None,
-                goodput: Spread::default(),
-                arrivals: Spread::default(),
-            });
-        Self {
-            flows: flows.collect(),
-            workload: *workload,
-            interval,
+            .zip((0..count).cycle())
+            .map(flow)
+            .collect();
+        let mut all = Self {
+            flows,
+            case,
             began: Instant::now(),
-        }
+        };
+        all.run_until(case.warm_up.into())?;
+        all.flows
+            .iter_mut()
+            .for_each(|flow| flow.uncounted = flow.received());
+        Ok(all)
     }
 
-    pub fn warm_up(&mut self) -> Result<()> {
-        self.run_until(self.workload.warm_up)?;
-        for flow in &mut self.flows {
-            flow.uncounted = flow.received();
-        }
-        Ok(())
-    }
-
-    /// Returns when the workload's time is up.
-    pub fn measure(&mut self) -> Result<()> {
-        let mut next = self.workload.warm_up + self.interval;
-        while next < self.workload.duration {
+    /// Returns when the case's time is up. It `tells` the sender's and the rival's goodputs so far.
+    pub fn measure(&mut self, tells: impl Fn(Duration, &[Rate])) -> Result<()> {
+        let interval = Duration::from(self.case.path.rtt * 2).max(SHORTEST_INTERVAL);
+        let (end, count) = (
+            self.case.duration.into(),
+            self.case.workload.flows().0 as usize,
+        );
+        // Hurrying after a stall would make intervals with nothing in them.
+        while let Some(next) = Some(self.began.elapsed() + interval).filter(|&it| it < end) {
             self.run_until(next)?;
             self.flows.iter_mut().try_for_each(Flow::sample)?;
-            // Hurrying after a stall would make intervals with nothing in them.
-            next = self.began.elapsed() + self.interval;
+            let goodput = |flows: &[Flow]| {
+                Rate::of(
+                    flows.iter().map(Flow::received).sum::<u64>() as f64,
+                    next.into(),
+                )
+            };
+            tells(next, &Vec::from_iter(self.flows.chunks(count).map(goodput)));
         }
-        self.run_until(self.workload.duration)
+        self.run_until(end)
     }
 
     /// Fails if any transfer did.
     pub fn finish(self) -> Result<Vec<Record>> {
-        let Workload {
-            warm_up, duration, ..
-        } = self.workload;
+        let [warm_up, duration] = [self.case.warm_up, self.case.duration].map(Duration::from);
         let record = |flow: Flow| {
             let delivery = flow.transfer.map(Transfer::finish).transpose()?;
             let bytes = delivery.map_or(0, |all| all.size.bytes() - flow.uncounted) as f64;
@@ -120,7 +129,8 @@ impl Flows {
                 return Ok(());
             };
             sleep_until(flow.start);
-            let load = Load::Time(self.workload.duration.saturating_sub(began.elapsed()));
+            let load =
+                Load::Time(Duration::from(self.case.duration).saturating_sub(began.elapsed()));
             let Connection { opener, acceptor } = &flow.ends;
             flow.transfer = Some(Transfer::start(opener, acceptor, load, fastrand::u64(..))?);
         }

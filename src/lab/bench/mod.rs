@@ -1,59 +1,36 @@
-//! Comparisons on real kernel TCP: Linux's own algorithms directly, and ours through the gateway.
+//! Real kernel TCP over the emulator, as an engine for the lab's cases.
 
 pub mod data_path;
-mod figures;
 mod flows;
 mod network;
-mod sender;
-mod site;
+pub mod page;
+mod ping;
 mod tcp_info;
 mod transfers;
 mod trial;
 
+use std::num::NonZero;
+use std::path::PathBuf;
 use std::thread;
 use std::time::Duration;
 
-use anyhow::{Result, anyhow};
+use anyhow::{Error, Result, anyhow};
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
 
-use super::path::Path;
-use crate::units::{Rate, Size};
-
-pub use figures::{Figures, Summary, jain_index, median};
-pub use sender::{Linux, Sender};
-pub use site::SiteRun;
-pub use transfers::TransferRun;
+use super::case::Case;
+use super::figures::Run;
+use super::privilege;
+use crate::units::Rate;
 
 /// The emulated capacity that one core is trusted to carry, hosts and gateway included.
 const RATE_PER_CORE: Rate = Rate::from_mbit(100);
 
-/// One row of a comparison.
 #[derive(Debug, Clone)]
-pub struct Case {
-    pub path_name: &'static str,
-    pub path: Path,
-    pub sender: Sender,
-    /// The gateway's flows share one rate estimate and one pace.
-    pub shared_bottleneck: bool,
-    pub manage_downloads: bool,
-    /// Shares the bottleneck, with as many flows as the sender.
-    pub rival: Option<Linux>,
-    /// The sending hosts ask for ECN themselves.
-    pub ecn: bool,
-    pub workload: Workload,
-}
-
-/// Flows that always have data to send.
-#[derive(Debug, Clone, Copy)]
-pub struct Workload {
-    pub flows: u32,
-    /// From one flow's start to the next one's.
-    pub stagger: Duration,
-    /// Left out of every figure.
-    pub warm_up: Duration,
-    /// From the first flow's start to the end of all, with the warm-up.
-    pub duration: Duration,
-    /// One more transfer, of this size, that is timed once the flows have ended.
-    pub then: Option<Size>,
+pub struct Bench {
+    /// The gateway's program.
+    pub binary: PathBuf,
+    /// The most runs at one time. Fast paths get fewer.
+    pub jobs: usize,
 }
 
 /// One run of a case, on a network of its own.
@@ -64,14 +41,76 @@ pub struct Trial<'a> {
     pub seed: u64,
 }
 
+/// What happens while trials run.
+pub enum Event<'a> {
+    /// These begin now. So many runs are over, and the others will take this long.
+    Batch(&'a [Trial<'a>], usize, Duration),
+    /// After this time, the sender's flows and the rival's have had these goodputs.
+    Goodputs(&'a Case, Duration, &'a [Rate]),
+    /// It does not cost the others.
+    Failure(&'a Case, &'a Error),
+}
+
+impl Bench {
+    /// Readies this process to build networks. It must have no other thread yet.
+    pub fn new(binary: PathBuf) -> Result<Self> {
+        privilege::acquire()?;
+        // Each flow takes several descriptors, and the usual soft limit is 1,024.
+        let (_, most) = getrlimit(Resource::RLIMIT_NOFILE)?;
+        setrlimit(Resource::RLIMIT_NOFILE, most, most)?;
+        Ok(Self {
+            binary,
+            jobs: cores(),
+        })
+    }
+
+    /// The outcomes are in the order of the trials.
+    pub fn measure(
+        &self,
+        trials: &[Trial<'_>],
+        watch: &(dyn Fn(Event<'_>) + Sync),
+    ) -> Vec<Result<Run>> {
+        let (batches, mut outcomes) = (batches(trials, self.jobs, cores()), Vec::new());
+        for (index, batch) in batches.iter().enumerate() {
+            let left = batches[index..]
+                .iter()
+                .map(|it| Duration::from(it[0].case.duration));
+            watch(Event::Batch(batch, outcomes.len(), left.sum()));
+            thread::scope(|scope| {
+                let start = |&trial| scope.spawn(move || trial::run(trial, &self.binary, watch));
+                for (thread, trial) in Vec::from_iter(batch.iter().map(start))
+                    .into_iter()
+                    .zip(batch)
+                {
+                    let outcome = thread
+                        .join()
+                        .unwrap_or_else(|_| Err(anyhow!("the run panicked")));
+                    outcomes.push(outcome.inspect_err(|it| watch(Event::Failure(trial.case, it))));
+                }
+            });
+        }
+        outcomes
+    }
+}
+
+fn cores() -> usize {
+    thread::available_parallelism().map_or(1, NonZero::get)
+}
+
 /// Groups trials, in order, into those that may run side by side on `cores` cores.
-pub fn batches<'a>(trials: &[Trial<'a>], jobs: usize, cores: usize) -> Vec<Vec<Trial<'a>>> {
+fn batches<'a>(trials: &[Trial<'a>], jobs: usize, cores: usize) -> Vec<Vec<Trial<'a>>> {
     let rate = |trial: &Trial<'_>| trial.case.path.busiest_rate().bits_per_second();
     let budget = RATE_PER_CORE.bits_per_second() * cores as u64;
     let mut batches: Vec<Vec<Trial<'a>>> = Vec::new();
     for trial in trials {
         let has_room = |batch: &[Trial<'_>]| {
-            batch.len() < jobs && batch.iter().chain([trial]).map(rate).sum::<u64>() <= budget
+            batch.len() < jobs
+                && batch
+                    .iter()
+                    .chain([trial])
+                    .map(rate)
+                    .fold(0, u64::saturating_add)
+                    <= budget
         };
         match batches.last_mut() {
             Some(batch) if has_room(batch) => batch.push(*trial),
@@ -81,44 +120,16 @@ pub fn batches<'a>(trials: &[Trial<'a>], jobs: usize, cores: usize) -> Vec<Vec<T
     batches
 }
 
-/// Runs all of `batch` at once.
-pub fn run<T: Send>(
-    batch: &[Trial<'_>],
-    run_one: &(impl Fn(Trial<'_>) -> Result<T> + Sync),
-) -> Vec<Result<T>> {
-    thread::scope(|scope| {
-        let start = |&trial| scope.spawn(move || run_one(trial));
-        let running: Vec<_> = batch.iter().map(start).collect();
-        let ended = running.into_iter().map(|thread| thread.join());
-        ended
-            .map(|result| result.unwrap_or_else(|_| Err(anyhow!("the run panicked"))))
-            .collect()
-    })
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::lab::case::Workload;
     use crate::lab::path::reference_paths;
 
     #[test]
     fn only_slow_paths_run_side_by_side() {
-        let cases = reference_paths().map(|(path_name, path)| Case {
-            path_name,
-            path,
-            sender: Sender::Direct(Linux::Reno),
-            shared_bottleneck: false,
-            manage_downloads: false,
-            rival: None,
-            ecn: false,
-            workload: Workload {
-                flows: 1,
-                stagger: Duration::ZERO,
-                warm_up: Duration::ZERO,
-                duration: Duration::from_secs(1),
-                then: None,
-            },
-        });
+        let cases =
+            reference_paths().map(|path| Case::new(path, Workload::bulk(1), Duration::ZERO.into()));
         let trials = cases.each_ref().map(|case| Trial { case, seed: 1 });
         let sizes =
             |jobs, cores| Vec::from_iter(batches(&trials, jobs, cores).iter().map(Vec::len));

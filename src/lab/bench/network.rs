@@ -1,26 +1,33 @@
-//! A trial's network, with a gateway if the sender has one, and what they count.
+//! A trial's network, with the gateways that its sender has, and what they count.
 
 use std::time::{Duration, Instant};
 use std::{path, thread};
 
 use anyhow::{Context, Result, ensure};
 
-use super::{Case, Sender};
+use crate::congestion::Algorithm;
+use crate::lab::case::{Case, Sharing, Workload};
 use crate::lab::emulator::Traffic;
 use crate::lab::gateway::Gateway;
 use crate::lab::host::{Connection, Family, Host};
-use crate::lab::rule::DefaultRule;
-use crate::lab::testbed::{Role, Testbed, Wan};
+use crate::lab::path::Path;
+use crate::lab::sender::Sender;
+use crate::lab::testbed::{NIC, Role, Testbed, Wan};
 use crate::lab::traffic::{Load, Transfer};
 use crate::units::Size;
 
+const SITE: &str = include_str!("../../../config/site.toml");
+const HUB: &str = include_str!("../../../config/hub.toml");
 /// Long enough for the flows before to have left the path.
 const PAUSE_RTTS: u32 = 6;
 
-pub struct Network {
+pub struct Network<'a> {
+    pub case: &'a Case,
     pub bed: Testbed,
-    wan: Wan,
-    gateway: Option<Gateway>,
+    /// A cable has none.
+    wan: Option<Wan>,
+    /// The sender's comes first. A pair's second runs on the far host's own interface.
+    gateways: Vec<Gateway>,
 }
 
 /// Counted since the network was built.
@@ -29,37 +36,53 @@ pub struct Totals {
     pub retransmissions: u64,
 }
 
-impl Network {
-    pub fn build(case: &Case, seed: u64, binary: &path::Path) -> Result<Self> {
-        let (bed, wan) = Testbed::emulated(Role::Router, &case.path, seed)?;
-        if case.ecn {
-            bed.client.ask_for_ecn()?;
-            wan.rival.ask_for_ecn()?;
-        }
-        let gateway = match &case.sender {
-            Sender::Direct(_) => None,
-            Sender::Gateway(algorithm) => {
-                let rule = DefaultRule {
-                    algorithm,
-                    shared_bottleneck: case.shared_bottleneck,
-                    manage_downloads: case.manage_downloads,
-                    link_rate: Some(case.path.rate),
-                };
-                Some(bed.start_gateway(binary, &rule.to_string())?)
+impl<'a> Network<'a> {
+    pub fn build(case: &'a Case, seed: u64, binary: &path::Path) -> Result<Self> {
+        let (bed, wan) = match &case.path {
+            path if *path == Path::CABLE => (Testbed::cabled(Role::Router)?, None),
+            path => {
+                Testbed::emulated(Role::Router, path, seed).map(|(bed, wan)| (bed, Some(wan)))?
             }
         };
-        Ok(Self { bed, wan, gateway })
+        let senders = wan.iter().map(|it| &it.rival).chain([&bed.client]);
+        senders
+            .filter(|_| case.ecn)
+            .try_for_each(Host::ask_for_ecn)?;
+        let gateways = match &case.sender {
+            Sender::Direct(_) => Vec::new(),
+            Sender::Gateway(algorithm) => vec![bed.start_gateway(binary, &rule(case, algorithm))?],
+            Sender::Pair(_) => vec![
+                bed.start_gateway(binary, tables(HUB))?,
+                Gateway::start(binary, &bed.server.namespace, NIC, tables(SITE))?,
+            ],
+        };
+        Ok(Self {
+            case,
+            bed,
+            wan,
+            gateways,
+        })
     }
 
-    /// The sender's connections, then the rival's. They are opened together, to wait for one
-    /// round trip only.
-    pub fn connect(&self, case: &Case) -> Result<Vec<Connection>> {
-        let client = self.client(case);
-        let rival = case.rival.map(|linux| self.wan.rival.using(linux.name()));
+    /// The sender's connections and then the rival's, each with its sending end as the opener. They
+    /// are opened together, to wait for one round trip only.
+    pub fn connect(&self) -> Result<Vec<Connection>> {
+        let (case, client) = (self.case, self.client());
+        let server = &self.bed.server.using(case.sender.on_host().name());
+        if let Workload::Browsing = case.workload {
+            let Connection { opener, acceptor } = server.connect_to(&client, Family::V4)?;
+            return Ok(vec![Connection {
+                opener: acceptor,
+                acceptor: opener,
+            }]);
+        }
+        let rival = case
+            .rival
+            .zip(self.wan.as_ref())
+            .map(|(linux, wan)| wan.rival.using(linux.name()));
         let hosts = [Some(&client), rival.as_ref()].into_iter().flatten();
         let openers =
-            hosts.flat_map(|host| std::iter::repeat_n(host, case.workload.flows as usize));
-        let server = &self.bed.server.using(case.sender.on_host().name());
+            hosts.flat_map(|host| std::iter::repeat_n(host, case.workload.flows().0 as usize));
         thread::scope(|scope| {
             let open = |host| scope.spawn(move || Host::connect_to(host, server, Family::V4));
             let opening: Vec<_> = openers.map(open).collect();
@@ -70,73 +93,79 @@ impl Network {
         })
     }
 
-    pub fn time_transfer(&self, case: &Case, size: Size) -> Result<Duration> {
-        thread::sleep((case.path.rtt * PAUSE_RTTS).into());
+    pub fn time_transfer(&self, size: Size) -> Result<Duration> {
+        thread::sleep((self.case.path.rtt * PAUSE_RTTS).into());
         let began = Instant::now();
-        let ends = self.client(case).connect_to(&self.bed.server, Family::V4)?;
+        let ends = self.client().connect_to(&self.bed.server, Family::V4)?;
         Transfer::start(&ends.opener, &ends.acceptor, Load::Bytes(size), 0)?.finish()?;
         Ok(began.elapsed())
     }
 
-    fn client(&self, case: &Case) -> Host {
-        self.bed.client.using(case.sender.on_host().name())
+    /// The sending host.
+    pub fn client(&self) -> Host {
+        self.bed.client.using(self.case.sender.on_host().name())
     }
 
     pub fn totals(&self) -> Result<Totals> {
-        let traffic = self.wan.emulator.report()?;
-        let retransmissions = match &self.gateway {
+        let traffic = self
+            .wan
+            .as_ref()
+            .map(|it| it.emulator.report())
+            .transpose()?;
+        let retransmissions = match self.gateways.first() {
             None => self.bed.client.counter("TcpRetransSegs")?,
-            Some(gateway) => {
-                let name = "longhaul_retransmitted_segments_total";
-                let total = gateway.metrics()?.sum(name, &[("leg", "wan")]);
-                total.with_context(|| format!("the gateway has no {name}"))? as u64
-            }
+            Some(gateway) => total(
+                gateway,
+                "longhaul_retransmitted_segments_total",
+                &[("leg", "wan")],
+            )?,
         };
         Ok(Totals {
-            traffic,
+            traffic: traffic.unwrap_or_default(),
             retransmissions,
         })
     }
 
-    pub fn ensure_spliced(&mut self, case: &Case) -> Result<()> {
-        let Some(gateway) = &mut self.gateway else {
-            return Ok(());
+    /// Returns how often they have stalled. One that died or spliced fewer `flows` would make the
+    /// comparison one of the host with itself.
+    pub fn check_gateways(&mut self, flows: u64) -> Result<u64> {
+        let check = |gateway: &mut Gateway| {
+            gateway.process.ensure_running()?;
+            let (spliced, log) = (gateway.metrics()?.flows(), gateway.process.log());
+            ensure!(
+                spliced >= flows,
+                "the gateway spliced {spliced} of {flows} transfers. Its log:\n{log}"
+            );
+            total(gateway, "longhaul_port_capture_lapses_total", &[])
         };
-        gateway.ensure_spliced(case.workload.flows.into())?;
-        ensure_never_stalled(gateway)
-    }
-
-    /// For a run in which some connections may not have got through their handshake.
-    pub fn ensure_spliced_at_least(&mut self, flows: u64) -> Result<()> {
-        let Some(gateway) = &mut self.gateway else {
-            return Ok(());
-        };
-        gateway.process.ensure_running()?;
-        ensure_never_stalled(gateway)?;
-        let spliced = gateway.metrics()?.flows();
-        ensure!(
-            spliced >= flows,
-            "the gateway spliced {spliced} of {flows} transfers. Its log:\n{}",
-            gateway.process.log()
-        );
-        Ok(())
+        self.gateways.iter_mut().map(check).sum()
     }
 }
 
-impl Totals {
-    /// The share of packets, in both directions, that the emulator delivered late.
-    pub fn late_share_since(&self, before: &Self) -> f64 {
-        let packets = |all: &Traffic| all.outbound.transmitted + all.inbound.transmitted;
-        let carried = packets(&self.traffic) - packets(&before.traffic);
-        (self.traffic.late - before.traffic.late) as f64 / carried.max(1) as f64
-    }
+/// Only `fixed` is told the path's rate.
+fn rule(case: &Case, algorithm: &Algorithm) -> String {
+    let (name, rate) = (algorithm.name(), case.path.rate.bits_per_second());
+    let cap = if algorithm.is_fixed() {
+        format!("{rate}bit")
+    } else {
+        "off".into()
+    };
+    let (shares, manages) = (
+        case.sharing != Sharing::None,
+        case.sharing == Sharing::Managed,
+    );
+    format!(
+        "[default]\nalgorithm = {name:?}\nmax_rate = {cap:?}\nshared_bottleneck = {shares}\nmanage_downloads = {manages}\n"
+    )
 }
 
-fn ensure_never_stalled(gateway: &Gateway) -> Result<()> {
-    let stalls = gateway
-        .metrics()?
-        .sum("longhaul_port_capture_lapses_total", &[]);
-    let complaint = "the gateway stalled until traffic went around it: the machine is too busy";
-    ensure!(stalls == Some(0.0), complaint);
-    Ok(())
+/// A file of settings without its interface.
+fn tables(file: &str) -> &str {
+    file.find("\n[default]")
+        .map_or(file, |start| &file[start..])
+}
+
+fn total(gateway: &Gateway, name: &str, labels: &[(&str, &str)]) -> Result<u64> {
+    let total = gateway.metrics()?.sum(name, labels);
+    Ok(total.with_context(|| format!("the gateway has no {name}"))? as u64)
 }

@@ -4,62 +4,32 @@
 
 use std::io::ErrorKind;
 use std::net::{self, SocketAddr};
-use std::path;
 use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
 use socket2::SockRef;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
-use tokio::runtime;
 use tokio::time::{Instant, sleep_until, timeout_at};
 
-use super::figures::TOLERATED_LATE;
 use super::network::Network;
-use super::{Case, Linux, Trial};
+use crate::daemon::http;
+use crate::lab::case::Case;
 use crate::lab::host::{Family, Host};
+use crate::lab::sender::Linux;
 use crate::lab::traffic::{CHUNK, Pattern};
-use crate::lab::transfers::{Arrivals, Completion, TransferLoad, drain_time};
+use crate::lab::transfers::{Arrivals, Completion, drain_time};
 use crate::units::Size;
 
-#[derive(Debug, Clone)]
-pub struct TransferRun {
-    /// Of the transfers that started after the warm-up.
-    pub completions: Vec<Completion>,
-    /// The share of packets that the emulator delivered late.
-    pub late: f64,
+/// The completions are in the order of the arrivals.
+pub fn run(network: &Network<'_>, arrivals: &Arrivals, seed: u64) -> Result<Vec<Completion>> {
+    let (case, bed) = (network.case, &network.bed);
+    bed.client
+        .namespace
+        .run(|| http::block_on(run_all(case, arrivals, &bed.server, seed)))
 }
 
-impl TransferRun {
-    pub fn is_late(&self) -> bool {
-        self.late > TOLERATED_LATE
-    }
-}
-
-impl Trial<'_> {
-    /// Runs `load` in place of the case's flows, with `binary` as the gateway.
-    pub fn run_transfers(self, load: &TransferLoad, binary: &path::Path) -> Result<TransferRun> {
-        let Self { case, seed } = self;
-        let arrivals = load.arrivals(&case.path, case.workload.duration.into(), seed);
-        let mut network = Network::build(case, seed, binary)?;
-        let before = network.totals()?;
-        let bed = &network.bed;
-        let mut completions = bed.client.namespace.run(|| {
-            let runtime = runtime::Builder::new_current_thread()
-                .enable_all()
-                .build()?;
-            runtime.block_on(run_all(case, &arrivals, &bed.server, seed))
-        })?;
-        let late = network.totals()?.late_share_since(&before);
-        let finished = completions.iter().filter(|each| each.time.is_some());
-        network.ensure_spliced_at_least(finished.count() as u64)?;
-        let warm_up = case.workload.warm_up.into();
-        completions.drain(..arrivals.starts().partition_point(|&start| start < warm_up));
-        Ok(TransferRun { completions, late })
-    }
-}
-
-/// To be called in the client's namespace. The completions are in the order of the arrivals.
+/// To be called in the client's namespace.
 async fn run_all(
     case: &Case,
     arrivals: &Arrivals,
@@ -68,7 +38,7 @@ async fn run_all(
 ) -> Result<Vec<Completion>> {
     let pattern = Arc::new(Pattern::new(seed));
     let began = Instant::now();
-    let deadline = began + case.workload.duration + drain_time(&case.path).into();
+    let deadline = began + (case.duration + drain_time(&case.path)).into();
     let mut tasks = Vec::new();
     for &start in arrivals.starts() {
         let transfer = TimedTransfer {

@@ -1,63 +1,117 @@
-//! One run: a network, perhaps a gateway, and what they count while the flows last.
+//! One run: a network, perhaps gateways, and what they count while the workload lasts.
 
-use std::path;
 use std::time::Duration;
+use std::{path, thread};
 
-use anyhow::Result;
+use anyhow::{Result, anyhow};
 
-use super::figures::{Figures, jain_index, mean};
 use super::flows::{Flows, Record};
 use super::network::{Network, Totals};
-use super::{Case, Trial};
+use super::ping::ping;
+use super::{Event, Trial, page, transfers};
+use crate::lab::case::{IDLE_TIME, SiteLoad, Workload};
+use crate::lab::figures::{Figures, Run};
 use crate::lab::link::Counters;
+use crate::lab::statistics::{jain, mean, median};
 
-/// Rates are sampled every two round trips, but no more often than a thread can keep time.
-const SHORTEST_INTERVAL: Duration = Duration::from_millis(10);
+type Watch<'a> = &'a (dyn Fn(Event<'_>) + Sync);
 
-impl Trial<'_> {
-    /// Runs the case's flows, with `binary` as the gateway.
-    pub fn run_flows(self, binary: &path::Path) -> Result<Figures> {
-        let Self { case, seed } = self;
-        let mut network = Network::build(case, seed, binary)?;
-        let interval = Duration::from(case.path.rtt * 2).max(SHORTEST_INTERVAL);
-        let mut flows = Flows::new(network.connect(case)?, &case.workload, interval);
-        flows.warm_up()?;
-        let before = network.totals()?;
-        flows.measure()?;
-        let after = network.totals()?;
-        let records = flows.finish()?;
-        network.ensure_spliced(case)?;
-        let completion = case
-            .workload
-            .then
-            .map(|size| network.time_transfer(case, size))
-            .transpose()?;
-        Ok(Figures {
-            completion_s: completion.map(|time| time.as_secs_f64()),
-            ..figures(case, &records, &before, &after)
-        })
+pub fn run(Trial { case, seed }: Trial<'_>, binary: &path::Path, watch: Watch<'_>) -> Result<Run> {
+    let mut network = Network::build(case, seed, binary)?;
+    let (mut run, mut spliced) = (Run::default(), case.workload.flows().0 as usize);
+    match &case.workload {
+        Workload::Bulk { then, .. } => {
+            run.figures = bulk(&network, watch)?;
+            let time = then.map(|size| network.time_transfer(size)).transpose()?;
+            run.figures.completion_s = time.map(|it| it.as_secs_f64());
+        }
+        Workload::Site(load) => run.figures = site(&network, *load)?,
+        Workload::Browsing => {
+            run.figures = bulk(&network, watch)?;
+            let times = (0..page::LOADS).map(|_| Ok(page::load(&network)?.as_secs_f64()));
+            run.figures.completion_s = median(times.collect::<Result<Vec<_>>>()?);
+            spliced += page::LOADS;
+        }
+        Workload::Transfers(load) => {
+            let (arrivals, before) = (
+                load.arrivals(&case.path, case.duration, seed),
+                network.totals()?,
+            );
+            run.completions = transfers::run(&network, &arrivals, seed)?;
+            run.figures = counted(&before, &network.totals()?);
+            spliced = run
+                .completions
+                .iter()
+                .filter(|it| it.time.is_some())
+                .count();
+            run.completions
+                .drain(..arrivals.starts().partition_point(|&it| it < case.warm_up));
+        }
     }
+    // A gateway that has stalled until traffic went around it has spoilt the whole run.
+    if network.check_gateways(spliced as u64)? > 0 {
+        run.figures.late = 1.0;
+    }
+    Ok(run)
 }
 
-fn figures(case: &Case, records: &[Record], before: &Totals, after: &Totals) -> Figures {
-    let (own, rivals) = records.split_at(case.workload.flows as usize);
-    let seconds = (case.workload.duration - case.workload.warm_up).as_secs_f64();
+fn bulk(network: &Network<'_>, watch: Watch<'_>) -> Result<Figures> {
+    let case = network.case;
+    let mut flows = Flows::warm_up(case, network.connect()?)?;
+    let before = network.totals()?;
+    flows.measure(|time, goodputs| watch(Event::Goodputs(case, time, goodputs)))?;
+    let (after, records) = (network.totals()?, flows.finish()?);
+    let (own, rivals) = records.split_at(case.workload.flows().0 as usize);
+    let seconds = Duration::from(case.duration - case.warm_up).as_secs_f64();
     let mbit = |flows: &[Record]| flows.iter().map(|flow| flow.bytes).sum::<f64>() * 8e-6 / seconds;
-    let outbound = |count: fn(&Counters) -> u64| {
-        (count(&after.traffic.outbound) - count(&before.traffic.outbound)) as f64
-    };
-    let packets = outbound(|link| link.transmitted).max(1.0);
-    Figures {
+    Ok(Figures {
+        flows: own.len(),
         goodput_mbit: mbit(own),
         rival_mbit: case.rival.map(|_| mbit(rivals)),
+        jain: jain(records.iter().map(|flow| flow.rate)),
+        variation: mean(own.iter().filter_map(|flow| flow.arrival_variation)),
+        goodput_variation: mean(own.iter().filter_map(|flow| flow.goodput_variation)),
+        ..counted(&before, &after)
+    })
+}
+
+fn site(network: &Network<'_>, load: SiteLoad) -> Result<Figures> {
+    let (case, client, server) = (network.case, &network.client(), &network.bed.server);
+    let idle = ping(client, server, (IDLE_TIME + case.path.rtt).into())?;
+    let mut connections = network.connect()?;
+    for ends in &mut connections[load.uploads as usize..] {
+        std::mem::swap(&mut ends.opener, &mut ends.acceptor);
+    }
+    let mut flows = Flows::warm_up(case, connections)?;
+    let before = network.totals()?;
+    let loaded = thread::scope(|scope| {
+        let pinging = scope.spawn(|| ping(client, server, (case.duration - case.warm_up).into()));
+        flows.measure(|_, _| {})?;
+        pinging.join().map_err(|_| anyhow!("the pings panicked"))?
+    })?;
+    let late = counted(&before, &network.totals()?).late;
+    let goodputs = Vec::from_iter(flows.finish()?.iter().map(|flow| flow.rate * 8e-6));
+    let (uploads, downloads) = goodputs.split_at(load.uploads as usize);
+    Ok(Figures {
+        late,
+        ..Figures::of_site(uploads, downloads, &idle, &loaded)
+    })
+}
+
+/// What the emulator and the sender have counted between two moments.
+fn counted(before: &Totals, after: &Totals) -> Figures {
+    let (earlier, later) = (&before.traffic, &after.traffic);
+    let outbound =
+        |count: fn(&Counters) -> u64| (count(&later.outbound) - count(&earlier.outbound)) as f64;
+    let packets = outbound(|link| link.transmitted).max(1.0);
+    let inbound = (later.inbound.transmitted - earlier.inbound.transmitted) as f64;
+    Figures {
         retransmissions: (after.retransmissions - before.retransmissions) as f64,
+        random_drops: outbound(|link| link.random_drops),
         queue_drops: outbound(|link| link.overflow_drops + link.early_drops),
         marks: outbound(|link| link.marks),
         queueing_ms: outbound(|link| link.total_queueing.total_micros()) / packets / 1e3,
-        jain_index: jain_index(&Vec::from_iter(records.iter().map(|flow| flow.rate))),
-        goodput_variation: mean(own.iter().filter_map(|flow| flow.goodput_variation)),
-        arrival_variation: mean(own.iter().filter_map(|flow| flow.arrival_variation)),
-        completion_s: None,
-        late: after.late_share_since(before),
+        late: (later.late - earlier.late) as f64 / (packets + inbound),
+        ..Figures::default()
     }
 }

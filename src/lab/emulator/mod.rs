@@ -39,7 +39,7 @@ pub struct Emulator {
 }
 
 /// What each direction has carried and dropped.
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone, Copy, Default)]
 pub struct Traffic {
     pub outbound: Counters,
     pub inbound: Counters,

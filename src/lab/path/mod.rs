@@ -43,6 +43,9 @@ pub struct Path {
 }
 
 impl Path {
+    /// A plain virtual cable with offloads, which takes the place of the emulator.
+    pub const CABLE: Self = Self::clean(Rate::UNLIMITED, Duration::ZERO);
+
     /// A path that loses packets only when its buffer overflows.
     pub const fn clean(rate: Rate, rtt: Duration) -> Self {
         Self {
@@ -143,6 +146,9 @@ impl Path {
 
 impl fmt::Display for Path {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if *self == Self::CABLE {
+            return f.write_str("a virtual cable, with offloads");
+        }
         let link::Settings { buffer, loss, .. } = self.outbound();
         let (rate, rtt) = (self.rate, millis(self.rtt));
         write!(f, "{rate}, {rtt} ms round trip, {loss} loss")?;

@@ -4,7 +4,8 @@ mod svg;
 
 use std::ops::Range;
 
-use super::sim::{Experiment, Figures, Finding, FlowOutcome, Outcome, Sample};
+use super::figures::Figures;
+use super::sim::{Experiment, Finding, FlowOutcome, Outcome, Sample};
 use crate::units::seconds;
 
 /// More lines of one group than this are a thicket.

@@ -1,13 +1,10 @@
 //! Every algorithm on one path, alone and beside Reno, and which of them suits it.
 
-use std::ops::Range;
-
 use smoltcp::time::Duration;
 
-use super::experiment::{Case, Experiment, Finding};
-use super::figures::Figures;
-use super::scenario::{Group, Scenario};
+use super::experiment::Finding;
 use crate::congestion::Algorithm;
+use crate::lab::figures::Figures;
 use crate::lab::path::Path;
 
 /// An algorithm is friendly if Reno beside it keeps this share of what it gets beside Reno.
@@ -42,46 +39,7 @@ impl Comparison {
         (path.rtt * 750).clamp(Duration::from_secs(20), Duration::from_secs(300))
     }
 
-    /// `flows` of each algorithm. With `shared_bottleneck`, those that can share do so.
-    pub fn senders(flows: usize, shared_bottleneck: bool) -> Vec<Group> {
-        let sender = |algorithm: Algorithm| Group {
-            shared_bottleneck: shared_bottleneck && algorithm.can_share(),
-            ..Group::new(algorithm, flows)
-        };
-        Algorithm::all().into_iter().map(sender).collect()
-    }
-
-    /// Two cases for each of `senders`: its flows alone, then beside as many of Reno.
-    pub fn plan(
-        path: &Path,
-        senders: Vec<Group>,
-        duration: Duration,
-        seeds: Range<u64>,
-    ) -> Experiment {
-        let mut cases = Vec::new();
-        for own in senders {
-            let rival = Group {
-                name: "rival".into(),
-                ..Group::new(Algorithm::reno(), own.count)
-            };
-            let case = |variant, groups| Case {
-                variant,
-                point: None,
-                scenario: Scenario::dumbbell(path.clone(), groups, duration),
-            };
-            cases.push(case(own.name.clone(), vec![own.clone()]));
-            let variant = format!("{} beside reno", own.name);
-            cases.push(case(variant, vec![own, rival]));
-        }
-        Experiment {
-            title: path.to_string(),
-            sweep: None,
-            cases,
-            seeds,
-        }
-    }
-
-    /// Reads the findings of a [`plan`](Self::plan).
+    /// Reads the findings of two cases for each algorithm: its flows alone, then beside as many of Reno.
     pub fn new(findings: &[Finding<'_>]) -> Self {
         let algorithm = |finding: &Finding<'_>| finding.case.scenario.groups[0].algorithm.name();
         let pairs = findings.as_chunks().0;

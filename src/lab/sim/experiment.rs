@@ -3,10 +3,10 @@
 use std::ops::Range;
 
 use super::engine::SAMPLES;
-use super::figures::Figures;
 use super::outcome::Outcome;
 use super::parallel;
 use super::scenario::Scenario;
+use crate::lab::figures::Figures;
 
 /// An hour or so of one core.
 const MOST_PACKETS: u64 = 10_000_000_000;
@@ -22,13 +22,13 @@ pub struct Experiment {
     pub title: String,
     /// The name of the variable that is swept.
     pub sweep: Option<String>,
-    pub cases: Vec<Case>,
+    pub cases: Vec<Variant>,
     pub seeds: Range<u64>,
 }
 
 /// One variant at one point of the sweep.
 #[derive(Debug, Clone, PartialEq)]
-pub struct Case {
+pub struct Variant {
     pub variant: String,
     pub point: Option<String>,
     pub scenario: Scenario,
@@ -37,7 +37,7 @@ pub struct Case {
 /// What a case gave, over all seeds.
 #[derive(Debug, Clone)]
 pub struct Finding<'a> {
-    pub case: &'a Case,
+    pub case: &'a Variant,
     /// In the order of the scenario's groups.
     pub groups: Vec<Figures>,
     pub total: Figures,
@@ -133,7 +133,7 @@ impl Experiment {
     fn finding(&self, runs: &mut [Run]) -> Finding<'_> {
         let trace = runs[0].trace.take();
         let typical = |pick: &dyn Fn(&Run) -> Figures| {
-            Figures::typical(&runs.iter().map(pick).collect::<Vec<_>>())
+            Figures::means(&runs.iter().map(pick).collect::<Vec<_>>())
         };
         Finding {
             case: &self.cases[runs[0].case],

@@ -4,6 +4,8 @@ use smoltcp::time::Duration;
 
 use super::outcome::{FlowOutcome, Outcome, Tally};
 use super::scenario::Scenario;
+use crate::lab::figures::Figures;
+use crate::lab::statistics::{jain, mean, median};
 use crate::units::seconds;
 
 /// Flows have converged once their Jain index over `FAIR_ROUNDS` round trips reaches `FAIR_INDEX`.
@@ -12,29 +14,6 @@ const FAIR_ROUNDS: u32 = 50;
 /// Freed bandwidth is taken up once this share of the earlier rate arrives in `REFILL_ROUNDS`.
 const REFILLED: f64 = 0.9;
 const REFILL_ROUNDS: u32 = 2;
-
-/// A measure that does not apply is `None`. A time that the run did not last for is infinite.
-#[derive(Debug, Clone, Copy, Default, PartialEq)]
-pub struct Figures {
-    pub flows: usize,
-    /// Of all the flows together, over the whole run after the warm-up.
-    pub goodput_mbit: f64,
-    pub retransmissions: f64,
-    pub timeouts: f64,
-    /// The share of data segments that the network lost.
-    pub loss: f64,
-    pub queueing_ms: f64,
-    pub max_queueing_ms: f64,
-    pub jain: Option<f64>,
-    /// The mean of the flows' coefficients of variation.
-    pub variation: Option<f64>,
-    /// From the last of several starts until the flows share fairly.
-    pub convergence_s: Option<f64>,
-    /// From the last `stop` until the flows that stay have the rate that all had before.
-    pub refill_s: Option<f64>,
-    /// The median over the flows that have a size.
-    pub completion_s: Option<f64>,
-}
 
 impl Figures {
     /// The figures of one group, or with `None` of all flows.
@@ -65,26 +44,7 @@ impl Figures {
             convergence_s: set.convergence(),
             refill_s: set.refill(),
             completion_s: set.completion(),
-        }
-    }
-
-    /// Over several seeds: the median of each time, which may be infinite, and the mean of the rest.
-    pub fn typical(runs: &[Self]) -> Self {
-        let average = |field: fn(&Self) -> f64| mean(runs.iter().map(field)).unwrap_or(0.0);
-        let present = |field: fn(&Self) -> Option<f64>| runs.iter().filter_map(field);
-        Self {
-            flows: runs.first().map_or(0, |run| run.flows),
-            goodput_mbit: average(|run| run.goodput_mbit),
-            retransmissions: average(|run| run.retransmissions),
-            timeouts: average(|run| run.timeouts),
-            loss: average(|run| run.loss),
-            queueing_ms: average(|run| run.queueing_ms),
-            max_queueing_ms: average(|run| run.max_queueing_ms),
-            jain: mean(present(|run| run.jain)),
-            variation: mean(present(|run| run.variation)),
-            convergence_s: median(present(|run| run.convergence_s)),
-            refill_s: median(present(|run| run.refill_s)),
-            completion_s: median(present(|run| run.completion_s)),
+            ..Self::default()
         }
     }
 }
@@ -162,42 +122,5 @@ impl Set<'_> {
     fn rtt(&self) -> Duration {
         let rtt = |flow: &&FlowOutcome| self.scenario.rtt(&self.scenario.groups[flow.group]);
         self.flows.iter().map(rtt).max().unwrap_or_default()
-    }
-}
-
-/// Jain's index, of two shares or more.
-fn jain(shares: impl Iterator<Item = f64>) -> Option<f64> {
-    let (count, sum, squares) = shares.fold((0.0, 0.0, 0.0), |(count, sum, squares), share| {
-        (count + 1.0, sum + share, squares + share * share)
-    });
-    (count > 1.0 && sum > 0.0).then(|| sum * sum / (count * squares))
-}
-
-fn mean(values: impl Iterator<Item = f64>) -> Option<f64> {
-    let (count, sum) = values.fold((0.0, 0.0), |(count, sum), value| (count + 1.0, sum + value));
-    (count > 0.0).then(|| sum / count)
-}
-
-fn median(values: impl Iterator<Item = f64>) -> Option<f64> {
-    let mut sorted: Vec<_> = values.collect();
-    sorted.sort_by(f64::total_cmp);
-    let upper = sorted.get(sorted.len() / 2)?;
-    Some(upper.midpoint(sorted[(sorted.len() - 1) / 2]))
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn jains_index_is_the_share_of_flows_that_get_anything() {
-        assert_eq!(jain([3.0, 3.0, 0.0, 0.0].into_iter()), Some(0.5));
-        assert_eq!(jain([3.0].into_iter()), None);
-    }
-
-    #[test]
-    fn one_endless_wait_does_not_move_the_median() {
-        assert_eq!(median([f64::INFINITY, 1.0, 2.0].into_iter()), Some(2.0));
-        assert_eq!(median([4.0, 1.0].into_iter()), Some(2.5));
     }
 }

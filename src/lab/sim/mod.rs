@@ -3,6 +3,7 @@
 //! Describe a [`Scenario`], [`run`](Scenario::run) it with a seed, and read the [`Outcome`]. An
 //! [`Experiment`] holds several scenarios to compare, and runs each over several seeds.
 
+mod cases;
 mod comparison;
 mod engine;
 mod event_queue;
@@ -17,13 +18,11 @@ mod parallel;
 mod scenario;
 mod site;
 mod source;
-mod transfers;
 
+pub use cases::measure;
 pub use comparison::{Comparison, Standing};
-pub use experiment::{Case, Experiment, Finding, TooMuchWork};
-pub use figures::Figures;
+pub use experiment::{Experiment, Finding, TooMuchWork, Variant};
 pub use file::{Overrides, values};
 pub use named::NAMED;
 pub use outcome::{FlowOutcome, Outcome, Ping, Sample, Tally};
 pub use scenario::{Bottleneck, Group, Route, Scenario};
-pub use transfers::TransferFinding;

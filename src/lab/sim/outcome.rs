@@ -2,6 +2,8 @@
 
 use smoltcp::time::{Duration, Instant};
 
+use crate::lab::statistics::Spread;
+
 #[derive(Debug, Clone, PartialEq)]
 pub struct Outcome {
     pub flows: Vec<FlowOutcome>,
@@ -79,9 +81,7 @@ pub(super) struct Variation {
     /// The end of the interval that is being filled.
     until: Instant,
     bytes: u64,
-    intervals: u64,
-    sum: f64,
-    sum_of_squares: f64,
+    spread: Spread,
 }
 
 impl Variation {
@@ -91,9 +91,7 @@ impl Variation {
             interval,
             until: start + interval,
             bytes: 0,
-            intervals: 0,
-            sum: 0.0,
-            sum_of_squares: 0.0,
+            spread: Spread::default(),
         }
     }
 
@@ -104,19 +102,16 @@ impl Variation {
 
     pub fn add(&mut self, now: Instant, bytes: u64) {
         if now >= self.until {
-            let full = std::mem::take(&mut self.bytes) as f64;
-            self.sum += full;
-            self.sum_of_squares += full * full;
+            self.spread.add(std::mem::take(&mut self.bytes) as f64);
             let passed = (now - self.until).total_micros() / self.interval.total_micros() + 1;
-            self.intervals += passed;
+            self.spread.add_zeros(passed - 1);
             self.until += Duration::from_micros(passed * self.interval.total_micros());
         }
         self.bytes += bytes;
     }
 
     pub fn coefficient(&self) -> Option<f64> {
-        let spread = self.intervals as f64 * self.sum_of_squares / (self.sum * self.sum) - 1.0;
-        (self.intervals > 1 && self.sum > 0.0).then(|| spread.max(0.0).sqrt())
+        self.spread.variation()
     }
 }
 

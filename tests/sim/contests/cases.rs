@@ -1,8 +1,9 @@
 //! Contests between one flow and a host's CUBIC, judged against two such hosts on the same path.
 
+use longhaul::lab::figures::Figures;
 use longhaul::lab::link::Policer;
 use longhaul::lab::path::{FULL_FRAME, Path};
-use longhaul::lab::sim::{Figures, Group, Scenario};
+use longhaul::lab::sim::{Group, Scenario};
 use longhaul::units::{Rate, Size, duration};
 use smoltcp::time::Duration;
 

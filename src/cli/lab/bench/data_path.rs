@@ -3,8 +3,9 @@
 use anyhow::{Result, bail, ensure};
 use clap::{Args as _, ValueEnum, value_parser};
 
-use super::{Args, prepare};
-use crate::cli::lab::link_flags::LinkFlags;
+use super::Args;
+use crate::cli::lab::own_binary;
+use crate::cli::lab::path_flags::PathFlags;
 use crate::cli::report::{self, Cell, Field, Report};
 use crate::lab::bench::data_path::{
     Bench, Contender, MOST_IDLE_FLOWS, Measure, Plan, Row, Subject, Work,
@@ -18,10 +19,10 @@ pub struct Flags {
     /// Measure the gateway's speed and cost beside plain forwarding and HAProxy, by default in
     /// 3 repeats of 2s
     #[arg(long, conflicts_with_all = [
-        "path", "rate", "rtt", "loss", "buffer", "queue", "ecn", "algorithm", "rival", "flows",
-        "stagger", "warm_up", "seed", "jobs", "then", "shared_bottleneck", "transfers", "load", "site",
+        "ecn", "algorithm", "rival", "flows", "stagger", "warm_up", "seed", "jobs", "then",
+        "shared_bottleneck", "transfers", "load", "site",
     ])]
-    #[arg(conflicts_with_all = link_flags())]
+    #[arg(conflicts_with_all = path_flags())]
     pub data_path: bool,
     /// What to measure [default: all]
     #[arg(long, value_enum, value_delimiter = ',', ignore_case = true)]
@@ -39,8 +40,8 @@ pub struct Flags {
 }
 
 /// One by one, since a conflict with their group would list them all, and not the one at fault.
-fn link_flags() -> Vec<clap::Id> {
-    let command = LinkFlags::augment_args(clap::Command::new("bench"));
+fn path_flags() -> Vec<clap::Id> {
+    let command = PathFlags::augment_args(clap::Command::new("bench"));
     let flags = command.get_arguments();
     flags.map(|flag| flag.get_id().clone()).collect()
 }
@@ -50,7 +51,7 @@ pub fn run(args: &Args) -> Result<()> {
     let events = args.data_path.events()?;
     args.data_path.ensure_used(&events)?;
     let plan = Plan {
-        binary: prepare()?,
+        binary: crate::lab::bench::Bench::new(own_binary()?)?.binary,
         workers: args.data_path.workers,
         duration: args.duration,
         repeats: args.repeats,

@@ -1,22 +1,21 @@
 //! What `longhaul bench` prints.
 
-use crate::cli::lab::bottleneck_field;
-use crate::cli::report::{Cell, Field, Report};
-use crate::lab::bench::{Case, Sender, Summary};
+use crate::cli::lab::workload;
+use crate::cli::report::{Cell, Field};
+use crate::lab::case::{Case, Sharing, Workload};
 use crate::lab::emulator::LATE;
+use crate::lab::figures::Summary;
 use crate::lab::link::Queue;
 use crate::lab::path::Path;
+use crate::lab::sender::Sender;
 use crate::units::seconds;
 
-pub fn name(case: &Case) -> String {
-    let beside = rival(case).map(|rival| format!(" beside {rival}"));
-    let (sender, path) = (&case.sender, case.path_name);
-    format!("{sender}{} on {path}", beside.unwrap_or_default())
-}
-
-pub fn legend(paths: &[(&str, Path)]) -> String {
-    let line = |(name, path): &(&str, Path)| format!("{name}: {path}, {}\n", queue(path));
-    paths.iter().map(line).collect::<String>() + "\n"
+pub fn legend(cases: &[Case]) -> String {
+    let line = |it: &Case| format!("{}: {}, {}\n", it.path_name, it.path, queue(&it.path));
+    let mut lines = Vec::from_iter(cases.iter().map(line));
+    lines.dedup();
+    let workload = cases.first().map(|it| workload::legend(&it.workload));
+    lines.concat() + "\n" + &workload.unwrap_or_default()
 }
 
 pub fn lateness(late: usize, runs: usize) -> String {
@@ -28,41 +27,49 @@ pub fn lateness(late: usize, runs: usize) -> String {
     )
 }
 
-pub fn report(rows: &[(&Case, Summary)]) -> Report {
-    let row = |(case, summary): &(&Case, Summary)| {
-        let sharing = vec![bottleneck_field(case.shared_bottleneck)];
-        [setting(case), outcome(summary), sharing].concat()
+pub fn rows(case: &Case, summary: &Summary) -> Vec<Vec<Field>> {
+    let (name, path) = (
+        vec![("path", "Path", Cell::text(case.path_name))],
+        path_fields(&case.path),
+    );
+    let duration = ("duration_s", "", Cell::number(seconds(case.duration), 0));
+    let runs = ("runs", "Runs", Cell::Count(summary.runs as u64));
+    let note = summary.medians.is_late().then(|| Cell::text("late"));
+    let note = ("note", "Note", note.unwrap_or(Cell::Empty));
+    let Workload::Bulk { flows, .. } = case.workload else {
+        let (head, tail) = (
+            [name, workload::sender_fields(case), path, vec![duration]].concat(),
+            [runs, note],
+        );
+        return workload::rows(case, summary)
+            .iter()
+            .map(|row| [&head, row, &tail[..]].concat())
+            .collect();
     };
-    rows.iter().map(row).collect()
-}
-
-fn setting(case: &Case) -> Vec<Field> {
-    let rival = rival(case).map_or(Cell::Empty, Cell::text);
-    let mut fields = vec![
-        ("path", "Path", Cell::text(case.path_name)),
+    let rival = case
+        .rival
+        .map(Sender::Direct)
+        .map_or(Cell::Empty, Cell::text);
+    let senders = vec![
         ("sender", "Sender", Cell::text(&case.sender)),
         ("rival", "Rival", rival),
     ];
-    fields.extend(path_fields(&case.path));
-    fields.push(("flows", "", Cell::Count(case.workload.flows.into())));
-    fields.push(duration_field(case));
-    fields
+    let load = vec![("flows", "", Cell::Count(flows.into())), duration];
+    let late = (
+        "late_percent",
+        "",
+        Cell::number(100.0 * summary.medians.late, 1),
+    );
+    let tail = vec![
+        runs,
+        late,
+        note,
+        workload::bottleneck_field(case.sharing != Sharing::None),
+    ];
+    vec![[name, senders, path, load, outcome(summary), tail].concat()]
 }
 
-pub fn duration_field(case: &Case) -> Field {
-    let duration = case.workload.duration.as_secs_f64();
-    ("duration_s", "", Cell::number(duration, 0))
-}
-
-pub fn run_fields(runs: usize, is_late: bool) -> [Field; 2] {
-    let note = is_late.then(|| Cell::text("late"));
-    [
-        ("runs", "Runs", Cell::Count(runs as u64)),
-        ("note", "Note", note.unwrap_or(Cell::Empty)),
-    ]
-}
-
-pub fn path_fields(path: &Path) -> Vec<Field> {
+fn path_fields(path: &Path) -> Vec<Field> {
     let exact = |value: f64| Cell::number(value, 0);
     vec![
         ("rate_mbit", "", exact(path.rate.mbit())),
@@ -80,7 +87,6 @@ pub fn path_fields(path: &Path) -> Vec<Field> {
 fn outcome(summary: &Summary) -> Vec<Field> {
     let (run, [least, most]) = (&summary.medians, summary.goodput_range);
     let share = run.rival_share().map(|share| 100.0 * share);
-    let note = run.is_late().then(|| Cell::text("late"));
     vec![
         ("goodput_mbit", "Mbit/s", Cell::number(run.goodput_mbit, 2)),
         ("goodput_min_mbit", "", Cell::number(least, 2)),
@@ -95,22 +101,11 @@ fn outcome(summary: &Summary) -> Vec<Field> {
         ("queue_drops", "Dropped", Cell::number(run.queue_drops, 0)),
         ("marks", "Marked", Cell::number(run.marks, 0)),
         ("queueing_ms", "Queue ms", Cell::number(run.queueing_ms, 1)),
-        ("jain_index", "Jain", Cell::number(run.jain_index, 3)),
+        ("jain_index", "Jain", Cell::number(run.jain, 3)),
         ("goodput_cov", "CoV", Cell::number(run.goodput_variation, 3)),
-        (
-            "arrival_cov",
-            "Wire CoV",
-            Cell::number(run.arrival_variation, 3),
-        ),
+        ("arrival_cov", "Wire CoV", Cell::number(run.variation, 3)),
         ("completion_s", "Then s", Cell::number(run.completion_s, 2)),
-        ("runs", "Runs", Cell::Count(summary.runs as u64)),
-        ("late_percent", "", Cell::number(100.0 * run.late, 1)),
-        ("note", "Note", note.unwrap_or(Cell::Empty)),
     ]
-}
-
-fn rival(case: &Case) -> Option<Sender> {
-    case.rival.map(Sender::Direct)
 }
 
 fn queue(path: &Path) -> &'static str {

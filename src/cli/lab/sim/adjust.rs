@@ -1,14 +1,17 @@
-//! What the flags change in an experiment that has been read or planned.
+//! What the flags change in an experiment that has been read.
 
 use anyhow::{Result, ensure};
 use smoltcp::time::Duration;
 
 use crate::config::fold;
-use crate::lab::sim::{Case, Experiment};
+use crate::lab::sim::{Experiment, Variant};
 use crate::units::seconds;
 
+/// What a title gains if the algorithms run as published.
+pub const PAPER: &str = " (paper = true)";
+
 pub fn keep_variants(experiment: &mut Experiment, wanted: &[String]) -> Result<()> {
-    let is_named = |case: &Case, name: &String| fold(&case.variant) == fold(name);
+    let is_named = |case: &Variant, name: &String| fold(&case.variant) == fold(name);
     let cases = &mut experiment.cases;
     let at_first_point = cases.iter().filter(|case| case.point == cases[0].point);
     let known = Vec::from_iter(at_first_point.map(|case| &*case.variant));
@@ -37,7 +40,7 @@ pub fn follow_papers(experiment: &mut Experiment) {
         }
     }
     if has_paper {
-        experiment.title += " (paper = true)";
+        experiment.title += PAPER;
     } else {
         eprintln!("--paper changes nothing here: no flow runs areno, aira, mr-aimd or taimd");
     }

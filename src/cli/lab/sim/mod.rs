@@ -10,18 +10,15 @@ use std::time::Instant;
 use anyhow::{Context, Result, bail};
 use smoltcp::time::Duration;
 
-use super::link_flags::LinkFlags;
-use super::site::{self, SiteFlags};
-use super::transfers::{self, TransferFlags};
+use super::path_flags::PathFlags;
+use super::workload::{self, WorkloadFlags};
 use crate::cli::report::{Cell, Format, Report, print};
 use crate::config::{Document, closest, fold};
-use crate::lab::link::QueueKind;
-use crate::lab::path::{FULL_FRAME, Path};
+use crate::congestion::Algorithm;
+use crate::lab::case::{Case, Workload};
 use crate::lab::plot;
-use crate::lab::sim::{Comparison, Experiment, Finding, Group, NAMED, Overrides, values};
-use crate::lab::site::{SiteGateway, SiteLoad, WARM_UP_DIVISOR};
-use crate::lab::transfers::TransferLoad;
-use crate::units::{Fraction, Rate};
+use crate::lab::sender::{Linux, Sender};
+use crate::lab::sim::{self, Comparison, Experiment, Finding, NAMED, Overrides, values};
 use progress::Progress;
 
 #[derive(Debug, clap::Args)]
@@ -37,10 +34,10 @@ use progress::Progress;
 )]
 pub struct Args {
     /// A scenario: one of the names that --list prints, or a TOML file
-    #[arg(conflicts_with_all = ["OwnPath", "site", TransferFlags::GROUP, LinkFlags::GROUP])]
+    #[arg(conflicts_with_all = [WorkloadFlags::GROUP, PathFlags::GROUP])]
     scenario: Option<PathBuf>,
     /// List the named scenarios
-    #[arg(long, conflicts_with_all = ["scenario", "OwnPath", "site", TransferFlags::GROUP, LinkFlags::GROUP])]
+    #[arg(long, conflicts_with_all = ["scenario", WorkloadFlags::GROUP, PathFlags::GROUP])]
     list: bool,
     /// Print a named scenario's file, as a start for your own
     #[arg(long, requires = "scenario", conflicts_with = "transfers")]
@@ -51,7 +48,7 @@ pub struct Args {
     sweep: Vec<String>,
     /// Run only these variants of the scenario
     #[arg(long, value_name = "A,B", value_delimiter = ',', requires = "scenario")]
-    #[arg(conflicts_with_all = ["list", "show", "OwnPath", LinkFlags::GROUP])]
+    #[arg(conflicts_with_all = ["list", "show", WorkloadFlags::GROUP, PathFlags::GROUP])]
     variant: Vec<String>,
     /// Run areno, aira, mr-aimd and taimd as they were published, with `paper = true`
     #[arg(long, conflicts_with_all = ["list", "show", "site"])]
@@ -74,46 +71,10 @@ pub struct Args {
     /// Write SVG plots into this directory
     #[arg(long, value_name = "DIR", conflicts_with_all = ["transfers", "site"])]
     plots: Option<PathBuf>,
-    #[command(flatten, next_help_heading = "Your own path")]
-    own: OwnPath,
     #[command(flatten)]
-    transfers: TransferFlags,
+    workload: WorkloadFlags,
     #[command(flatten)]
-    site: SiteFlags,
-    #[command(flatten)]
-    link: LinkFlags,
-}
-
-#[derive(Debug, clap::Args)]
-struct OwnPath {
-    /// The path's capacity
-    #[arg(long, value_parser = values::rate, allow_hyphen_values = true)]
-    rate: Option<Rate>,
-    /// Its round-trip time with empty queues
-    #[arg(long, value_parser = values::rtt, allow_hyphen_values = true)]
-    rtt: Option<Duration>,
-    /// Random loss in the direction of the data [default: 0%]
-    #[arg(long, allow_hyphen_values = true)]
-    loss: Option<Fraction>,
-    /// The bottleneck's buffer, such as "100 packets" or 1MB [default: 1BDP]
-    #[arg(long, allow_hyphen_values = true)]
-    buffer: Option<String>,
-    /// drop-tail, red or mark-only (or mark) [default: drop-tail]
-    #[arg(long, value_parser = values::queue)]
-    queue: Option<QueueKind>,
-    /// The most extra delay that a packet meets in each direction
-    #[arg(long, value_parser = values::delay, allow_hyphen_values = true)]
-    jitter: Option<Duration>,
-    /// Flows at once [default: 1]
-    #[arg(long, value_parser = values::flows, allow_hyphen_values = true)]
-    #[arg(conflicts_with = "transfers")]
-    flows: Option<usize>,
-    /// Let the flows share one rate estimate and one pace, where the algorithm can
-    #[arg(long)]
-    shared_bottleneck: bool,
-    /// Start from a named path, such as lossy, satellite or leo
-    #[arg(long, value_name = "NAME", value_parser = values::named_path)]
-    path: Option<(&'static str, Path)>,
+    path: PathFlags,
 }
 
 pub fn run(args: &Args) -> Result<()> {
@@ -124,11 +85,7 @@ pub fn run(args: &Args) -> Result<()> {
             print(text)
         }
         Some(scenario) => run_scenario(args, scenario),
-        None => match (args.transfers.load()?, args.site.site) {
-            (Some(load), _) => time_transfers(args, &load),
-            (None, Some(load)) => load_site(args, load),
-            (None, None) => compare(args),
-        },
+        None => run_own_path(args),
     }
 }
 
@@ -152,11 +109,47 @@ fn run_scenario(args: &Args, scenario: &std::path::Path) -> Result<()> {
     draw(args, &stem, &experiment, &findings)
 }
 
-fn compare(args: &Args) -> Result<()> {
-    let path = args.own.path(&args.link)?;
-    let duration = args.duration.unwrap_or(Comparison::default_duration(&path));
-    let seeds = args.overrides().seed_range(None);
-    let experiment = args.adjust(Comparison::plan(&path, args.own.senders(), duration, seeds))?;
+fn run_own_path(args: &Args) -> Result<()> {
+    let path = args
+        .path
+        .one_path()
+        .context("name a scenario that --list prints, or describe a path")?;
+    let duration = args
+        .duration
+        .unwrap_or(Comparison::default_duration(&path.1));
+    let host = args.workload.case(path, duration, args.warm_up)?;
+    let sender =
+        |it: Algorithm| Sender::Gateway(it.as_published().filter(|_| args.paper).unwrap_or(it));
+    let gateways = Algorithm::all()
+        .into_iter()
+        .map(|it| host.by(sender(it), args.workload.sharing()));
+    let title = format!(
+        "{}{}",
+        host.path,
+        if args.paper { adjust::PAPER } else { "" }
+    );
+    match host.workload {
+        Workload::Site(_) => measure(args, &title, &host.site_gateways()),
+        Workload::Transfers(_) => measure(args, &title, &Vec::from_iter(gateways)),
+        _ => compare(args, title, gateways),
+    }
+}
+
+/// Each of the cases alone and beside Reno.
+fn compare(args: &Args, title: String, cases: impl Iterator<Item = Case>) -> Result<()> {
+    let both = cases.flat_map(|alone| {
+        [
+            alone.clone(),
+            Case {
+                rival: Some(Linux::Reno),
+                ..alone
+            },
+        ]
+    });
+    let experiment = Experiment {
+        title,
+        ..Experiment::of(&Vec::from_iter(both), args.overrides().seed_range(None))?
+    };
     let findings = simulate(args, &experiment)?;
     let comparison = Comparison::new(&findings);
     print(&rows::standings(&comparison).render(args.format)?)?;
@@ -166,34 +159,21 @@ fn compare(args: &Args) -> Result<()> {
     draw(args, "path", &experiment, &findings)
 }
 
-fn time_transfers(args: &Args, load: &TransferLoad) -> Result<()> {
-    let path = args.own.path(&args.link)?;
-    let duration = args.duration.unwrap_or(Comparison::default_duration(&path));
-    load.check(&path, duration).context("--transfers")?;
-    let seeds = args.overrides().seed_range(None);
-    let experiment = args.adjust(load.plan(&path, args.own.senders(), duration, seeds))?;
-    let progress = Progress::new();
-    let findings = load.simulate(&experiment, |part| progress.advance(part))?;
+fn measure(args: &Args, title: &str, cases: &[Case]) -> Result<()> {
+    let (seeds, progress) = (args.overrides().seed_range(None), Progress::new());
+    let summaries = sim::measure(cases, seeds.clone(), |part| progress.advance(part))?;
     progress.finish();
-    if args.format == Format::Table {
-        print(&(rows::heading(&experiment) + &transfers::legend(load)))?;
+    if let Some(case) = cases.first().filter(|_| args.format == Format::Table) {
+        let runs = rows::runs(&seeds, Some((case.duration, case.warm_up)));
+        print(&format!(
+            "{title}\n{runs}\n\n{}",
+            workload::legend(&case.workload)
+        ))?;
     }
-    print(&rows::completion_times(load, &findings).render(args.format)?)
-}
-
-fn load_site(args: &Args, load: SiteLoad) -> Result<()> {
-    let path = args.own.path(&args.link)?;
-    let duration = args.duration.unwrap_or(Comparison::default_duration(&path));
-    let warm_up = args.warm_up.unwrap_or(duration / WARM_UP_DIVISOR);
-    if warm_up >= duration {
-        bail!("--warm-up leaves nothing to measure: make it shorter than --duration");
-    }
-    let experiment = load.plan(&path, warm_up, duration, args.overrides().seed_range(None));
-    let findings = SiteGateway::ALL.into_iter().zip(experiment.run_site()?);
-    if args.format == Format::Table {
-        print(&(rows::heading(&experiment) + &site::legend(load)))?;
-    }
-    let rows = findings.map(|(gateway, figures)| site::fields(load, gateway, &figures));
+    let rows = cases.iter().zip(&summaries).flat_map(|(case, summary)| {
+        let rows = workload::rows(case, summary).into_iter();
+        rows.map(|row| [workload::sender_fields(case), row].concat())
+    });
     print(&Report::from_iter(rows).render(args.format)?)
 }
 
@@ -279,31 +259,5 @@ impl Args {
             points: self.sweep.iter().map(|text| text.trim().into()).collect(),
             directory: directory.map(PathBuf::from).unwrap_or_default(),
         }
-    }
-}
-
-impl OwnPath {
-    fn senders(&self) -> Vec<Group> {
-        Comparison::senders(self.flows.unwrap_or(1), self.shared_bottleneck)
-    }
-
-    fn path(&self, link: &LinkFlags) -> Result<Path> {
-        let described = self.rate.or(link.recorded_rate()).zip(self.rtt);
-        let named = self.path.clone().map(|(_, path)| path);
-        let mut path = named
-            .or(described.map(|(rate, rtt)| Path::clean(rate, rtt)))
-            .context("give both --rate and --rtt, or name a scenario; --list prints the names")?;
-        path.rate = self.rate.unwrap_or(path.rate);
-        path.rtt = self.rtt.unwrap_or(path.rtt);
-        path.outbound_loss = self.loss.unwrap_or(path.outbound_loss);
-        path.faults.jitter = self.jitter.unwrap_or_default();
-        link.apply(&mut path)?;
-        if let Some(text) = &self.buffer {
-            path.buffer = Some(values::room(text, &path, FULL_FRAME).context("--buffer")?);
-        }
-        if let Some(kind) = self.queue {
-            path.queue = kind.for_buffer(path.outbound().buffer);
-        }
-        Ok(path)
     }
 }

@@ -1,30 +1,39 @@
 //! What `longhaul sim` prints.
 
-use crate::cli::lab::{bottleneck_field, transfers};
+use std::ops::Range;
+
+use smoltcp::time::Duration;
+
+use crate::cli::lab::workload::bottleneck_field;
 use crate::cli::report::{Cell, Field, Report};
 use crate::congestion::Algorithm;
-use crate::lab::sim::{Comparison, Experiment, Figures, Finding, Standing, TransferFinding};
-use crate::lab::transfers::TransferLoad;
+use crate::lab::figures::Figures;
+use crate::lab::sim::{Comparison, Experiment, Finding, Standing};
 use crate::units::seconds;
 
 pub fn heading(experiment: &Experiment) -> String {
-    let mut text = format!("{}\n", experiment.title);
-    let seeds = experiment.seeds.end - experiment.seeds.start;
-    text += &format!("{seeds} seed{}", if seeds == 1 { "" } else { "s" });
     let mut spans = experiment
         .cases
         .iter()
-        .map(|case| (case.scenario.duration, case.scenario.warmup));
-    if let Some((duration, warmup)) = spans.next().filter(|&first| spans.all(|s| s == first)) {
-        text += &format!(" of {} s", seconds(duration));
-        if seconds(warmup) > 0.0 {
-            text += &format!(", measured from {} s", seconds(warmup));
-        }
+        .map(|it| (it.scenario.duration, it.scenario.warmup));
+    let span = spans.next().filter(|&first| spans.all(|it| it == first));
+    let sweep = experiment
+        .sweep
+        .as_ref()
+        .map(|it| format!(", sweeping {it}"));
+    let (title, runs) = (&experiment.title, runs(&experiment.seeds, span));
+    format!("{title}\n{runs}{}\n\n", sweep.unwrap_or_default())
+}
+
+/// `span` has the duration and the warm-up, if all runs agree on them.
+pub fn runs(seeds: &Range<u64>, span: Option<(Duration, Duration)>) -> String {
+    let count = seeds.end - seeds.start;
+    let text = format!("{count} seed{}", if count == 1 { "" } else { "s" });
+    match span.map(|(duration, warm_up)| (seconds(duration), seconds(warm_up))) {
+        None => text,
+        Some((duration, 0.0)) => format!("{text} of {duration} s"),
+        Some((duration, warm_up)) => format!("{text} of {duration} s, measured from {warm_up} s"),
     }
-    if let Some(sweep) = &experiment.sweep {
-        text += &format!(", sweeping {sweep}");
-    }
-    text + "\n\n"
 }
 
 /// A row for each group of flows, and one for all of them where there are several.
@@ -113,20 +122,6 @@ pub fn standings(comparison: &Comparison) -> Report {
         ]
     };
     comparison.standings.iter().map(row).collect()
-}
-
-/// A row for each algorithm and size.
-pub fn completion_times(load: &TransferLoad, findings: &[TransferFinding<'_>]) -> Report {
-    let mut rows = Vec::new();
-    for TransferFinding { sender, sizes } in findings {
-        let labels = vec![
-            ("sender", "Sender", Cell::text(sender.algorithm.name())),
-            bottleneck_field(sender.shared_bottleneck),
-        ];
-        let row = |summary| [labels.clone(), transfers::fields(load, summary)].concat();
-        rows.extend(sizes.iter().map(row));
-    }
-    rows.into_iter().collect()
 }
 
 pub fn advice(comparison: &Comparison) -> String {

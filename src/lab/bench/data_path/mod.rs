@@ -14,7 +14,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 
-use super::figures::median;
+use crate::lab::statistics::median;
 use deployment::Deployment;
 use sample::Sample;
 
@@ -129,8 +129,7 @@ impl Row {
 }
 
 fn summarise(work: Work, subject: Subject, samples: &[Sample]) -> Vec<Row> {
-    let typical =
-        |figure: fn(&Sample) -> Option<f64>| median(samples.iter().filter_map(figure).collect());
+    let typical = |figure: fn(&Sample) -> Option<f64>| median(samples.iter().filter_map(figure));
     let cores = typical(|sample| sample.cores);
     let cost = Cost {
         proxy: typical(|sample| sample.cost.proxy),
@@ -143,7 +142,7 @@ fn summarise(work: Work, subject: Subject, samples: &[Sample]) -> Vec<Row> {
             work,
             subject,
             measure,
-            median: median(values.clone().collect())?,
+            median: median(values.clone())?,
             range: [values.clone().reduce(f64::min)?, values.reduce(f64::max)?],
             cores,
             cost,

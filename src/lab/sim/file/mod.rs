@@ -10,7 +10,7 @@ use std::path::PathBuf;
 
 use smoltcp::time::Duration;
 
-use super::experiment::{Case, Experiment};
+use super::experiment::{Experiment, Variant};
 use crate::config::{Document, Problems, Section};
 use link::Recordings;
 use variables::Variables;
@@ -68,7 +68,7 @@ impl Experiment {
                     variables.report_unused(top);
                     scenario
                 })?;
-                cases.push(Case {
+                cases.push(Variant {
                     variant: variant.clone(),
                     point: point.map(|(_, value)| value.clone()),
                     scenario,

@@ -8,7 +8,7 @@ use super::{repeated, values};
 use crate::config::Section;
 use crate::config::values::switch;
 use crate::congestion::Algorithm;
-use crate::lab::rule::cannot_share;
+use crate::lab::sender::cannot_share;
 use crate::lab::sim::scenario::{Group, Route, Scenario};
 use crate::units::seconds;
 

@@ -78,7 +78,7 @@ pub fn room(text: &str, path: &Path, frame: u64) -> Result<Size, BadValue> {
             let count = number(lowered.strip_suffix(unit)?, 0.001..=1e9).ok()?;
             Some(Size::from_bytes(((count * bytes as f64) as u64).max(1)))
         });
-    let expected = "an amount above zero, such as 100 packets, 0.5 BDP or 1MB";
+    let expected = "an amount above zero, such as 15packets, 0.5BDP or 1MB";
     counted
         .or_else(|| size(text).ok())
         .ok_or_else(|| BadValue::new(text, expected))

@@ -109,8 +109,10 @@ impl<'a> Network<'a> {
 
     pub fn ensure_spliced(&mut self) -> Result<()> {
         let gateway = self.gateway.as_mut().context("there is no gateway")?;
-        let spliced = gateway.ensure_spliced(1);
-        spliced.with_context(|| self.describe())
+        gateway.process.ensure_running()?;
+        let spliced = gateway.metrics()?.flows();
+        ensure!(spliced == 1, "{spliced} were spliced: {}", self.describe());
+        Ok(())
     }
 
     /// What the firewall and the gateway have counted and logged.

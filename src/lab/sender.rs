@@ -26,12 +26,22 @@ impl Linux {
     }
 }
 
+/// Why `algorithm` cannot have `shared_bottleneck`, and which algorithms can.
+pub fn cannot_share(algorithm: &Algorithm) -> String {
+    let able = Algorithm::all().into_iter().filter(Algorithm::can_share);
+    let names = Vec::from_iter(able.map(|each| each.name())).join(", ");
+    let name = algorithm.name();
+    format!("{name} cannot share a link's estimate; choose one of {names}")
+}
+
 #[derive(Debug, Clone, PartialEq)]
 pub enum Sender {
     /// A host with no gateway.
     Direct(Linux),
     /// A Linux Reno host behind the gateway.
     Gateway(Algorithm),
+    /// A server behind a hub, whose far host is a site. Both have the recommended settings.
+    Pair(Linux),
 }
 
 impl Sender {
@@ -47,7 +57,7 @@ impl Sender {
     /// What the sending host itself runs.
     pub fn on_host(&self) -> Linux {
         match self {
-            Self::Direct(linux) => *linux,
+            Self::Direct(linux) | Self::Pair(linux) => *linux,
             Self::Gateway(_) => Linux::Reno,
         }
     }
@@ -62,6 +72,7 @@ impl fmt::Display for Sender {
         match self {
             Self::Direct(linux) => write!(f, "linux-{}", linux.name()),
             Self::Gateway(algorithm) => f.write_str(algorithm.name()),
+            Self::Pair(_) => f.write_str("site and hub"),
         }
     }
 }

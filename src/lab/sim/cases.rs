@@ -1,0 +1,145 @@
+//! The simulator as an engine for the lab's cases.
+
+use std::ops::Range;
+
+use super::engine::SAMPLES;
+use super::{Experiment, FlowOutcome, Group, Scenario, Variant, parallel};
+use crate::congestion::Algorithm;
+use crate::lab::case::{Case, Sharing, Workload};
+use crate::lab::figures::{Figures, Run, Summary};
+use crate::lab::sender::{Linux, Sender};
+use crate::lab::transfers::{Completion, drain_time};
+
+#[derive(Debug, thiserror::Error)]
+#[error("the simulator has neither a LAN leg nor requests, so {0} needs real kernel TCP")]
+pub struct NeedsKernel(String);
+
+/// Runs each case with each seed. It tells `advance` of the work as [`Experiment::run`] does.
+pub fn measure(
+    cases: &[Case],
+    seeds: Range<u64>,
+    advance: impl Fn(f64) + Sync,
+) -> anyhow::Result<Vec<Summary>> {
+    let experiment = Experiment::of(cases, seeds)?;
+    experiment.check()?;
+    let jobs = experiment.jobs();
+    let part = 1.0 / (jobs.len() as f64 * f64::from(SAMPLES + 1));
+    let runs = parallel::map(&jobs, |&(index, seed)| {
+        (index, run(&cases[index], seed, || advance(part)))
+    });
+    let own = |index| {
+        runs.iter()
+            .filter(move |it| it.0 == index)
+            .flat_map(|it| &it.1)
+    };
+    Ok((0..cases.len())
+        .filter_map(|it| Summary::of(own(it)))
+        .collect())
+}
+
+impl Experiment {
+    /// Transfers arrive as they do with the first seed.
+    pub fn of(cases: &[Case], seeds: Range<u64>) -> Result<Self, NeedsKernel> {
+        let variant = |case: &Case| {
+            let rival = case.rival.map(|it| format!(" beside {}", it.name()));
+            Ok(Variant {
+                variant: format!("{}{}", case.sender, rival.unwrap_or_default()),
+                point: None,
+                scenario: scenario(case, seeds.start)?,
+            })
+        };
+        Ok(Self {
+            title: cases
+                .first()
+                .map(|it| it.path.to_string())
+                .unwrap_or_default(),
+            sweep: None,
+            cases: cases.iter().map(variant).collect::<Result<_, _>>()?,
+            seeds,
+        })
+    }
+}
+
+fn scenario(case: &Case, seed: u64) -> Result<Scenario, NeedsKernel> {
+    let (path, (flows, stagger)) = (case.path.clone(), case.workload.flows());
+    let group = |algorithm| Group {
+        stagger,
+        ecn: case.ecn.then_some(true),
+        ..Group::new(algorithm, flows as usize)
+    };
+    let needs_kernel = || NeedsKernel(case.to_string());
+    let mut own = match &case.sender {
+        Sender::Gateway(algorithm) => Group {
+            shared_bottleneck: case.sharing != Sharing::None,
+            ..group(algorithm.clone())
+        },
+        Sender::Direct(linux) => Group {
+            paced: *linux == Linux::Bbr,
+            ..group(stand_in(*linux))
+        },
+        Sender::Pair(_) => return Err(needs_kernel()),
+    };
+    let mut duration = case.duration;
+    match &case.workload {
+        Workload::Bulk { then: None, .. } => {}
+        Workload::Bulk { .. } | Workload::Browsing => return Err(needs_kernel()),
+        Workload::Transfers(load) => {
+            let arrivals = load.arrivals(&path, duration, seed);
+            (own.count, own.arrivals) = (arrivals.starts().len(), Some(arrivals));
+            duration += drain_time(&path);
+        }
+        Workload::Site(load) => {
+            let mut groups = vec![
+                Group::uploads(load.uploads as usize, case.sharing),
+                Group::downloads(load.downloads as usize, case.sharing),
+            ];
+            groups.retain(|group| group.count > 0);
+            return Ok(Scenario::site(path, groups, case.warm_up, duration));
+        }
+    }
+    let rival = case.rival.map(|it| Group {
+        name: "rival".into(),
+        ..group(stand_in(it))
+    });
+    let groups = [own].into_iter().chain(rival).collect();
+    Ok(Scenario {
+        warmup: case.warm_up,
+        ..Scenario::dumbbell(path, groups, duration)
+    })
+}
+
+fn stand_in(linux: Linux) -> Algorithm {
+    linux
+        .name()
+        .parse()
+        .expect("each of Linux's has its like among ours")
+}
+
+fn run(case: &Case, seed: u64, on_sample: impl FnMut()) -> Result<Run, NeedsKernel> {
+    let scenario = scenario(case, seed)?;
+    let outcome = scenario.run_watched(seed, on_sample);
+    if let Workload::Site(_) = case.workload {
+        return Ok(scenario
+            .site_figures(&outcome, 0..scenario.groups.len())
+            .into());
+    }
+    let figures = |group| Figures::of(&scenario, &outcome, Some(group));
+    let completion = |flow: &FlowOutcome| {
+        Some(Completion {
+            size: scenario.groups[flow.group].size_at(flow.start)?,
+            // A simulated flow starts where a real one has spent a round trip on its handshake.
+            time: flow.completion.map(|time| time + case.path.rtt),
+        })
+    };
+    let counted = outcome
+        .flows
+        .iter()
+        .filter(|flow| flow.start >= case.warm_up);
+    Ok(Run {
+        figures: Figures {
+            rival_mbit: case.rival.map(|_| figures(1).goodput_mbit),
+            ..figures(0)
+        },
+        completions: counted.filter_map(completion).collect(),
+    })
+}
