@@ -6,6 +6,11 @@
 //! With `--kills` or `--freezes` the gateway keeps state, and is killed or frozen. `--differential`
 //! and `--schedules` run the long forms of those tests instead.
 
+#[path = "../../tests/common"]
+#[allow(dead_code, reason = "the schedules need only a part of it")]
+mod common {
+    pub mod frames;
+}
 #[path = "../../tests/gateway/differential/harness/mod.rs"]
 mod differential;
 mod harm;

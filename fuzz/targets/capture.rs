@@ -1,3 +1,3 @@
 #![no_main]
 
-libfuzzer_sys::fuzz_target!(|input: &[u8]| longhaul::lab::fuzz::capture(input));
+libfuzzer_sys::fuzz_target!(|input: &[u8]| longhaul_fuzz::fuzz::capture(input));

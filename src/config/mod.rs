@@ -12,6 +12,7 @@ mod source;
 mod spelling;
 mod syntax;
 #[cfg(test)]
+#[path = "../../tests/unit/config.rs"]
 mod tests;
 pub mod values;
 

@@ -25,14 +25,5 @@ pub fn fold(name: &str) -> String {
 }
 
 #[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn only_near_misses_are_guessed() {
-        let known = ["interface", "limits", "max_flows"];
-        assert_eq!(closest("Interfcae", &known), Some("interface"));
-        assert_eq!(closest("max-flow", &known), Some("max_flows"));
-        assert_eq!(closest("colour", &known), None);
-    }
-}
+#[path = "../../tests/unit/config/spelling.rs"]
+mod tests;

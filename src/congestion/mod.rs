@@ -21,6 +21,7 @@ mod taimd;
 mod window;
 
 #[cfg(test)]
+#[path = "../../tests/unit/congestion/mod.rs"]
 mod tests;
 
 use std::fmt::Debug;

@@ -32,7 +32,7 @@ pub enum Place {
 
 impl Place {
     /// The router of this place's subnet.
-    pub(super) fn router(self) -> Self {
+    pub fn router(self) -> Self {
         match self {
             Self::Lan(_) => Self::Lan(1),
             Self::Wan(_) => Self::Wan(1),
@@ -73,7 +73,7 @@ pub struct Connection {
 
 impl Host {
     /// A host that uses Reno, with buffers that let it fill a long, fat path.
-    pub(super) fn new(namespace: Namespace, place: Place) -> Result<Self> {
+    pub fn new(namespace: Namespace, place: Place) -> Result<Self> {
         namespace.tune("ipv4/tcp_rmem", "4096 131072 134217728")?;
         namespace.tune("ipv4/tcp_wmem", "4096 16384 134217728")?;
         // Otherwise a connection starts from what the one before it learnt.

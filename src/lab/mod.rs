@@ -2,12 +2,10 @@
 
 pub mod bench;
 pub mod case;
-mod devices;
+pub mod devices;
 pub mod emulator;
 pub mod figures;
 pub mod forecast;
-pub mod frames;
-pub mod fuzz;
 pub mod gateway;
 pub mod host;
 pub mod link;
@@ -16,7 +14,6 @@ pub mod mixed_traffic;
 pub mod namespace;
 mod offloads;
 pub mod path;
-pub mod pcap;
 pub mod plot;
 pub mod privilege;
 pub mod process;

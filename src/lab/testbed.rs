@@ -32,8 +32,8 @@ pub const NIC: &str = "eth0";
 
 const GATEWAY_LAN: Place = Place::Lan(1);
 const GATEWAY_WAN: Place = Place::Wan(1);
-const CLIENT: u8 = 10;
-const SERVER: Place = Place::Wan(20);
+pub const CLIENT: u8 = 10;
+pub const SERVER: Place = Place::Wan(20);
 const RIVAL: Place = Place::Wan(30);
 /// It outlasts the longest demo, which is two transfers of an hour. Dropping its `Wan` ends it sooner.
 const LONGEST_DOWNLOAD: Duration = Duration::from_secs(3 * 3600);
@@ -64,18 +64,6 @@ pub struct Wan {
     _download: Option<Transfer>,
     /// Held so that the switch stays.
     _switch: Namespace,
-}
-
-/// A client and a server with two routers side by side between them. Their default routes lead to
-/// the addresses that a [`Testbed`]'s gateway has, and neither router holds those.
-#[derive(Debug)]
-pub struct Twins {
-    pub client: Host,
-    /// Each has [`LAN`] and [`WAN`], with the host numbers 2 and 3.
-    pub routers: [Host; 2],
-    pub server: Host,
-    /// Held so that the switches stay.
-    _switches: Namespace,
 }
 
 impl Testbed {
@@ -164,64 +152,18 @@ impl Testbed {
     }
 }
 
-impl Twins {
-    pub fn cabled() -> Result<Self> {
-        let mut switches = Devices::new()?;
-        let (mut client, mut server) = (Devices::new()?, Devices::new()?);
-        switches.cable("client", &mut client, NIC)?;
-        switches.cable("server", &mut server, NIC)?;
-        let mut add_router = |number, lan_port, wan_port| {
-            let mut router = Devices::new()?;
-            switches.cable(lan_port, &mut router, LAN)?;
-            switches.cable(wan_port, &mut router, WAN)?;
-            route(&mut router, Place::Lan(number), Place::Wan(number))?;
-            Host::new(router.finish()?, Place::Wan(number))
-        };
-        let routers = [
-            add_router(2, "lan2", "wan2")?,
-            add_router(3, "lan3", "wan3")?,
-        ];
-        switches.bridge("lan", &["client", "lan2", "lan3"])?;
-        switches.bridge("wan", &["server", "wan2", "wan3"])?;
-        Ok(Self {
-            routers,
-            client: end_host(client, Place::Lan(CLIENT))?,
-            server: end_host(server, SERVER)?,
-            _switches: switches.finish()?,
-        })
-    }
-
-    /// Makes routers of the client and the server, and returns a new host behind each. The twins
-    /// have no route to those yet.
-    pub fn add_hosts_behind(&self) -> Result<[Host; 2]> {
-        const DOWNLINK: &str = "eth1";
-        let behind = |edge: &Host, place: Place| {
-            let (mut edge, mut host) = (Devices::of(edge.namespace.clone())?, Devices::new()?);
-            edge.cable(DOWNLINK, &mut host, NIC)?;
-            forward(&edge)?;
-            assign(&mut edge, DOWNLINK, place.router())?;
-            edge.finish()?;
-            end_host(host, place)
-        };
-        Ok([
-            behind(&self.client, Place::BehindLan(CLIENT))?,
-            behind(&self.server, Place::BehindWan(CLIENT))?,
-        ])
-    }
-}
-
-fn route(router: &mut Devices, lan: Place, wan: Place) -> Result<()> {
+pub fn route(router: &mut Devices, lan: Place, wan: Place) -> Result<()> {
     forward(router)?;
     assign(router, LAN, lan)?;
     assign(router, WAN, wan)
 }
 
-fn forward(router: &Devices) -> Result<()> {
+pub fn forward(router: &Devices) -> Result<()> {
     router.namespace().set("ipv4/ip_forward", "1")?;
     router.namespace().set("ipv6/conf/all/forwarding", "1")
 }
 
-fn end_host(mut devices: Devices, place: Place) -> Result<Host> {
+pub fn end_host(mut devices: Devices, place: Place) -> Result<Host> {
     assign(&mut devices, NIC, place)?;
     for family in Family::BOTH {
         devices.default_route(place.router().address(family))?;
@@ -229,7 +171,7 @@ fn end_host(mut devices: Devices, place: Place) -> Result<Host> {
     Host::new(devices.finish()?, place)
 }
 
-fn assign(devices: &mut Devices, device: &str, place: Place) -> Result<()> {
+pub fn assign(devices: &mut Devices, device: &str, place: Place) -> Result<()> {
     let mut addresses = Family::BOTH.iter().map(|&family| place.address(family));
     addresses.try_for_each(|address| devices.address(device, address))
 }

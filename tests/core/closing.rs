@@ -1,6 +1,6 @@
 //! The ways in which a spliced connection ends.
 
-use longhaul::lab::frames::Packet;
+use crate::common::frames::Packet;
 use longhaul::relay::Side::{Lan, Wan};
 use longhaul::relay::{End, Side};
 

@@ -1,7 +1,7 @@
 //! Joining the packets that are read in a row.
 
+use crate::common::frames::Packet;
 use fastrand::Rng;
-use longhaul::lab::frames::Packet;
 use longhaul::port::tap::vnet;
 use longhaul::port::{Outline, Run};
 use longhaul::relay::{Framing, Side};

@@ -4,7 +4,7 @@ use std::cell::RefCell;
 use std::rc::Rc;
 use std::sync::Arc;
 
-use longhaul::lab::frames::{Packet, Parcel};
+use crate::common::frames::{Packet, Parcel};
 use longhaul::relay::{Policy, Settings, Side};
 use longhaul::tcp::{HoldState, Segment};
 use longhaul::units::{Rate, Size};

@@ -1,6 +1,6 @@
 //! Failures of the gateway itself: a panic while one flow is served, and a stall.
 
-use longhaul::lab::frames::{Outbox, Packet};
+use crate::common::frames::{Outbox, Packet};
 use longhaul::relay::Side::{Lan, Wan};
 use longhaul::relay::{End, Outgoing, Side, Sink};
 use smoltcp::wire::IpVersion;

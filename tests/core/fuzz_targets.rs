@@ -1,8 +1,8 @@
 //! The fuzz targets, on random input without a fuzzer's guidance, and what they have found.
 
+use crate::common::frames::Packet;
+use crate::common::fuzz;
 use fastrand::Rng;
-use longhaul::lab::frames::Packet;
-use longhaul::lab::fuzz;
 use longhaul::relay::Side::Lan;
 use smoltcp::time::Duration;
 

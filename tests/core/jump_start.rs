@@ -1,6 +1,6 @@
 //! The window that a sender on the WAN is offered when it does not use slow start.
 
-use longhaul::lab::frames::Packet;
+use crate::common::frames::Packet;
 use longhaul::relay::Framing;
 use longhaul::relay::Side::{Lan, Wan};
 

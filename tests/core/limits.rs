@@ -1,6 +1,6 @@
 //! The relay's tables when they are full, and segments from someone who knows only the ports.
 
-use longhaul::lab::frames::Packet;
+use crate::common::frames::Packet;
 use longhaul::relay::Side::{Lan, Wan};
 use longhaul::relay::{Bypass, Discard, End, Framing, Limits, Link, Policy, Relay, Settings, Side};
 use longhaul::units::Size;

@@ -3,6 +3,8 @@
 mod bookkeeping;
 mod closing;
 mod coalescing;
+#[path = "../common/mod.rs"]
+mod common;
 mod contact;
 mod control_group;
 mod crashes;

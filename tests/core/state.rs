@@ -1,6 +1,6 @@
 //! What a relay keeps for the next, and what the next makes of state that it cannot trust.
 
-use longhaul::lab::frames::Packet;
+use crate::common::frames::Packet;
 use longhaul::relay::{End, Framing, PAGE, Settings, Side, Unusable};
 use smoltcp::time::Duration;
 

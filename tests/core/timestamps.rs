@@ -1,6 +1,6 @@
 //! Borrowed timestamps across long silences, and the receive window without any.
 
-use longhaul::lab::frames::Packet;
+use crate::common::frames::Packet;
 use longhaul::relay::Side::{Lan, Wan};
 use longhaul::relay::{Framing, Policy, Settings, Side};
 use longhaul::units::Size;

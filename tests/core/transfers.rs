@@ -1,7 +1,7 @@
 //! Whole connections over wires that lose, reorder, duplicate and corrupt.
 
+use crate::common::frames::Offer;
 use fastrand::Rng;
-use longhaul::lab::frames::Offer;
 use longhaul::relay::{End, Side, Sides};
 use longhaul::units::Size;
 use smoltcp::time::{Duration, Instant};

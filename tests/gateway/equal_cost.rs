@@ -7,11 +7,11 @@
 use anyhow::{Context, Result};
 use longhaul::lab::gateway::Gateway;
 use longhaul::lab::host::{Family, Host, Place};
-use longhaul::lab::testbed::Twins;
 use longhaul::units::Size;
 
 use crate::redundancy::twins;
 use crate::support::{exchange, run};
+use crate::twins::Twins;
 
 const RECIPE: &str = include_str!("../../deploy/sysctl/60-equal-cost.conf");
 const SEED: &str = "ipv4/fib_multipath_hash_seed";

@@ -121,10 +121,10 @@ fn two_gateways_face_each_other() -> Result<()> {
         inbound_loss: Fraction::new(0.005),
         ..SHORT_PATH
     })?;
-    let mut far = Gateway::start(BINARY.as_ref(), &site.server.namespace, NIC, "")?;
+    let far = Gateway::start(BINARY.as_ref(), &site.server.namespace, NIC, "")?;
     site.splices(&site.client, &site.server, Family::V4, SOME)?;
     site.splices(&site.server, &site.client, Family::V6, SOME)?;
-    far.ensure_spliced(2)?;
+    assert_eq!(far.metrics()?.flows(), 2);
     site.expect_ended("closed", 2)
 }
 

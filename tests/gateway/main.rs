@@ -43,6 +43,7 @@ mod support;
 mod testbed;
 mod topologies;
 mod transparency;
+mod twins;
 mod unreachable;
 mod watching;
 mod window_scale;

@@ -6,11 +6,12 @@ use anyhow::Result;
 use longhaul::lab::gateway::Gateway;
 use longhaul::lab::host::{Connection, Family, Host, Place};
 use longhaul::lab::process::Process;
-use longhaul::lab::testbed::{LAN, Twins, WAN};
+use longhaul::lab::testbed::{LAN, WAN};
 use longhaul::lab::wait_until;
 use longhaul::units::Size;
 
 use crate::support::{BINARY, Scratch, ensure_privileges, exchange, run, tool};
+use crate::twins::Twins;
 
 const KEEPALIVED: &str = include_str!("../../deploy/keepalived/keepalived.conf");
 

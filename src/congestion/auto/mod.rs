@@ -22,6 +22,7 @@ mod queue;
 mod schedule;
 mod startup;
 #[cfg(test)]
+#[path = "../../../tests/unit/congestion/auto.rs"]
 mod tests;
 mod tuning;
 

@@ -9,6 +9,7 @@ mod history;
 pub mod page;
 mod reporter;
 #[cfg(test)]
+#[path = "../../../tests/unit/daemon/status.rs"]
 mod tests;
 
 use serde::{Deserialize, Serialize};

@@ -222,4 +222,5 @@ impl<P: Packet> Link<P> {
 }
 
 #[cfg(test)]
+#[path = "../../../tests/unit/lab/link.rs"]
 mod tests;

@@ -75,27 +75,5 @@ fn wire_bytes(size: Size) -> f64 {
 }
 
 #[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::units::Rate;
-
-    #[test]
-    fn arrivals_offer_the_share_that_was_asked_for() {
-        let load = TransferLoad {
-            sizes: "1kB:3,20kB".parse().unwrap(),
-            share: Fraction::new(0.4),
-        };
-        let path = Path::clean(Rate::from_mbit(10), Duration::from_millis(50));
-        let duration = Duration::from_secs(100);
-        let arrivals = load.arrivals(&path, duration, 1);
-        let starts = arrivals.starts().iter();
-        let offered: f64 = starts.map(|&at| wire_bytes(arrivals.size_at(at))).sum();
-        let share = offered / path.rate.bytes_in(duration) as f64;
-        assert!((0.38..0.42).contains(&share), "{share}");
-        assert_eq!(arrivals, load.arrivals(&path, duration, 1));
-        assert_ne!(
-            arrivals.starts(),
-            load.arrivals(&path, duration, 2).starts()
-        );
-    }
-}
+#[path = "../../../tests/unit/lab/transfers.rs"]
+mod tests;

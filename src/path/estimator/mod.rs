@@ -13,6 +13,7 @@ mod rate;
 mod readings;
 mod step;
 #[cfg(test)]
+#[path = "../../../tests/unit/path/estimator.rs"]
 mod tests;
 
 use smoltcp::time::{Duration, Instant};

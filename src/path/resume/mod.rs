@@ -246,4 +246,5 @@ fn jump_window(saved: &Capacity, path: &Path) -> f64 {
 }
 
 #[cfg(test)]
+#[path = "../../../tests/unit/path/resume.rs"]
 mod tests;

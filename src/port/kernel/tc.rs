@@ -267,17 +267,5 @@ fn push_redirect(mut actions: impl Pusher, interface: u32) {
 }
 
 #[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::port::kernel::netlink::attribute;
-
-    #[test]
-    fn a_policer_is_found_as_an_action_or_as_an_option() {
-        let action = |kind| attribute(7, &attribute(1, &attribute(TCA_ACT_KIND, kind)));
-        assert!(polices("u32", &action(b"police\0")));
-        assert!(!polices("u32", &action(b"mirred\0")));
-        let option = attribute(6, &attribute(1, &[0; 56]));
-        assert!(polices("u32", &option));
-        assert!(!polices("flower", &option));
-    }
-}
+#[path = "../../../tests/unit/port/kernel/tc.rs"]
+mod tests;

@@ -6,10 +6,10 @@ mod senders;
 use std::io::Write;
 use std::process::{Command, Stdio};
 
+use crate::common::frames::{Offer, Packet};
+use crate::common::pcap::{Format, Writer};
 use flate2::Compression;
 use flate2::write::GzEncoder;
-use longhaul::lab::frames::{Offer, Packet};
-use longhaul::lab::pcap::{Format, Writer};
 use longhaul::observe::file::{self, Flaw, Unreadable};
 use longhaul::observe::{Limit, LinkType, Observation, Observer, Options, Verdict};
 use longhaul::relay::Side::{self, Lan, Wan};

@@ -1,6 +1,6 @@
 //! One transfer that outlasts its test.
 
-use longhaul::lab::frames::Offer;
+use crate::common::frames::Offer;
 use longhaul::relay::{Framing, Link, Settings, Side, Sides};
 use smoltcp::wire::IpVersion;
 

@@ -3,9 +3,9 @@
 
 use std::panic::catch_unwind;
 
+use crate::common::frames::Offer;
 use fastrand::Rng;
 use longhaul::congestion::Algorithm;
-use longhaul::lab::frames::Offer;
 use longhaul::relay::{End, Framing, Link, Settings, Side, Sides};
 use longhaul::units::Rate;
 use smoltcp::time::{Duration, Instant};

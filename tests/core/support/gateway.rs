@@ -1,6 +1,6 @@
 //! A relay between two scripted hosts, whose segments hold 1000 bytes.
 
-use longhaul::lab::frames::{Offer, Outbox, Packet, Parcel};
+use crate::common::frames::{Offer, Outbox, Packet, Parcel};
 use longhaul::relay::{End, Framing, Link, Relay, Settings, Side, Sides, Unusable, Verdict};
 use longhaul::tcp::Segment;
 use smoltcp::time::{Duration, Instant};

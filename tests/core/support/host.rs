@@ -1,6 +1,6 @@
 //! What the two kinds of simulated host have in common.
 
-use longhaul::lab::frames::{Offer, Parcel};
+use crate::common::frames::{Offer, Parcel};
 use longhaul::relay::Side;
 use smoltcp::time::{Duration, Instant};
 use smoltcp::wire::IpVersion;

@@ -1,7 +1,7 @@
 //! A host made of the project's own [`Leg`], for the SACK, RACK and offloads that smoltcp lacks.
 
+use crate::common::frames::{Packet, Parcel};
 use longhaul::congestion::Algorithm;
-use longhaul::lab::frames::{Packet, Parcel};
 use longhaul::tcp::{Admission, Flags, Leg, Segment, Setup, Timestamp, earliest, first_offset};
 use smoltcp::time::{Duration, Instant};
 use smoltcp::wire::TcpSeqNumber;

@@ -6,8 +6,8 @@
 
 use std::collections::BTreeMap;
 
+use crate::common::frames::{Outbox, Packet, Parcel};
 use fastrand::Rng;
-use longhaul::lab::frames::{Outbox, Packet, Parcel};
 use longhaul::relay::{End, Link, Relay, Settings, Side, Sides, Verdict};
 use longhaul::tcp::earliest;
 use longhaul::units::Rate;

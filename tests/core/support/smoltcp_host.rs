@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use longhaul::lab::frames::{Parcel, endpoints};
+use crate::common::frames::{Parcel, endpoints};
 use longhaul::tcp::earliest;
 use smoltcp::iface::{Config, Interface, SocketHandle, SocketSet};
 use smoltcp::phy::{Device, DeviceCapabilities, Medium, RxToken, TxToken};

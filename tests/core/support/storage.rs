@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::ops::Range;
 use std::sync::{Arc, Mutex, MutexGuard};
 
-use longhaul::lab::frames::Outbox;
+use crate::common::frames::Outbox;
 use longhaul::relay::{
     Archive, Inheritance, Journal, Link, Medium, PAGE, Recovery, Relay, Settings, Stamp, Unusable,
 };

@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use longhaul::lab::frames::Outbox;
+use crate::common::frames::Outbox;
 use longhaul::relay::{End, Link, Outgoing, Relay, Settings, Side, Sink};
 use smoltcp::time::{Duration, Instant};
 

@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
+use crate::common::frames::{Outbox, Packet};
 use longhaul::congestion::Algorithm;
-use longhaul::lab::frames::{Outbox, Packet};
 use longhaul::relay::{
     Discard, End, Frame, Framing, Link, Outgoing, Policy, Relay, Settings, Side, Sink, Verdict,
 };

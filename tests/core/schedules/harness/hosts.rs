@@ -1,7 +1,7 @@
 //! The two hosts' ends of one pair of ports, through all the connections that use it.
 
+use crate::common::frames::{Offer, Packet};
 use fastrand::Rng;
-use longhaul::lab::frames::{Offer, Packet};
 use longhaul::relay::{Side, Sides};
 use longhaul::tcp::{Flags, Segment, Setup, Timestamp, first_offset};
 use smoltcp::time::{Duration, Instant};

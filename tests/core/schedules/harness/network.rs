@@ -7,8 +7,8 @@
 
 use std::collections::BTreeMap;
 
+use crate::common::frames::{Packet, endpoints};
 use fastrand::Rng;
-use longhaul::lab::frames::{Packet, endpoints};
 use longhaul::relay::{Side, Sides};
 use longhaul::tcp::earliest;
 use smoltcp::time::{Duration, Instant};

@@ -1,8 +1,8 @@
 //! Draws from a seed who the hosts are, and what happens to them and the gateway when.
 
+use crate::common::frames::Offer;
 use fastrand::Rng;
 use longhaul::congestion::Algorithm;
-use longhaul::lab::frames::Offer;
 use longhaul::relay::{Limits, PAGE, Settings, Side, Sides};
 use longhaul::units::Size;
 use smoltcp::time::{Duration, Instant};

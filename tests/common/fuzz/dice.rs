@@ -2,7 +2,7 @@
 
 use arbitrary::Unstructured;
 
-use crate::relay::Side;
+use longhaul::relay::Side;
 
 pub struct Dice<'a>(Unstructured<'a>);
 

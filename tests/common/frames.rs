@@ -6,8 +6,8 @@ use smoltcp::wire::{
     TcpPacket, checksum,
 };
 
-use crate::relay::{Frame, Outgoing, Side, Sides, Sink};
-use crate::tcp::{Ecn, Flags, Segment, Timestamp};
+use longhaul::relay::{Frame, Outgoing, Side, Sides, Sink};
+use longhaul::tcp::{Ecn, Flags, Segment, Timestamp};
 
 pub fn endpoints(version: IpVersion) -> Sides<IpEndpoint> {
     let address = |host: u8| match version {

@@ -6,11 +6,11 @@ use smoltcp::wire::{IpVersion, TcpSeqNumber};
 use super::Connection;
 use super::dice::Dice;
 use super::peer::{Peer, is_before};
-use crate::congestion::Algorithm;
-use crate::lab::frames::{Outbox, Packet, Parcel, endpoints};
-use crate::relay::{End, Frame, Framing, Link, Relay, Settings, Side, Sides};
-use crate::tcp::Segment;
-use crate::units::{Rate, Size};
+use crate::common::frames::{Outbox, Packet, Parcel, endpoints};
+use longhaul::congestion::Algorithm;
+use longhaul::relay::{End, Frame, Framing, Link, Relay, Settings, Side, Sides};
+use longhaul::tcp::Segment;
+use longhaul::units::{Rate, Size};
 
 pub const CONNECTIONS: usize = 3;
 /// Polls of one instant after which the deadline must have moved on.

@@ -3,8 +3,8 @@
 use smoltcp::wire::TcpSeqNumber;
 
 use super::dice::Dice;
-use crate::lab::frames::Offer;
-use crate::tcp::{Ecn, Flags, Segment, Timestamp};
+use crate::common::frames::Offer;
+use longhaul::tcp::{Ecn, Flags, Segment, Timestamp};
 
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Peer {

@@ -9,8 +9,8 @@ mod rig;
 use smoltcp::time::Duration;
 use smoltcp::wire::Ipv4Packet;
 
-use crate::relay::{Side, Sides};
 use dice::Dice;
+use longhaul::relay::{Side, Sides};
 use rig::{CONNECTIONS, Rig};
 
 pub use capture::capture;

@@ -2,7 +2,7 @@
 
 use smoltcp::time::Instant;
 
-use crate::observe::LinkType;
+use longhaul::observe::LinkType;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Format {

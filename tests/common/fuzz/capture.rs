@@ -5,11 +5,11 @@ use smoltcp::wire::{IpVersion, TcpSeqNumber};
 
 use super::damage;
 use super::dice::Dice;
-use crate::lab::frames::{Offer, Packet};
-use crate::lab::pcap::{Format, Writer};
-use crate::observe::{Limit, LinkType, Observer, Options, file};
-use crate::relay::Sides;
-use crate::tcp::{Flags, Segment, Timestamp};
+use crate::common::frames::{Offer, Packet};
+use crate::common::pcap::{Format, Writer};
+use longhaul::observe::{Limit, LinkType, Observer, Options, file};
+use longhaul::relay::Sides;
+use longhaul::tcp::{Flags, Segment, Timestamp};
 
 const MSS: u32 = 1448;
 /// Each link type with a header that it can have before IPv4.
