@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use super::rules::{name, unless_off};
+use super::values::{name, unless_off};
 use super::{Section, fold, values};
 use crate::congestion::Algorithm;
 use crate::relay::{PrefixLengths, Rule};

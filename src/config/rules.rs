@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use ipnet::IpNet;
 
-use super::values::{self, BadValue, Choice};
+use super::values::{self, Choice, name, unless_off};
 use super::{Section, fold, links};
 use crate::congestion::Algorithm;
 use crate::relay::{Destination, Rule};
@@ -15,7 +15,6 @@ use crate::units::parse_duration;
 const MOST_DESTINATIONS: usize = 20_000;
 const MOST_PREFIXES: usize = 200_000;
 const MOST_PORTS: usize = 256;
-const LONGEST_NAME: usize = 64;
 
 /// `forced` takes the place of the default's algorithm.
 pub fn read(top: &mut Section<'_>, forced: Option<Choice>) -> (Rule, Vec<Destination>) {
@@ -192,14 +191,6 @@ impl DestinationList {
     }
 }
 
-pub(super) fn name(text: &str) -> Result<Arc<str>, String> {
-    if !(1..=LONGEST_NAME).contains(&text.chars().count()) || text.contains(char::is_control) {
-        let expected = format!("one line of 1 to {LONGEST_NAME} characters");
-        return Err(BadValue::new(text, expected).to_string());
-    }
-    Ok(text.into())
-}
-
 /// What two rules for one prefix would both claim. One with ports wins over one without.
 fn common_ports(ours: &[RangeInclusive<u16>], theirs: &[RangeInclusive<u16>]) -> Option<String> {
     if ours.is_empty() && theirs.is_empty() {
@@ -210,14 +201,4 @@ fn common_ports(ours: &[RangeInclusive<u16>], theirs: &[RangeInclusive<u16>]) ->
         let first = a.start().max(b.start());
         (first <= a.end().min(b.end())).then(|| format!("port {first}"))
     })
-}
-
-/// Lets a destination or a variable take back what it would inherit.
-pub(super) fn unless_off<T, E>(
-    parse: impl Fn(&str) -> Result<T, E>,
-) -> impl Fn(&str) -> Result<Option<T>, E> {
-    move |text| match fold(text).as_str() {
-        "off" | "none" | "false" => Ok(None),
-        _ => parse(text).map(Some),
-    }
 }

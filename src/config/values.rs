@@ -3,6 +3,7 @@
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::ops::RangeInclusive;
 use std::str::FromStr;
+use std::sync::Arc;
 
 use ipnet::IpNet;
 
@@ -13,6 +14,7 @@ const BYPASS: &str = "bypass";
 
 /// Each has buffers of its own, which no limit counts.
 const MOST_WORKERS: usize = 64;
+const LONGEST_NAME: usize = 64;
 
 /// Text that is not what its setting takes.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
@@ -185,5 +187,23 @@ pub fn workers(text: &str) -> Result<usize, BadValue> {
             text,
             format!("a number of workers from 1 to {MOST_WORKERS}, or \"auto\""),
         )),
+    }
+}
+
+pub(super) fn name(text: &str) -> Result<Arc<str>, String> {
+    if !(1..=LONGEST_NAME).contains(&text.chars().count()) || text.contains(char::is_control) {
+        let expected = format!("one line of 1 to {LONGEST_NAME} characters");
+        return Err(BadValue::new(text, expected).to_string());
+    }
+    Ok(text.into())
+}
+
+/// Lets a destination or a variable take back what it would inherit.
+pub(super) fn unless_off<T, E>(
+    parse: impl Fn(&str) -> Result<T, E>,
+) -> impl Fn(&str) -> Result<Option<T>, E> {
+    move |text| match fold(text).as_str() {
+        "off" | "none" | "false" => Ok(None),
+        _ => parse(text).map(Some),
     }
 }

@@ -86,7 +86,14 @@ impl Routes {
     async fn metrics(&self) -> Option<Reply> {
         let snapshot = self.snapshotter.snapshot().await?;
         let items = snapshot.relay.destinations.len();
-        let body = match metrics::render(snapshot) {
+        let (links, mut prefix_links) = (
+            self.snapshotter.links().await?,
+            metrics::PrefixLinks::default(),
+        );
+        self.snapshotter
+            .each_link(|it| prefix_links.add(it))
+            .await?;
+        let body = match metrics::render(snapshot, &links, &prefix_links) {
             Ok(pieces) => self.pending.hold(items, pieces),
             Err(error) => return Some(text(StatusCode::INTERNAL_SERVER_ERROR, &error.to_string())),
         };

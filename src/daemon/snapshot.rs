@@ -10,7 +10,6 @@ use std::time::Duration;
 
 use tokio::sync::{Mutex, Semaphore, oneshot, watch};
 
-use super::metrics::PrefixLinks;
 use crate::port::{Control, Phase, Protocol, Traffic, Uncaptured, View};
 use crate::relay::{
     Cursor, DestinationStats, FlowInfo, Histogram, Limits, LinkInfo, Policy, Side, Sides, Stats,
@@ -28,7 +27,7 @@ const FLOWS_IN_A_PAGE: usize = 256;
 /// No worker can give a new flow its link meanwhile.
 const LINKS_IN_A_PAGE: usize = 64;
 
-/// Everything that one scrape reports.
+/// All that the packet loops have counted.
 pub struct Snapshot {
     pub relay: Stats,
     pub limits: Limits,
@@ -42,8 +41,6 @@ pub struct Snapshot {
     pub lag: Histogram,
     pub reloads: Reloads,
     pub workers: Vec<WorkerStats>,
-    pub links: Vec<(Arc<str>, LinkReport)>,
-    pub prefix_links: PrefixLinks,
 }
 
 /// One worker's part of the whole.
@@ -126,13 +123,6 @@ impl Snapshotter {
     }
 
     pub async fn snapshot(&self) -> Option<Snapshot> {
-        let mut snapshot = self.without_links().await?;
-        snapshot.links = self.links().await?;
-        self.walk_links(|it| snapshot.prefix_links.add(it)).await?;
-        Some(snapshot)
-    }
-
-    pub async fn without_links(&self) -> Option<Snapshot> {
         let mut uncaptured = self.scraping.lock().await;
         let (overflows, reloads) = (*self.overflows.borrow(), *self.reloads.borrow());
         let totals = move |view: View<'_>| Snapshot {
@@ -145,8 +135,6 @@ impl Snapshotter {
             lapses: view.lapses,
             lag: view.lag.clone(),
             reloads,
-            links: Vec::new(),
-            prefix_links: PrefixLinks::default(),
             workers: vec![WorkerStats {
                 flows: view.relay.flows(),
                 traffic: view.traffic,
@@ -188,13 +176,9 @@ impl Snapshotter {
         self.walk(page, |_, flow| visit(flow)).await
     }
 
-    pub async fn each_link(&self, visit: impl FnMut(LinkInfo)) -> Option<()> {
-        let _turn = self.listing.lock().await;
-        self.walk_links(visit).await
-    }
-
     /// The workers share the links, so they can be read from here.
-    async fn walk_links(&self, mut visit: impl FnMut(LinkInfo)) -> Option<()> {
+    pub async fn each_link(&self, mut visit: impl FnMut(LinkInfo)) -> Option<()> {
+        let _turn = self.listing.lock().await;
         let look = |view: View<'_>| (Arc::clone(view.relay.policy()), view.now);
         let ((policy, now), mut after) = (self.ask(0, look).await?, None);
         loop {

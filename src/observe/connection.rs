@@ -6,7 +6,7 @@ use smoltcp::wire::TcpSeqNumber;
 use super::decode::Packet;
 use super::direction::Direction;
 use super::link::Place;
-use super::path::DirectionReport;
+use super::path::{DirectionReport, PathReport};
 use super::rtt::Samples;
 use crate::relay::{SynOptions, TIMESTAMP_LEN, TcpHeader};
 
@@ -129,8 +129,22 @@ impl Connection {
             .chain(by_echoes.map(|it| &it.to_sender))
     }
 
+    /// The `path` leads to its `remote` end.
+    pub fn add_to(self, path: &mut PathReport, remote: usize) {
+        path.connections += u64::from(self.is_tcp);
+        self.samples(remote).for_each(|it| path.rtt.add(it));
+        let (first, last) = self.span;
+        let [outbound, inbound] = self.finish(remote);
+        if outbound.transfers.count > 0 {
+            let (earliest, latest) = path.span.unwrap_or((first, last));
+            path.span = Some((earliest.min(first), latest.max(last)));
+        }
+        path.outbound += outbound;
+        path.inbound += inbound;
+    }
+
     /// What went out to the `remote` end, and what came in from it.
-    pub fn finish(self, remote: usize) -> [DirectionReport; 2] {
+    fn finish(self, remote: usize) -> [DirectionReport; 2] {
         let mut ends = self.ends;
         ends.rotate_left(1 - remote);
         let report = |end: End, is_outbound| {

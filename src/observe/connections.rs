@@ -106,8 +106,7 @@ impl Connections {
             let remote = self.orientation.remote_end(&key, &connection);
             let prefix = self.prefix_of(key.ends[remote].0);
             let path = self.paths.entry(prefix);
-            path.or_insert_with(|| PathReport::new(prefix))
-                .add(*connection, remote);
+            connection.add_to(path.or_insert_with(|| PathReport::new(prefix)), remote);
         }
     }
 

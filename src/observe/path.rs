@@ -5,7 +5,6 @@ use std::ops::AddAssign;
 use ipnet::IpNet;
 use smoltcp::time::{Duration, Instant};
 
-use super::connection::Connection;
 use super::limit::{Limit, LimitTimes};
 use super::rtt::Distribution;
 use crate::relay::Transfer;
@@ -33,9 +32,9 @@ pub struct PathReport {
     pub connections: u64,
     pub outbound: DirectionReport,
     pub inbound: DirectionReport,
-    rtt: Distribution,
+    pub(super) rtt: Distribution,
     /// From the first to the last packet of the connections that sent anything out.
-    span: Option<(Instant, Instant)>,
+    pub(super) span: Option<(Instant, Instant)>,
 }
 
 #[derive(Debug, Clone, Default)]
@@ -106,19 +105,6 @@ impl PathReport {
             rtt: Distribution::default(),
             span: None,
         }
-    }
-
-    pub(super) fn add(&mut self, connection: Connection, remote: usize) {
-        self.connections += u64::from(connection.is_tcp);
-        connection.samples(remote).for_each(|it| self.rtt.add(it));
-        let (first, last) = connection.span;
-        let [outbound, inbound] = connection.finish(remote);
-        if outbound.transfers.count > 0 {
-            let (earliest, latest) = self.span.unwrap_or((first, last));
-            self.span = Some((earliest.min(first), latest.max(last)));
-        }
-        self.outbound += outbound;
-        self.inbound += inbound;
     }
 
     pub fn bytes(&self) -> u64 {

@@ -2,8 +2,6 @@
 
 use std::io;
 
-use super::tap::CLONE_DEVICE;
-
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
     #[error("there is no interface named {name:?}; {cure}")]
@@ -34,7 +32,7 @@ pub enum Error {
     )]
     NoRawCapability,
     #[error(
-        "cannot use {CLONE_DEVICE}: {0}; run `modprobe tun` and let this user open it (docker: --device {CLONE_DEVICE})"
+        "cannot use /dev/net/tun: {0}; run `modprobe tun` and let this user open it (docker: --device /dev/net/tun)"
     )]
     NoTun(io::Error),
     #[error(

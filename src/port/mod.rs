@@ -9,6 +9,7 @@
 
 mod attach;
 mod capture;
+mod clock;
 mod error;
 mod interface;
 pub mod kernel;
@@ -22,6 +23,7 @@ mod worker;
 
 pub use attach::Port;
 pub use capture::uncaptured::{Protocol, Uncaptured};
+pub use clock::relay_time;
 pub use error::Error;
 pub use listener::Listener;
 pub use monitor::InterfaceMonitor;
@@ -31,4 +33,4 @@ pub use worker::coalesce::{Outline, Run};
 pub use worker::control::{Control, Inbox, Phase, View, control};
 pub use worker::packet_loop::{ExitReport, run};
 pub use worker::tap_io::Traffic;
-pub use worker::{Commons, Worker, relay_time};
+pub use worker::{Commons, Worker};

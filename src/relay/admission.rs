@@ -2,12 +2,12 @@
 
 use super::checkpoint::Checkpoint;
 use super::connection::{Connection, State};
+use super::control_group::{TimedConnection, is_control};
 use super::flow::Flow;
 use super::handshake::extensions::Extensions;
 use super::handshake::{Handshake, Negotiated, Progress};
 use super::stats::destinations::pair;
 use super::table::{Id, Kind};
-use super::trial::{Subject, is_control};
 use super::turn::Turn;
 use super::{Bypass, End, Group, Rule, Sink, Verdict};
 use crate::tcp::to_wire;
@@ -111,8 +111,8 @@ impl Turn<'_> {
             false => (Some(self.new_flow(id, negotiated)?), Group::Accelerated),
         };
         if let Some(pair) = pair {
-            let subject = Subject::new(self.cx.now, pair, group, negotiated);
-            self.table.get(id).subject = Some(subject.into());
+            let timed = TimedConnection::new(self.cx.now, pair, group, negotiated);
+            self.table.get(id).timed = Some(timed.into());
             self.cx.destinations.open(rule);
         }
         let flow = flow.ok_or(Bypass::Control)?;

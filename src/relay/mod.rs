@@ -5,6 +5,7 @@ mod affinity;
 mod buffer;
 mod checkpoint;
 mod connection;
+mod control_group;
 mod flow;
 mod handshake;
 mod identity;
@@ -14,7 +15,6 @@ mod policy;
 mod report;
 mod stats;
 mod table;
-mod trial;
 mod turn;
 
 use std::collections::{BTreeSet, HashSet};
@@ -40,6 +40,8 @@ pub use crate::wire::parse::{Datagram, HeaderTemplate, Packet};
 pub use crate::wire::tcp_header::{LARGEST_SCALE, SynOptions, TcpHeader, read_tcp_header};
 pub use affinity::Affinity;
 pub use buffer::pool::FrameBuffer;
+pub use control_group::PAUSE;
+pub use control_group::meter::TransferMeter;
 pub use flow::WindowAutotuner;
 pub use inherit::Inheritance;
 pub use journal::{
@@ -50,10 +52,8 @@ pub use policy::links::LinkInfo;
 pub use policy::settings::{Destination, Limits, PrefixLengths, Rule, Settings, Share};
 pub use stats::histogram::{Histogram, Rounds};
 pub use stats::listing::{Cursor, FlowInfo, LegInfo};
+pub use stats::transfers::{ClassTimes, Comparison, Group, Transfer};
 pub use stats::{Bypass, DestinationStats, Discard, End, Reason, ReasonCounts, Stats};
-pub use trial::PAUSE;
-pub use trial::meter::{Transfer, TransferMeter};
-pub use trial::times::{ClassTimes, Comparison, Group};
 
 /// Drive it in a loop: [`receive`](Self::receive) each frame of a batch, [`poll`](Self::poll)
 /// once, then wait for more frames or for [`deadline`](Self::deadline). Time must not run backwards.

@@ -10,6 +10,7 @@ use super::ip::{Fixed, IpHeader};
 use super::key::Key;
 use super::link::{LinkHeader, VLAN_TAG_LEN};
 use super::segment::{Ecn, Segment};
+use super::tcp_header::Unspliceable;
 use super::tcp_header::{SynOptions, read_tcp_header};
 
 /// What surrounds a host's segments. Those that we send in its name get the same.
@@ -44,32 +45,6 @@ impl HeaderTemplate {
 
     pub fn link_header(&self) -> &[u8] {
         &self.link[..self.link_len.into()]
-    }
-}
-
-/// Something in a segment that a splice would lose or break.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Unspliceable {
-    Signed,
-    Multipath,
-    FastOpen,
-    AccurateEcn,
-    Urgent,
-    Fragment,
-    IpOptions,
-    UnknownOption,
-}
-
-impl Unspliceable {
-    /// From the IANA registry of TCP option kinds.
-    pub(super) fn of_option(kind: u8) -> Self {
-        match kind {
-            19 | 29 => Self::Signed,
-            30 => Self::Multipath,
-            34 => Self::FastOpen,
-            172 | 174 => Self::AccurateEcn,
-            _ => Self::UnknownOption,
-        }
     }
 }
 

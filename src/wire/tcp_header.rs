@@ -2,11 +2,36 @@
 
 use smoltcp::wire::{TCP_HEADER_LEN, TcpOption, TcpPacket};
 
-use super::parse::Unspliceable;
 use super::segment::{Flags, Segment, Timestamp};
 
 /// RFC 7323, 2.3.
 pub const LARGEST_SCALE: u8 = 14;
+
+/// Something in a segment that a splice would lose or break.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Unspliceable {
+    Signed,
+    Multipath,
+    FastOpen,
+    AccurateEcn,
+    Urgent,
+    Fragment,
+    IpOptions,
+    UnknownOption,
+}
+
+impl Unspliceable {
+    /// From the IANA registry of TCP option kinds.
+    fn of_option(kind: u8) -> Self {
+        match kind {
+            19 | 29 => Self::Signed,
+            30 => Self::Multipath,
+            34 => Self::FastOpen,
+            172 | 174 => Self::AccurateEcn,
+            _ => Self::UnknownOption,
+        }
+    }
+}
 
 /// The options that only a SYN carries.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]

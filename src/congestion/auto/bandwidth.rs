@@ -5,7 +5,6 @@
 
 use smoltcp::time::Instant;
 
-use super::queue::Level;
 use crate::path::{Path, Reading};
 use crate::units::{Rate, SaturatingSub, seconds};
 
@@ -30,6 +29,17 @@ pub struct Bandwidth {
     seen_until: Option<Instant>,
     /// The rate before the latest overload, if that ended the start.
     interrupted: Option<Rate>,
+}
+
+/// How the standing queue compares with the target.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Level {
+    /// The link may have room.
+    Low,
+    /// The link is full, and the queue is within the target.
+    Full,
+    Over,
+    Long,
 }
 
 impl Bandwidth {

@@ -5,7 +5,7 @@
 use smoltcp::time::{Duration, Instant};
 
 use super::NEGLIGIBLE;
-use super::queue::{LONG_FROM, PACE_GAINS, Queue};
+use super::queue::{Finding, LONG_FROM, PACE_GAINS, Queue};
 use crate::path::{Path, Reading};
 use crate::units::{Rate, seconds};
 
@@ -28,15 +28,6 @@ pub struct Drain {
     reference: Reading,
     finding: Finding,
     readings: u8,
-}
-
-/// The queue before a drain took effect, and the least while it lasted.
-#[derive(Debug, Clone, Copy)]
-pub struct Finding {
-    pub before: f64,
-    pub least: f64,
-    /// The base RTT has fallen meanwhile, so it held a queue from before the flow began.
-    pub has_base_fallen: bool,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq)]

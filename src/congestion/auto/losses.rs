@@ -1,7 +1,8 @@
 //! How `auto` answers losses: it ignores the random ones, and backs off from the rest as CUBIC does.
 
+use super::bandwidth::Level;
 use super::competing::Rival;
-use super::queue::{Depth, Level};
+use super::queue::Depth;
 use super::{Auto, Mode};
 use crate::congestion::loss_test::LossTest;
 use crate::path::Path;

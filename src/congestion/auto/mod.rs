@@ -30,12 +30,12 @@ use super::loss_test::LossTest;
 use super::{Controller, Timeout, Window};
 use crate::path::{Ack, LossVerdict, Path, Reading, Restart};
 use crate::units::{Rate, seconds};
-use bandwidth::Bandwidth;
+use bandwidth::{Bandwidth, Level};
 use claim::Claim;
 use competing::{HostWindow, Rival};
-use drain::{Drain, Finding, Owner};
+use drain::{Drain, Owner};
 use newcomer::NewcomerTest;
-use queue::{Depth, Level, Queue};
+use queue::{Depth, Finding, Queue};
 use schedule::Schedule;
 pub use tuning::Tuning;
 

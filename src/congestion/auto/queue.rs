@@ -3,8 +3,7 @@
 use smoltcp::time::Duration;
 
 use super::NEGLIGIBLE;
-use super::bandwidth::Bandwidth;
-use super::drain::Finding;
+use super::bandwidth::{Bandwidth, Level};
 use crate::path::{Path, Reading, TICK};
 use crate::units::{Rate, seconds};
 
@@ -36,15 +35,13 @@ const BUNCHING_PEAK: f64 = 2.0;
 /// Segments that are added to the window, so that it never waits on a delayed ACK.
 const LEAST_WINDOW: f64 = 4.0;
 
-/// How the standing queue compares with the target.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Level {
-    /// The link may have room.
-    Low,
-    /// The link is full, and the queue is within the target.
-    Full,
-    Over,
-    Long,
+/// The queue before a drain took effect, and the least while it lasted.
+#[derive(Debug, Clone, Copy)]
+pub struct Finding {
+    pub before: f64,
+    pub least: f64,
+    /// The base RTT has fallen meanwhile, so it held a queue from before the flow began.
+    pub has_base_fallen: bool,
 }
 
 /// How much the buffer has been seen to hold.

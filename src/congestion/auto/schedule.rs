@@ -6,9 +6,9 @@
 use smoltcp::time::{Duration, Instant};
 
 use super::Mode;
+use super::bandwidth::Level;
 use super::competing::Rival;
 use super::newcomer::STEADY_BELOW;
-use super::queue::Level;
 use crate::path::Path;
 use crate::units::duration;
 

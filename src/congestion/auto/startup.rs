@@ -1,6 +1,6 @@
 //! The start: the window doubles in each round trip until a queue stands. Random loss does not end it.
 
-use super::drain::Finding;
+use super::queue::Finding;
 use crate::path::{Ack, Path};
 use crate::units::{Rate, seconds};
 

@@ -8,9 +8,12 @@ pub mod parse;
 mod prefix_links;
 mod process;
 
+use std::sync::Arc;
+
 use prometheus::{Registry, TextEncoder};
 
 use super::snapshot::Snapshot;
+use crate::tcp::LinkReport;
 use family::ConstCollector;
 pub(super) use prefix_links::PrefixLinks;
 use process::ProcessMetrics;
@@ -20,12 +23,14 @@ use process::ProcessMetrics;
 /// The destinations stay out of the registry, which would gather all their series at once.
 pub(super) fn render(
     mut snapshot: Snapshot,
+    links: &[(Arc<str>, LinkReport)],
+    prefix_links: &PrefixLinks,
 ) -> prometheus::Result<impl Iterator<Item = String> + Send + use<>> {
     let destinations = std::mem::take(&mut snapshot.relay.destinations);
     let registry = Registry::new();
     let mut families = gateway::families(&snapshot);
-    families.extend(links::families(&snapshot.links));
-    families.extend(snapshot.prefix_links.families());
+    families.extend(links::families(links));
+    families.extend(prefix_links.families());
     registry.register(Box::new(ConstCollector::new(families)?))?;
     registry.register(Box::new(ProcessMetrics::for_self()))?;
     let totals = TextEncoder::new().encode_to_string(&registry.gather())?;

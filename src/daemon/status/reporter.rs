@@ -147,7 +147,7 @@ impl Reporter {
         // A report waits for it, so that none is made before the first.
         let mut state = self.state.lock().await;
         state.policy = self.snapshotter.policy().await?;
-        let mut snapshot = self.snapshotter.without_links().await?;
+        let mut snapshot = self.snapshotter.snapshot().await?;
         let (relay, limit) = (&snapshot.relay, snapshot.limits.memory.bytes());
         state.vitals = Vitals {
             phase: Some(snapshot.phase),

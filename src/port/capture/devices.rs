@@ -16,3 +16,8 @@ pub struct DeviceId {
     pub name: String,
     pub index: u32,
 }
+
+/// That of the nftables table for an interface.
+pub(super) fn table_name(interface: &str) -> String {
+    format!("longhaul_{interface}")
+}

@@ -1,6 +1,6 @@
 //! The chains of the table, and the signs by which they tell a frame's second visit from its first.
 
-use super::devices::{DeviceId, Devices};
+use super::devices::{DeviceId, Devices, table_name};
 use super::encapsulation::Encapsulation;
 use super::flag::Flag;
 use super::heartbeat::{self, Signal};
@@ -203,10 +203,6 @@ impl Ruleset<'_> {
             Discard,
         ]]
     }
-}
-
-pub(super) fn table_name(interface: &str) -> String {
-    format!("longhaul_{interface}")
 }
 
 fn leave(hook: Hook) -> Step {

@@ -62,7 +62,7 @@ impl Uncaptured {
             .flat_map(|to| Protocol::ALL.map(|it| (to, it)));
         Self {
             netlink: Netlink::new(),
-            table: super::ruleset::table_name(interface),
+            table: super::devices::table_name(interface),
             bytes: keys.map(|key| (key, (0, 0))).collect(),
         }
     }

@@ -74,7 +74,7 @@ impl State {
             newest.map_or(0, |it| it.wrapping_add(1)),
             origin,
         );
-        let now = super::worker::relay_time(origin, Instant::now());
+        let now = super::relay_time(origin, Instant::now());
         let mut recovery = Recovery::new(now, stamp.clone());
         let files = Vec::from_iter(files.into_iter().map(|(_, file)| file));
         for (number, file) in files.iter().enumerate() {

@@ -74,11 +74,6 @@ impl Worker {
     }
 }
 
-/// The time `at` on the clock of relays that began at `origin`.
-pub fn relay_time(origin: Instant, at: Instant) -> smoltcp::time::Instant {
-    smoltcp::time::Instant::from_micros((at - origin).as_micros() as i64)
-}
-
 /// The kernel does not tell which queue it will pick for a connection, so a hash of ours decides.
 fn share_out(state: State, groups: &[WorkerGroup]) -> Vec<Inheritance> {
     let hash = |connection: &Inherited| connection.hash(groups[0].hasher());

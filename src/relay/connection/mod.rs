@@ -11,11 +11,11 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use smoltcp::time::Instant;
 
 use super::checkpoint::Checkpoint;
+use super::control_group::TimedConnection;
 use super::flow::{Context, Flow, Input, Mode, Outcome};
 use super::handshake::Handshake;
 use super::journal::Record;
 use super::stats::{Bypass, End};
-use super::trial::Subject;
 use crate::tcp::{Offset, earliest};
 use crate::wire::frame::{Side, Sides, Verdict};
 use crate::wire::key::Key;
@@ -36,7 +36,7 @@ pub struct Connection {
     /// A handshake on the ports of a flow. Anyone can begin one, so only its answer ends that flow.
     reopening: Option<Box<Handshake>>,
     /// Absent unless its rule has a control group.
-    pub subject: Option<Box<Subject>>,
+    pub timed: Option<Box<TimedConnection>>,
 }
 
 impl Connection {
@@ -45,7 +45,7 @@ impl Connection {
             key,
             state: State::Bypassed,
             reopening: None,
-            subject: None,
+            timed: None,
         }
     }
 
@@ -95,7 +95,7 @@ impl Connection {
     pub fn on_packet(&mut self, cx: &mut Context<'_>, input: &Input<'_>) -> Verdict {
         let verdict = self.dispatch(cx, input);
         let packet = &input.packet;
-        self.subject
+        self.timed
             .take_if(|it| !it.on_packet(cx.now, packet, cx.destinations));
         match self.state.flow() {
             Some(flow) if verdict == Verdict::Pass && flow.would_overwrite_owed_byte(packet) => {
@@ -108,7 +108,7 @@ impl Connection {
 
     /// Runs the timers that are due, and sends what can be sent. With a `departure` it steps aside.
     pub fn service(&mut self, cx: &mut Context<'_>, departure: Option<End>) {
-        self.subject
+        self.timed
             .take_if(|it| !it.service(cx.now, cx.destinations));
         if let Some(handshake) = self.handshake().filter(|it| it.expiry() <= cx.now) {
             if handshake.is_for_splice() {
@@ -157,8 +157,8 @@ impl Connection {
             State::Unproven(..) | State::Repaying(..) if reopening.is_some() => None,
             _ => self.state.deadline(),
         };
-        let subject = self.subject.as_ref().map(|it| it.deadline());
-        earliest([own, reopening, subject])
+        let timed = self.timed.as_ref().map(|it| it.deadline());
+        earliest([own, reopening, timed])
     }
 
     /// Its packets may have gone unseen.

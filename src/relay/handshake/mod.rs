@@ -10,8 +10,9 @@ use crate::tcp::{Segment, Setup, Timestamp, first_offset};
 use crate::wire::build::{TIMESTAMP_LEN, header_len};
 use crate::wire::frame::{Link, Side, Sides};
 use crate::wire::key::Key;
-use crate::wire::parse::{HeaderTemplate, Packet, Unspliceable};
+use crate::wire::parse::{HeaderTemplate, Packet};
 use crate::wire::tcp_header::SynOptions;
+use crate::wire::tcp_header::Unspliceable;
 use extensions::Extensions;
 
 /// A handshake is forgotten this long after its latest segment. A later SYN begins it afresh.

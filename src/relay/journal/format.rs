@@ -11,7 +11,7 @@
 use smoltcp::time::{Duration, Instant};
 use smoltcp::wire::{IpAddress, IpEndpoint, Ipv6Address, TcpSeqNumber};
 
-use super::recovery::Unusable;
+use super::GIVE_UP;
 use crate::relay::checkpoint::{Checkpoint, Endpoint, MOST_IN_FLIGHT, Position};
 use crate::tcp::{Offset, Terms, first_offset};
 use crate::wire::frame::{Side, Sides};
@@ -87,6 +87,21 @@ fn tag(kind: u16, length: usize, sum: u32) -> u64 {
 
 pub fn block_tag(length: usize, sum: u32) -> u64 {
     tag(BLOCK_KIND, length, sum)
+}
+
+/// Why a journal, or a part of it, was not used.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+pub enum Unusable {
+    #[error("it is damaged, or is no state file")]
+    Damaged,
+    #[error("its format has version {0}, which this program does not know")]
+    Version(u32),
+    #[error("it is from another machine, another boot or another interface")]
+    Foreign,
+    #[error("its gateway ended over {} minutes ago", GIVE_UP.secs() / 60)]
+    Stale,
+    #[error("{0} of its pages or records are damaged or missing")]
+    Partly(u64),
 }
 
 impl Stamp {

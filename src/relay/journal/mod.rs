@@ -23,8 +23,8 @@ use allocator::{Allocator, PageNumber, Slot};
 use format::{BLOCK_HEADER, BLOCK_PAYLOAD, Owner, WORD};
 
 pub use archive::{Archive, Original};
-pub use format::{PAGE, Stamp};
-pub use recovery::{Inherited, Recovered, Recovery, Unusable};
+pub use format::{PAGE, Stamp, Unusable};
+pub use recovery::{Inherited, Recovered, Recovery};
 
 /// A host that takes nothing for this long is gone. Linux gives up after about the same time.
 pub const GIVE_UP: Duration = Duration::from_secs(15 * 60);

@@ -7,7 +7,9 @@ use smoltcp::time::{Duration, Instant};
 
 use super::GIVE_UP;
 use super::archive::{Archive, Original, Place};
-use super::format::{self, ALIVE_AT, Owner, PAGE, PAGES_AT, RECORD, RECORDS_TAG, Revision, Stamp};
+use super::format::{
+    self, ALIVE_AT, Owner, PAGE, PAGES_AT, RECORD, RECORDS_TAG, Revision, Stamp, Unusable,
+};
 use crate::relay::checkpoint::{Checkpoint, Position};
 use crate::tcp::Offset;
 use crate::wire::frame::{Side, Sides};
@@ -18,21 +20,6 @@ use std::sync::Arc;
 const STALE_AFTER: Duration = GIVE_UP;
 /// A process may have run this long after its last sign of life: the allocator's trim, and a heartbeat.
 const SIGN_OF_LIFE: Duration = Duration::from_secs(2);
-
-/// Why a journal, or a part of it, was not used.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
-pub enum Unusable {
-    #[error("it is damaged, or is no state file")]
-    Damaged,
-    #[error("its format has version {0}, which this program does not know")]
-    Version(u32),
-    #[error("it is from another machine, another boot or another interface")]
-    Foreign,
-    #[error("its gateway ended over {} minutes ago", STALE_AFTER.secs() / 60)]
-    Stale,
-    #[error("{0} of its pages or records are damaged or missing")]
-    Partly(u64),
-}
 
 /// A connection that an earlier process knew.
 #[derive(Debug)]

@@ -3,16 +3,17 @@
 pub mod destinations;
 pub mod histogram;
 pub mod listing;
+pub mod transfers;
 
 use std::marker::PhantomData;
 use std::ops::AddAssign;
 use std::sync::Arc;
 
-use super::trial::times::TransferTimes;
 use crate::tcp::Counters as LegStats;
 use crate::wire::frame::Sides;
-use crate::wire::parse::Unspliceable;
+use crate::wire::tcp_header::Unspliceable;
 use histogram::Rounds;
+use transfers::TransferTimes;
 
 /// A closed list of reasons.
 pub trait Reason: Copy + 'static {

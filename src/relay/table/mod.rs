@@ -113,7 +113,7 @@ impl Table {
             is_for_splice == Some(false),
             connection.state.flow().is_some(),
             matches!(connection.state, State::Dormant(_)),
-            connection.subject.is_some(),
+            connection.timed.is_some(),
         ];
         for ((count, was), is) in self.counts.iter_mut().zip(&mut entry.kinds).zip(kinds) {
             *count = *count + usize::from(is) - usize::from(std::mem::replace(was, is));

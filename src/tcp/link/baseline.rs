@@ -7,7 +7,7 @@
 use smoltcp::time::{Duration, Instant};
 
 use super::delays::{Delay, Gauge};
-use super::macroflow::Direction;
+use super::direction::Direction;
 use super::probe_rtt::Doubt;
 use crate::path::{BaseDelay, Observation};
 use crate::units::SaturatingSub;

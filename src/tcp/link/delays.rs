@@ -2,7 +2,7 @@
 
 use smoltcp::time::{Duration, Instant};
 
-use super::macroflow::Direction;
+use super::direction::Direction;
 use super::probe_rtt::Doubt;
 use super::send_log::SendLog;
 use crate::path::{Estimate, FRAME, INTERVALS_PER_RTT};

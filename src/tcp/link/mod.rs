@@ -12,6 +12,7 @@
 mod baseline;
 mod circuit_breaker;
 mod delays;
+mod direction;
 mod holdback;
 mod inward;
 mod macroflow;
@@ -31,9 +32,10 @@ use crate::congestion::Algorithm;
 use crate::path::{FRAME, HEADERS, Pace, Scheduler};
 use crate::units::Rate;
 use circuit_breaker::CircuitBreaker;
+use direction::Direction;
 use holdback::Sample;
 use inward::{Finding, Hold};
-use macroflow::{Direction, Macroflow};
+use macroflow::Macroflow;
 
 pub use inward::{Clue, FRESH_WINDOW, Grants, HoldState};
 pub use member::{Member, Priority};

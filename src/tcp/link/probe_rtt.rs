@@ -5,7 +5,7 @@
 
 use smoltcp::time::{Duration, Instant};
 
-use super::macroflow::Direction;
+use super::direction::Direction;
 use crate::path::Estimate;
 
 /// No probe is needed while all flows have a turn within this part of the round trip.

@@ -2,10 +2,10 @@
 
 use smoltcp::time::{Duration, Instant};
 
-use super::bandwidth::Bandwidth;
+use super::bandwidth::{Bandwidth, Level};
 use super::competing::HostWindow;
-use super::drain::{Drain, Finding, Owner};
-use super::queue::{Depth, Level, Queue};
+use super::drain::{Drain, Owner};
+use super::queue::{Depth, Finding, Queue};
 use super::schedule::Schedule;
 use super::{Mode, startup};
 use crate::path::{Estimate, Flight, Path, Reading};

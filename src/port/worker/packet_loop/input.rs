@@ -4,11 +4,11 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::time::Duration;
 
 use super::PacketLoop;
+use crate::port::relay_time;
 use crate::port::tap::vnet;
 use crate::port::worker::coalesce::Outline;
 use crate::port::worker::handoff::Handoff;
 use crate::port::worker::reader::Reader;
-use crate::port::worker::relay_time;
 use crate::relay::{FrameBuffer, Side, Verdict};
 
 /// Reading stops when a timer is due, but not before this, the time that a paced burst stands for.

@@ -5,18 +5,19 @@ mod input;
 use std::os::fd::AsFd;
 use std::time::{Duration, Instant};
 
+use super::Worker;
 use super::coalesce::Run;
 use super::control::{Command, Inbox, Phase, View};
 use super::handoff::{MOST_HANDED_FRAMES, WorkerGroup};
 use super::moderation::{Moderation, Pause};
 use super::reader::Reader;
 use super::tap_io::TapIo;
-use super::{Worker, relay_time};
 use crate::port::Port;
 use crate::port::attach::Ingress;
 use crate::port::capture::heartbeat::{Heartbeat, Signal};
 use crate::port::error::{Error, failed_to};
 use crate::port::kernel::netlink::Netlink;
+use crate::port::relay_time;
 use crate::port::tap::poll;
 use crate::relay::{Framing, Histogram, Inheritance, Link, Relay, Side, Sides};
 

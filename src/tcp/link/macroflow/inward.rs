@@ -11,14 +11,6 @@ use crate::units::Rate;
 /// A queue of this part of the round trip shows that the way in is full.
 const FULL_DIVISOR: u32 = 4;
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Direction {
-    Outward,
-    /// What it sends is window, which a server may use late or never. So only what has arrived and
-    /// what was granted in the last round trip count as sent.
-    Inward,
-}
-
 impl Macroflow {
     /// A new controller goes on from this `rate`.
     pub fn take_over(&mut self, now: Instant, rate: Rate) {

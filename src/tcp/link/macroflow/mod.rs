@@ -20,9 +20,8 @@ use crate::path::{
     Ack, Capacity, Estimator, FRAME, Flight, LossVerdict, Lost, News, Observation, RESUME_WITHIN,
     RateSampler, Restart, Resume,
 };
+use crate::tcp::link::direction::Direction;
 use crate::units::{Rate, duration, seconds};
-
-pub use inward::Direction;
 
 /// The weight of a sample in the smoothed RTT (RFC 6298).
 const RTT_WEIGHT: f64 = 0.125;

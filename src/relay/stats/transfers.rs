@@ -3,8 +3,9 @@
 use std::collections::BTreeMap;
 use std::ops::AddAssign;
 
-use super::meter::Transfer;
-use crate::relay::stats::histogram::Histogram;
+use smoltcp::time::Duration;
+
+use super::histogram::Histogram;
 use crate::units::seconds;
 
 /// The most bytes of each class, and its label. Within a factor of four, the mean times of a few
@@ -25,6 +26,12 @@ const SMALL_CLASSES: usize = 2;
 /// A class counts once each group has this many transfers in it.
 const LEAST_TRANSFERS: u64 = 10;
 const SECONDS: &[f64] = &[0.03, 0.1, 0.3, 1.0, 3.0, 10.0, 30.0, 100.0];
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Transfer {
+    pub bytes: u64,
+    pub time: Duration,
+}
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Group {
@@ -110,7 +117,7 @@ impl TransferTimes {
         sum
     }
 
-    pub(super) fn observe(&mut self, group: Group, transfer: Transfer) {
+    pub fn observe(&mut self, group: Group, transfer: Transfer) {
         let class = CLASSES.partition_point(|&(most, _)| most < transfer.bytes.min(PIECE));
         let times = self.class((group, class));
         times.seconds.observe(seconds(transfer.time));

@@ -4,7 +4,6 @@
 //! nothing but the splice differs between them.
 
 pub mod meter;
-pub mod times;
 
 use smoltcp::time::{Duration, Instant};
 use smoltcp::wire::TcpSeqNumber;
@@ -12,11 +11,11 @@ use smoltcp::wire::TcpSeqNumber;
 use super::handshake::Negotiated;
 use super::policy::settings::Rule;
 use super::stats::destinations::{DestinationTable, Pair};
+use super::stats::transfers::{Group, PIECE, Transfer};
 use crate::tcp::{Segment, earliest, to_offset};
 use crate::wire::frame::{Side, Sides};
 use crate::wire::parse::Packet;
-use meter::{Transfer, TransferMeter};
-use times::{Group, PIECE};
+use meter::TransferMeter;
 
 /// A LAN host that has more to send does so well within this time of an ACK.
 pub const PAUSE: Duration = Duration::from_millis(100);
@@ -29,7 +28,7 @@ const MOST_GAP: u64 = 16 << 20;
 
 /// A connection that is being timed.
 #[derive(Debug)]
-pub struct Subject {
+pub struct TimedConnection {
     pair: Pair,
     group: Group,
     /// By the side that the data comes from.
@@ -46,7 +45,7 @@ pub fn is_control(rule: &Rule, initial_seq: TcpSeqNumber) -> bool {
     fastrand::Rng::with_seed(u64::from(initial_seq.0 as u32)).f64() < rule.control.get()
 }
 
-impl Subject {
+impl TimedConnection {
     pub fn new(now: Instant, pair: Pair, group: Group, negotiated: &Negotiated) -> Self {
         let legs = &negotiated.legs;
         Self {

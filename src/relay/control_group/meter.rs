@@ -5,13 +5,8 @@
 
 use smoltcp::time::{Duration, Instant};
 
+use crate::relay::stats::transfers::Transfer;
 use crate::tcp::Offset;
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct Transfer {
-    pub bytes: u64,
-    pub time: Duration,
-}
 
 #[derive(Debug)]
 pub struct TransferMeter {
