@@ -3,7 +3,6 @@
 mod admin;
 pub mod flows;
 pub mod http;
-mod keeper;
 pub mod links;
 pub mod logging;
 pub mod metrics;
@@ -14,6 +13,7 @@ pub mod reload_socket;
 pub mod service_manager;
 mod signals;
 mod snapshot;
+mod state_saver;
 pub mod status;
 mod warnings;
 
@@ -29,13 +29,15 @@ use tracing::{debug, info, warn};
 
 use crate::config::{Config, Shutdown, Source};
 use crate::port::state::State;
-use crate::port::{self, BypassList, Commons, Control, ExitReport, InterfaceMonitor, Port, Worker};
+use crate::port::{
+    self, BypassList, Control, ExitReport, InterfaceMonitor, Port, Worker, WorkerSetup,
+};
 use crate::relay::{Policy, Sides};
-use keeper::Keeper;
 use panics::PanicLog;
 use reload::Reloader;
 use signals::{Request, Signals};
 use snapshot::{Reloads, Snapshotter};
+use state_saver::StateSaver;
 
 const PACKET_THREAD: &str = "packets";
 /// About as long as a link remembers its packets.
@@ -73,18 +75,19 @@ async fn serve(source: Source, config: Config, if_missing: IfMissing) -> anyhow:
     })?;
     let admin = listener.local_addr()?;
     reload_socket::serve(admin, reload);
-    let commons = Commons {
+    let setup = WorkerSetup {
         origin: Instant::now(),
         policy: Arc::clone(&policy),
         host_cache: Arc::default(),
         batch_reads: config.port.batch_reads,
     };
     let directory = config.state_directory.as_deref();
-    let mut state = directory.map(|path| State::open(path, &config, commons.origin));
+    let mut state = directory.map(|path| State::open(path, &config, setup.origin));
     let inherits_flows = state.as_ref().is_some_and(State::owes_bytes);
     let bypass_list = BypassList::new(port.as_ref(), policy, control.clone(), inherits_flows)?;
-    let keep = |state: &mut State| Keeper::start(state, &config.interface, &commons, &bypass_list);
-    let keeper = state.as_mut().map(keep).transpose()?;
+    let keep =
+        |state: &mut State| StateSaver::start(state, &config.interface, &setup, &bypass_list);
+    let state_saver = state.as_mut().map(keep).transpose()?;
     log_start(&config, port.as_ref(), admin);
 
     let (overflows, overflows_seen) = watch::channel(Sides::default());
@@ -100,7 +103,7 @@ async fn serve(source: Source, config: Config, if_missing: IfMissing) -> anyhow:
         reloads_seen,
     );
     let panics = PanicLog::intercept(PACKET_THREAD);
-    let workers = Worker::all(port, commons, state, &control, inboxes).into_iter();
+    let workers = Worker::all(port, setup, state, &control, inboxes).into_iter();
     let loops = workers.map(|worker| spawn(PACKET_THREAD, move || port::run(worker)));
     let ended = all_ended(loops.collect::<Result<_, _>>()?);
     warnings::keep_logging(&snapshotter);
@@ -125,8 +128,8 @@ async fn serve(source: Source, config: Config, if_missing: IfMissing) -> anyhow:
     spawn("reload", move || reloader.run(reload_requests))?;
     let outcome = supervise(&control, signals, shutdown_seen, ended).await;
     panics.log();
-    if let Some(keeper) = keeper {
-        keeper.finish(outcome.as_ref().is_ok_and(|it| it.handed_over_flows > 0));
+    if let Some(state_saver) = state_saver {
+        state_saver.finish(outcome.as_ref().is_ok_and(|it| it.handed_over_flows > 0));
     }
     outcome.map(|_| info!("detached"))
 }

@@ -25,12 +25,12 @@ pub async fn keep_informed(snapshotter: Snapshotter) {
     while is_listening() {
         if let Some(phase) = snapshotter.phase().await {
             let status = phase.to_string();
-            let news = [
+            let changes = [
                 told.is_none().then_some(NotifyState::Ready),
                 (told != Some(phase)).then_some(NotifyState::Status(&status)),
                 Some(NotifyState::Watchdog),
             ];
-            tell(&Vec::from_iter(news.into_iter().flatten()));
+            tell(&Vec::from_iter(changes.into_iter().flatten()));
             told = Some(phase);
         }
         tokio::time::sleep(interval).await;
@@ -41,8 +41,8 @@ pub fn announce_stop() {
     tell(&[NotifyState::Stopping]);
 }
 
-fn tell(news: &[NotifyState<'_>]) {
-    if let Err(error) = sd_notify::notify(news) {
+fn tell(changes: &[NotifyState<'_>]) {
+    if let Err(error) = sd_notify::notify(changes) {
         debug!(%error, "cannot reach the service manager");
     }
 }

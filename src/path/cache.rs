@@ -56,10 +56,10 @@ impl HostCache {
 }
 
 #[derive(Debug, Default)]
-pub struct HostEntry(Mutex<Knowledge>);
+pub struct HostEntry(Mutex<PathState>);
 
 #[derive(Debug, Default)]
-struct Knowledge {
+struct PathState {
     capacity: Option<Capacity>,
     /// A flow is using the path, or has just jumped to its capacity.
     busy_until: Option<Instant>,
@@ -114,7 +114,7 @@ impl HostEntry {
     }
 
     /// `None` while another worker is at it. No packet waits for what is only a hint.
-    fn knowledge(&self) -> Option<MutexGuard<'_, Knowledge>> {
+    fn knowledge(&self) -> Option<MutexGuard<'_, PathState>> {
         self.0.try_lock().ok()
     }
 }

@@ -2,7 +2,7 @@
 
 use smoltcp::time::{Duration, Instant};
 
-use super::{Estimate, News};
+use super::{Changes, Estimate};
 use crate::units::{Rate, seconds};
 
 /// What the sender knows of the path at the time of an event.
@@ -93,7 +93,7 @@ pub struct Ack {
     pub segments: f64,
     /// The flight when the newest of them was sent.
     pub sent: Flight,
-    pub news: News,
+    pub changes: Changes,
     /// Absent when only retransmitted data was delivered.
     pub rtt: Option<Duration>,
     pub rate: Option<RateSample>,

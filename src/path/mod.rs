@@ -15,8 +15,8 @@ mod scheduler;
 
 pub use cache::{Capacity, HostCache, HostEntry};
 pub use estimator::{
-    BaseDelay, Estimate, Estimator, INTERVALS_PER_RTT, LossVerdict, News, Observation, OneWayDelay,
-    Reading, TICK,
+    BaseDelay, Changes, Estimate, Estimator, INTERVALS_PER_RTT, LossVerdict, Observation,
+    OneWayDelay, Reading, TICK,
 };
 pub use events::{Ack, Flight, Lost, Path, RateSample, Totals};
 pub use moving_rate::MovingRate;

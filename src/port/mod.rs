@@ -33,4 +33,4 @@ pub use worker::coalesce::{Outline, Run};
 pub use worker::control::{Control, Inbox, Phase, View, control};
 pub use worker::packet_loop::{ExitReport, run};
 pub use worker::tap_io::Traffic;
-pub use worker::{Commons, Worker};
+pub use worker::{Worker, WorkerSetup};

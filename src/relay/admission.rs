@@ -90,10 +90,10 @@ impl Turn<'_> {
         if !dormant.take_turn(self.cx.now) || self.is_draining || self.cx.memory.is_tight() {
             return;
         }
-        let (checkpoint, setbacks) = (dormant.checkpoint, dormant.setbacks);
+        let (checkpoint, failed_take_ups) = (dormant.checkpoint, dormant.failed_take_ups);
         if let Ok(mut flow) = self.new_flow(id, &checkpoint.negotiated(self.cx.link)) {
             self.cx.stats.taken_up += 1;
-            flow.take_up(&mut self.cx, &checkpoint, setbacks);
+            flow.take_up(&mut self.cx, &checkpoint, failed_take_ups);
             self.run(id, |it, cx| it.splice(cx, flow));
         }
     }

@@ -283,7 +283,7 @@ impl AReno {
     /// take minutes to make that good on a slow link.
     fn cover_return_queue(&mut self, ack: &Ack) {
         let estimate = &ack.path.estimate;
-        let Some(reading) = estimate.reading.filter(|_| ack.news.reading) else {
+        let Some(reading) = estimate.reading.filter(|_| ack.changes.reading) else {
             return;
         };
         let outward = seconds(estimate.base_rtt) + self.queue(&ack.path) + self.noise(&ack.path);
@@ -297,14 +297,14 @@ impl AReno {
 
     /// Acts on what the estimator has found out.
     fn heed(&mut self, ack: &Ack) {
-        let disproved = match ack.news.loss {
+        let disproved = match ack.changes.loss {
             Some(LossVerdict::Overload(arrived)) => return self.on_overload(&ack.path, arrived),
             Some(LossVerdict::Random) if self.is_testing() => {
                 self.congestion = Congestion::default();
                 Some(Doubt::Losses)
             }
             Some(LossVerdict::Random) => None,
-            None => ack.news.longer_route.then_some(Doubt::Queue),
+            None => ack.changes.longer_route.then_some(Doubt::Queue),
         };
         let is_settled = |(doubt, _): &mut (Doubt, _)| match doubt {
             _ if Some(*doubt) == disproved => true,

@@ -89,12 +89,12 @@ impl Controller for Auto {
         if let Some(claim) = &mut self.claim {
             claim.on_ack(ack);
         }
-        match ack.news.loss {
+        match ack.changes.loss {
             Some(LossVerdict::Overload(arrived)) => self.on_overload(path, arrived),
             Some(LossVerdict::Random) => self.on_random_loss(),
             None => {}
         }
-        if let Some(reading) = path.estimate.reading.filter(|_| ack.news.reading) {
+        if let Some(reading) = path.estimate.reading.filter(|_| ack.changes.reading) {
             self.on_reading(ack, &reading);
         }
         match self.mode {
@@ -190,7 +190,7 @@ impl Auto {
         self.queue.on_reading(path);
         let (level, is_empty) = (self.level(path), self.queue.is_empty(path));
         self.schedule.on_reading(path, is_empty, level);
-        if ack.news.longer_route && self.mode == Mode::Alone {
+        if ack.changes.longer_route && self.mode == Mode::Alone {
             self.regain_link();
         }
         let noise = self.queue.least_target(path, self.bandwidth.best());

@@ -84,7 +84,7 @@ pub struct Estimate {
 
 /// What one ACK has changed.
 #[derive(Debug, Clone, Copy, Default, PartialEq)]
-pub struct News {
+pub struct Changes {
     /// There is a new reading.
     pub reading: bool,
     /// What had looked like a queue has proved to be a longer route.
@@ -156,7 +156,7 @@ impl Estimator {
         &self.estimate
     }
 
-    pub fn on_ack(&mut self, seen: &Observation) -> News {
+    pub fn on_ack(&mut self, seen: &Observation) -> Changes {
         self.losses.on_delivery(seen);
         // A small packet crosses a slow link sooner than a full one can.
         let Some(rtt) = seen.rtt.filter(|_| seen.bytes >= u64::from(seen.mss)) else {
@@ -172,7 +172,7 @@ impl Estimator {
         seen: &Observation,
         queue: Duration,
         base_rtt: Duration,
-    ) -> News {
+    ) -> Changes {
         self.losses.on_delivery(seen);
         self.base.raise(seen.now, Duration::ZERO, base_rtt);
         match seen.rtt {
@@ -181,16 +181,16 @@ impl Estimator {
         }
     }
 
-    fn on_delay(&mut self, seen: &Observation, rtt: Duration, queue: Duration) -> News {
+    fn on_delay(&mut self, seen: &Observation, rtt: Duration, queue: Duration) -> Changes {
         self.estimate.base_rtt = self.base.rtt();
         let closed = self.readings.add(seen, rtt, queue, self.base.rtt());
-        let news = match closed {
+        let changes = match closed {
             Some(reading) => self.on_reading(seen, reading),
             None => self.without_reading(seen),
         };
         self.estimate.queue = self.readings.standing_queue();
         self.watch_buffer(queue);
-        news
+        changes
     }
 
     pub fn on_lost(&mut self, bytes: u64, starts_hole: bool) {
@@ -234,14 +234,14 @@ impl Estimator {
 
     /// Losses are judged at each reading. But when most packets are lost, nearly all that arrive are
     /// retransmissions, which give no readings, and the verdict cannot wait for one.
-    fn without_reading(&mut self, seen: &Observation) -> News {
+    fn without_reading(&mut self, seen: &Observation) -> Changes {
         let rtt = self.estimate.base_rtt;
         if !self.losses.is_overdue(seen.now, rtt) {
-            return News::default();
+            return Changes::default();
         }
-        News {
+        Changes {
             loss: self.judge_losses(seen, rtt),
-            ..News::default()
+            ..Changes::default()
         }
     }
 
@@ -252,7 +252,7 @@ impl Estimator {
         verdict
     }
 
-    fn on_reading(&mut self, seen: &Observation, reading: Reading) -> News {
+    fn on_reading(&mut self, seen: &Observation, reading: Reading) -> Changes {
         let jitter = self.readings.jitter();
         let step = self
             .step
@@ -288,7 +288,7 @@ impl Estimator {
             app_limited: throughput.is_none_or(|each| each.app_limited),
             ..self.estimate
         };
-        News {
+        Changes {
             reading: true,
             longer_route: step.is_some_and(|step| seconds(step) > pair),
             loss,

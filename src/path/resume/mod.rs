@@ -117,7 +117,7 @@ impl Resume {
 
     /// `window` is the controller's, after it has had the ACK.
     pub fn on_ack(&mut self, ack: &Ack, window: f64) -> Option<Restart> {
-        if let Some(host) = self.host.as_ref().filter(|_| ack.news.reading) {
+        if let Some(host) = self.host.as_ref().filter(|_| ack.changes.reading) {
             host.observe(&ack.path);
         }
         let (Phase::Reconnaissance { acked: count, .. }
@@ -125,7 +125,7 @@ impl Resume {
         | Phase::Validating { pipe: count, .. }
         | Phase::SafeRetreat { pipe: count, .. }) = self.phase.as_deref_mut()?;
         *count += ack.segments;
-        if ack.marked || matches!(ack.news.loss, Some(LossVerdict::Overload(_))) {
+        if ack.marked || matches!(ack.changes.loss, Some(LossVerdict::Overload(_))) {
             return self.on_congestion(ack.path.now, window);
         }
         let (next, restart) = self.advance(*self.phase.as_deref()?, ack, window);

@@ -14,7 +14,7 @@ use smoltcp::wire::{
 };
 
 use super::QUEUED_SYNS;
-use super::probe::{Fate, Probe};
+use super::probe::{Outcome, Probe};
 use crate::port::capture::devices::DeviceId;
 use crate::port::kernel::netlink::Netlink;
 use crate::wire::ip::IpHeader;
@@ -103,7 +103,7 @@ fn answer_refused(interface: &DeviceId, syns: &[Syn], send_to_lan: impl Fn(&[u8]
     }
     let deadline = Instant::now() + ROUND;
     for (destination, probe) in probes {
-        if probe.is_ok_and(|probe| probe.fate(deadline) == Fate::Refused) {
+        if probe.is_ok_and(|probe| probe.outcome(deadline) == Outcome::Refused) {
             let refused = syns.iter().filter(|syn| syn.destination == destination);
             refused.for_each(|syn| send_to_lan(&syn.host_unreachable()));
         }

@@ -23,7 +23,7 @@ use super::tap::{Tap, vnet};
 use crate::wire::frame::Sides;
 use crate::wire::ip::IpHeader;
 use icmp_errors::Syn;
-use probe::{Fate, Probe};
+use probe::{Outcome, Probe};
 
 /// The SYNs that may wait to be looked into. One that finds no room is left to its retransmission.
 const QUEUED_SYNS: usize = 128;
@@ -104,13 +104,13 @@ impl Reachability {
         let mut sent = || Some(netlink.device(&self.interface.name).ok()?.transmitted);
         let before = sent();
         let probe = Probe::send(&self.interface, destination, DATAGRAMS);
-        match probe.map(|probe| probe.fate(Instant::now() + SEND_TIME)) {
-            Ok(Fate::Refused) => true,
+        match probe.map(|probe| probe.outcome(Instant::now() + SEND_TIME)) {
+            Ok(Outcome::Refused) => true,
             // WireGuard holds packets back while its peer does not answer.
-            Ok(Fate::Accepted) => before
+            Ok(Outcome::Accepted) => before
                 .zip(sent())
                 .is_some_and(|(before, after)| after < before + DATAGRAMS),
-            Ok(Fate::Other) | Err(_) => false,
+            Ok(Outcome::Other) | Err(_) => false,
         }
     }
 

@@ -26,7 +26,7 @@ pub struct Probe {
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Fate {
+pub enum Outcome {
     /// This machine has answered that the host is unreachable.
     Refused,
     /// The device or its queue took it, and nothing has come back.
@@ -53,12 +53,12 @@ impl Probe {
     }
 
     /// Waits for an answer until `deadline`.
-    pub fn fate(&self, deadline: Instant) -> Fate {
+    pub fn outcome(&self, deadline: Instant) -> Outcome {
         let wait = deadline.saturating_duration_since(Instant::now());
         match poll::readable([self.socket.as_fd()], wait) {
-            Ok([true]) if self.was_refused_here() == Some(true) => Fate::Refused,
-            Ok([false]) if self.was_accepted => Fate::Accepted,
-            _ => Fate::Other,
+            Ok([true]) if self.was_refused_here() == Some(true) => Outcome::Refused,
+            Ok([false]) if self.was_accepted => Outcome::Accepted,
+            _ => Outcome::Other,
         }
     }
 

@@ -23,7 +23,7 @@ use handoff::WorkerGroup;
 
 /// What all workers have in common.
 #[derive(Clone)]
-pub struct Commons {
+pub struct WorkerSetup {
     /// Time zero for all relays, which book their rate caps on one clock.
     pub origin: Instant,
     pub policy: Arc<Policy>,
@@ -37,7 +37,7 @@ pub struct Worker {
     pub(super) port: Option<Port>,
     pub(super) inbox: Inbox,
     pub(super) group: WorkerGroup,
-    pub(super) commons: Commons,
+    pub(super) setup: WorkerSetup,
     /// Absent without a state directory.
     pub(super) inheritance: Option<Inheritance>,
 }
@@ -45,7 +45,7 @@ pub struct Worker {
 impl Worker {
     pub fn all(
         port: Option<Port>,
-        commons: Commons,
+        setup: WorkerSetup,
         state: Option<State>,
         control: &Control,
         inboxes: Vec<Inbox>,
@@ -58,7 +58,7 @@ impl Worker {
             port: port.as_ref().map(|it| it.for_worker(group.share().index)),
             inbox,
             group,
-            commons: commons.clone(),
+            setup: setup.clone(),
             inheritance: inheritances.next(),
         };
         groups.into_iter().zip(inboxes).map(worker).collect()
@@ -66,10 +66,10 @@ impl Worker {
 
     pub(super) fn relay(&self, link: Link) -> Relay {
         Relay::sharing(
-            Arc::clone(&self.commons.policy),
+            Arc::clone(&self.setup.policy),
             link,
             self.group.share(),
-            Arc::clone(&self.commons.host_cache),
+            Arc::clone(&self.setup.host_cache),
         )
     }
 }

@@ -26,7 +26,7 @@ pub struct Dormant {
     pub checkpoint: Checkpoint,
     pub record: Record,
     /// Take-ups in a row that did not last.
-    pub setbacks: u8,
+    pub failed_take_ups: u8,
     /// It has been spliced, and has not been seen since.
     has_gap: bool,
     /// Its congestion window is out of date after this.
@@ -43,7 +43,7 @@ impl Dormant {
         cx: &mut Context<'_>,
         mut checkpoint: Checkpoint,
         mut record: Record,
-        setbacks: u8,
+        failed_take_ups: u8,
     ) -> Self {
         for side in Side::BOTH {
             checkpoint.streams[side].delivered = checkpoint.streams[side].end;
@@ -58,8 +58,8 @@ impl Dormant {
             resume_by: checkpoint.seen + RESUME_WITHIN,
             checkpoint,
             record,
-            setbacks,
-            not_before: cx.now + RETRY * ((1 << setbacks.min(MOST_DOUBLINGS)) - 1),
+            failed_take_ups,
+            not_before: cx.now + RETRY * ((1 << failed_take_ups.min(MOST_DOUBLINGS)) - 1),
             heard: Sides::default(),
             ready_since: None,
         }

@@ -1,10 +1,10 @@
 //! All that the relay knows of one pair of ports, and every move from one [`State`] to the next.
 
-mod claim;
 mod dormant;
 mod leaving;
 mod resetting;
 mod state;
+mod verification;
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
@@ -19,13 +19,13 @@ use super::stats::{Bypass, End};
 use crate::tcp::{Offset, earliest};
 use crate::wire::frame::{Side, Sides, Verdict};
 use crate::wire::key::Key;
-use claim::{Claim, Ruling};
 use dormant::Dormant;
 use leaving::Leaving;
 use resetting::Reset;
+use verification::{Action, Verification};
 
-pub use claim::Gap;
 pub use state::State;
+pub use verification::Gap;
 
 /// Call [`on_packet`](Self::on_packet) for each of its packets. Afterwards, and at each
 /// [`deadline`](Self::deadline), call [`service`](Self::service).
@@ -116,7 +116,7 @@ impl Connection {
             }
             self.take_handshake();
         }
-        self.review_claim(cx);
+        self.review_verification(cx);
         if let State::Spliced(flow) = &self.state {
             let expired = flow.expiry().filter(|(at, _)| *at <= cx.now);
             if let Some(reason) = departure.or(expired.map(|(_, reason)| reason)) {
@@ -135,13 +135,13 @@ impl Connection {
                 .or_else(|| reset.pass_on(cx, flow)),
             // The old connection's segments would upset the new one's handshake.
             State::Unproven(..) | State::Repaying(..) if self.reopening.is_some() => None,
-            State::Unproven(flow, claim) => {
+            State::Unproven(flow, verification) => {
                 flow.secure(cx);
-                return claim.ask(cx, flow);
+                return verification.ask(cx, flow);
             }
-            State::Repaying(flow, claim) => {
+            State::Repaying(flow, verification) => {
                 flow.secure(cx);
-                return claim.repay(cx, flow);
+                return verification.repay(cx, flow);
             }
             State::Dormant(dormant) if dormant.expiry() <= cx.now => return self.forget(cx),
             State::Dormant(_) => None,
@@ -165,7 +165,9 @@ impl Connection {
     pub fn on_gap(&mut self, cx: &mut Context<'_>, gap: Gap) {
         self.take_handshake();
         let reset_by = match &mut self.state {
-            State::Unproven(_, claim) | State::Repaying(_, claim) => return claim.on_gap(cx.now),
+            State::Unproven(_, verification) | State::Repaying(_, verification) => {
+                return verification.on_gap(cx.now);
+            }
             State::Resetting(_, reset) => Some(reset.by),
             _ => None,
         };
@@ -178,8 +180,8 @@ impl Connection {
         }
         flow.move_to(cx, &checkpoint);
         self.doubt(cx, gap, checkpoint, None);
-        if let (State::Unproven(_, claim), Some(side)) = (&mut self.state, reset_by) {
-            claim.note_gone(side);
+        if let (State::Unproven(_, verification), Some(side)) = (&mut self.state, reset_by) {
+            verification.note_gone(side);
         }
     }
 
@@ -194,8 +196,9 @@ impl Connection {
         if cx.keeps_terms {
             cx.sink.note_gap(self.key.hosts);
         }
-        let claim = Claim::new(cx.now, gap, checkpoint, inherited);
-        self.state.enter(|flow| State::Unproven(flow, claim.into()));
+        let verification = Verification::new(cx.now, gap, checkpoint, inherited);
+        self.state
+            .enter(|flow| State::Unproven(flow, verification.into()));
     }
 
     /// Ends its flow now. Hosts that would wait for ever for bytes that we hold are reset.
@@ -216,23 +219,26 @@ impl Connection {
         let Some(flow) = self.state.flow() else {
             return;
         };
-        let setbacks = match end {
+        let failed_take_ups = match end {
             _ if !cx.keeps_terms || self.reopening.is_some() => None,
             End::Shutdown | End::Policy | End::Evicted => Some(0),
-            End::Rerouted => Some(flow.setbacks(cx.now)),
-            End::Memory => Some(flow.setbacks(cx.now).max(1)),
+            End::Rerouted => Some(flow.failed_take_ups(cx.now)),
+            End::Memory => Some(flow.failed_take_ups(cx.now).max(1)),
             _ => None,
         };
-        let terms = setbacks.map(|setbacks| match &self.state {
-            State::Unproven(_, claim) | State::Repaying(_, claim) => (claim.checkpoint(), setbacks),
-            _ => (flow.checkpoint(), setbacks),
+        let terms = failed_take_ups.map(|failed_take_ups| match &self.state {
+            State::Unproven(_, verification) | State::Repaying(_, verification) => {
+                (verification.checkpoint(), failed_take_ups)
+            }
+            _ => (flow.checkpoint(), failed_take_ups),
         });
         let Some(mut flow) = self.take_flow(cx, end) else {
             return;
         };
-        if let Some((checkpoint, setbacks)) = terms {
+        if let Some((checkpoint, failed_take_ups)) = terms {
             let record = std::mem::take(&mut flow.backup.record);
-            self.state = State::Dormant(Dormant::new(cx, checkpoint, record, setbacks).into());
+            self.state =
+                State::Dormant(Dormant::new(cx, checkpoint, record, failed_take_ups).into());
         }
         flow.backup.erase(cx);
     }
@@ -268,13 +274,13 @@ impl Connection {
                 }
                 return Verdict::Pass;
             }
-            State::Unproven(flow, claim) | State::Repaying(flow, claim) => {
-                let Some(verdict) = claim.on_packet(cx.now, flow, packet) else {
+            State::Unproven(flow, verification) | State::Repaying(flow, verification) => {
+                let Some(verdict) = verification.on_packet(cx.now, flow, packet) else {
                     self.end(cx, End::Reused);
                     return Verdict::Pass;
                 };
                 // Its data is wanted: a host that has been backing off would not resend it for long.
-                if self.review_claim(cx) && packet.segment.span_len() > 0 {
+                if self.review_verification(cx) && packet.segment.span_len() > 0 {
                     return self.dispatch(cx, input);
                 }
                 return verdict;
@@ -340,27 +346,33 @@ impl Connection {
         }
     }
 
-    /// Moves a flow with a claim to the state that its evidence allows. Says whether it relays again.
-    fn review_claim(&mut self, cx: &mut Context<'_>) -> bool {
-        let (State::Unproven(flow, claim) | State::Repaying(flow, claim)) = &mut self.state else {
+    /// Moves a flow that is being verified to the state that its evidence allows. Says whether it relays again.
+    fn review_verification(&mut self, cx: &mut Context<'_>) -> bool {
+        let (State::Unproven(flow, verification) | State::Repaying(flow, verification)) =
+            &mut self.state
+        else {
             return false;
         };
-        let ruling = claim.rule(cx, flow);
-        self.state = match (ruling, std::mem::take(&mut self.state)) {
-            (Ruling::Ask, State::Repaying(flow, claim)) => State::Unproven(flow, claim),
-            (Ruling::Repay, State::Unproven(flow, claim)) => State::Repaying(flow, claim),
-            (Ruling::Splice(_), State::Unproven(mut flow, _) | State::Repaying(mut flow, _)) => {
+        let action = verification.rule(cx, flow);
+        self.state = match (action, std::mem::take(&mut self.state)) {
+            (Action::Ask, State::Repaying(flow, verification)) => {
+                State::Unproven(flow, verification)
+            }
+            (Action::Repay, State::Unproven(flow, verification)) => {
+                State::Repaying(flow, verification)
+            }
+            (Action::Splice(_), State::Unproven(mut flow, _) | State::Repaying(mut flow, _)) => {
                 flow.resume_relaying(cx);
                 State::Spliced(flow)
             }
             (_, unchanged) => unchanged,
         };
-        match ruling {
-            Ruling::End(end) => self.end(cx, end),
-            Ruling::Splice(Some(gone)) => self.on_reset(cx, gone, true),
-            Ruling::Splice(None) if !cx.keeps_terms => self.leave(End::Rerouted),
+        match action {
+            Action::End(end) => self.end(cx, end),
+            Action::Splice(Some(gone)) => self.on_reset(cx, gone, true),
+            Action::Splice(None) if !cx.keeps_terms => self.leave(End::Rerouted),
             _ => {}
         }
-        matches!(ruling, Ruling::Splice(_))
+        matches!(action, Action::Splice(_))
     }
 }

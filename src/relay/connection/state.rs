@@ -2,10 +2,10 @@
 
 use smoltcp::time::Instant;
 
-use super::claim::Claim;
 use super::dormant::Dormant;
 use super::leaving::Leaving;
 use super::resetting::Reset;
+use super::verification::Verification;
 use crate::relay::flow::{Flow, Mode};
 use crate::relay::handshake::Handshake;
 use crate::tcp::earliest;
@@ -23,9 +23,9 @@ pub enum State {
     /// A host has reset it. The other is still owed what we acknowledged before that.
     Resetting(Box<Flow>, Reset),
     /// It owes bytes, and its ports may have been used anew unseen.
-    Unproven(Box<Flow>, Box<Claim>),
+    Unproven(Box<Flow>, Box<Verification>),
     /// Its hosts talk directly, and we only pay what we still owe.
-    Repaying(Box<Flow>, Box<Claim>),
+    Repaying(Box<Flow>, Box<Verification>),
     /// Its packets pass, and it could be spliced again.
     Dormant(Box<Dormant>),
 }
@@ -86,8 +86,8 @@ impl State {
             Self::Resetting(flow, reset) => {
                 earliest([flow.deadline(reset.modes()), reset.deadline()])
             }
-            Self::Unproven(_, claim) => Some(claim.next_round()),
-            Self::Repaying(flow, claim) => claim.repayment_deadline(flow),
+            Self::Unproven(_, verification) => Some(verification.next_round()),
+            Self::Repaying(flow, verification) => verification.repayment_deadline(flow),
             Self::Dormant(dormant) => Some(dormant.expiry()),
         }
     }

@@ -109,7 +109,7 @@ pub struct Flow {
     /// What its rule gives it, unless the LAN host asks for less. With `None` it shares no link.
     priority: Option<Priority>,
     /// The take-ups in a row that will not have lasted, if the flow ends before this time.
-    setbacks: (u8, Instant),
+    failed_take_ups: (u8, Instant),
 }
 
 impl Flow {
@@ -162,7 +162,7 @@ impl Flow {
             last_heard: now,
             extended: negotiated.extended,
             priority: None,
-            setbacks: (0, now),
+            failed_take_ups: (0, now),
         }
     }
 

@@ -70,9 +70,9 @@ impl Flow {
     }
 
     /// Makes a new flow go on from `checkpoint`, after so many take-ups in a row that did not last.
-    pub fn take_up(&mut self, cx: &mut Context<'_>, checkpoint: &Checkpoint, setbacks: u8) {
+    pub fn take_up(&mut self, cx: &mut Context<'_>, checkpoint: &Checkpoint, failed_take_ups: u8) {
         self.opened = checkpoint.opened;
-        self.setbacks = (setbacks.saturating_add(1), cx.now + LASTING);
+        self.failed_take_ups = (failed_take_ups.saturating_add(1), cx.now + LASTING);
         self.move_to(cx, checkpoint);
         if cx.now <= checkpoint.seen + RESUME_WITHIN {
             let cwnd = checkpoint.hosts.wan.cwnd;
@@ -84,7 +84,7 @@ impl Flow {
     pub fn inherit(&mut self, cx: &mut Context<'_>, inherited: Inherited) -> Sides<Offset> {
         let (checkpoint, owed) = (inherited.checkpoint, inherited.owed);
         self.take_up(cx, &checkpoint, 0);
-        self.setbacks.0 = 0;
+        self.failed_take_ups.0 = 0;
         let claim = Claim::Inherited;
         let available = Sides::from_fn(|source| {
             let (start, buffer) = (owed[source].start, &mut self.streams[source].buffer);
@@ -136,9 +136,9 @@ impl Flow {
         }
     }
 
-    /// The setbacks that its connection has had if this flow ends now.
-    pub fn setbacks(&self, now: Instant) -> u8 {
-        let (count, until) = self.setbacks;
+    /// The take-ups in a row that have not lasted, if this flow ends now.
+    pub fn failed_take_ups(&self, now: Instant) -> u8 {
+        let (count, until) = self.failed_take_ups;
         if now < until { count } else { 0 }
     }
 

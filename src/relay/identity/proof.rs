@@ -37,21 +37,21 @@ pub struct Proof {
     pub before: Checkpoint,
     /// Where the segments that fit have put it since.
     pub current: Checkpoint,
-    witnesses: Sides<Witness>,
+    replies: Sides<Reply>,
 }
 
 #[derive(Debug, Clone, Copy, Default)]
-enum Witness {
+enum Reply {
     #[default]
     Silent,
     /// It has answered with a reset.
     Gone,
-    Heard(Testimony),
+    Heard(Observed),
 }
 
 /// What the segments of one host have shown.
 #[derive(Debug, Clone, Copy)]
-struct Testimony {
+struct Observed {
     latest_at: Instant,
     timestamp: Option<Timestamp>,
     /// Since when its ACK has stood still.
@@ -67,7 +67,7 @@ impl Proof {
         Self {
             before: checkpoint,
             current: checkpoint,
-            witnesses: Sides::default(),
+            replies: Sides::default(),
         }
     }
 
@@ -84,10 +84,10 @@ impl Proof {
         }
         let streams = &self.current.streams;
         let is_beyond = at[from] + 1 >= streams[from].end;
-        let earlier = self.testimony(from);
+        let earlier = self.observed(from);
         let is_waiting = at[from.other()] == streams[from.other()].delivered;
         let waiting_since = earlier.filter(|_| is_waiting).map(|it| it.waiting_since);
-        self.witnesses[from] = Witness::Heard(Testimony {
+        self.replies[from] = Reply::Heard(Observed {
             latest_at: now,
             timestamp: segment.timestamp,
             waiting_since: waiting_since.unwrap_or(now),
@@ -97,8 +97,8 @@ impl Proof {
                 .unwrap_or((at[from], now)),
             beyond_since: is_beyond.then(|| earlier.and_then(|it| it.beyond_since).unwrap_or(now)),
         });
-        if let (Witness::Heard(source), Some(_), false) =
-            (&mut self.witnesses[from.other()], earlier, is_waiting)
+        if let (Reply::Heard(source), Some(_), false) =
+            (&mut self.replies[from.other()], earlier, is_waiting)
         {
             source.passed.1 = now;
         }
@@ -114,15 +114,15 @@ impl Proof {
     }
 
     pub fn note_gone(&mut self, side: Side) {
-        self.witnesses[side] = Witness::Gone;
+        self.replies[side] = Reply::Gone;
     }
 
     pub fn is_gone(&self, side: Side) -> bool {
-        matches!(self.witnesses[side], Witness::Gone)
+        matches!(self.replies[side], Reply::Gone)
     }
 
     pub fn is_silent(&self, side: Side) -> bool {
-        matches!(self.witnesses[side], Witness::Silent)
+        matches!(self.replies[side], Reply::Silent)
     }
 
     /// Where a flow goes on. Owed bytes keep the TSval at which their destination's echo has stopped.
@@ -157,7 +157,7 @@ impl Proof {
 
     /// The TSval that the host on `side` has echoed last.
     pub fn echo(&self, side: Side) -> Option<u32> {
-        Some(self.testimony(side)?.timestamp?.echo).filter(|&echo| echo != 0)
+        Some(self.observed(side)?.timestamp?.echo).filter(|&echo| echo != 0)
     }
 
     /// Whether the destination may still lack bytes from `source` that only we have.
@@ -182,11 +182,11 @@ impl Proof {
         // The other direction has not moved on. If it owes too, only its destination can show that.
         let back = &self.current.streams[source.other()];
         let was = &self.before.streams[source.other()];
-        let is_still = back.highest <= was.highest + STILL
-            || (back.owes() && self.testimony(source).is_some());
+        let is_still =
+            back.highest <= was.highest + STILL || (back.owes() && self.observed(source).is_some());
         // An echo that has moved a little speaks against the hole, though a duplicate can cause it.
         let numbers_fit = is_still && self.before.hosts[source].terms.tsval.is_none();
-        let (is_shown, standing) = match (self.testimony(source), self.testimony(source.other())) {
+        let (is_shown, standing) = match (self.observed(source), self.observed(source.other())) {
             (_, Some(to)) if self.has_stopped_echo(now, source, &to) => (true, Standing::Proven),
             (Some(from), Some(to)) => {
                 let (passed, since) = from.passed;
@@ -214,7 +214,7 @@ impl Proof {
 
     /// Whether the destination echoes a TSval that `source` had before the gap. Both clocks must
     /// also be where clocks of a millisecond would be, which a new connection's random offsets are not.
-    fn has_stopped_echo(&self, now: Instant, source: Side, destination: &Testimony) -> bool {
+    fn has_stopped_echo(&self, now: Instant, source: Side, destination: &Observed) -> bool {
         let ticks = self.before.age(now).total_millis().min(i32::MAX as u64);
         let is_within = |from: u32, to: u32| u64::from(to.wrapping_sub(from)) <= ticks;
         let clock = |side: Side| self.before.hosts[side].terms.tsval;
@@ -230,7 +230,7 @@ impl Proof {
     /// which time it had all our ACKs. It then has the missing bytes itself, or another connection.
     fn has_late_echo(&self, source: Side) -> bool {
         let is_late = || {
-            let (from, echo) = (self.testimony(source)?, self.echo(source.other())?);
+            let (from, echo) = (self.observed(source)?, self.echo(source.other())?);
             let ticks_ago = from.timestamp?.value.wrapping_sub(echo) as i32;
             let sent_at = from.latest_at.total_millis() - i64::from(ticks_ago);
             let has_moved = is_older(self.before.hosts[source].terms.tsval?, echo);
@@ -239,10 +239,10 @@ impl Proof {
         is_late() == Some(true)
     }
 
-    fn testimony(&self, side: Side) -> Option<Testimony> {
-        match self.witnesses[side] {
-            Witness::Heard(testimony) => Some(testimony),
-            Witness::Silent | Witness::Gone => None,
+    fn observed(&self, side: Side) -> Option<Observed> {
+        match self.replies[side] {
+            Reply::Heard(observed) => Some(observed),
+            Reply::Silent | Reply::Gone => None,
         }
     }
 }

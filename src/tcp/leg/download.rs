@@ -5,7 +5,7 @@ use std::sync::Arc;
 use smoltcp::time::{Duration, Instant};
 
 use super::Leg;
-use crate::tcp::link::{Clue, Grants, Priority, SharedLink};
+use crate::tcp::link::{Grants, Priority, QueueSignal, SharedLink};
 use crate::tcp::{Offset, Segment, Span};
 
 /// Rounding up at each ACK may carry the edge this far past what the owner has room for.
@@ -85,11 +85,11 @@ impl Leg {
     /// To be called before the receiver takes in the `data` of this `segment`.
     pub(super) fn report_arrival(&mut self, now: Instant, data: &Span, segment: &Segment) {
         if let Some(grants) = self.grants.as_mut().filter(|_| !data.is_empty()) {
-            let clue = match segment.timestamp {
-                Some(option) => Clue::Timestamp(option.value),
-                None => Clue::OutwardQueue(self.sender.link_queue(now)),
+            let signal = match segment.timestamp {
+                Some(option) => QueueSignal::Timestamp(option.value),
+                None => QueueSignal::OutwardQueue(self.sender.link_queue(now)),
             };
-            grants.on_data(now, data, clue, &self.receiver);
+            grants.on_data(now, data, signal, &self.receiver);
         }
     }
 }

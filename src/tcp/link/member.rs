@@ -197,7 +197,7 @@ impl Member {
             is_marked: ack.marked && !is_narrow,
             ..self.sample(path, seen, delay)
         });
-        let by_loss = match ack.news.loss {
+        let by_loss = match ack.changes.loss {
             Some(LossVerdict::Overload(arrived)) if is_narrow => Some(arrived),
             _ if link
                 .macroflow

@@ -37,7 +37,7 @@ use holdback::Sample;
 use inward::{Finding, Hold};
 use macroflow::Macroflow;
 
-pub use inward::{Clue, FRESH_WINDOW, Grants, HoldState};
+pub use inward::{FRESH_WINDOW, Grants, HoldState, QueueSignal};
 pub use member::{Member, Priority};
 pub use narrow_path::ByteCounts;
 

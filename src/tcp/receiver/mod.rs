@@ -198,7 +198,7 @@ impl Receiver {
         true
     }
 
-    /// Sends an ACK no later than `at`, whether or not it has news.
+    /// Sends an ACK no later than `at`, whether or not it has changes.
     pub fn ack_by(&mut self, at: Instant) {
         self.due = self.due.min(Due::At(at));
     }
@@ -291,8 +291,8 @@ impl Receiver {
 
     pub(super) fn has_blocks(&self) -> bool {
         // Blocks above an ACK that is held back would make the data between look lost.
-        let news = self.duplicate.is_some() || !self.ahead.is_empty();
-        self.sack && news && self.ceiling >= self.highest() && self.durable >= self.next
+        let changes = self.duplicate.is_some() || !self.ahead.is_empty();
+        self.sack && changes && self.ceiling >= self.highest() && self.durable >= self.next
     }
 
     /// The SACK option, led by a D-SACK if there is one (RFC 2883, section 4).

@@ -4,7 +4,7 @@ use smoltcp::time::{Duration, Instant};
 
 use super::Sender;
 use super::scoreboard::{Delivery, Transmission};
-use crate::path::{Ack, Estimator, News, Observation};
+use crate::path::{Ack, Changes, Estimator, Observation};
 use crate::tcp::timers::{Timer, earliest};
 use crate::tcp::{Offset, Span, Timestamp};
 
@@ -236,11 +236,11 @@ impl Sender {
             rtt,
             tsval: feedback.timestamp.map(|option| option.value),
         };
-        let news = self.measure(&seen);
+        let changes = self.measure(&seen);
         let ack = Ack {
             path: self.path(now),
             sent: newest.stamp.flight,
-            news,
+            changes,
             segments: delivered.bytes as f64 / self.mss as f64,
             rtt,
             rate,
@@ -261,12 +261,12 @@ impl Sender {
         }
     }
 
-    fn measure(&mut self, seen: &Observation) -> News {
+    fn measure(&mut self, seen: &Observation) -> Changes {
         if self.estimator.is_none() && seen.bytes >= self.mss {
             self.estimator = Some(Estimator::new(seen.now, self.rtt.min()).into());
         }
         let estimator = self.estimator.as_mut();
-        estimator.map_or_else(News::default, |estimator| estimator.on_ack(seen))
+        estimator.map_or_else(Changes::default, |estimator| estimator.on_ack(seen))
     }
 
     fn on_advance(&mut self, now: Instant, advance: &Span) {

@@ -38,7 +38,7 @@ impl Transmit {
 }
 
 /// Why nothing is ready to be sent.
-enum Lack {
+enum WaitingFor {
     Data,
     PeerWindow,
 }
@@ -65,7 +65,7 @@ impl Sender {
 
         let candidate = self.candidate(forced == Some(Forced::WindowProbe));
         // Only the retransmission timer brings back what the receiver has reneged on.
-        let shut_out = matches!(candidate, Err(Lack::PeerWindow))
+        let shut_out = matches!(candidate, Err(WaitingFor::PeerWindow))
             && self.board.in_flight() == 0
             && !self.board.shows_reneging();
         self.set_persisting(now, shut_out);
@@ -111,20 +111,20 @@ impl Sender {
     }
 
     /// The lowest lost data, or else new data, as far as the peer's window reaches.
-    fn candidate(&self, however_small: bool) -> Result<Span, Lack> {
+    fn candidate(&self, however_small: bool) -> Result<Span, WaitingFor> {
         let lost = self
             .board
             .first_lost()
             .filter(|_| !self.recovery.prefers_new_data());
         let span = lost.unwrap_or(self.space.unsent());
         if span.is_empty() {
-            return Err(Lack::Data);
+            return Err(WaitingFor::Data);
         }
         // A FIN needs no room in the receiver's buffer.
         if span.end.min(self.space.data_end) <= self.space.edge.max(span.start) {
             let tiny = span.start == self.space.next && span.end - span.start < self.mss;
             return if tiny && self.board.is_crowded() {
-                Err(Lack::Data)
+                Err(WaitingFor::Data)
             } else {
                 Ok(span)
             };
@@ -134,10 +134,10 @@ impl Sender {
         let repairs = span.start < self.space.next && !self.board.is_crowded();
         let worthwhile = room >= self.space.largest_window / 2 || however_small || repairs;
         match room {
-            0 => Err(Lack::PeerWindow),
+            0 => Err(WaitingFor::PeerWindow),
             _ if room >= self.mss => Ok(span.start..span.start + self.whole_segments(room)),
             _ if worthwhile => Ok(span.start..self.space.edge),
-            _ => Err(Lack::PeerWindow),
+            _ => Err(WaitingFor::PeerWindow),
         }
     }
 
@@ -226,10 +226,10 @@ impl Sender {
         self.pacer.grant(Window::INITIAL as u64 * self.mss);
     }
 
-    fn on_lack(&mut self, now: Instant, lack: Lack) {
+    fn on_lack(&mut self, now: Instant, lack: WaitingFor) {
         let limit = match lack {
-            Lack::Data => (self.space.acked < self.space.next).then_some(Limit::Sender),
-            Lack::PeerWindow => Some(Limit::Receiver),
+            WaitingFor::Data => (self.space.acked < self.space.next).then_some(Limit::Sender),
+            WaitingFor::PeerWindow => Some(Limit::Receiver),
         };
         self.stats.on_stop(now, limit);
         if let Some(member) = &mut self.member {
@@ -239,7 +239,7 @@ impl Sender {
             return self.rest();
         }
         let (in_flight, window) = (self.in_flight(), self.target_window());
-        if matches!(lack, Lack::Data) && in_flight + self.mss <= window {
+        if matches!(lack, WaitingFor::Data) && in_flight + self.mss <= window {
             self.sampler.on_app_limited(in_flight);
         }
         // In slow start a window that is more than half used has earned its doubling.

@@ -109,7 +109,7 @@ fn areno_takes_back_a_reduction_for_a_longer_route() {
     areno.lose();
     assert_near(areno.window(), 50.0, 1e-6);
     areno.queue(Duration::ZERO);
-    areno.hear(|news| news.longer_route = true);
+    areno.hear(|changes| changes.longer_route = true);
     assert_near(areno.window(), 200.0, 0.1);
 }
 
@@ -119,11 +119,11 @@ fn areno_falls_below_what_a_policer_passes_unless_the_losses_prove_random() {
         let mut areno = Driver::new("areno", &[]).at(300.0);
         areno.path.estimate.is_testing_loss = true;
         // 100 segments in a round trip.
-        areno.hear(|news| news.loss = Some(LossVerdict::Overload(Rate::from_mbit(8))));
+        areno.hear(|changes| changes.loss = Some(LossVerdict::Overload(Rate::from_mbit(8))));
         areno.rounds(3);
         assert_near(areno.window(), 80.0, 1e-6);
         areno.path.estimate.is_testing_loss = false;
-        areno.hear(|news| news.loss = verdict);
+        areno.hear(|changes| changes.loss = verdict);
         assert_near(areno.window(), window, 0.1);
         areno.rounds(3);
         // Near a policer's rate it grows as Reno does, and otherwise it probes.
@@ -136,7 +136,7 @@ fn areno_falls_below_what_a_policer_passes_unless_the_losses_prove_random() {
 fn areno_forgets_a_policer_once_a_deep_queue_has_stood() {
     let mut areno = Driver::new("areno", &[]).at(300.0);
     // 100 segments in a round trip.
-    areno.hear(|news| news.loss = Some(LossVerdict::Overload(Rate::from_mbit(8))));
+    areno.hear(|changes| changes.loss = Some(LossVerdict::Overload(Rate::from_mbit(8))));
     areno.path.estimate.longest_queue = Duration::from_millis(50);
     for _ in 0..30 {
         areno.rounds(3);
@@ -151,7 +151,7 @@ fn areno_answers_the_overshoot_of_a_slow_start_once() {
     areno.restart(Restart::Jump(400.0));
     areno.queue(Duration::from_millis(100));
     // 200 segments in a round trip.
-    areno.hear(|news| news.loss = Some(LossVerdict::Overload(Rate::from_mbit(8))));
+    areno.hear(|changes| changes.loss = Some(LossVerdict::Overload(Rate::from_mbit(8))));
     areno.rounds(1);
     areno.lose();
     assert_near(areno.window(), 161.0, 0.1);

@@ -4,7 +4,7 @@ use smoltcp::time::{Duration, Instant};
 
 use super::{Driver, Restart};
 use crate::congestion::{Algorithm, Timeout, Window};
-use crate::path::{Ack, Estimate, Flight, LossVerdict, News, RateSample, Reading, Totals};
+use crate::path::{Ack, Changes, Estimate, Flight, LossVerdict, RateSample, Reading, Totals};
 use crate::units::{Fraction, Rate};
 
 #[test]
@@ -179,7 +179,8 @@ fn apply(
                 twin.window().size() == driver.window(),
                 "a snapshot behaves differently",
             )?;
-            let is_undone = ack.news.longer_route || ack.news.loss == Some(LossVerdict::Random);
+            let is_undone =
+                ack.changes.longer_route || ack.changes.loss == Some(LossVerdict::Random);
             let earned = ack.window_limited || is_undone || !driver.follows_loss();
             require(earned || no_larger(driver), "an unused window grew")
         }
@@ -190,7 +191,7 @@ fn any_ack(driver: &Driver, rng: &mut fastrand::Rng) -> Ack {
     let rate = any_rate(rng);
     let verdicts = [LossVerdict::Overload(rate), LossVerdict::Random];
     Ack {
-        news: News {
+        changes: Changes {
             reading: rng.bool(),
             longer_route: rng.u8(..) < 8,
             loss: verdicts.get(rng.usize(..40)).copied(),

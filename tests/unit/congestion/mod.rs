@@ -8,7 +8,7 @@ mod paper;
 use smoltcp::time::{Duration, Instant};
 
 use super::{Algorithm, Controller};
-use crate::path::{Ack, Flight, News, Path, RateSample, Restart};
+use crate::path::{Ack, Changes, Flight, Path, RateSample, Restart};
 
 struct Driver {
     controller: Box<dyn Controller>,
@@ -70,7 +70,7 @@ impl Driver {
                 app_limited: false,
                 ..self.path.flight
             },
-            news: News::default(),
+            changes: Changes::default(),
             segments: 1.0,
             rtt: Some(self.path.smoothed_rtt),
             rate: Some(RateSample {
@@ -108,9 +108,9 @@ impl Driver {
     }
 
     /// One ACK that brings news from the estimator.
-    fn hear(&mut self, tell: impl FnOnce(&mut News)) {
+    fn hear(&mut self, tell: impl FnOnce(&mut Changes)) {
         let mut ack = self.ack();
-        tell(&mut ack.news);
+        tell(&mut ack.changes);
         self.controller.on_ack(&ack);
     }
 

@@ -103,12 +103,12 @@ fn areno_answers_a_loss_or_a_mark_by_its_level_and_nothing_else() {
     areno.rounds_with(2, |ack| ack.recovering = true);
     areno.controller.on_mark(&areno.path);
     assert_near(areno.window(), 40.0, 1e-9);
-    areno.hear(|news| news.loss = Some(LossVerdict::Overload(Rate::from_mbit(1))));
+    areno.hear(|changes| changes.loss = Some(LossVerdict::Overload(Rate::from_mbit(1))));
     assert_near(areno.window(), 40.0, 0.1);
 
     assert_near(areno_keeps(&mut areno, 30_000), 0.5, 1e-9);
     let halved = areno.window();
-    areno.hear(|news| news.longer_route = true);
+    areno.hear(|changes| changes.longer_route = true);
     assert_near(areno.window(), halved, 0.1);
 }
 

@@ -79,7 +79,7 @@ impl Wire {
         self.acked_at = self.acked_at.max(arrival + 0.03 + reverse);
         self.delivered += u64::from(MSS);
         let [at, now] = [self.time, self.acked_at].map(|time| Instant::ZERO + duration(time));
-        let news = self.estimator.on_ack(&Observation {
+        let changes = self.estimator.on_ack(&Observation {
             now,
             mss: MSS,
             bytes: MSS.into(),
@@ -94,8 +94,8 @@ impl Wire {
             rtt: (!self.is_repairing).then(|| now - at),
             tsval: (self.clock)(arrival),
         });
-        self.steps += u32::from(news.longer_route);
-        self.verdicts.extend(news.loss);
+        self.steps += u32::from(changes.longer_route);
+        self.verdicts.extend(changes.loss);
     }
 }
 

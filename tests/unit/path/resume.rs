@@ -1,7 +1,7 @@
 //! A path of 100 ms, whose saved capacity is 400 segments.
 
 use super::*;
-use crate::path::{Flight, HostCache, News, Totals};
+use crate::path::{Changes, Flight, HostCache, Totals};
 use crate::units::Rate;
 
 const RTT: Duration = Duration::from_millis(100);
@@ -33,7 +33,7 @@ impl Sender {
                 at: self.path.now - RTT,
                 ..Flight::IDLE
             },
-            news: News::default(),
+            changes: Changes::default(),
             rtt: Some(RTT),
             rate: None,
             starts_round: false,

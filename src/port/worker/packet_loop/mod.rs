@@ -45,7 +45,7 @@ pub struct ExitReport {
 pub fn run(worker: Worker) -> Result<ExitReport, Error> {
     poll::sharpen_timers().map_err(failed_to("set the timer slack"))?;
     // It outlives the capture, since it may take a moment to drop.
-    let mut reader = Reader::new(worker.commons.batch_reads);
+    let mut reader = Reader::new(worker.setup.batch_reads);
     let mut packet_loop = PacketLoop::new(worker);
     let served = packet_loop.serve(&mut reader);
     let report = packet_loop.leave();
@@ -91,10 +91,10 @@ impl PacketLoop {
             port,
             inbox,
             group,
-            commons,
+            setup,
             inheritance,
         } = worker;
-        let origin = commons.origin;
+        let origin = setup.origin;
         let mut packet_loop = Self {
             runs: Sides::from_fn(|_| Run::new(relay.frame_buffer())),
             relay,

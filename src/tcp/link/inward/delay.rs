@@ -23,7 +23,7 @@ const MOST_QUEUED: u32 = 16;
 
 /// What tells the queue on the way in from the rest of a round trip.
 #[derive(Debug, Clone, Copy)]
-pub enum Clue {
+pub enum QueueSignal {
     /// The segment's TSval.
     Timestamp(u32),
     /// The queue that the link's uploads meet.
@@ -72,7 +72,7 @@ impl ArrivalTimer {
     }
 
     /// The round trip of new data that reaches to `end`, unless its window is not known.
-    pub fn on_data(&mut self, now: Instant, end: Offset, clue: Clue) -> Option<Duration> {
+    pub fn on_data(&mut self, now: Instant, end: Offset, signal: QueueSignal) -> Option<Duration> {
         while self.edges.pop_front_if(|(edge, _)| *edge < end).is_some() {}
         let since_window = self
             .edges
@@ -80,9 +80,9 @@ impl ArrivalTimer {
             .filter(|_| end > self.untimed)
             .map(|&(_, at)| now - at);
         self.least_rtt = self.least_rtt.min(since_window.unwrap_or(Duration::MAX));
-        let inward = match clue {
-            Clue::Timestamp(tsval) => self.one_way.excess(now, tsval),
-            Clue::OutwardQueue(queue) => since_window
+        let inward = match signal {
+            QueueSignal::Timestamp(tsval) => self.one_way.excess(now, tsval),
+            QueueSignal::OutwardQueue(queue) => since_window
                 .map(|it| (it - self.least_rtt).saturating_sub(queue.min(MOST_OUTWARD_QUEUE))),
         };
         if let Some(first) = self.first_rtt {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use smoltcp::time::{Duration, Instant};
 
 use super::HoldState;
-use super::delay::{ArrivalTimer, Clue};
+use super::delay::{ArrivalTimer, QueueSignal};
 use crate::path::{Flight, MovingRate, Observation, Path};
 use crate::tcp::link::{Member, Priority, SharedLink};
 use crate::tcp::{Offset, Receiver, Span};
@@ -135,13 +135,13 @@ impl Grants {
     }
 
     /// To be called before the `receiver` takes the `data` in.
-    pub fn on_data(&mut self, now: Instant, data: &Span, clue: Clue, receiver: &Receiver) {
+    pub fn on_data(&mut self, now: Instant, data: &Span, signal: QueueSignal, receiver: &Receiver) {
         let (bytes, path) = (data.end - data.start, self.path(now, receiver));
         self.arriving.add(now, bytes, self.rtt);
         self.active_at = now;
         let is_new = data.end > receiver.highest();
         let rtt = is_new
-            .then(|| self.timer.on_data(now, data.end, clue))
+            .then(|| self.timer.on_data(now, data.end, signal))
             .flatten();
         let sent_at = now - rtt.unwrap_or(self.rtt);
         let seen = Observation {

@@ -8,6 +8,6 @@ mod delay;
 mod grants;
 mod hold;
 
-pub use delay::Clue;
+pub use delay::QueueSignal;
 pub use grants::{FRESH_WINDOW, Grants};
 pub use hold::{Finding, Hold, HoldState};

@@ -17,8 +17,8 @@ use super::sole_flow::{FlowNumber, SoleFlow};
 use super::trains::TrainMeter;
 use crate::congestion::{Algorithm, Controller};
 use crate::path::{
-    Ack, Capacity, Estimator, FRAME, Flight, LossVerdict, Lost, News, Observation, RESUME_WITHIN,
-    RateSampler, Restart, Resume,
+    Ack, Capacity, Changes, Estimator, FRAME, Flight, LossVerdict, Lost, Observation,
+    RESUME_WITHIN, RateSampler, Restart, Resume,
 };
 use crate::tcp::link::direction::Direction;
 use crate::units::{Rate, duration, seconds};
@@ -271,7 +271,7 @@ impl Macroflow {
             rtt: delay.map(|_| due - sent_at),
             tsval: None,
         };
-        let news = self.measure(&seen, delay.map_or(Duration::ZERO, |it| it.queue));
+        let changes = self.measure(&seen, delay.map_or(Duration::ZERO, |it| it.queue));
         if self.reductions.end(sent_at) {
             self.controller.on_recovered(self.totals());
         }
@@ -279,7 +279,7 @@ impl Macroflow {
             path: self.path(now),
             segments: sample.bytes as f64 / f64::from(FRAME),
             sent: seen.newest,
-            news,
+            changes,
             rtt: seen.rtt,
             rate,
             starts_round: self.sampler.starts_round(&entry.stamp),
@@ -299,23 +299,23 @@ impl Macroflow {
         }
     }
 
-    fn measure(&mut self, seen: &Observation, queue: Duration) -> News {
-        let news = self.estimator.on_measured_ack(seen, queue, self.base_rtt());
+    fn measure(&mut self, seen: &Observation, queue: Duration) -> Changes {
+        let changes = self.estimator.on_measured_ack(seen, queue, self.base_rtt());
         if let Some(rtt) = seen.rtt {
             let smoothed = seconds(self.smoothed_rtt);
             self.smoothed_rtt = duration(smoothed + RTT_WEIGHT * (seconds(rtt) - smoothed));
         }
-        if news.reading {
+        if changes.reading {
             self.rate = self.estimate().capacity(self.rate);
         }
-        if let Some(LossVerdict::Overload(arrived)) = news.loss {
+        if let Some(LossVerdict::Overload(arrived)) = changes.loss {
             self.rate = self.rate.min(arrived.max(self.estimate().rate));
             if !self.estimate().is_buffer_full {
                 self.sole_flow.on_policing();
             }
         }
-        self.delays.route = self.delays.route.wrapping_add(news.longer_route.into());
-        news
+        self.delays.route = self.delays.route.wrapping_add(changes.longer_route.into());
+        changes
     }
 
     /// The window keeps its rate.

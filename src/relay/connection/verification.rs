@@ -33,7 +33,7 @@ pub enum Gap {
 
 /// What the flow may do now.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Ruling {
+pub enum Action {
     Ask,
     Repay,
     /// It has been moved to where its hosts are. The one on this side no longer has the connection.
@@ -42,7 +42,7 @@ pub enum Ruling {
 }
 
 #[derive(Debug)]
-pub struct Claim {
+pub struct Verification {
     gap: Gap,
     proof: Proof,
     is_proven: bool,
@@ -56,7 +56,7 @@ pub struct Claim {
     next_round: Instant,
 }
 
-impl Claim {
+impl Verification {
     /// The flow must stand at `checkpoint`.
     pub fn new(
         now: Instant,
@@ -145,10 +145,10 @@ impl Claim {
         Some(Verdict::consumed_if(is_for_us || is_held))
     }
 
-    pub fn rule(&mut self, cx: &mut Context<'_>, flow: &mut Flow) -> Ruling {
+    pub fn rule(&mut self, cx: &mut Context<'_>, flow: &mut Flow) -> Action {
         let gone = Side::find(|side| self.proof.is_gone(side));
         if self.debts().next().is_none() {
-            return Ruling::End(self.settle(cx, flow, gone));
+            return Action::End(self.settle(cx, flow, gone));
         }
         for source in self.debts() {
             flow.owe_up_to(cx, source, self.proof.current.streams[source].end);
@@ -182,20 +182,20 @@ impl Claim {
         match (self.is_proven, silent) {
             // Its bytes may well have arrived, and a reset would end a sound connection.
             (_, Some(_)) if flow.has_timed_out(cx.now) && flow.has_sent_blind() => {
-                Ruling::End(End::Rerouted)
+                Action::End(End::Rerouted)
             }
             _ if flow.has_timed_out(cx.now) => give_up(cx, flow, End::TimedOut),
             (true, _) if has_lost_bytes => give_up(cx, flow, End::Lost),
             (true, _) if may_splice => {
                 flow.move_to(cx, &self.proof.resumption());
-                Ruling::Splice(gone)
+                Action::Splice(gone)
             }
-            (true, Some(side)) if !is_mute[side] => Ruling::Ask,
-            (true, _) => Ruling::Repay,
-            _ if standing == Standing::SourceOnly && !has_lost_bytes => Ruling::Repay,
-            _ if self.fruitless_rounds >= FRUITLESS_ROUNDS => Ruling::End(End::Reused),
+            (true, Some(side)) if !is_mute[side] => Action::Ask,
+            (true, _) => Action::Repay,
+            _ if standing == Standing::SourceOnly && !has_lost_bytes => Action::Repay,
+            _ if self.fruitless_rounds >= FRUITLESS_ROUNDS => Action::End(End::Reused),
             _ if cx.now >= self.began + GIVE_UP => give_up(cx, flow, End::TimedOut),
-            _ => Ruling::Ask,
+            _ => Action::Ask,
         }
     }
 
@@ -317,7 +317,7 @@ impl Claim {
     }
 }
 
-fn give_up(cx: &mut Context<'_>, flow: &mut Flow, end: End) -> Ruling {
+fn give_up(cx: &mut Context<'_>, flow: &mut Flow, end: End) -> Action {
     flow.reset_both(cx);
-    Ruling::End(end)
+    Action::End(end)
 }

@@ -9,7 +9,7 @@ use tracing::warn;
 
 use crate::path::HostCache;
 use crate::port::state::{PathsFile, ResetGuard, State};
-use crate::port::{BypassList, Commons, relay_time};
+use crate::port::{BypassList, WorkerSetup, relay_time};
 
 /// How often it looks whether conntrack has come into use.
 const TICK: Duration = Duration::from_millis(250);
@@ -26,33 +26,33 @@ struct Chores {
 }
 
 /// It has a thread of its own, since a file or netlink can take long.
-pub struct Keeper {
+pub struct StateSaver {
     /// Takes whether bytes have been left for a successor.
     finish: mpsc::Sender<bool>,
     thread: JoinHandle<()>,
 }
 
-impl Keeper {
-    /// Gives the `commons` what the last gateway knew of the paths, and goes on saving that.
+impl StateSaver {
+    /// Gives the `setup` what the last gateway knew of the paths, and goes on saving that.
     pub fn start(
         state: &mut State,
         interface: &str,
-        commons: &Commons,
+        setup: &WorkerSetup,
         bypass_list: &BypassList,
     ) -> anyhow::Result<Self> {
         if let Some(paths) = &state.paths {
-            let now = relay_time(commons.origin, Instant::now());
-            paths.load(now, &commons.host_cache, &commons.policy);
+            let now = relay_time(setup.origin, Instant::now());
+            paths.load(now, &setup.host_cache, &setup.policy);
         }
         let chores = Chores {
             interface: interface.to_owned(),
             paths: state.paths.take(),
-            host_cache: Arc::clone(&commons.host_cache),
+            host_cache: Arc::clone(&setup.host_cache),
             bypass_list: bypass_list.clone(),
-            origin: commons.origin,
+            origin: setup.origin,
         };
         let (finish, finished) = mpsc::channel();
-        let builder = thread::Builder::new().name("keeper".into());
+        let builder = thread::Builder::new().name("state_saver".into());
         let thread = builder.spawn(move || chores.run(&finished));
         let thread = thread.context("cannot start a thread")?;
         Ok(Self { finish, thread })
