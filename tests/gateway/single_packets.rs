@@ -3,6 +3,7 @@
 use anyhow::Result;
 use longhaul::lab::host::Family;
 use longhaul::lab::testbed::Role;
+use longhaul::lab::wait_until;
 use longhaul::units::Size;
 
 use crate::reload::expect_logged;
@@ -13,9 +14,7 @@ use crate::support::{Site, cabled, exchange};
 fn they_are_read_in_batches_or_one_by_one_as_the_setting_says() -> Result<()> {
     for batch_reads in [true, false] {
         let check = |site: &Site| {
-            let maps =
-                std::fs::read_to_string(format!("/proc/{}/maps", site.longhaul.process.id()))?;
-            assert_eq!(maps.contains("[aio]"), batch_reads);
+            assert_eq!(has_aio_context(site)?, batch_reads);
             Ok(())
         };
         expect_whole(&batch_reads.to_string(), || Ok(()), check)?;
@@ -36,8 +35,32 @@ fn they_are_read_one_by_one_where_aio_is_forbidden() -> Result<()> {
 
 #[test]
 fn they_are_read_in_the_way_that_is_faster_on_this_machine() -> Result<()> {
-    let check = |site: &Site| expect_logged(site, &["which is faster here"]);
+    let check = |site: &Site| {
+        expect_logged(site, &["which is faster here"])?;
+        // Each worker logs both times, such as `single=584ns batched=1.2µs`.
+        let log = site.longhaul.process.log();
+        let choices = log.lines().filter(|it| it.contains("which is faster here"));
+        let mut any_batches = false;
+        for line in choices {
+            let time = |key: &str| {
+                let text = line.split(key).nth(1).and_then(|it| it.split(' ').next());
+                humantime::parse_duration(&text.unwrap_or_default().replace('µ', "u"))
+            };
+            let batches = time("batched=")? < time("single=")?;
+            assert_eq!(line.contains("in batches"), batches, "{line}");
+            any_batches |= batches;
+        }
+        // A worker that has chosen single reads gives its context back, which takes a moment.
+        wait_until("the choice is in force", || {
+            Ok(has_aio_context(site)? == any_batches)
+        })
+    };
     expect_whole("auto", || Ok(()), check)
+}
+
+fn has_aio_context(site: &Site) -> Result<bool> {
+    let maps = format!("/proc/{}/maps", site.longhaul.process.id());
+    Ok(std::fs::read_to_string(maps)?.contains("[aio]"))
 }
 
 /// The packets are joined for a flow, and forwarded as they came for any other connection.

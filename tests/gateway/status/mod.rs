@@ -211,7 +211,7 @@ fn the_page_shows_live_traffic_and_says_when_the_gateway_does_not_answer() -> Re
         0
     );
     assert_eq!(
-        browser.evaluate("document.querySelector('#rate .line.upload').getTotalLength() >= 0")?,
+        browser.evaluate("document.querySelector('#rate .area.upload').getBBox().height > 0")?,
         true
     );
     assert_eq!(browser.complaints()?, json!([]));
