@@ -5,6 +5,7 @@ mod meter;
 mod page;
 mod plot;
 mod sections;
+mod small_buffers;
 
 use std::fs;
 use std::process::Command;
@@ -34,6 +35,7 @@ fn main() -> Result<()> {
     for section in sections::ALL {
         section(&mut meter, &mut page)?;
     }
+    small_buffers::section(&mut meter, &mut page)?;
     data_path::section(&mut meter, &mut page)?;
     page.write(&introduction()?)?;
     eprintln!("Wrote {DOCS}/results.md");
@@ -66,7 +68,7 @@ fn introduction() -> Result<String> {
     Ok(format!(
         "# Results
 
-One command measures everything on this page, and writes the page. It takes about 40 minutes, and needs root, HAProxy
+One command measures everything on this page, and writes the page. It takes about half an hour, and needs root, HAProxy
 and an idle machine.
 
 ```sh
