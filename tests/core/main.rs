@@ -17,6 +17,7 @@ mod jump_start;
 mod lan_leg;
 mod large_window;
 mod limits;
+mod manual;
 mod observing;
 mod outages;
 mod rate_cap;

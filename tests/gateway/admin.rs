@@ -23,7 +23,10 @@ fn it_serves_its_pages_and_only_reads() -> Result<()> {
         ("HEAD /readyz", "200"),
         ("GET /metrics?format=text", "200"),
         ("GET /flows", "200"),
-        ("GET /", "404"),
+        ("GET /", "200"),
+        ("GET /status", "200"),
+        ("GET /status?history=soon", "400"),
+        ("GET /nothing", "404"),
         ("POST /metrics", "405"),
         ("nonsense", "400"),
     ] {

@@ -132,8 +132,7 @@ fn each_alert_has_a_case_and_passes_it() -> Result<()> {
     };
     let alerts = names(ALERTS, "- alert: ");
     assert_eq!(alerts, names(ALERT_CASES, "- alertname: "));
-    let manual = include_str!("../../docs/monitoring.md");
-    assert!(!alerts.is_empty() && alerts.iter().all(|alert| manual.contains(alert)));
+    assert!(!alerts.is_empty() && alerts.iter().all(|alert| MANUAL.contains(alert)));
     Ok(())
 }
 

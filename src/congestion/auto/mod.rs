@@ -10,7 +10,7 @@
 //!
 //! Alone, the flow takes the link's rate from the estimator ([`bandwidth`]) and paces for a small
 //! [`queue`]. On a [`schedule`] it runs a [`drain`], to see whose the queue is. A buffer that is too
-//! small for that shows a rival only by its losses. `docs/auto.md` has the reasoning.
+//! small for that shows a rival only by its losses. `docs/algorithms.md` has the reasoning.
 
 mod bandwidth;
 mod claim;

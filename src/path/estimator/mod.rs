@@ -3,7 +3,7 @@
 //! Bursty delivery, jitter and delayed ACKs only ever add to a packet's delay, whereas a queue
 //! raises the delay of all packets. So the estimator cuts time into intervals that are longer than
 //! a burst, and takes one [`Reading`] from each: the packet that was delayed least. The queue, the
-//! jitter and the rate all come from those readings. `docs/estimator.md` has the reasoning.
+//! jitter and the rate all come from those readings. `docs/algorithms.md` has the reasoning.
 
 mod base;
 mod loss;
