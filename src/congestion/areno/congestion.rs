@@ -24,6 +24,9 @@ pub struct Congestion {
     peak: Option<f64>,
     /// The path has been overloaded without any queue.
     is_policed: bool,
+    /// The longest queue since the last overload, in seconds. An older one says nothing against a
+    /// policer, whose full bucket lets a first burst through to a queue behind it.
+    recent_queue: Option<f64>,
     /// It has been overloaded with one, so the longest queue is what the buffer holds.
     has_overflowed: bool,
     reduced_at: Option<Instant>,
@@ -37,6 +40,7 @@ impl Default for Congestion {
             losses: LossTest::trusting(),
             peak: None,
             is_policed: false,
+            recent_queue: None,
             has_overflowed: false,
             reduced_at: None,
             restored: None,
@@ -74,16 +78,27 @@ impl Congestion {
     }
 
     /// `noise` is the delay, in seconds, that cannot be told from no queue.
-    pub fn is_deep(path: &Path, noise: f64) -> bool {
-        seconds(path.estimate.longest_queue) > DEEP_FROM * noise
+    pub fn is_deep(&self, path: &Path, noise: f64) -> bool {
+        !self.is_policed && seconds(path.estimate.longest_queue) > DEEP_FROM * noise
+    }
+
+    pub fn on_ack(&mut self, path: &Path) {
+        if let Some(longest) = &mut self.recent_queue {
+            *longest = longest.max(seconds(path.estimate.queue));
+        }
+    }
+
+    fn recent_queue(&self, path: &Path) -> f64 {
+        self.recent_queue
+            .unwrap_or(seconds(path.estimate.longest_queue))
     }
 
     /// Returns whether it is certain to be congestion.
     pub fn on_loss(&mut self, path: &Path, window: f64, noise: f64) -> bool {
         let estimate = &path.estimate;
-        let is_deep = Self::is_deep(path, noise);
-        // Random losses can pass for a policer's before the first queue has stood.
-        self.is_policed &= !is_deep;
+        // Random losses can pass for a policer's until a queue stands.
+        self.is_policed &= self.recent_queue(path) <= DEEP_FROM * noise;
+        let is_deep = self.is_deep(path, noise);
         let is_near_peak = self.is_policed && self.losses.is_random() && self.level(window) > 0.5;
         let is_lone = !estimate.is_buffer_full && !is_near_peak && seconds(estimate.queue) < noise;
         // Soon after a reduction the queue has gone, and the losses may still be its own.
@@ -119,10 +134,12 @@ impl Congestion {
     /// in a round trip. Returns whether that still calls for a reduction.
     pub fn on_overload(&mut self, path: &Path, arrived: f64, noise: f64) -> bool {
         let was_certain = self.is_certain();
-        let was_policed = std::mem::replace(
-            &mut self.is_policed,
-            seconds(path.estimate.longest_queue) < noise,
-        );
+        // A small buffer can overflow between two readings of the queue, but a deep one cannot.
+        let longest = seconds(path.estimate.longest_queue);
+        let is_policed =
+            longest < noise || (longest > DEEP_FROM * noise && self.recent_queue(path) < noise);
+        let was_policed = std::mem::replace(&mut self.is_policed, is_policed);
+        self.recent_queue = Some(0.0);
         self.has_overflowed |= !self.is_policed;
         if self.is_policed {
             let peak = self.peak.filter(|_| was_certain).unwrap_or(arrived);

@@ -222,7 +222,7 @@ impl Controller for AReno {
         }
         self.has_undershot = queue == 0.0
             && self.congestion.is_remote()
-            && Congestion::is_deep(path, self.noise(path));
+            && self.congestion.is_deep(path, self.noise(path));
         if self.level > 0.0 && self.before_doubt.is_none() {
             self.before_doubt = Some((Doubt::Queue, self.window.clone().into()));
         }
@@ -255,7 +255,7 @@ impl Controller for AReno {
     }
 
     fn pacing_rate(&self, path: &Path) -> Rate {
-        match self.congestion.is_certain() && !Congestion::is_deep(path, self.noise(path)) {
+        match self.congestion.is_certain() && !self.congestion.is_deep(path, self.noise(path)) {
             true => path.rate(Window::HOST_PACE * self.window.size(), path.smoothed_rtt),
             false => self.window.pace(path),
         }
@@ -277,6 +277,7 @@ impl AReno {
     fn measure(&mut self, ack: &Ack) {
         self.level = self.level(&ack.path);
         self.probe.measure(ack);
+        self.congestion.on_ack(&ack.path);
     }
 
     /// ACKs that queue on the way back lengthen the round trip, and the window with it. The law would
@@ -397,7 +398,7 @@ impl AReno {
         let unqueued = (seconds(path.smoothed_rtt) - queue).max(seconds(estimate.base_rtt));
         let wire = path.segments(self.probe.delivered(), seconds(estimate.base_rtt));
         let beyond = (self.window.size() / self.stretch / wire - 1.0).max(0.0);
-        if estimate.is_buffer_full && Congestion::is_deep(path, self.noise(path)) {
+        if estimate.is_buffer_full && self.congestion.is_deep(path, self.noise(path)) {
             return beyond;
         }
         (queue / unqueued).min(beyond)

@@ -4,8 +4,11 @@
 mod cases;
 
 use cases::{Contest, FAIR};
+use longhaul::lab::link::Policer;
+use longhaul::lab::path::Path;
 use longhaul::lab::sim::Group;
-use longhaul::units::Rate;
+use longhaul::units::{Rate, Size};
+use smoltcp::time::Duration;
 
 fn flow(name: &str) -> Group {
     Group::new(name.parse().unwrap(), 1)
@@ -45,4 +48,23 @@ fn areno_leaves_a_rival_its_share_in_small_buffers_and_under_policers() {
     assert_mostly(&quick(cases::shallow(28, 2), 1), |case| {
         case.judge(&flow("areno")).rival >= FAIR
     });
+}
+
+/// The full bucket lets slow start build a queue once, which must not pass for a deep buffer's.
+#[test]
+fn areno_leaves_a_rival_its_share_under_a_policer_before_a_slow_wire() {
+    for (bucket, is_late) in [(150_000, false), (400_000, false), (400_000, true)] {
+        let policer = Some(Policer {
+            rate: Rate::from_mbit(8),
+            burst: Size::from_bytes(bucket),
+        });
+        let wire = Path::clean(Rate::from_mbit(12), Duration::from_millis(50));
+        let case = Contest {
+            path: Path { policer, ..wire },
+            is_late,
+            seeds: 9,
+        };
+        let shares = case.judge(&flow("areno"));
+        assert!(shares.rival >= FAIR, "{shares:?} in {case:?}");
+    }
 }
