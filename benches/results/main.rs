@@ -84,8 +84,9 @@ hosts without a gateway. Under the name of one of Longhaul's algorithms, a Linux
 The receiver checks every byte, and goodput counts only what it has received. Headers take 4.4% of a link, so 95.6% is
 the most that any sender can get.
 
-Each figure is the median of {seeds} runs, which lose different packets. If the machine was too busy to deliver 98% of
-a run's packets within 2 ms of their time, that run was repeated. **Bold figures are those where Longhaul loses**, and
+Each figure is the median of {seeds} runs, which lose different packets. Such a median can still move by a fifth from one
+measurement to the next, and CUBIC's on a lossy link by more. If the machine was too busy to deliver 98% of a run's
+packets within 2 ms of their time, that run was repeated. **Bold figures are those where Longhaul loses**, and
 [the last section](#where-longhaul-loses) lists them.
 "
     ))
