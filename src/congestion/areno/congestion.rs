@@ -24,11 +24,11 @@ pub struct Congestion {
     peak: Option<f64>,
     /// The path has been overloaded without any queue.
     is_policed: bool,
+    /// It has been overloaded with one, so the longest queue is what the buffer holds.
+    has_overflowed: bool,
     /// The longest queue since the last overload, in seconds. An older one says nothing against a
     /// policer, whose full bucket lets a first burst through to a queue behind it.
     recent_queue: Option<f64>,
-    /// It has been overloaded with one, so the longest queue is what the buffer holds.
-    has_overflowed: bool,
     reduced_at: Option<Instant>,
     /// The window to go on with, since the latest reductions were needless.
     restored: Option<f64>,
@@ -40,8 +40,8 @@ impl Default for Congestion {
             losses: LossTest::trusting(),
             peak: None,
             is_policed: false,
-            recent_queue: None,
             has_overflowed: false,
+            recent_queue: None,
             reduced_at: None,
             restored: None,
         }
@@ -79,7 +79,7 @@ impl Congestion {
 
     /// `noise` is the delay, in seconds, that cannot be told from no queue.
     pub fn is_deep(&self, path: &Path, noise: f64) -> bool {
-        !self.is_policed && seconds(path.estimate.longest_queue) > DEEP_FROM * noise
+        !self.is_policed && is_deep_queue(seconds(path.estimate.longest_queue), noise)
     }
 
     pub fn on_ack(&mut self, path: &Path) {
@@ -97,7 +97,7 @@ impl Congestion {
     pub fn on_loss(&mut self, path: &Path, window: f64, noise: f64) -> bool {
         let estimate = &path.estimate;
         // Random losses can pass for a policer's until a queue stands.
-        self.is_policed &= self.recent_queue(path) <= DEEP_FROM * noise;
+        self.is_policed &= !is_deep_queue(self.recent_queue(path), noise);
         let is_deep = self.is_deep(path, noise);
         let is_near_peak = self.is_policed && self.losses.is_random() && self.level(window) > 0.5;
         let is_lone = !estimate.is_buffer_full && !is_near_peak && seconds(estimate.queue) < noise;
@@ -137,7 +137,7 @@ impl Congestion {
         // A small buffer can overflow between two readings of the queue, but a deep one cannot.
         let longest = seconds(path.estimate.longest_queue);
         let is_policed =
-            longest < noise || (longest > DEEP_FROM * noise && self.recent_queue(path) < noise);
+            longest < noise || (is_deep_queue(longest, noise) && self.recent_queue(path) < noise);
         let was_policed = std::mem::replace(&mut self.is_policed, is_policed);
         self.recent_queue = Some(0.0);
         self.has_overflowed |= !self.is_policed;
@@ -151,4 +151,9 @@ impl Congestion {
         }
         !was_certain
     }
+}
+
+/// Both are in seconds.
+fn is_deep_queue(queue: f64, noise: f64) -> bool {
+    queue > DEEP_FROM * noise
 }
