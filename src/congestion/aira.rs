@@ -3,79 +3,39 @@
 //!
 //! A round here is the paper's: the time from one reduction of the window to the next.
 
-use super::constants::{Constants, Field};
-use super::paper::Departure;
-use super::{Controller, Internals, Timeout, Window};
+use smart_default::SmartDefault;
+
+use super::{Controller, Departure, Internals, Timeout, Window, constants};
 use crate::path::{Ack, Lost, Path, Restart, Totals};
 
-#[derive(Debug, Clone, Copy, PartialEq)]
-pub struct Tuning {
-    paper: bool,
+constants! {
     /// The least increase factor.
-    min_increase: f64,
+    min_increase: f64 = 0.1, within 0.01..=1.0;
     /// Rounds until MAIL has come down to `min_increase`.
-    mail_rounds: f64,
+    mail_rounds: f64 = 100.0, within 1.0..=100_000.0;
     /// The factor returns to 1 when the window is this many times its usual peak.
-    reset_ratio: f64,
+    reset_ratio: f64 = 1.5, within 1.0..=100.0;
     /// What is left of the usual peak after a round that did not reach it.
-    peak_fade: Departure<f64>,
+    peak_fade: Departure<f64> = 0.98, within 0.0..=1.0;
+    paper: bool = false;
 }
 
-impl Default for Tuning {
-    fn default() -> Self {
-        Self {
-            paper: false,
-            min_increase: 0.1,
-            mail_rounds: 100.0,
-            reset_ratio: 1.5,
-            peak_fade: Departure::new(0.98),
-        }
-    }
-}
-
-impl Constants for Tuning {
-    fn controller(&self) -> Box<dyn Controller> {
+impl Tuning {
+    pub fn controller(&self) -> Box<dyn Controller> {
         Box::new(Aira {
             tuning: *self,
             window: Window::new(self.paper),
-            increase: 1.0,
-            rounds: 0,
-            round_start: Totals::default(),
-            found_lost: 0,
-            has_reduced: false,
-            last_loss_rate: 0.0,
-            peak: None,
+            ..Aira::default()
         })
-    }
-
-    fn fields(&mut self) -> Vec<(&'static str, Field<'_>)> {
-        vec![
-            (
-                "min_increase",
-                Field::Number(&mut self.min_increase, 0.01..=1.0),
-            ),
-            (
-                "mail_rounds",
-                Field::Number(&mut self.mail_rounds, 1.0..=100_000.0),
-            ),
-            (
-                "reset_ratio",
-                Field::Number(&mut self.reset_ratio, 1.0..=100.0),
-            ),
-            (
-                "peak_fade",
-                self.peak_fade.field(|fade| Field::Number(fade, 0.0..=1.0)),
-            ),
-            ("paper", Field::Flag(&mut self.paper)),
-        ]
     }
 }
 
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, SmartDefault)]
 struct Aira {
     tuning: Tuning,
     window: Window,
     /// a.
+    #[default(1.0)]
     increase: f64,
     rounds: u32,
     round_start: Totals,

@@ -2,8 +2,10 @@
 
 use std::str::FromStr;
 
-use super::constants::{ConstantError, Constants};
-use super::{Controller, aira, areno, auto, bbr, cubic, fixed, hstcp, mr_aimd, reno, taimd};
+use super::{
+    ConstantError, Controller, Setting, aira, areno, auto, bbr, cubic, fixed, hstcp, mr_aimd, reno,
+    taimd,
+};
 
 macro_rules! algorithms {
     ($($variant:ident($constants:ty) = $name:literal,)*) => {
@@ -23,10 +25,7 @@ macro_rules! algorithms {
                 match self { $(Self::$variant(_) => $name,)* }
             }
 
-            /// Whether choosing it is a request for ECN.
-            pub fn needs_ecn(&self) -> bool {
-                match self { $(Self::$variant(_) => <$constants>::NEEDS_ECN,)* }
-            }
+
 
             /// A controller for a new flow.
             pub fn controller(&self) -> Box<dyn Controller> {
@@ -34,8 +33,11 @@ macro_rules! algorithms {
             }
 
             /// Sets one constant from its text in the configuration.
-            pub fn set(&mut self, key: &str, value: &str) -> Result<(), ConstantError> {
-                match self { $(Self::$variant(constants) => constants.set($name, key, value),)* }
+            pub fn set(&mut self, key: &str, value: &str) -> Setting {
+                let (outcome, keys) = match self {
+                    $(Self::$variant(it) => (it.set(key, value), <$constants>::KEYS),)*
+                };
+                outcome.unwrap_or_else(|| Err(ConstantError::Unknown(self.name(), key.into(), keys)))
             }
         }
     };
@@ -57,6 +59,17 @@ algorithms! {
 impl Algorithm {
     pub fn reno() -> Self {
         Self::Reno(reno::Tuning::default())
+    }
+
+    /// The same with `paper = true`, if it has that constant.
+    pub fn as_published(&self) -> Option<Self> {
+        let mut published = self.clone();
+        published.set("paper", "true").ok().map(|()| published)
+    }
+
+    /// Whether choosing it is a request for ECN.
+    pub fn needs_ecn(&self) -> bool {
+        matches!(self, Self::MrAimd(_))
     }
 
     /// It sends at a rate that it must be told.
@@ -83,7 +96,7 @@ impl Algorithm {
     }
 
     pub fn fixed() -> Self {
-        Self::Fixed(fixed::Tuning)
+        Self::Fixed(fixed::Tuning::default())
     }
 
     pub fn cubic() -> Self {

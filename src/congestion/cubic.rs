@@ -2,43 +2,23 @@
 
 use smoltcp::time::Instant;
 
-use super::constants::{Constants, Field};
-use super::{Controller, Timeout, Window};
+use super::{Controller, Timeout, Window, constants};
 use crate::path::{Ack, Path, Restart};
 use crate::units::seconds;
 
-#[derive(Debug, Clone, Copy, PartialEq)]
-pub struct Tuning {
-    c: f64,
-    beta: f64,
-    fast_convergence: bool,
+constants! {
+    c: f64 = 0.4, within 0.01..=10.0;
+    beta: f64 = 0.7, within 0.1..=0.95;
+    fast_convergence: bool = true;
 }
 
-impl Default for Tuning {
-    fn default() -> Self {
-        Self {
-            c: 0.4,
-            beta: 0.7,
-            fast_convergence: true,
-        }
-    }
-}
-
-impl Constants for Tuning {
-    fn controller(&self) -> Box<dyn Controller> {
+impl Tuning {
+    pub fn controller(&self) -> Box<dyn Controller> {
         Box::new(Cubic::new(*self))
     }
-
-    fn fields(&mut self) -> Vec<(&'static str, Field<'_>)> {
-        vec![
-            ("c", Field::Number(&mut self.c, 0.01..=10.0)),
-            ("beta", Field::Number(&mut self.beta, 0.1..=0.95)),
-            ("fast_convergence", Field::Flag(&mut self.fast_convergence)),
-        ]
-    }
 }
 
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, Default)]
 pub struct Cubic {
     tuning: Tuning,
     window: Window,
@@ -84,10 +64,7 @@ impl Controller for Cubic {
             reno: size,
         });
         let now = ack.path.now;
-        epoch.elapsed += epoch
-            .updated
-            .replace(now)
-            .map_or(0.0, |last| seconds(now - last));
+        epoch.elapsed += seconds(now - epoch.updated.replace(now).unwrap_or(now));
 
         // Section 4.3.
         let alpha = if epoch.reno >= self.prior {
@@ -109,21 +86,11 @@ impl Controller for Cubic {
     }
 
     fn on_loss(&mut self, _path: &Path) {
-        let (
-            Tuning {
-                beta,
-                fast_convergence,
-                ..
-            },
-            size,
-        ) = (self.tuning, self.window.size());
+        let (beta, size) = (self.tuning.beta, self.window.size());
         // Section 4.7.
-        let yielding = fast_convergence && self.peak.is_some_and(|peak| size < peak);
-        self.peak = Some(if yielding {
-            size * (1.0 + beta) / 2.0
-        } else {
-            size
-        });
+        let yielding = self.tuning.fast_convergence && self.peak.is_some_and(|peak| size < peak);
+        let lowered = yielding.then(|| size * (1.0 + beta) / 2.0);
+        self.peak = lowered.or(Some(size));
         // Section 4.6.
         (self.prior, self.epoch) = (size, None);
         self.window.settle_at(size * beta);
@@ -148,13 +115,10 @@ impl Controller for Cubic {
 }
 
 impl Cubic {
-    pub fn new(tuning: Tuning) -> Self {
+    fn new(tuning: Tuning) -> Self {
         Self {
             tuning,
-            window: Window::default(),
-            peak: None,
-            prior: 0.0,
-            epoch: None,
+            ..Self::default()
         }
     }
 

@@ -1,26 +1,18 @@
 //! `fixed`: no congestion window, whatever the loss. The flow's shared link alone
 //! sets its pace. The flows of a `shared_bottleneck` run this too, while they follow their link.
 
-use super::constants::{Constants, Field};
-use super::{Controller, Timeout, Window};
+use super::{Controller, Timeout, Window, constants};
 use crate::path::{Ack, Path, Restart};
 use crate::units::Rate;
 
-#[derive(Debug, Clone, Copy, Default, PartialEq)]
-pub struct Tuning;
+constants! {}
 
-impl Constants for Tuning {
-    fn controller(&self) -> Box<dyn Controller> {
-        let mut window = Window::default();
-        window.start_at(f64::INFINITY);
+impl Tuning {
+    pub fn controller(&self) -> Box<dyn Controller> {
         Box::new(Fixed {
-            window,
+            window: Window::starting_at(f64::INFINITY),
             flight: Window::INITIAL,
         })
-    }
-
-    fn fields(&mut self) -> Vec<(&'static str, Field<'_>)> {
-        Vec::new()
     }
 }
 
@@ -38,7 +30,7 @@ impl Controller for Fixed {
 
     fn on_ack(&mut self, ack: &Ack) {
         self.flight = f64::from(ack.path.flight.in_flight) / f64::from(ack.path.mss);
-        self.window.start_at(f64::INFINITY);
+        self.window = Window::starting_at(f64::INFINITY);
     }
 
     fn on_loss(&mut self, _path: &Path) {}

@@ -1,32 +1,25 @@
 //! HighSpeed TCP (RFC 3649), as a yardstick.
 
-use super::constants::{Constants, Field};
-use super::{Controller, Internals, Timeout, Window};
+use super::{Controller, Internals, Timeout, Window, constants};
 use crate::path::{Ack, Path, Restart};
 
-#[derive(Debug, Clone, Copy, PartialEq)]
-pub struct Tuning {
-    low_window: f64,
-    high_window: f64,
+constants! {
+    low_window: f64 = 38.0, within 2.0..=1000.0;
+    high_window: f64 = 83_000.0, within 2000.0..=1e6;
     /// The loss rates at which the window averages `low_window` and `high_window`.
-    low_p: f64,
-    high_p: f64,
-    high_decrease: f64,
-}
-
-impl Default for Tuning {
-    fn default() -> Self {
-        Self {
-            low_window: 38.0,
-            high_window: 83_000.0,
-            low_p: 1e-3,
-            high_p: 1e-7,
-            high_decrease: 0.1,
-        }
-    }
+    low_p: f64 = 1e-3, within 1e-5..=0.5;
+    high_p: f64 = 1e-7, within 1e-12..=1e-6;
+    high_decrease: f64 = 0.1, within 0.01..=0.5;
 }
 
 impl Tuning {
+    pub fn controller(&self) -> Box<dyn Controller> {
+        Box::new(HighSpeed {
+            tuning: *self,
+            window: Window::default(),
+        })
+    }
+
     /// Section 7: a(w) and b(w), with log p(w) linear in log w as in section 5.
     fn factors(&self, window: f64) -> (f64, f64) {
         if window <= self.low_window {
@@ -35,38 +28,8 @@ impl Tuning {
         let position = (window / self.low_window).ln() / (self.high_window / self.low_window).ln();
         let decrease = 0.5 + (self.high_decrease - 0.5) * position.min(1.0);
         let p = self.low_p * (self.high_p / self.low_p).powf(position);
-        (
-            (window * window * p * 2.0 * decrease / (2.0 - decrease)).max(1.0),
-            decrease,
-        )
-    }
-}
-
-impl Constants for Tuning {
-    fn controller(&self) -> Box<dyn Controller> {
-        Box::new(HighSpeed {
-            tuning: *self,
-            window: Window::default(),
-        })
-    }
-
-    fn fields(&mut self) -> Vec<(&'static str, Field<'_>)> {
-        vec![
-            (
-                "low_window",
-                Field::Number(&mut self.low_window, 2.0..=1000.0),
-            ),
-            (
-                "high_window",
-                Field::Number(&mut self.high_window, 2000.0..=1e6),
-            ),
-            ("low_p", Field::Number(&mut self.low_p, 1e-5..=0.5)),
-            ("high_p", Field::Number(&mut self.high_p, 1e-12..=1e-6)),
-            (
-                "high_decrease",
-                Field::Number(&mut self.high_decrease, 0.01..=0.5),
-            ),
-        ]
+        let increase = window * window * p * 2.0 * decrease / (2.0 - decrease);
+        (increase.max(1.0), decrease)
     }
 }
 

@@ -1,5 +1,6 @@
 //! HyStart++ (RFC 9406): leaves slow start when delay rises, before the queue overflows.
 
+use smart_default::SmartDefault;
 use smoltcp::time::Duration;
 
 use crate::path::Ack;
@@ -9,6 +10,7 @@ const MIN_RTT_THRESH: Duration = Duration::from_millis(4);
 const MAX_RTT_THRESH: Duration = Duration::from_millis(16);
 const MIN_RTT_DIVISOR: u32 = 8;
 const N_RTT_SAMPLE: u32 = 8;
+const CSS_GROWTH_DIVISOR: f64 = 4.0;
 const CSS_ROUNDS: u32 = 5;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -19,10 +21,22 @@ pub enum Step {
     Finished,
 }
 
+impl Step {
+    /// The segments that the window gains for each one that is acknowledged.
+    pub fn gain(self) -> f64 {
+        match self {
+            Self::Cautious => 1.0 / CSS_GROWTH_DIVISOR,
+            Self::Standard | Self::Finished => 1.0,
+        }
+    }
+}
+
 /// A round without samples has a minimum of `Duration::MAX`, the RFC's "infinity".
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, SmartDefault)]
 pub struct HyStart {
+    #[default(Duration::MAX)]
     last_round_min: Duration,
+    #[default(Duration::MAX)]
     round_min: Duration,
     samples: u32,
     /// The RTT that began conservative slow start.
@@ -30,22 +44,7 @@ pub struct HyStart {
     cautious_rounds: u32,
 }
 
-impl Default for HyStart {
-    fn default() -> Self {
-        Self {
-            last_round_min: Duration::MAX,
-            round_min: Duration::MAX,
-            samples: 0,
-            baseline: None,
-            cautious_rounds: 0,
-        }
-    }
-}
-
 impl HyStart {
-    /// One over CSS_GROWTH_DIVISOR.
-    pub const CAUTIOUS_GAIN: f64 = 0.25;
-
     pub fn is_cautious(&self) -> bool {
         self.baseline.is_some()
     }

@@ -15,7 +15,7 @@ mod hstcp;
 mod hystart;
 mod loss_test;
 mod mr_aimd;
-mod paper;
+
 mod reno;
 mod taimd;
 mod window;
@@ -29,8 +29,8 @@ use std::fmt::Debug;
 use crate::path::{Ack, Lost, Path, Restart, Totals};
 use crate::units::Rate;
 
-pub use algorithm::{Algorithm, UnknownAlgorithm};
-pub use constants::ConstantError;
+pub use algorithm::Algorithm;
+use constants::{Constant, ConstantError, Departure, Setting, constants};
 pub use window::Window;
 
 /// One flow's congestion control. The provided methods are those of RFC 5681 and RFC 3168.

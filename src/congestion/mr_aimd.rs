@@ -1,11 +1,10 @@
 //! Multi-Rate AIMD (Psaras, Dianati and Tafazolli): the increase factor is itself increased
 //! additively and decreased multiplicatively, and ECN marks slow its growth.
 
+use smart_default::SmartDefault;
 use smoltcp::time::{Duration, Instant};
 
-use super::constants::{Constants, Field};
-use super::paper::Departure;
-use super::{Controller, Internals, Timeout, Window};
+use super::{Controller, Departure, Internals, Timeout, Window, constants};
 use crate::path::{Ack, Path, Restart};
 use crate::units::{Fraction, seconds};
 
@@ -17,84 +16,40 @@ const MIN_RISE: Duration = Duration::from_millis(2);
 /// acceleration, so its factor would sink to nothing while larger windows kept theirs.
 const LEAST_MARKED_INCREASE: f64 = 0.5;
 
-#[derive(Debug, Clone, Copy, PartialEq)]
-pub struct Tuning {
-    paper: bool,
+constants! {
     /// a′: what the increase factor gains in a round trip.
-    acceleration: f64,
+    acceleration: f64 = 0.5, within 0.0..=10.0;
     /// a′ while marks are being echoed.
-    marked_acceleration: f64,
+    marked_acceleration: f64 = 0.005, within 0.0..=10.0;
     /// Marks have ceased after a round trip without an echo, and this many segments. RED marks a
     /// tenth of the packets at most, so a small window often goes unmarked by mere chance.
-    quiet_segments: Departure<f64>,
+    quiet_segments: Departure<f64> = 50.0, within 0.0..=100_000.0;
     /// Halve the window on a mark, as RFC 3168 requires and the paper does not.
-    shrink_on_ecn: bool,
+    shrink_on_ecn: bool = false;
     /// After this many marked windows in a row the flow gives up what it has in the queue, if the
     /// RTT is `delay_rise` above its minimum and still rising. Otherwise a queue that only marks
     /// would grow without end, and RED would go on to drop from all flows at once.
-    persistent_marks: Departure<f64>,
-    delay_rise: Fraction,
+    persistent_marks: Departure<f64> = 2.0, within 1.0..=1000.0;
+    delay_rise: Fraction = Fraction::new(0.1);
+    paper: bool = false;
 }
 
-impl Default for Tuning {
-    fn default() -> Self {
-        Self {
-            paper: false,
-            acceleration: 0.5,
-            marked_acceleration: 0.005,
-            quiet_segments: Departure::new(50.0),
-            shrink_on_ecn: false,
-            persistent_marks: Departure::new(2.0),
-            delay_rise: Fraction::new(0.1),
-        }
-    }
-}
-
-impl Constants for Tuning {
-    const NEEDS_ECN: bool = true;
-
-    fn controller(&self) -> Box<dyn Controller> {
+impl Tuning {
+    pub fn controller(&self) -> Box<dyn Controller> {
         Box::new(MrAimd {
             tuning: *self,
             window: Window::new(self.paper),
-            increase: 1.0,
-            last_echo: None,
-            streak: None,
+            ..MrAimd::default()
         })
-    }
-
-    fn fields(&mut self) -> Vec<(&'static str, Field<'_>)> {
-        vec![
-            (
-                "acceleration",
-                Field::Number(&mut self.acceleration, 0.0..=10.0),
-            ),
-            (
-                "marked_acceleration",
-                Field::Number(&mut self.marked_acceleration, 0.0..=10.0),
-            ),
-            (
-                "quiet_segments",
-                self.quiet_segments
-                    .field(|count| Field::Number(count, 0.0..=100_000.0)),
-            ),
-            ("shrink_on_ecn", Field::Flag(&mut self.shrink_on_ecn)),
-            (
-                "persistent_marks",
-                self.persistent_marks
-                    .field(|count| Field::Number(count, 1.0..=1000.0)),
-            ),
-            ("delay_rise", Field::Fraction(&mut self.delay_rise)),
-            ("paper", Field::Flag(&mut self.paper)),
-        ]
     }
 }
 
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, SmartDefault)]
 struct MrAimd {
     tuning: Tuning,
     window: Window,
     /// a.
+    #[default(1.0)]
     increase: f64,
     last_echo: Option<Echo>,
     streak: Option<Streak>,

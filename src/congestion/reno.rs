@@ -1,31 +1,19 @@
 //! Reno (RFC 5681), counting bytes.
 
-use super::constants::{Constants, Field};
-use super::{Controller, Internals, Timeout, Window};
+use super::{Controller, Internals, Timeout, Window, constants};
 use crate::path::{Ack, Path, Restart};
 
-#[derive(Debug, Clone, Copy, PartialEq)]
-pub struct Tuning {
+constants! {
     /// Segments gained in a round trip.
-    increase: f64,
+    increase: f64 = 1.0, within 0.01..=10.0;
 }
 
-impl Default for Tuning {
-    fn default() -> Self {
-        Self { increase: 1.0 }
-    }
-}
-
-impl Constants for Tuning {
-    fn controller(&self) -> Box<dyn Controller> {
+impl Tuning {
+    pub fn controller(&self) -> Box<dyn Controller> {
         Box::new(Reno {
             tuning: *self,
             window: Window::default(),
         })
-    }
-
-    fn fields(&mut self) -> Vec<(&'static str, Field<'_>)> {
-        vec![("increase", Field::Number(&mut self.increase, 0.01..=10.0))]
     }
 }
 

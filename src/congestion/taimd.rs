@@ -3,8 +3,7 @@
 
 use smoltcp::time::Duration;
 
-use super::constants::{Constants, Field};
-use super::{Controller, Internals, Timeout, Window};
+use super::{Controller, Internals, Timeout, Window, constants};
 use crate::path::{Ack, Path, Restart};
 use crate::units::Rate;
 
@@ -13,29 +12,25 @@ const RTT_WEIGHT: f64 = 0.2;
 /// The weight of a new loss epoch in the average. The paper gives none.
 const EPOCH_WEIGHT: f64 = 0.25;
 
-#[derive(Debug, Clone, Copy, PartialEq)]
-pub struct Tuning {
-    paper: bool,
+constants! {
     /// δ: the window's swing, as a share of its average.
-    delta: f64,
+    delta: f64 = 0.1, within 0.01..=0.9;
     /// α1 / α2.
-    k: f64,
-    fast_convergence: bool,
+    k: f64 = 3.0, within 1.0..=100.0;
+    fast_convergence: bool = true;
+    paper: bool = false;
 }
 
-impl Default for Tuning {
-    fn default() -> Self {
-        Self {
-            paper: false,
-            delta: 0.1,
-            k: 3.0,
-            fast_convergence: true,
-        }
-    }
-}
-
-/// Section 3.5.
 impl Tuning {
+    pub fn controller(&self) -> Box<dyn Controller> {
+        Box::new(Taimd {
+            tuning: *self,
+            window: Window::new(self.paper),
+            ..Taimd::default()
+        })
+    }
+
+    /// These three are from section 3.5.
     fn alpha1(&self) -> f64 {
         1.5 * self.delta * self.k.sqrt()
     }
@@ -49,30 +44,7 @@ impl Tuning {
     }
 }
 
-impl Constants for Tuning {
-    fn controller(&self) -> Box<dyn Controller> {
-        Box::new(Taimd {
-            tuning: *self,
-            window: Window::new(self.paper),
-            share: None,
-            epoch: Epoch::default(),
-            average_epoch: None,
-            rtts: None,
-            recovering: false,
-        })
-    }
-
-    fn fields(&mut self) -> Vec<(&'static str, Field<'_>)> {
-        vec![
-            ("delta", Field::Number(&mut self.delta, 0.01..=0.9)),
-            ("k", Field::Number(&mut self.k, 1.0..=100.0)),
-            ("fast_convergence", Field::Flag(&mut self.fast_convergence)),
-            ("paper", Field::Flag(&mut self.paper)),
-        ]
-    }
-}
-
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, Default)]
 struct Taimd {
     tuning: Tuning,
     window: Window,
@@ -134,17 +106,13 @@ impl Controller for Taimd {
             self.converge_faster();
         }
         // Equation 2.1.
-        let above = self
-            .share
-            .is_some_and(|share| self.window.size() > share.fair);
-        self.window.increase(
-            if above {
-                self.tuning.alpha2()
-            } else {
-                self.tuning.alpha1()
-            },
-            segments,
-        );
+        let above = self.share.is_some_and(|it| self.window.size() > it.fair);
+        let alpha = if above {
+            Tuning::alpha2
+        } else {
+            Tuning::alpha1
+        };
+        self.window.increase(alpha(&self.tuning), segments);
     }
 
     fn on_loss(&mut self, _path: &Path) {
@@ -250,10 +218,7 @@ impl Taimd {
         let ended = std::mem::take(&mut self.epoch);
         // Slow start is no loss epoch.
         if self.share.is_some() {
-            self.average_epoch = Some(
-                self.average_epoch
-                    .map_or(ended, |average| average.blend(ended)),
-            );
+            self.average_epoch = Some(self.average_epoch.map_or(ended, |it| it.blend(ended)));
         }
         self.share = Some(Share {
             fair,

@@ -1,5 +1,7 @@
 //! The congestion window and slow start, which all the algorithms share.
 
+use smart_default::SmartDefault;
+
 use super::Timeout;
 use super::hystart::{HyStart, Step};
 use crate::path::{Ack, INITIAL_WINDOW, Path, Restart};
@@ -9,22 +11,15 @@ use crate::units::Rate;
 /// more than its share of the losses, as measured beside Linux's Reno.
 const PAIRS_FROM_QUEUED: f64 = 10.0;
 
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, SmartDefault)]
 pub struct Window {
+    #[default(Self::INITIAL)]
     size: f64,
+    #[default(f64::INFINITY)]
     threshold: f64,
     /// Present until the first slow start ends (RFC 9406, section 4.3).
+    #[default(Some(HyStart::default()))]
     hystart: Option<HyStart>,
-}
-
-impl Default for Window {
-    fn default() -> Self {
-        Self {
-            size: Self::INITIAL,
-            threshold: f64::INFINITY,
-            hystart: Some(HyStart::default()),
-        }
-    }
 }
 
 impl Window {
@@ -90,11 +85,7 @@ impl Window {
             return ack.segments;
         }
         let used = ack.segments.min(self.threshold - self.size);
-        let gain = if step == Some(Step::Cautious) {
-            HyStart::CAUTIOUS_GAIN
-        } else {
-            1.0
-        };
+        let gain = step.map_or(1.0, Step::gain);
         self.size = (self.size + used * gain).min(Self::MAX);
         ack.segments - used
     }
@@ -113,13 +104,13 @@ impl Window {
         self.hystart = None;
     }
 
-    /// Sets the window of a controller that runs a slow start of its own.
-    pub fn start_at(&mut self, size: f64) {
-        *self = Self {
+    /// That of a controller which runs a slow start of its own.
+    pub fn starting_at(size: f64) -> Self {
+        Self {
             size: size.clamp(1.0, Self::MAX),
             threshold: f64::INFINITY,
             hystart: None,
-        };
+        }
     }
 
     pub fn restart(&mut self, restart: Restart) {

@@ -4,6 +4,7 @@
 //! RED drops at a delay that is hard to measure, and a policer at none. There the window stands in
 //! for the delay: c rises to 1 as the window nears the one that met congestion last.
 
+use smart_default::SmartDefault;
 use smoltcp::time::Instant;
 
 use crate::congestion::loss_test::LossTest;
@@ -17,8 +18,9 @@ const OUTGROWN_AT: f64 = 1.5;
 /// A buffer that has held this many times the noise drops nothing while its queue is within it.
 const DEEP_FROM: f64 = 4.0;
 
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, SmartDefault)]
 pub struct Congestion {
+    #[default(LossTest::trusting())]
     losses: LossTest,
     /// The window that met congestion last, while the losses are not random.
     peak: Option<f64>,
@@ -32,20 +34,6 @@ pub struct Congestion {
     reduced_at: Option<Instant>,
     /// The window to go on with, since the latest reductions were needless.
     restored: Option<f64>,
-}
-
-impl Default for Congestion {
-    fn default() -> Self {
-        Self {
-            losses: LossTest::trusting(),
-            peak: None,
-            is_policed: false,
-            has_overflowed: false,
-            recent_queue: None,
-            reduced_at: None,
-            restored: None,
-        }
-    }
 }
 
 impl Congestion {
@@ -64,13 +52,9 @@ impl Congestion {
 
     /// The least that c is at this `window`.
     pub fn level(&self, window: f64) -> f64 {
-        let share = self
-            .peak
-            .map(|peak| window / peak)
-            .filter(|&it| it < OUTGROWN_AT);
-        share.map_or(0.0, |it| {
-            ((it - EMPTY_UP_TO) / (1.0 - EMPTY_UP_TO)).max(0.0)
-        })
+        let share = self.peak.map(|peak| window / peak);
+        let share = share.filter(|&it| it < OUTGROWN_AT).unwrap_or(0.0);
+        ((share - EMPTY_UP_TO) / (1.0 - EMPTY_UP_TO)).max(0.0)
     }
 
     pub fn take_restored(&mut self) -> Option<f64> {

@@ -5,12 +5,12 @@ mod congestion;
 mod probe;
 mod published;
 
+use smart_default::SmartDefault;
 use smoltcp::time::{Duration, Instant};
 
-use super::constants::{Constants, Field};
 use super::loss_test::{HEADROOM, Peaks};
-use super::paper::Departure;
 use super::{Controller, Internals, Timeout, Window};
+use crate::congestion::{Departure, constants};
 use crate::path::{Ack, INTERVALS_PER_RTT, LossVerdict, Path, Restart};
 use crate::units::{Fraction, Rate, seconds};
 use congestion::Congestion;
@@ -32,40 +32,34 @@ const PROBE_GONE_FROM: f64 = 0.7;
 /// It keeps at least this share of itself, since a short sample can read far too low.
 const LEAST_KEPT: f64 = 0.25;
 
-#[derive(Debug, Clone, Copy, PartialEq)]
-pub struct Tuning {
-    paper: bool,
-    /// Keep the leading 1 of γ, which adds a segment to Winc at every level.
-    printed_gamma: bool,
+constants! {
     /// α: how fast probing fades as the congestion level rises.
-    alpha: f64,
+    alpha: f64 = 10.0, within 1.0..=100.0;
     /// M: the bandwidth that is worth one segment of probing in a round trip.
-    rate_scale: Rate,
+    rate_scale: Rate = Rate::from_mbit(10);
     /// a: the weight of each loss in RTTcong.
-    loss_weight: f64,
+    loss_weight: f64 = 0.125, within 0.001..=1.0;
     /// The floor under RTTcong − RTTmin is at least this, and `queue_floor_share` of RTTmin.
-    queue_floor: Departure<Duration>,
-    queue_floor_share: Departure<Fraction>,
+    queue_floor: Departure<Duration> = Duration::from_millis(2);
+    queue_floor_share: Departure<Fraction> = Fraction::new(0.05);
     /// Delay up to this much above RTTmin and the jitter is not taken for a queue.
-    noise: Departure<Duration>,
-}
-
-impl Default for Tuning {
-    fn default() -> Self {
-        Self {
-            paper: false,
-            printed_gamma: false,
-            alpha: 10.0,
-            rate_scale: Rate::from_mbit(10),
-            loss_weight: 0.125,
-            queue_floor: Departure::new(Duration::from_millis(2)),
-            queue_floor_share: Departure::new(Fraction::new(0.05)),
-            noise: Departure::new(Duration::from_micros(500)),
-        }
-    }
+    noise: Departure<Duration> = Duration::from_micros(500);
+    /// Keep the leading 1 of γ, which adds a segment to Winc at every level.
+    printed_gamma: bool = false;
+    paper: bool = false;
 }
 
 impl Tuning {
+    pub fn controller(&self) -> Box<dyn Controller> {
+        if self.paper {
+            return Box::new(Published::new(*self));
+        }
+        Box::new(AReno {
+            tuning: *self,
+            ..AReno::default()
+        })
+    }
+
     /// Under RTTcong − RTTmin, in seconds.
     fn floor(&self, least_rtt: Duration) -> f64 {
         let share = self.queue_floor_share.get(self.paper);
@@ -80,48 +74,7 @@ impl Tuning {
     }
 }
 
-impl Constants for Tuning {
-    fn controller(&self) -> Box<dyn Controller> {
-        if self.paper {
-            return Box::new(Published::new(*self));
-        }
-        Box::new(AReno {
-            tuning: *self,
-            window: Window::default(),
-            probe: Probe::default(),
-            before_doubt: None,
-            queue_at_loss: None,
-            has_overflowed: false,
-            has_undershot: false,
-            overshoot_until: Instant::ZERO,
-            congestion: Congestion::default(),
-            peaks: Peaks::default(),
-            stretch: 1.0,
-            level: 0.0,
-        })
-    }
-
-    fn fields(&mut self) -> Vec<(&'static str, Field<'_>)> {
-        vec![
-            ("alpha", Field::Number(&mut self.alpha, 1.0..=100.0)),
-            ("rate_scale", Field::Rate(&mut self.rate_scale)),
-            (
-                "loss_weight",
-                Field::Number(&mut self.loss_weight, 0.001..=1.0),
-            ),
-            ("queue_floor", self.queue_floor.field(Field::Time)),
-            (
-                "queue_floor_share",
-                self.queue_floor_share.field(Field::Fraction),
-            ),
-            ("noise", self.noise.field(Field::Time)),
-            ("printed_gamma", Field::Flag(&mut self.printed_gamma)),
-            ("paper", Field::Flag(&mut self.paper)),
-        ]
-    }
-}
-
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, SmartDefault)]
 struct AReno {
     tuning: Tuning,
     /// Wbase + Wprobe.
@@ -136,10 +89,12 @@ struct AReno {
     /// The latest loss found a deep buffer empty.
     has_undershot: bool,
     /// Until then the losses are those of a slow start that an overload has ended.
+    #[default(Instant::ZERO)]
     overshoot_until: Instant,
     congestion: Congestion,
     peaks: Peaks,
     /// The factor by which the window has been raised for the queue on the way back.
+    #[default(1.0)]
     stretch: f64,
     /// c.
     level: f64,
@@ -207,11 +162,8 @@ impl Controller for AReno {
         let is_certain = self.congestion.on_loss(path, size, self.noise(path));
         if is_certain && !self.window.in_slow_start() && !self.is_testing() {
             let is_unshared = self.peaks.on_congestion(size) && self.congestion.is_policed();
-            self.level = if is_unshared {
-                1.0 / UNSHARED_KEPT - 1.0
-            } else {
-                1.0
-            };
+            let kept = if is_unshared { UNSHARED_KEPT } else { 0.5 };
+            self.level = 1.0 / kept - 1.0;
             self.has_overflowed = true;
         } else if was_remote {
             self.level = self.level.min(self.emptying_level(path));
@@ -329,15 +281,9 @@ impl AReno {
         }
         if self.is_uncongested() {
             // If jitter has just ended slow start, random losses disprove that reduction too.
-            let earlier = self
-                .before_doubt
-                .take()
-                .map(|it| it.1)
-                .filter(|it| it.in_slow_start());
-            self.before_doubt = Some((
-                Doubt::Losses,
-                earlier.unwrap_or_else(|| self.window.clone().into()),
-            ));
+            let earlier = self.before_doubt.take().filter(|it| it.1.in_slow_start());
+            let window = earlier.map_or_else(|| self.window.clone().into(), |it| it.1);
+            self.before_doubt = Some((Doubt::Losses, window));
         } else {
             self.has_overflowed = true;
         }
@@ -383,10 +329,8 @@ impl AReno {
             noisy = noisy.min(seconds(estimate.longest_queue));
         }
         let floor = self.tuning.floor(estimate.base_rtt).max(noisy);
-        let range = self
-            .queue_at_loss
-            .unwrap_or(0.0)
-            .max(floor)
+        let range = floor
+            .max(self.queue_at_loss.unwrap_or(0.0))
             .max(LEAST_RANGE);
         let least = self.congestion.level(self.window.size());
         (self.queue(path) / range).max(least).min(1.0)
@@ -408,9 +352,8 @@ impl AReno {
     fn queue(&self, path: &Path) -> f64 {
         let estimate = &path.estimate;
         // A window that no longer fills the path has already answered the queue that is still read.
-        if self.window.size() / self.stretch
-            < path.segments(estimate.rate, seconds(estimate.base_rtt))
-        {
+        let wire = path.segments(estimate.rate, seconds(estimate.base_rtt));
+        if self.window.size() / self.stretch < wire {
             return 0.0;
         }
         (seconds(estimate.certain_queue()) - self.tuning.noise()).max(0.0)

@@ -15,7 +15,7 @@ const OVERFLOWS: u8 = 4;
 /// The share of the wire and the buffer that it holds meanwhile, so that the rival keeps losing.
 const HELD: f64 = 0.9;
 
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone, Copy, Default)]
 pub struct Claim {
     /// The link's.
     rate: Rate,
@@ -30,9 +30,7 @@ impl Claim {
     pub fn new(rate: Rate) -> Self {
         Self {
             rate,
-            overflows: 0,
-            sent: Rate::ZERO,
-            delivered: Rate::ZERO,
+            ..Self::default()
         }
     }
 

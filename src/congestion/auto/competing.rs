@@ -2,7 +2,7 @@
 
 use smoltcp::time::Instant;
 
-use crate::congestion::cubic::{self, Cubic};
+use crate::congestion::cubic::Cubic;
 use crate::congestion::loss_test::{HEADROOM, Peaks};
 use crate::congestion::{Controller, Timeout, Window};
 use crate::path::{Ack, Path, Restart};
@@ -29,21 +29,11 @@ impl Rival {
     }
 }
 
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, Default)]
 pub struct HostWindow {
     cubic: Cubic,
     peaks: Peaks,
     reduced_at: Option<Instant>,
-}
-
-impl Default for HostWindow {
-    fn default() -> Self {
-        Self {
-            cubic: Cubic::new(cubic::Tuning::default()),
-            peaks: Peaks::default(),
-            reduced_at: None,
-        }
-    }
 }
 
 impl HostWindow {

@@ -40,9 +40,9 @@ pub enum Owner {
 }
 
 impl Drain {
-    pub fn new(path: &Path, reading: &Reading, queue: &Queue) -> Self {
+    pub fn new(path: &Path, reading: &Reading, queue: &Queue, follows_startup: bool) -> Self {
         Self {
-            follows_startup: false,
+            follows_startup,
             began: path.now,
             shed_until: path.now,
             reference: *reading,
@@ -53,13 +53,6 @@ impl Drain {
             },
             base_rtt: path.estimate.base_rtt,
             readings: 0,
-        }
-    }
-
-    pub fn after_startup(self) -> Self {
-        Self {
-            follows_startup: true,
-            ..self
         }
     }
 

@@ -24,10 +24,12 @@ mod startup;
 #[cfg(test)]
 #[path = "../../../tests/unit/congestion/auto.rs"]
 mod tests;
-mod tuning;
+
+use smart_default::SmartDefault;
+use smoltcp::time::Duration;
 
 use super::loss_test::LossTest;
-use super::{Controller, Timeout, Window};
+use super::{Controller, Timeout, Window, constants};
 use crate::path::{Ack, LossVerdict, Path, Reading, Restart};
 use crate::units::{Rate, seconds};
 use bandwidth::{Bandwidth, Level};
@@ -37,13 +39,34 @@ use drain::{Drain, Owner};
 use newcomer::NewcomerTest;
 use queue::{Depth, Finding, Queue};
 use schedule::Schedule;
-pub use tuning::Tuning;
 
 /// Two queues or windows that differ by less than this share count as the same.
 const NEGLIGIBLE: f64 = 0.1;
 /// A newcomer's slow start goes on to about this many times what it had when a drain found it
 /// (RFC 9406: five rounds of a quarter each), so a flow that was there first claims as much more.
 const NEWCOMER_GROWTH: f64 = 3.0;
+
+constants! {
+    /// The queue that a flow of 100 Mbit/s aims for on a smooth link.
+    queue: Duration = Duration::from_millis(2);
+    /// The share of its best rate that a flow holds until a drain has shown whose the queue is.
+    floor: f64 = 0.5, within 0.1..=0.9;
+    /// The window with which a flow that came first meets a rival, in round trips at its best rate.
+    claim: f64 = 1.8, within 0.1..=2.0;
+}
+
+impl Tuning {
+    pub fn controller(&self) -> Box<dyn Controller> {
+        Box::new(Auto::new(*self))
+    }
+
+    pub fn with_half_the_queue(self) -> Self {
+        Self {
+            queue: self.queue / 2,
+            ..self
+        }
+    }
+}
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 enum Mode {
@@ -52,10 +75,12 @@ enum Mode {
     Competing(Rival),
 }
 
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, SmartDefault)]
 pub struct Auto {
     tuning: Tuning,
+    #[default(Mode::Startup)]
     mode: Mode,
+    #[default(Window::starting_at(Window::INITIAL))]
     window: Window,
     /// Outside the start.
     pace: Rate,
@@ -115,7 +140,7 @@ impl Controller for Auto {
     fn on_timeout(&mut self, timeout: Timeout) {
         self.host.on_timeout(timeout);
         self.drain = None;
-        self.window.start_at(1.0);
+        self.window = Window::starting_at(1.0);
     }
 
     fn on_restart(&mut self, path: &Path, restart: Restart) {
@@ -165,23 +190,11 @@ impl Controller for Auto {
 }
 
 impl Auto {
-    pub fn new(tuning: Tuning) -> Self {
-        let mut window = Window::default();
-        window.start_at(Window::INITIAL);
+    fn new(tuning: Tuning) -> Self {
         Self {
             tuning,
-            mode: Mode::Startup,
-            window,
-            pace: Rate::ZERO,
-            host: HostWindow::default(),
-            losses: LossTest::default(),
-            bandwidth: Bandwidth::default(),
             queue: Queue::new(tuning.queue),
-            schedule: Schedule::default(),
-            newcomers: NewcomerTest::default(),
-            drain: None,
-            came_first: false,
-            claim: None,
+            ..Self::default()
         }
     }
 
@@ -247,7 +260,7 @@ impl Auto {
             .schedule
             .period(path, self.mode, was_steady, is_displaced);
         if !self.is_catching_up() && self.schedule.is_due(path, period, self.mode, level) {
-            self.drain = Some(Drain::new(path, reading, &self.queue));
+            self.drain = Some(Drain::new(path, reading, &self.queue, false));
         }
     }
 
@@ -296,20 +309,20 @@ impl Auto {
     fn start_up(&mut self, ack: &Ack) {
         let path = &ack.path;
         if ack.window_limited {
-            self.window.start_at(self.window.size() + ack.segments);
+            self.window = Window::starting_at(self.window.size() + ack.segments);
         }
         let tolerance = self.queue.tolerance(path, self.bandwidth.measured());
         if let Some(reading) = path.estimate.reading
             && startup::is_over(ack, self.queue.standing(path), tolerance)
         {
             self.leave_startup(path);
-            self.drain = Some(Drain::new(path, &reading, &self.queue).after_startup());
+            self.drain = Some(Drain::new(path, &reading, &self.queue, true));
         }
     }
 
     fn enter_startup(&mut self) {
         (self.mode, self.drain) = (Mode::Startup, None);
-        self.window.start_at(self.window.size());
+        self.window = Window::starting_at(self.window.size());
     }
 
     fn leave_startup(&mut self, path: &Path) {

@@ -55,7 +55,7 @@ pub enum Depth {
     Bloated,
 }
 
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, Default)]
 pub struct Queue {
     setting: f64,
     /// The part of the estimator's queue that drains have shown to be none of ours to remove.
@@ -71,9 +71,7 @@ impl Queue {
     pub fn new(setting: Duration) -> Self {
         Self {
             setting: seconds(setting),
-            foreign: 0.0,
-            residue: 0.0,
-            left: 0.0,
+            ..Self::default()
         }
     }
 

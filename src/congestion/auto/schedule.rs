@@ -3,6 +3,7 @@
 //! Periods are counted on the gateway's clock, and their lengths are powers of two. So all its flows
 //! drain together, and none takes the others for rivals.
 
+use smart_default::SmartDefault;
 use smoltcp::time::{Duration, Instant};
 
 use super::Mode;
@@ -20,24 +21,16 @@ const URGENT: (u32, Duration) = (4, Duration::from_millis(250));
 /// many seconds longer for each unit of swing: a third of a second on a typical cellular link.
 const FADE_SECONDS: f64 = 3.0;
 
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, SmartDefault)]
 pub struct Schedule {
+    #[default(Instant::ZERO)]
     period_start: Instant,
     /// When the queue was last seen to be all but empty, not to be long, and to be long.
+    #[default(Instant::ZERO)]
     empty_at: Instant,
+    #[default(Instant::ZERO)]
     short_at: Instant,
     long_at: Option<Instant>,
-}
-
-impl Default for Schedule {
-    fn default() -> Self {
-        Self {
-            period_start: Instant::ZERO,
-            empty_at: Instant::ZERO,
-            short_at: Instant::ZERO,
-            long_at: None,
-        }
-    }
 }
 
 impl Schedule {

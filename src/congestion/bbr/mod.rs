@@ -9,10 +9,11 @@ mod probe_bw;
 mod probe_rtt;
 mod startup;
 
+use smart_default::SmartDefault;
 use smoltcp::time::{Duration, Instant};
 
-use super::constants::{Constants, Field};
 use super::{Controller, Timeout, Window};
+use crate::congestion::constants;
 use crate::path::{Ack, Lost, Path, Restart, Totals};
 use crate::units::{Fraction, Rate};
 use aggregation::Aggregation;
@@ -38,33 +39,19 @@ const SEND_QUANTUM: (Duration, f64) = (Duration::from_millis(1), 65_536.0);
 /// BBR.offload_budget, in send quanta.
 const OFFLOAD_QUANTA: f64 = 3.0;
 
-#[derive(Debug, Clone, Copy, PartialEq)]
-pub struct Tuning {
+constants! {
     /// BBR.LossThresh: the share of a flight that a probe may lose.
-    loss_threshold: Fraction,
+    loss_threshold: Fraction = Fraction::new(0.02);
     /// BBR.Beta: the least that a round with losses leaves of the model.
-    beta: f64,
+    beta: f64 = 0.7, within 0.1..=0.95;
 }
 
-impl Default for Tuning {
-    fn default() -> Self {
-        Self {
-            loss_threshold: Fraction::new(0.02),
-            beta: 0.7,
-        }
-    }
-}
-
-impl Constants for Tuning {
-    fn controller(&self) -> Box<dyn Controller> {
-        Box::new(Bbr::new(*self))
-    }
-
-    fn fields(&mut self) -> Vec<(&'static str, Field<'_>)> {
-        vec![
-            ("loss_threshold", Field::Fraction(&mut self.loss_threshold)),
-            ("beta", Field::Number(&mut self.beta, 0.1..=0.95)),
-        ]
+impl Tuning {
+    pub fn controller(&self) -> Box<dyn Controller> {
+        Box::new(Bbr {
+            tuning: *self,
+            ..Bbr::default()
+        })
     }
 }
 
@@ -76,10 +63,12 @@ enum State {
     ProbeRtt(ProbeRtt),
 }
 
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, SmartDefault)]
 struct Bbr {
     tuning: Tuning,
+    #[default(State::Startup)]
     state: State,
+    #[default(Window::starting_at(Window::INITIAL))]
     window: Window,
     /// BBR.prior_cwnd, in segments, while a recovery or ProbeRTT holds the window down.
     prior_window: f64,
@@ -97,10 +86,11 @@ struct Bbr {
 }
 
 /// Packet-timed round trips, which the state machine may begin anew at any time.
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone, Copy, SmartDefault)]
 struct Round {
     count: u64,
     /// The round ends with the ACK for a packet that was sent at this time or later.
+    #[default(Instant::ZERO)]
     began: Instant,
     /// The latest ACK ended one.
     is_start: bool,
@@ -153,7 +143,7 @@ impl Controller for Bbr {
         self.model.note_loss(path.now);
         if self.state == State::Startup {
             self.leave_startup_for_loss(path);
-        } else if self.probe.is_sampling() {
+        } else if self.probe.is_sampling {
             self.on_inflight_too_high(path, Some(f64::from(path.flight.in_flight)));
         }
     }
@@ -167,7 +157,7 @@ impl Controller for Bbr {
     fn on_timeout(&mut self, _timeout: Timeout) {
         self.save_window();
         self.model.note_timeout();
-        self.window.start_at(1.0);
+        self.window = Window::starting_at(1.0);
     }
 
     fn on_restart(&mut self, path: &Path, restart: Restart) {
@@ -203,30 +193,6 @@ impl Controller for Bbr {
 }
 
 impl Bbr {
-    fn new(tuning: Tuning) -> Self {
-        let mut window = Window::default();
-        window.start_at(Window::INITIAL);
-        Self {
-            tuning,
-            state: State::Startup,
-            window,
-            prior_window: 0.0,
-            restores_window: false,
-            pace: None,
-            round: Round {
-                count: 0,
-                began: Instant::ZERO,
-                is_start: false,
-            },
-            model: Model::default(),
-            min_rtt: MinRtt::default(),
-            aggregation: Aggregation::default(),
-            full_pipe: FullPipe::default(),
-            startup_loss: StartupLoss::default(),
-            probe: ProbeBw::default(),
-        }
-    }
-
     /// AdaptLowerBoundsFromCongestion, and CheckStartupHighLoss.
     fn end_loss_round(&mut self, ack: &Ack) {
         let had_loss = self.model.take_loss();
@@ -308,7 +274,7 @@ impl Bbr {
         let cap = cap.min(self.model.inflight_shortterm()) / mss;
         let size = size.min(cap).max(MIN_PIPE_CWND);
         if self.state == State::Startup {
-            self.window.start_at(size);
+            self.window = Window::starting_at(size);
         } else {
             self.window.settle_at(size);
         }

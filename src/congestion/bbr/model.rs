@@ -1,5 +1,6 @@
 //! BBR's model of the rate and of the volume in flight that the path bears.
 
+use smart_default::SmartDefault;
 use smoltcp::time::Instant;
 
 use super::delivery_rate;
@@ -9,32 +10,20 @@ use crate::units::Rate;
 /// BBR.Headroom: the share of `inflight_longterm` that cruising leaves to others.
 const HEADROOM: f64 = 0.15;
 
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, SmartDefault)]
 pub struct Model {
     /// The highest rate of this ProbeBW cycle and of the one before.
     max_bw: [Rate; 2],
+    #[default(f64::INFINITY)]
     pub inflight_longterm: f64,
     /// BBR.bw_shortterm and BBR.inflight_shortterm. `None` is the draft's infinity.
     shortterm: Option<(Rate, f64)>,
     /// BBR.bw_latest and BBR.inflight_latest.
     latest: (Rate, f64),
+    #[default(Instant::ZERO)]
     loss_round_began: Instant,
     is_loss_round_over: bool,
     has_loss: bool,
-}
-
-impl Default for Model {
-    fn default() -> Self {
-        Self {
-            max_bw: [Rate::ZERO; 2],
-            inflight_longterm: f64::INFINITY,
-            shortterm: None,
-            latest: (Rate::ZERO, 0.0),
-            loss_round_began: Instant::ZERO,
-            is_loss_round_over: false,
-            has_loss: false,
-        }
-    }
 }
 
 impl Model {

@@ -41,24 +41,14 @@ pub struct ProbeBw {
     /// The time and the round by which the next probe is due. The round is counted from.
     next: Option<(Instant, u64)>,
     /// ACKS_PROBE_STOPPING: the samples of a probe are coming to an end.
-    is_stopping: bool,
+    pub is_stopping: bool,
     /// BBR.is_bw_probe_sample.
-    is_sampling: bool,
+    pub is_sampling: bool,
     /// BBR.bw_probe_up_rounds.
     up_rounds: i32,
     /// BBR.prev_probe_too_high and BBR.prev_probe_precautionary.
     was_too_high: bool,
     was_precautionary: bool,
-}
-
-impl ProbeBw {
-    pub fn is_sampling(&self) -> bool {
-        self.is_sampling
-    }
-
-    pub fn stop(&mut self) {
-        self.is_stopping = true;
-    }
 }
 
 impl Bbr {
@@ -126,7 +116,7 @@ impl Bbr {
         let wait = Duration::from_millis(random.u64(PROBE_WAIT_MS));
         let since_round = self.round.count.saturating_sub(random.bool().into());
         self.probe.next = Some((now + wait, since_round));
-        self.probe.stop();
+        self.probe.is_stopping = true;
         self.enter(Phase::Down, now);
     }
 

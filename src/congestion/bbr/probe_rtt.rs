@@ -67,7 +67,7 @@ impl Bbr {
         let was_idle = std::mem::take(&mut self.min_rtt.idle_restart);
         if has_expired && !was_idle && !matches!(self.state, State::ProbeRtt(_)) {
             self.save_window();
-            self.probe.stop();
+            self.probe.is_stopping = true;
             self.round.began = now;
             self.state = State::ProbeRtt(ProbeRtt {
                 cwnd,
