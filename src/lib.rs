@@ -22,6 +22,7 @@ pub mod daemon;
 #[cfg(feature = "lab")]
 #[doc(hidden)]
 pub mod lab;
+mod label;
 #[doc(hidden)]
 pub mod observe;
 #[doc(hidden)]

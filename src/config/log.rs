@@ -1,14 +1,17 @@
 //! The `[log]` table.
 
+use smart_default::SmartDefault;
 use tracing::Level;
 
 use super::Section;
 use super::spelling::{advice, fold};
 use super::values::BadValue;
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, SmartDefault, PartialEq, Eq)]
 pub struct LogSettings {
+    #[default(LogFormat::Text)]
     pub format: LogFormat,
+    #[default(Level::INFO)]
     pub level: Level,
 }
 
@@ -16,15 +19,6 @@ pub struct LogSettings {
 pub enum LogFormat {
     Text,
     Json,
-}
-
-impl Default for LogSettings {
-    fn default() -> Self {
-        Self {
-            format: LogFormat::Text,
-            level: Level::INFO,
-        }
-    }
 }
 
 impl LogSettings {

@@ -3,11 +3,12 @@
 use std::collections::HashMap;
 use std::io::{self, IsTerminal, Write};
 use std::os::fd::AsFd;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::sync::{Mutex, PoisonError};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use nix::poll::{PollFd, PollFlags, poll};
+use parking_lot::Mutex;
 use tracing::callsite::Identifier;
 use tracing::level_filters::LevelFilter;
 use tracing::{Event, Subscriber, warn};
@@ -91,7 +92,7 @@ struct RateLimiter(Mutex<HashMap<Identifier, (Instant, u32)>>);
 
 impl RateLimiter {
     fn allows(&self, place: Identifier, now: Instant) -> bool {
-        let mut places = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut places = self.0.lock();
         let (began, lines) = places.entry(place).or_insert((now, 0));
         if now - *began >= PERIOD {
             (*began, *lines) = (now, 0);

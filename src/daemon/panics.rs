@@ -3,9 +3,11 @@
 //! The usual hook prints each one from the thread that panicked. A fault that any packet can set
 //! off would then flood the log, and a full pipe would stop the loop.
 
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::Arc;
 use std::time::Duration;
 use std::{panic, thread};
+
+use parking_lot::Mutex;
 
 const INTERVAL: Duration = Duration::from_secs(10);
 
@@ -31,7 +33,7 @@ impl PanicLog {
                 first: panic.to_string(),
                 count: 0,
             };
-            collector.batch().get_or_insert_with(begin).count += 1;
+            collector.0.lock().get_or_insert_with(begin).count += 1;
         }));
         panics
     }
@@ -45,14 +47,10 @@ impl PanicLog {
 
     pub fn log(&self) {
         // Taken first, so that the lock is not held while the log blocks.
-        let batch = self.batch().take();
+        let batch = self.0.lock().take();
         if let Some(Batch { first, count }) = batch {
             tracing::error!(count, first, "the packet loop hit a bug; please report it");
         }
-    }
-
-    fn batch(&self) -> MutexGuard<'_, Option<Batch>> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 

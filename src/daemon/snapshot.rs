@@ -59,7 +59,7 @@ impl Snapshot {
         self.traffic += other.traffic;
         // Every worker is told of the same lapses.
         self.lapses = self.lapses.max(other.lapses);
-        self.lag += &other.lag;
+        self.lag += other.lag;
         self.workers.extend(other.workers);
         self
     }

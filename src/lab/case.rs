@@ -11,6 +11,7 @@ use super::path::Path;
 use super::sender::{Linux, Sender};
 use super::transfers::TransferLoad;
 use crate::congestion::Algorithm;
+use crate::label::labelled;
 use crate::units::Size;
 
 /// A site's link is pinged idle for this long before its flows start.
@@ -35,14 +36,15 @@ pub struct Case {
     pub warm_up: Duration,
 }
 
-/// What the gateway's flows have in common.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Sharing {
-    None,
-    /// One rate estimate and one pace.
-    Shared,
-    /// The same with `manage_downloads`.
-    Managed,
+labelled! {
+    /// What the gateway's flows have in common.
+    Sharing {
+        None = "none",
+        /// One rate estimate and one pace.
+        Shared = "shared link",
+        /// The same with `manage_downloads`.
+        Managed = "managed downloads",
+    }
 }
 
 #[derive(Debug, Clone)]
@@ -159,15 +161,5 @@ impl fmt::Display for Case {
         self.rival
             .map_or(Ok(()), |it| write!(f, " beside {}", Sender::Direct(it)))?;
         write!(f, " on {}", self.path_name)
-    }
-}
-
-impl Sharing {
-    pub fn label(self) -> &'static str {
-        match self {
-            Self::None => "none",
-            Self::Shared => "shared link",
-            Self::Managed => "managed downloads",
-        }
     }
 }

@@ -4,25 +4,14 @@ use std::fmt;
 use std::str::FromStr;
 
 use crate::congestion::Algorithm;
+use crate::label::labelled;
 
-/// One of the kernel's algorithms.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Linux {
-    Reno,
-    Cubic,
-    Bbr,
-}
-
-impl Linux {
-    pub const ALL: [Self; 3] = [Self::Reno, Self::Cubic, Self::Bbr];
-
-    /// As the kernel knows it.
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Reno => "reno",
-            Self::Cubic => "cubic",
-            Self::Bbr => "bbr",
-        }
+labelled! {
+    /// One of the kernel's algorithms, under the name that it knows it by.
+    Linux {
+        Reno = "reno",
+        Cubic = "cubic",
+        Bbr = "bbr",
     }
 }
 
@@ -70,7 +59,7 @@ impl Sender {
 impl fmt::Display for Sender {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
-            Self::Direct(linux) => write!(f, "linux-{}", linux.name()),
+            Self::Direct(linux) => write!(f, "linux-{linux}"),
             Self::Gateway(algorithm) => f.write_str(algorithm.name()),
             Self::Pair(_) => f.write_str("site and hub"),
         }

@@ -18,7 +18,7 @@ const GENERATION: usize = 1 << 16;
 /// Further prefixes are counted together, under the prefix of length zero.
 const MOST_PATHS: usize = 1 << 16;
 
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub struct Connections {
     prefix_lengths: (u8, u8),
     young: HashMap<FlowKey, Box<Connection>>,
@@ -34,12 +34,8 @@ impl Connections {
     pub fn new(options: Options) -> Self {
         Self {
             prefix_lengths: options.prefix_lengths,
-            young: HashMap::new(),
-            old: HashMap::new(),
-            copies: Copies::default(),
             orientation: Orientation::new(options.lan),
-            paths: BTreeMap::new(),
-            copied_frames: 0,
+            ..Self::default()
         }
     }
 
@@ -105,8 +101,9 @@ impl Connections {
         for (key, connection) in connections {
             let remote = self.orientation.remote_end(&key, &connection);
             let prefix = self.prefix_of(key.ends[remote].0);
-            let path = self.paths.entry(prefix);
-            connection.add_to(path.or_insert_with(|| PathReport::new(prefix)), remote);
+            let path = self.paths.entry(prefix).or_default();
+            path.prefix = prefix;
+            connection.add_to(path, remote);
         }
     }
 

@@ -1,5 +1,6 @@
 //! One direction of a TCP connection: its sender's data, and its receiver's ACKs.
 
+use smart_default::SmartDefault;
 use smoltcp::time::{Duration, Instant};
 
 use super::limit::{Limit, LimitTimes, Window};
@@ -20,7 +21,7 @@ const PEAK_RTTS: u32 = 4;
 /// No receiver leaves more than this many bytes to one ACK, however it merges frames.
 const MOST_FOR_AN_ACK: u64 = 256 << 10;
 
-#[derive(Debug)]
+#[derive(Debug, SmartDefault)]
 pub struct Direction {
     meter: TransferMeter,
     pub supply: Supply,
@@ -35,13 +36,16 @@ pub struct Direction {
     latest_tsval: Option<u32>,
     gap_at: Option<Instant>,
     /// When the latest segment or ACK came, and the latest data.
+    #[default(Instant::ZERO)]
     updated: Instant,
+    #[default(Instant::ZERO)]
     latest_data: Instant,
     /// Data whose ACK is awaited, and when it went by.
     timed: Option<(Offset, Instant)>,
     /// An ACK whose timestamp's echo is awaited.
     echo: Option<Echo>,
     /// When the stretch for the peak rate began, and what had been sent and acknowledged by then.
+    #[default((Instant::ZERO, 0, 0))]
     stretch: (Instant, Offset, Offset),
     /// To the receiver, and to the sender.
     pub to_receiver: Samples,
@@ -85,24 +89,11 @@ impl Direction {
         let start = first_offset(first.seq) - u64::from(!first.flags.syn);
         Self {
             meter: TransferMeter::new(start),
-            supply: Supply::default(),
-            scale: None,
-            guessed_scale: 0,
-            window: None,
-            ran_dry_at: 0,
-            census: AckCensus::default(),
-            latest_tsval: None,
-            gap_at: None,
             updated: now,
             latest_data: now,
             timed: first.flags.syn.then_some((start, now)),
-            echo: None,
             stretch: (now, start, start),
-            to_receiver: Samples::default(),
-            to_sender: Samples::default(),
-            near_limits: LimitTimes::default(),
-            far_limits: LimitTimes::default(),
-            report: DirectionReport::default(),
+            ..Self::default()
         }
     }
 

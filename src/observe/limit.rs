@@ -4,6 +4,7 @@ use std::ops::AddAssign;
 
 use smoltcp::time::Duration;
 
+use crate::label::labelled;
 use crate::tcp::Offset;
 
 /// Linux puts off a send until this part of the window is free (`tcp_tso_win_divisor` is 3).
@@ -11,12 +12,13 @@ const SLACK_DIVISOR: u64 = 4;
 /// Without the handshake the window's scale is a guess, so the flight must fit it this closely.
 const GUESSED_SLACK_DIVISOR: u64 = 32;
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Limit {
-    /// Its congestion window, or the repair of losses.
-    Network,
-    Receiver,
-    Application,
+labelled! {
+    Limit {
+        /// Its congestion window, or the repair of losses.
+        Network = "network",
+        Receiver = "receiver",
+        Application = "application",
+    }
 }
 
 #[derive(Debug, Clone, Copy, Default)]
@@ -28,18 +30,6 @@ pub struct Window {
     pub ack: Offset,
     pub bytes: u64,
     pub is_scale_known: bool,
-}
-
-impl Limit {
-    pub const ALL: [Self; 3] = [Self::Network, Self::Receiver, Self::Application];
-
-    pub const fn label(self) -> &'static str {
-        match self {
-            Self::Network => "network",
-            Self::Receiver => "receiver",
-            Self::Application => "application",
-        }
-    }
 }
 
 impl LimitTimes {

@@ -19,6 +19,7 @@ mod timeline;
 use std::collections::BTreeMap;
 
 use ipnet::IpNet;
+use smart_default::SmartDefault;
 use smoltcp::time::{Duration, Instant};
 
 use connections::Connections;
@@ -43,13 +44,16 @@ pub struct Frame<'a> {
     pub interface: u32,
 }
 
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, SmartDefault)]
 pub struct Options {
     /// The prefixes of the site's own hosts, if the operator has named them.
     pub lan: Vec<IpNet>,
-    /// The lengths of the remote prefixes, for IPv4 and for IPv6.
+    /// The lengths of the remote prefixes, for IPv4 and for IPv6. By default they are the longest
+    /// that are usually routed.
+    #[default((24, 48))]
     pub prefix_lengths: (u8, u8),
     /// So many frames are held back to be sorted by their times. Each takes about 200 bytes.
+    #[default(1 << 18)]
     pub sorted_frames: usize,
 }
 
@@ -77,17 +81,6 @@ pub struct Observation {
     pub paths: Vec<PathReport>,
     pub totals: Totals,
     pub duration: Duration,
-}
-
-impl Default for Options {
-    fn default() -> Self {
-        Self {
-            lan: Vec::new(),
-            // The longest prefixes that are usually routed.
-            prefix_lengths: (24, 48),
-            sorted_frames: 1 << 18,
-        }
-    }
 }
 
 impl Observer {

@@ -14,7 +14,7 @@ const FURTHER: (u32, Duration) = (2, Duration::from_millis(1));
 /// The hosts whose side is remembered.
 const MOST_HOSTS: usize = 1 << 16;
 
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub struct Orientation {
     lan: Vec<IpNet>,
     /// How much more often each host has been the remote end than the near one.
@@ -23,10 +23,8 @@ pub struct Orientation {
 
 impl Orientation {
     pub fn new(lan: Vec<IpNet>) -> Self {
-        Self {
-            lan,
-            votes: HashMap::new(),
-        }
+        let votes = HashMap::new();
+        Self { lan, votes }
     }
 
     pub fn learn(&mut self, key: &FlowKey, connection: &Connection) {

@@ -25,7 +25,7 @@ const FAR_HANDSHAKE: (Duration, u32) = (Duration::from_millis(20), 10);
 /// Nor if it has replied so many times, and never sooner than a satellite allows.
 const FAR_REPLIES: (u64, Duration) = (3, Duration::from_millis(400));
 
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, Default)]
 pub struct PathReport {
     pub prefix: IpNet,
     /// TCP connections.
@@ -68,13 +68,14 @@ pub struct Answers {
 }
 
 /// Sums over transfers. Times are in seconds.
-#[derive(Debug, Clone, Copy, Default)]
+#[derive(Debug, Clone, Copy, Default, derive_more::AddAssign)]
 pub struct Transfers {
     pub count: u64,
     bytes: f64,
     time: f64,
     /// Of each one's size and of its time, times its size.
-    weighted: (f64, f64),
+    weighted_size: f64,
+    weighted_time: f64,
 }
 
 /// Whether a gateway on this side could help, and if not, why.
@@ -96,17 +97,6 @@ pub struct Gain {
 }
 
 impl PathReport {
-    pub(super) fn new(prefix: IpNet) -> Self {
-        Self {
-            prefix,
-            connections: 0,
-            outbound: DirectionReport::default(),
-            inbound: DirectionReport::default(),
-            rtt: Distribution::default(),
-            span: None,
-        }
-    }
-
     pub fn bytes(&self) -> u64 {
         self.outbound.bytes() + self.inbound.bytes()
     }
@@ -145,13 +135,12 @@ impl PathReport {
     /// Whether the traffic of one direction keeps a queue at the path's bottleneck.
     pub fn is_filled_by(&self, way: &DirectionReport) -> bool {
         let is_steady = |rate: Rate| way.peak > Rate::ZERO && rate >= way.peak * STEADY_QUEUE.1;
-        self.queue()
-            .zip(self.min_rtt())
-            .is_some_and(|(queue, least)| {
-                queue >= LONG_QUEUE.max(least / 2)
-                    || (queue >= STEADY_QUEUE.0.max(least / 8)
-                        && way.transfers.rate().is_some_and(is_steady))
-            })
+        let delays = self.queue().zip(self.min_rtt());
+        delays.is_some_and(|(queue, least)| {
+            queue >= LONG_QUEUE.max(least / 2)
+                || (queue >= STEADY_QUEUE.0.max(least / 8)
+                    && way.transfers.rate().is_some_and(is_steady))
+        })
     }
 
     /// How long the far host takes to answer, if something nearby acknowledges much sooner.
@@ -159,11 +148,8 @@ impl PathReport {
         let least = self
             .min_rtt()
             .filter(|&it| it <= NEARBY && self.bytes() >= LEAST_BYTES)?;
-        let Answers {
-            handshake,
-            reply,
-            replies,
-        } = self.outbound.answers;
+        let Answers { reply, replies, .. } = self.outbound.answers;
+        let handshake = self.outbound.answers.handshake;
         let handshake = handshake.filter(|&it| it >= FAR_HANDSHAKE.0.max(least * FAR_HANDSHAKE.1));
         handshake.or(reply.filter(|&it| replies >= FAR_REPLIES.0 && it >= FAR_REPLIES.1))
     }
@@ -171,11 +157,8 @@ impl PathReport {
     pub fn verdict(&self) -> Verdict {
         let (outbound, inbound) = (&self.outbound, &self.inbound);
         let is_measured = outbound.tcp_bytes >= LEAST_BYTES && self.min_rtt().is_some();
-        match outbound
-            .limits
-            .longest()
-            .filter(|_| is_measured && outbound.transfers.count > 0)
-        {
+        let limit = outbound.limits.longest();
+        match limit.filter(|_| is_measured && outbound.transfers.count > 0) {
             _ if outbound.udp_bytes + inbound.udp_bytes
                 > outbound.tcp_bytes + inbound.tcp_bytes =>
             {
@@ -196,11 +179,8 @@ impl DirectionReport {
 
     /// The share of the TCP data that had to be sent again.
     pub fn loss(&self) -> Option<Fraction> {
-        let (lost, sent) = (
-            self.lost_bytes(),
-            self.tcp_bytes.saturating_add(self.missed_bytes),
-        );
-        (sent > 0).then(|| Fraction::new(lost as f64 / sent as f64))
+        let sent = self.tcp_bytes.saturating_add(self.missed_bytes);
+        (sent > 0).then(|| Fraction::new(self.lost_bytes() as f64 / sent as f64))
     }
 
     pub fn lost_bytes(&self) -> u64 {
@@ -221,23 +201,14 @@ impl AddAssign for DirectionReport {
         self.answers += more.answers;
         self.limits += more.limits;
         self.peak = self.peak.max(more.peak);
-        let (own, more) = (&mut self.transfers, more.transfers);
-        own.count += more.count;
-        (own.bytes, own.time) = (own.bytes + more.bytes, own.time + more.time);
-        own.weighted = (
-            own.weighted.0 + more.weighted.0,
-            own.weighted.1 + more.weighted.1,
-        );
+        self.transfers += more.transfers;
     }
 }
 
 impl Answers {
     pub fn on_reply(&mut self, time: Duration) {
-        *self += Self {
-            handshake: None,
-            reply: Some(time),
-            replies: 1,
-        };
+        self.reply = Some(self.reply.map_or(time, |least| least.min(time)));
+        self.replies += 1;
     }
 }
 
@@ -254,10 +225,8 @@ impl Transfers {
         let (bytes, time) = (transfer.bytes as f64, seconds(transfer.time));
         self.count += 1;
         (self.bytes, self.time) = (self.bytes + bytes, self.time + time);
-        self.weighted = (
-            self.weighted.0 + bytes * bytes,
-            self.weighted.1 + bytes * time,
-        );
+        self.weighted_size += bytes * bytes;
+        self.weighted_time += bytes * time;
     }
 
     /// The goodput of one, while it was busy.
@@ -267,7 +236,7 @@ impl Transfers {
 
     /// The size and the time of the transfer that the average byte was part of.
     pub fn typical(&self) -> Option<(Size, Duration)> {
-        let size = Size::from_bytes((self.weighted.0 / self.bytes) as u64);
-        (self.bytes > 0.0).then(|| (size, duration(self.weighted.1 / self.bytes)))
+        let size = Size::from_bytes((self.weighted_size / self.bytes) as u64);
+        (self.bytes > 0.0).then(|| (size, duration(self.weighted_time / self.bytes)))
     }
 }

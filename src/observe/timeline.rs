@@ -9,7 +9,7 @@ const MOST_LATE: Duration = Duration::from_secs(1);
 /// So does one after this long a silence, which is how a clock that has been set looks.
 const LONGEST_SILENCE: Duration = Duration::from_secs(3600);
 
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub struct Timeline {
     capacity: usize,
     waiting: Vec<Packet>,
@@ -34,11 +34,7 @@ impl Timeline {
     pub fn new(capacity: usize) -> Self {
         Self {
             capacity,
-            waiting: Vec::new(),
-            previous: None,
-            span: None,
-            earlier: Duration::ZERO,
-            disorders: 0,
+            ..Self::default()
         }
     }
 

@@ -2,8 +2,9 @@
 
 use std::collections::HashMap;
 use std::net::IpAddr;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::Arc;
 
+use parking_lot::{Mutex, MutexGuard};
 use smoltcp::time::{Duration, Instant};
 
 use super::Path;
@@ -22,7 +23,7 @@ pub struct HostCache(Mutex<[HashMap<IpAddr, Arc<HostEntry>>; 2]>);
 
 impl HostCache {
     pub fn get(&self, address: IpAddr) -> Arc<HostEntry> {
-        let mut generations = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut generations = self.0.lock();
         let [young, old] = &mut *generations;
         if let Some(remote) = young.get(&address) {
             return remote.clone();
@@ -36,7 +37,7 @@ impl HostCache {
     }
 
     pub fn capacities(&self) -> Vec<(IpAddr, Capacity)> {
-        let generations = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let generations = self.0.lock();
         let known = |(address, entry): (&IpAddr, &Arc<HostEntry>)| {
             Some((*address, entry.knowledge()?.capacity?))
         };
@@ -115,7 +116,7 @@ impl HostEntry {
 
     /// `None` while another worker is at it. No packet waits for what is only a hint.
     fn knowledge(&self) -> Option<MutexGuard<'_, PathState>> {
-        self.0.try_lock().ok()
+        self.0.try_lock()
     }
 }
 

@@ -1,23 +1,16 @@
 //! The rate at which bytes have come lately, whether or not anybody paces them.
 
+use smart_default::SmartDefault;
 use smoltcp::time::{Duration, Instant};
 
 use crate::units::{Rate, SaturatingSub, seconds};
 
 /// An exponentially weighted mean. Each call names the `span` of time that it is taken over.
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone, Copy, SmartDefault)]
 pub struct MovingRate {
     rate: Rate,
+    #[default(Instant::ZERO)]
     at: Instant,
-}
-
-impl Default for MovingRate {
-    fn default() -> Self {
-        Self {
-            rate: Rate::ZERO,
-            at: Instant::ZERO,
-        }
-    }
 }
 
 impl MovingRate {

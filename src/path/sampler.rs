@@ -2,21 +2,25 @@
 
 use std::ops::Range;
 
+use smart_default::SmartDefault;
 use smoltcp::time::{Duration, Instant};
 
 use super::{Flight, Lost, RateSample};
 use crate::units::Rate;
 
 /// The state of delivery when a segment was sent.
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone, Copy, SmartDefault)]
 pub struct Stamp {
+    #[default(Flight::IDLE)]
     pub flight: Flight,
+    #[default(Instant::ZERO)]
     delivered_at: Instant,
     /// When the segment that had last been delivered was sent.
+    #[default(Instant::ZERO)]
     flight_start: Instant,
 }
 
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub struct RateSampler {
     present: Stamp,
     /// The end of the bytes that were last found to be lost.
@@ -26,27 +30,7 @@ pub struct RateSampler {
     next_round: u64,
 }
 
-/// The source had nothing to send until now.
-const IDLE: RateSampler = RateSampler {
-    present: Stamp {
-        flight: Flight::IDLE,
-        delivered_at: Instant::ZERO,
-        flight_start: Instant::ZERO,
-    },
-    lost_until: 0,
-    app_limited_until: 0,
-    next_round: 0,
-};
-
-impl Default for RateSampler {
-    fn default() -> Self {
-        IDLE
-    }
-}
-
 impl RateSampler {
-    pub const IDLE: Self = IDLE;
-
     pub fn flight(&self, now: Instant, in_flight: u64) -> Flight {
         Flight {
             at: now,

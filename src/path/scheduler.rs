@@ -6,6 +6,7 @@
 //! once on all that wait. Sparse flows have a line of their own, as in FQ-CoDel (RFC 8290), and so
 //! have flows in the background.
 
+use smart_default::SmartDefault;
 use smoltcp::time::{Duration, Instant};
 
 use super::{FRAME, INITIAL_WINDOW};
@@ -83,7 +84,7 @@ struct Line {
     served: f64,
 }
 
-#[derive(Debug)]
+#[derive(Debug, SmartDefault)]
 pub struct Scheduler {
     sparse: Line,
     bulk: Line,
@@ -91,29 +92,15 @@ pub struct Scheduler {
     /// Tickets that have not been handed in.
     waiting: u32,
     waiting_in_background: u32,
+    #[default(SPARE_BYTES)]
     spare: f64,
     /// The bytes that a flow which was always busy would have got so far.
     fair_share: f64,
+    #[default(Instant::ZERO)]
     updated: Instant,
     blocked_since: Option<Instant>,
+    #[default(true)]
     is_idle: bool,
-}
-
-impl Default for Scheduler {
-    fn default() -> Self {
-        Self {
-            sparse: Line::default(),
-            bulk: Line::default(),
-            background: Line::default(),
-            waiting: 0,
-            waiting_in_background: 0,
-            spare: SPARE_BYTES,
-            fair_share: 0.0,
-            updated: Instant::ZERO,
-            blocked_since: None,
-            is_idle: true,
-        }
-    }
 }
 
 impl Scheduler {

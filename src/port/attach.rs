@@ -2,10 +2,11 @@
 
 use std::fs::OpenOptions;
 use std::io;
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 use std::time::Instant;
 
 use netlink_socket2::ReplyError;
+use parking_lot::Mutex;
 
 use super::capture::devices::{DeviceId, Devices};
 use super::capture::heartbeat::{Heartbeat, Liveness, Signal};

@@ -53,7 +53,7 @@ pub use policy::settings::{Destination, Limits, PrefixLengths, Rule, Settings, S
 pub use stats::histogram::{Histogram, Rounds};
 pub use stats::listing::{Cursor, FlowInfo, LegInfo};
 pub use stats::transfers::{ClassTimes, Comparison, Group, Transfer};
-pub use stats::{Bypass, DestinationStats, Discard, End, Reason, ReasonCounts, Stats};
+pub use stats::{Bypass, DestinationStats, Discard, End, ReasonCounts, Stats};
 
 /// Drive it in a loop: [`receive`](Self::receive) each frame of a batch, [`poll`](Self::poll)
 /// once, then wait for more frames or for [`deadline`](Self::deadline). Time must not run backwards.

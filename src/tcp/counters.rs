@@ -2,8 +2,9 @@
 
 use smoltcp::time::Duration;
 
-use super::lazy::Empty;
+use super::empty_by_default;
 use crate::congestion::Internals;
+use crate::label::labelled;
 
 /// What a sender has done since its counters were last taken.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
@@ -20,20 +21,7 @@ pub struct Counters {
     limited: [Duration; Limit::ALL.len()],
 }
 
-impl Empty for Counters {
-    fn empty() -> &'static Self {
-        static EMPTY: Counters = Counters {
-            sent_bytes: 0,
-            delivered_bytes: 0,
-            retransmitted_segments: 0,
-            retransmitted_bytes: 0,
-            timeouts: 0,
-            ecn_echoes: 0,
-            limited: [Duration::ZERO; Limit::ALL.len()],
-        };
-        &EMPTY
-    }
-}
+empty_by_default!(Counters);
 
 impl Counters {
     /// The time that `limit` held the sender back. Idle time is in none of them.
@@ -60,37 +48,18 @@ impl std::ops::AddAssign for Counters {
     }
 }
 
-/// What keeps a busy sender from sending more.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Limit {
-    /// The congestion window, or the pace that follows from it.
-    Window,
-    /// The peer's receive window.
-    Receiver,
-    /// The source has given us no more.
-    Sender,
-    RateCap,
-    /// The pace of a link that the flow shares with others.
-    SharedLink,
-}
-
-impl Limit {
-    pub const ALL: [Self; 5] = [
-        Self::Window,
-        Self::Receiver,
-        Self::Sender,
-        Self::RateCap,
-        Self::SharedLink,
-    ];
-
-    pub fn label(self) -> &'static str {
-        match self {
-            Self::Window => "window",
-            Self::Receiver => "receiver",
-            Self::Sender => "sender",
-            Self::RateCap => "rate_cap",
-            Self::SharedLink => "shared_link",
-        }
+labelled! {
+    /// What keeps a busy sender from sending more.
+    Limit {
+        /// The congestion window, or the pace that follows from it.
+        Window = "window",
+        /// The peer's receive window.
+        Receiver = "receiver",
+        /// The source has given us no more.
+        Sender = "sender",
+        RateCap = "rate_cap",
+        /// The pace of a link that the flow shares with others.
+        SharedLink = "shared_link",
     }
 }
 

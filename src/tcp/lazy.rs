@@ -7,6 +7,21 @@ pub trait Empty: Default + 'static {
     fn empty() -> &'static Self;
 }
 
+/// Lets a type be [`Lazy`].
+macro_rules! empty_by_default {
+    ($kind:ty) => {
+        impl $crate::tcp::Empty for $kind {
+            #[inline]
+            fn empty() -> &'static Self {
+                static EMPTY: std::sync::LazyLock<$kind> =
+                    std::sync::LazyLock::new(<$kind>::default);
+                &EMPTY
+            }
+        }
+    };
+}
+pub(crate) use empty_by_default;
+
 /// Reads as an empty `T`, and takes memory only from its first change until it is reset.
 #[derive(Debug, Default)]
 pub struct Lazy<T>(Option<Box<T>>);
@@ -26,7 +41,7 @@ impl<T: Empty> Deref for Lazy<T> {
     type Target = T;
 
     fn deref(&self) -> &T {
-        self.0.as_deref().unwrap_or(T::empty())
+        self.0.as_deref().unwrap_or_else(|| T::empty())
     }
 }
 

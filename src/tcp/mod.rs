@@ -17,6 +17,7 @@ mod timestamps;
 
 pub use crate::wire::segment::{Ecn, Flags, Segment, Timestamp};
 pub use counters::{Counters, Limit, Reading};
+pub(crate) use lazy::empty_by_default;
 pub use lazy::{Empty, Lazy};
 pub use leg::{Admission, Arrival, Emission, Leg};
 pub use link::{FRESH_WINDOW, HoldState, LinkReport, Member, Pacing, Priority, SharedLink};

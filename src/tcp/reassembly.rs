@@ -2,8 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::lazy::Empty;
-use super::{Offset, Span};
+use super::{Offset, Span, empty_by_default};
 
 /// Islands allowed beyond those that the bytes held pay for.
 const SPARE_ISLANDS: usize = 64;
@@ -18,16 +17,7 @@ pub struct Reassembly {
     recent: [Offset; 3],
 }
 
-impl Empty for Reassembly {
-    fn empty() -> &'static Self {
-        static EMPTY: Reassembly = Reassembly {
-            islands: BTreeMap::new(),
-            bytes: 0,
-            recent: [0; 3],
-        };
-        &EMPTY
-    }
-}
+empty_by_default!(Reassembly);
 
 impl Reassembly {
     pub fn is_empty(&self) -> bool {

@@ -1,14 +1,18 @@
 //! Frames as they cross the boundary between the relay and whatever drives it.
 
+use derive_more::AddAssign;
 use smoltcp::wire::IpEndpoint;
 
-/// One of the two networks that the gateway joins.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub enum Side {
-    /// Everything behind the interface, the gateway's own processes included.
-    Lan,
-    /// The wire in front of the interface.
-    Wan,
+use crate::label::labelled;
+
+labelled! {
+    /// One of the two networks that the gateway joins.
+    Side {
+        /// Everything behind the interface, the gateway's own processes included.
+        Lan = "lan",
+        /// The wire in front of the interface.
+        Wan = "wan",
+    }
 }
 
 impl Side {
@@ -37,17 +41,10 @@ impl Side {
     pub fn all(test: impl FnMut(Self) -> bool) -> bool {
         Self::BOTH.into_iter().all(test)
     }
-
-    pub const fn label(self) -> &'static str {
-        match self {
-            Self::Lan => "lan",
-            Self::Wan => "wan",
-        }
-    }
 }
 
 /// A value for each side.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash, AddAssign)]
 pub struct Sides<T> {
     pub lan: T,
     pub wan: T,
@@ -67,13 +64,6 @@ impl<T> Sides<T> {
             Side::Lan => (&mut self.lan, &mut self.wan),
             Side::Wan => (&mut self.wan, &mut self.lan),
         }
-    }
-}
-
-impl<T: std::ops::AddAssign> std::ops::AddAssign for Sides<T> {
-    fn add_assign(&mut self, more: Self) {
-        self.lan += more.lan;
-        self.wan += more.wan;
     }
 }
 

@@ -92,7 +92,7 @@ impl Args {
             println!(
                 "From a Linux {} server: a download of {length}, then {} pages of {} objects and {:.2} MB,\n\
                  each on a new connection. The gateways have config/site.toml and config/hub.toml.\n",
-                server.name(),
+                server.label(),
                 page::LOADS,
                 page::OBJECTS,
                 page::BYTES as f64 / 1e6,
@@ -231,7 +231,7 @@ fn serve(bench: &Bench, path: &Path, address: SocketAddr, time: Duration) -> Res
 /// The hardest one to beat among those that the kernel lets us use.
 fn best_server() -> Result<Linux> {
     let host = Testbed::cabled(Role::Router)?.client;
-    let is_offered = |it: &Linux| host.using(it.name()).listen(Family::V4).is_ok();
+    let is_offered = |it: &Linux| host.using(it.label()).listen(Family::V4).is_ok();
     Ok([Linux::Bbr, Linux::Cubic]
         .into_iter()
         .find(is_offered)

@@ -3,10 +3,11 @@
 use std::collections::VecDeque;
 use std::io;
 use std::pin::Pin;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
+use std::sync::{Arc, Weak};
 use std::task::{Context, Poll};
 
 use hyper::body::{Body, Bytes, Frame};
+use parking_lot::Mutex;
 
 /// Destinations and flows in all answers together. Each takes a kilobyte or so, and a destination
 /// takes about two more while the text of its longest metric is being sent.
@@ -36,13 +37,13 @@ impl PendingResponses {
         items: usize,
         text: impl Iterator<Item = String> + Send + 'static,
     ) -> StreamedBody {
-        let mut held = lock(&self.0);
+        let mut held = self.0.lock();
         held.retain(|(_, rest)| rest.strong_count() > 0);
         while held.iter().map(|(items, _)| items).sum::<usize>() + items > MOST_ITEMS
             && let Some((_, oldest)) = held.pop_front()
         {
             if let Some(rest) = oldest.upgrade() {
-                *lock(&rest) = None;
+                *rest.lock() = None;
             }
         }
         let rest = Arc::new(Mutex::new(Some(Unsent {
@@ -56,7 +57,7 @@ impl PendingResponses {
 
 impl StreamedBody {
     fn next_frame(&self) -> Option<io::Result<Bytes>> {
-        match &mut *lock(&self.0) {
+        match &mut *self.0.lock() {
             Some(unsent) => unsent.next_frame().map(Ok),
             None => Some(Err(io::Error::other("the client read too slowly"))),
         }
@@ -84,10 +85,6 @@ impl Body for StreamedBody {
     ) -> Poll<Option<io::Result<Frame<Bytes>>>> {
         Poll::Ready(self.next_frame().map(|data| data.map(Frame::data)))
     }
-}
-
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 #[cfg(test)]

@@ -3,7 +3,7 @@
 use prometheus::TextEncoder;
 
 use super::family::{Family, Labels};
-use crate::relay::{DestinationStats, Histogram, LegStats, Reason, Rounds, Side};
+use crate::relay::{DestinationStats, Histogram, LegStats, Rounds, Side};
 use crate::tcp::Limit;
 use crate::units::seconds;
 

@@ -7,7 +7,7 @@ use crate::daemon::logging;
 use crate::daemon::snapshot::Snapshot;
 use crate::port::Phase;
 use crate::port::kernel::conntrack;
-use crate::relay::{Reason, ReasonCounts, Side};
+use crate::relay::{ReasonCounts, Side};
 
 pub fn families(snapshot: &Snapshot) -> Vec<MetricFamily> {
     [relay, state, port, workers, daemon]
@@ -209,10 +209,14 @@ fn daemon(snapshot: &Snapshot) -> Vec<MetricFamily> {
     ]
 }
 
-fn by_reason<R: Reason>(name: &str, help: &str, tally: &ReasonCounts<R>) -> MetricFamily {
+fn by_reason<R: Copy + PartialEq + std::fmt::Display, const N: usize>(
+    name: &str,
+    help: &str,
+    tally: &ReasonCounts<R, N>,
+) -> MetricFamily {
     let mut family = Family::new(name, help);
     for (reason, count) in tally.iter() {
-        family.counter(&[("reason", reason.label())], count as f64);
+        family.counter(&[("reason", &reason.to_string())], count as f64);
     }
     family.finish()
 }

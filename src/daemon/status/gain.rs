@@ -3,7 +3,7 @@
 use super::counts::{Count, Counts};
 use super::{Answer, Evidence, Level, Part, percent, transfers};
 use crate::port::Protocol;
-use crate::relay::{Bypass, Comparison, Reason, Side};
+use crate::relay::{Bypass, Comparison, Side};
 use crate::units::Fraction;
 
 /// A ratio within this factor of one is no difference. The alert has the same bound.

@@ -3,7 +3,7 @@
 use super::counts::{Count, Counts};
 use super::{Answer, Level, percent};
 use crate::port::Phase;
-use crate::relay::{Bypass, Reason};
+use crate::relay::Bypass;
 
 /// The same bounds as the alerts have.
 const MOST_DROPPED: f64 = 0.001;

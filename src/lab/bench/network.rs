@@ -68,7 +68,7 @@ impl<'a> Network<'a> {
     /// are opened together, to wait for one round trip only.
     pub fn connect(&self) -> Result<Vec<Connection>> {
         let (case, client) = (self.case, self.client());
-        let server = &self.bed.server.using(case.sender.on_host().name());
+        let server = &self.bed.server.using(case.sender.on_host().label());
         if let Workload::Browsing = case.workload {
             let Connection { opener, acceptor } = server.connect_to(&client, Family::V4)?;
             return Ok(vec![Connection {
@@ -79,7 +79,7 @@ impl<'a> Network<'a> {
         let rival = case
             .rival
             .zip(self.wan.as_ref())
-            .map(|(linux, wan)| wan.rival.using(linux.name()));
+            .map(|(linux, wan)| wan.rival.using(linux.label()));
         let hosts = [Some(&client), rival.as_ref()].into_iter().flatten();
         let openers =
             hosts.flat_map(|host| std::iter::repeat_n(host, case.workload.flows().0 as usize));
@@ -103,7 +103,7 @@ impl<'a> Network<'a> {
 
     /// The sending host.
     pub fn client(&self) -> Host {
-        self.bed.client.using(self.case.sender.on_host().name())
+        self.bed.client.using(self.case.sender.on_host().label())
     }
 
     pub fn totals(&self) -> Result<Totals> {

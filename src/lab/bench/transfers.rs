@@ -82,7 +82,7 @@ impl TimedTransfer {
     }
 
     fn socket(&self) -> Result<TcpSocket> {
-        let (socket, name) = (TcpSocket::new_v4()?, self.congestion_control.name());
+        let (socket, name) = (TcpSocket::new_v4()?, self.congestion_control.label());
         let chosen = SockRef::from(&socket).set_tcp_congestion(name.as_bytes());
         chosen.with_context(|| {
             format!("the kernel does not offer {name}: see net.ipv4.tcp_allowed_congestion_control")

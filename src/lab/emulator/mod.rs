@@ -2,12 +2,12 @@
 
 mod packet;
 
-use std::io;
 use std::os::fd::AsFd;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
-use std::thread;
+use std::sync::Arc;
+use std::{io, thread};
 
 use anyhow::{Result, bail};
+use parking_lot::Mutex;
 use smoltcp::time::{Duration, Instant};
 
 use super::link::{Counters, Link, Settings};
@@ -63,13 +63,13 @@ impl Emulator {
 
     /// Packets that are under way are not affected.
     pub fn change(&self, path: &Path) {
-        self.outbound.state().link.change(path.outbound());
-        self.inbound.state().link.change(path.inbound());
+        self.outbound.state.lock().link.change(path.outbound());
+        self.inbound.state.lock().link.change(path.inbound());
     }
 
     /// From now on the far host gets each packet by itself, as without receive offload.
     pub fn deliver_singly(&self) {
-        self.outbound.state().joins = false;
+        self.outbound.state.lock().joins = false;
     }
 
     /// Fails if the emulator has, so that nobody takes its silence for the path's.
@@ -77,7 +77,7 @@ impl Emulator {
         Ok(Traffic {
             outbound: self.outbound.counters()?,
             inbound: self.inbound.counters()?,
-            late: self.outbound.state().late + self.inbound.state().late,
+            late: self.outbound.state.lock().late + self.inbound.state.lock().late,
         })
     }
 }
@@ -116,13 +116,13 @@ impl Direction {
             .name("emulator".into())
             .spawn(move || {
                 let failure = own.pump().err();
-                own.state().failure = failure;
+                own.state.lock().failure = failure;
             })?;
         Ok(direction)
     }
 
     fn counters(&self) -> Result<Counters> {
-        let state = self.state();
+        let state = self.state.lock();
         match &state.failure {
             Some(failure) => bail!("the WAN emulator failed: {failure}"),
             None => Ok(state.link.counters()),
@@ -136,7 +136,7 @@ impl Direction {
         while Arc::strong_count(self) > 1 {
             let began = self.now();
             let drained = self.take(&mut scratch, &mut due)?;
-            let next = self.state().collect(self.now(), &mut due);
+            let next = self.state.lock().collect(self.now(), &mut due);
             let caught_up = drained && due.len() < BATCH;
             due.drain(..).try_for_each(|packet| self.emit(&packet))?;
             if caught_up {
@@ -148,7 +148,7 @@ impl Direction {
 
     /// Says whether the TAP is empty now.
     fn take(&self, scratch: &mut [u8], due: &mut Vec<WirePacket>) -> io::Result<bool> {
-        let mut state = self.state();
+        let mut state = self.state.lock();
         for _ in 0..BATCH {
             let Some(length) = self.from.read(scratch)? else {
                 return Ok(true);
@@ -182,10 +182,6 @@ impl Direction {
             near if near <= tick + TICK => poll::readable([], until(near.max(tick))).map(drop),
             far => poll::readable([self.from.as_fd()], until(far)).map(drop),
         }
-    }
-
-    fn state(&self) -> MutexGuard<'_, State> {
-        self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     fn now(&self) -> Instant {

@@ -41,7 +41,7 @@ impl Experiment {
     /// Transfers arrive as they do with the first seed.
     pub fn of(cases: &[Case], seeds: Range<u64>) -> Result<Self, NeedsKernel> {
         let variant = |case: &Case| {
-            let rival = case.rival.map(|it| format!(" beside {}", it.name()));
+            let rival = case.rival.map(|it| format!(" beside {it}"));
             Ok(Variant {
                 variant: format!("{}{}", case.sender, rival.unwrap_or_default()),
                 point: None,
@@ -109,10 +109,8 @@ fn scenario(case: &Case, seed: u64) -> Result<Scenario, NeedsKernel> {
 }
 
 fn stand_in(linux: Linux) -> Algorithm {
-    linux
-        .name()
-        .parse()
-        .expect("each of Linux's has its like among ours")
+    let same = linux.label().parse();
+    same.expect("each of Linux's has its like among ours")
 }
 
 fn run(case: &Case, seed: u64, on_sample: impl FnMut()) -> Result<Run, NeedsKernel> {

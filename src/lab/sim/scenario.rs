@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use smart_default::SmartDefault;
 use smoltcp::time::Duration;
 
 use crate::congestion::Algorithm;
@@ -33,7 +34,7 @@ pub struct Bottleneck {
 }
 
 /// Flows that are alike, and are reported together.
-#[derive(Debug, Clone, PartialEq)]
+#[derive(Debug, Clone, SmartDefault, PartialEq)]
 pub struct Group {
     pub name: String,
     pub algorithm: Algorithm,
@@ -55,12 +56,17 @@ pub struct Group {
     pub max_rate: Option<Rate>,
     /// With `None` the algorithm decides.
     pub ecn: Option<bool>,
+    #[default(true)]
     pub sack: bool,
+    #[default(true)]
     pub delayed_acks: bool,
+    #[default(true)]
     pub timestamps: bool,
     /// A host's CUBIC or Reno is not: it sends whatever an ACK frees at once.
+    #[default(true)]
     pub paced: bool,
     /// They go to one address through one gateway, so `auto` lets them learn from each other.
+    #[default(true)]
     pub same_remote: bool,
     /// They share one estimate and one pace, with those of other groups that say so too.
     pub shared_bottleneck: bool,
@@ -196,24 +202,7 @@ impl Group {
             name: algorithm.name().to_owned(),
             algorithm,
             count,
-            route: None,
-            rtt: None,
-            start: Duration::ZERO,
-            stagger: Duration::ZERO,
-            stop: None,
-            lifetime: None,
-            size: None,
-            arrivals: None,
-            max_rate: None,
-            ecn: None,
-            sack: true,
-            delayed_acks: true,
-            timestamps: true,
-            paced: true,
-            same_remote: true,
-            shared_bottleneck: false,
-            managed: false,
-            background: false,
+            ..Self::default()
         }
     }
 

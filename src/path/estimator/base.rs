@@ -1,5 +1,6 @@
 //! The delay of an empty path, and each packet's excess over it in the direction of the data.
 
+use smart_default::SmartDefault;
 use smoltcp::time::{Duration, Instant};
 
 use super::peer_clock::{PeerClock, TICK};
@@ -10,11 +11,13 @@ pub const PERIOD: Duration = Duration::from_secs(30);
 /// Two clocks drift apart by at most one part in this many: 100 ppm for each of two crystals.
 pub const DRIFT: i64 = 5000;
 
-#[derive(Debug)]
+#[derive(Debug, SmartDefault)]
 pub struct BaseDelay {
     periods: [Least; 2],
+    #[default(Instant::ZERO)]
     period_start: Instant,
     /// `None` once it has proved to be no clock of a known pace.
+    #[default(Some(PeerClock::default()))]
     clock: Option<PeerClock>,
     borrowed: Option<Borrowed>,
     /// What has been taken off the least forward delay on the owner's word, in microseconds.
@@ -55,11 +58,8 @@ struct Least {
 impl BaseDelay {
     pub fn new(now: Instant) -> Self {
         Self {
-            periods: Default::default(),
             period_start: now,
-            clock: Some(PeerClock::default()),
-            borrowed: None,
-            discount: 0,
+            ..Self::default()
         }
     }
 

@@ -4,6 +4,8 @@
 //! losses rise, the controller falls back below the rate that arrived. The losses that remain are
 //! the path's own. They are counted as holes, so that one burst or outage counts once.
 
+use derive_more::{Add, Mul};
+use smart_default::SmartDefault;
 use smoltcp::time::{Duration, Instant};
 
 use super::Observation;
@@ -40,11 +42,13 @@ pub enum LossVerdict {
     Random,
 }
 
-#[derive(Debug)]
+#[derive(Debug, SmartDefault)]
 pub struct Losses {
     /// What the path loses by itself.
+    #[default(Tally { delivered: PRIOR.1, holes: PRIOR.0 * PRIOR.1, ..Tally::default() })]
     background: Tally,
     /// The holes for each segment that the last test found.
+    #[default(PRIOR.0)]
     tested: f64,
     sample: Tally,
     /// When the sample began, and when its first hole was found, with the bytes delivered by then.
@@ -52,6 +56,7 @@ pub struct Losses {
     first_hole: Option<(Instant, f64)>,
     /// The samples in a row before this one that lost as much as a flood does.
     flooded_samples: u8,
+    #[default(Stage::Watching)]
     stage: Stage,
 }
 
@@ -67,32 +72,13 @@ enum Stage {
     },
 }
 
-#[derive(Debug, Clone, Copy, Default)]
+#[derive(Debug, Clone, Copy, Default, Add, Mul)]
 struct Tally {
     /// Segments that have arrived.
     delivered: f64,
     lost_bytes: f64,
     delivered_bytes: f64,
     holes: f64,
-}
-
-impl Default for Losses {
-    fn default() -> Self {
-        let (holes, segments) = PRIOR;
-        Self {
-            background: Tally {
-                delivered: segments,
-                holes: holes * segments,
-                ..Tally::default()
-            },
-            tested: holes,
-            sample: Tally::default(),
-            began: None,
-            first_hole: None,
-            flooded_samples: 0,
-            stage: Stage::Watching,
-        }
-    }
 }
 
 impl Losses {
@@ -105,8 +91,8 @@ impl Losses {
         self.sample.delivered += seen.bytes as f64 / f64::from(seen.mss);
         self.sample.delivered_bytes += seen.bytes as f64;
         if self.sample.holes > 0.0 {
-            self.first_hole
-                .get_or_insert((seen.now, self.sample.delivered_bytes));
+            let delivered = self.sample.delivered_bytes;
+            self.first_hole.get_or_insert((seen.now, delivered));
         }
     }
 
@@ -150,7 +136,7 @@ impl Losses {
                 Some(self.overload(seen.now, base_rtt)?)
             }
             Stage::Watching if has_lasted && self.is_ordinary() => {
-                self.background = self.background.faded().plus(sample);
+                self.background = self.background.faded() + sample;
                 None
             }
             Stage::Testing { holes, length, .. } if sample.delivered >= length => {
@@ -185,9 +171,7 @@ impl Losses {
 
     /// Waits until the rate that arrives has been measured for a quarter of a round trip.
     fn overload(&mut self, now: Instant, base_rtt: Duration) -> Option<LossVerdict> {
-        let (since, before) = self
-            .first_hole
-            .filter(|(at, _)| now >= *at + base_rtt / 4)?;
+        let (since, before) = self.first_hole.filter(|it| now >= it.0 + base_rtt / 4)?;
         let arrived = Rate::of(self.sample.delivered_bytes - before, now - since);
         self.stage = Stage::Testing {
             since: now,
@@ -200,7 +184,7 @@ impl Losses {
     fn end_test(&mut self, before: f64) -> Option<LossVerdict> {
         self.stage = Stage::Watching;
         if self.sample.hole_rate() < before * RELIEVED_BELOW {
-            self.background = self.background.faded().plus(self.sample);
+            self.background = self.background.faded() + self.sample;
             return None;
         }
         (self.background, self.tested) = (self.sample, self.sample.hole_rate());
@@ -226,24 +210,6 @@ impl Tally {
     }
 
     fn faded(self) -> Self {
-        self.scaled((MEMORY / self.delivered).min(1.0))
-    }
-
-    fn scaled(self, by: f64) -> Self {
-        Self {
-            delivered: self.delivered * by,
-            lost_bytes: self.lost_bytes * by,
-            delivered_bytes: self.delivered_bytes * by,
-            holes: self.holes * by,
-        }
-    }
-
-    fn plus(self, other: Self) -> Self {
-        Self {
-            delivered: self.delivered + other.delivered,
-            lost_bytes: self.lost_bytes + other.lost_bytes,
-            delivered_bytes: self.delivered_bytes + other.delivered_bytes,
-            holes: self.holes + other.holes,
-        }
+        self * (MEMORY / self.delivered).min(1.0)
     }
 }

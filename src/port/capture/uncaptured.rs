@@ -2,15 +2,17 @@
 
 use std::collections::BTreeMap;
 
+use crate::label::labelled;
 use crate::port::kernel::netlink::Netlink;
 use crate::port::kernel::nft::{Chain, Field, Hook, Step, counted_bytes};
 use crate::relay::Side;
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Protocol {
-    Tcp,
-    Udp,
-    Other,
+labelled! {
+    Protocol {
+        Tcp = "tcp",
+        Udp = "udp",
+        Other = "other",
+    }
 }
 
 /// Reads the counters of one interface, which start anew with each attachment.
@@ -19,18 +21,6 @@ pub struct Uncaptured {
     table: String,
     /// By the side that they went to: the latest reading, and the sum over all attachments.
     bytes: BTreeMap<(Side, Protocol), (u64, u64)>,
-}
-
-impl Protocol {
-    pub const ALL: [Self; 3] = [Self::Tcp, Self::Udp, Self::Other];
-
-    pub fn label(self) -> &'static str {
-        match self {
-            Self::Tcp => "tcp",
-            Self::Udp => "udp",
-            Self::Other => "other",
-        }
-    }
 }
 
 /// The chain that counts a frame at `hook`, and then lets it `leave`.

@@ -1,12 +1,12 @@
 //! The kernel's connection tracker, on which NAT and stateful firewalls rest.
 
 use std::net::{IpAddr, Ipv4Addr};
-use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::{fs, io};
 
 use netlink_bindings::conntrack::{NfCtTcpFlags, NfCtTcpFlagsMask, Nfgenmsg, OpGetDo};
 use netlink_bindings::traits::{NetlinkRequest, Protocol};
 use netlink_socket2::ReplyError;
+use parking_lot::Mutex;
 use smoltcp::wire::IpEndpoint;
 
 use super::netlink::{Netlink, errno};
@@ -34,13 +34,7 @@ pub struct FailedUpdates {
 }
 
 pub fn failed_updates() -> FailedUpdates {
-    lock_failed_updates().clone()
-}
-
-fn lock_failed_updates() -> MutexGuard<'static, FailedUpdates> {
-    FAILED_UPDATES
-        .lock()
-        .unwrap_or_else(PoisonError::into_inner)
+    FAILED_UPDATES.lock().clone()
 }
 
 /// Asking conntrack for anything could load it, so this comes first.
@@ -68,7 +62,7 @@ pub fn be_liberal(netlink: &mut Netlink, source: IpEndpoint, destination: IpEndp
         },
         Err(error) => format!("cannot read {TRACKED_CONNECTIONS}: {error}"),
     };
-    let mut failed = lock_failed_updates();
+    let mut failed = FAILED_UPDATES.lock();
     failed.count += 1;
     failed.latest_cause = cause;
 }

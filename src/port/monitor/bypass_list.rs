@@ -4,7 +4,9 @@
 //! capturing a spliced flow would lose the bytes that it owes. So a reload first captures more,
 //! then tells the relay, and captures less only when the flows concerned have stepped aside.
 
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
+use std::sync::{Arc, Weak};
+
+use parking_lot::Mutex;
 
 use crate::port::Port;
 use crate::port::capture::Capture;
@@ -39,7 +41,7 @@ impl BypassList {
         let bypassed = intervals(&policy);
         let unburdened = port.filter(|_| !inherits_flows);
         if let Some(port) = unburdened {
-            lock(&port.capture).bypass(&bypassed)?;
+            port.capture.lock().bypass(&bypassed)?;
         }
         Ok(Self(Arc::new(Mutex::new(State {
             control,
@@ -51,16 +53,16 @@ impl BypassList {
     }
 
     pub fn policy(&self) -> Arc<Policy> {
-        Arc::clone(&lock(&self.0).policy)
+        Arc::clone(&self.0.lock().policy)
     }
 
     /// Returns once the relay follows `policy`. After an error it still follows the old one.
     pub fn reload(&self, policy: Arc<Policy>) -> Result<(), Error> {
         let bypassed = intervals(&policy);
-        let mut state = lock(&self.0);
+        let mut state = self.0.lock();
         state.settled = false;
         if let Some(capture) = state.capture.upgrade() {
-            lock(&capture).capture_all_but(&bypassed)?;
+            capture.lock().capture_all_but(&bypassed)?;
         }
         state.bypassed = bypassed;
         state
@@ -75,14 +77,14 @@ impl BypassList {
 
     /// Turns to a new attachment, which so far bypasses nothing.
     pub(super) fn adopt(&self, port: &Port) {
-        let mut state = lock(&self.0);
+        let mut state = self.0.lock();
         state.capture = Arc::downgrade(&port.capture);
         state.settled = false;
     }
 
     /// Hands the kernel what it lacks, if the flows allow it by now.
     pub(super) fn settle(&self) -> Result<(), Error> {
-        lock(&self.0).settle()
+        self.0.lock().settle()
     }
 }
 
@@ -92,7 +94,7 @@ impl State {
             && self.flows_have_left()
             && let Some(capture) = self.capture.upgrade()
         {
-            lock(&capture).bypass(&self.bypassed)?;
+            capture.lock().bypass(&self.bypassed)?;
             self.settled = true;
         }
         Ok(())
@@ -110,8 +112,4 @@ impl State {
 fn intervals(policy: &Policy) -> Vec<Interval> {
     let ranges = policy.bypassed_addresses();
     ranges.into_iter().map(Interval::from).collect()
-}
-
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

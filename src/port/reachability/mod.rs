@@ -11,11 +11,14 @@ mod probe;
 use std::collections::BTreeMap;
 use std::io::{self, IoSlice};
 use std::net::IpAddr;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::mpsc::{self, SyncSender};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::thread;
 use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
 
 use super::capture::devices::DeviceId;
 use super::kernel::netlink::Netlink;
@@ -73,7 +76,7 @@ impl Reachability {
             let _ = self.syns.try_send(syn);
         }
         if self.is_sampling.load(Relaxed) {
-            let mut sample = self.sample();
+            let mut sample = self.sample.lock();
             if sample.len() < SAMPLED_FRAMES {
                 sample.push(ip.destination().into());
             }
@@ -84,13 +87,13 @@ impl Reachability {
     pub fn set_sampling(&self, is_on: bool) {
         self.is_sampling.store(is_on, Relaxed);
         if !is_on {
-            self.sample().clear();
+            self.sample.lock().clear();
         }
     }
 
     /// Whether at least half of the sampled frames would not have left without the gateway either.
     pub fn explains_loss(&self, netlink: &mut Netlink) -> bool {
-        let sample = self.sample().clone();
+        let sample = self.sample.lock().clone();
         let mut verdicts = BTreeMap::new();
         let lost_anyway = sample.iter().filter(|&&destination| {
             let probe = || self.is_unreachable(destination, netlink);
@@ -112,9 +115,5 @@ impl Reachability {
                 .is_some_and(|(before, after)| after < before + DATAGRAMS),
             Ok(Outcome::Other) | Err(_) => false,
         }
-    }
-
-    fn sample(&self) -> MutexGuard<'_, Vec<IpAddr>> {
-        self.sample.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }

@@ -1,6 +1,5 @@
 //! How other threads speak to the packet loops, which never wait for them.
 
-use std::fmt;
 use std::ops::Range;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::{Arc, mpsc};
@@ -9,43 +8,27 @@ use nix::sys::eventfd::{EfdFlags, EventFd};
 
 use super::tap_io::Traffic;
 use crate::config::Shutdown;
+use crate::label::labelled;
 use crate::port::Port;
 use crate::port::error::{Error, failed_to};
 use crate::relay::{Histogram, Policy, Relay, Sides};
 
-/// What the packet loop is doing.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Phase {
-    Capturing,
-    /// The kernel is not getting the heartbeat, so frames go around the gateway.
-    Lapsed,
-    Draining,
-    /// The interface is down, or has no carrier.
-    Down,
-    /// A shaper takes the incoming frames first, so no connection can be spliced.
-    BehindShaper,
-    /// No interface has its name, yet or any more.
-    Detached,
-    /// The gateway has left the path for a while, because its frames did not leave the interface.
-    Withdrawn,
-}
-
-impl fmt::Display for Phase {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(match self {
-            Self::Capturing => "ready",
-            Self::Lapsed => "not capturing",
-            Self::Draining => "stepping aside",
-            Self::Down => "the interface is down",
-            Self::BehindShaper => {
-                "nothing is accelerated: a shaper takes the incoming frames first, and getting \
-                 ahead of it needs Linux 6.6 and CAP_BPF"
-            }
-            Self::Detached => "waiting for the interface",
-            Self::Withdrawn => {
-                "out of the path: frames that it puts back do not leave the interface"
-            }
-        })
+labelled! {
+    /// What the packet loop is doing.
+    Phase {
+        Capturing = "ready",
+        /// The kernel is not getting the heartbeat, so frames go around the gateway.
+        Lapsed = "not capturing",
+        Draining = "stepping aside",
+        /// The interface is down, or has no carrier.
+        Down = "the interface is down",
+        /// A shaper takes the incoming frames first, so no connection can be spliced.
+        BehindShaper = "nothing is accelerated: a shaper takes the incoming frames first, and getting \
+        ahead of it needs Linux 6.6 and CAP_BPF",
+        /// No interface has its name, yet or any more.
+        Detached = "waiting for the interface",
+        /// The gateway has left the path for a while, because its frames did not leave the interface.
+        Withdrawn = "out of the path: frames that it puts back do not leave the interface",
     }
 }
 

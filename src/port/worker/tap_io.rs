@@ -3,6 +3,7 @@
 use std::io::IoSlice;
 use std::time::{Duration, Instant};
 
+use derive_more::AddAssign;
 use nix::errno::Errno;
 use smoltcp::wire::IpEndpoint;
 
@@ -18,7 +19,7 @@ use crate::relay::{FrameBuffer, Outgoing, Side, Sides, Sink};
 const FLUSH_BUDGET: Duration = Duration::from_millis(500);
 
 /// What has crossed the TAP of one side. A large segment counts as one frame.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, AddAssign)]
 pub struct Traffic {
     pub received_frames: u64,
     pub sent_frames: u64,
@@ -30,17 +31,6 @@ pub struct Traffic {
     pub handed_over: u64,
     /// Frames for another worker, for which there was no room.
     pub crowded_out: u64,
-}
-
-impl std::ops::AddAssign for Traffic {
-    fn add_assign(&mut self, more: Self) {
-        self.received_frames += more.received_frames;
-        self.sent_frames += more.sent_frames;
-        self.unreadable += more.unreadable;
-        self.refused += more.refused;
-        self.handed_over += more.handed_over;
-        self.crowded_out += more.crowded_out;
-    }
 }
 
 pub struct TapIo {

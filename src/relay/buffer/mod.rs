@@ -8,7 +8,7 @@ pub mod pool;
 
 use std::collections::VecDeque;
 
-use crate::tcp::{Empty, Offset, Span};
+use crate::tcp::{Offset, Span, empty_by_default};
 use pages::{OutOfMemory, Pages};
 use pool::{Claim, FrameBuffer, Memory};
 
@@ -30,15 +30,7 @@ pub struct Buffer {
     kept: VecDeque<Kept>,
 }
 
-impl Empty for Buffer {
-    fn empty() -> &'static Self {
-        static EMPTY: Buffer = Buffer {
-            pages: Pages::EMPTY,
-            kept: VecDeque::new(),
-        };
-        &EMPTY
-    }
-}
+empty_by_default!(Buffer);
 
 impl Buffer {
     /// Keeps `frame` for the sake of `bytes`, which lie within it and begin at `at`, past all that

@@ -17,11 +17,6 @@ pub struct Pages {
 }
 
 impl Pages {
-    pub const EMPTY: Self = Self {
-        first: 0,
-        slots: VecDeque::new(),
-    };
-
     /// Stores all of `bytes` at `at`, or none. Nothing before `floor` will ever be stored.
     pub fn write(
         &mut self,

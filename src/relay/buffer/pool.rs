@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use smart_default::SmartDefault;
+
 use crate::units::Size;
 
 pub const PAGE_LEN: u64 = 4096;
@@ -61,17 +63,19 @@ impl Claim {
     }
 }
 
-#[derive(Debug)]
+#[derive(Debug, SmartDefault)]
 pub struct Memory {
     limit: u64,
     used: u64,
     /// The part of `used` that is the journal's.
     journal: u64,
     /// How many times each byte of a buffer is held.
+    #[default(1)]
     copies: u64,
     /// Buffers that hold a page or more.
     holders: u64,
     flows: u64,
+    #[default(SPARE.0)]
     most_spare: u64,
     spare: Vec<Page>,
     /// The one used last is used next, being the likeliest to be in a cache.
@@ -82,14 +86,7 @@ impl Memory {
     pub fn new(limit: Size) -> Self {
         Self {
             limit: limit.bytes(),
-            used: 0,
-            journal: 0,
-            copies: 1,
-            holders: 0,
-            flows: 0,
-            most_spare: SPARE.0,
-            spare: Vec::new(),
-            spare_frames: Vec::new(),
+            ..Self::default()
         }
     }
 

@@ -8,7 +8,7 @@ use smoltcp::time::{Duration, Instant};
 use crate::relay::stats::transfers::Transfer;
 use crate::tcp::Offset;
 
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub struct TransferMeter {
     sent: Offset,
     acked: Offset,
@@ -29,8 +29,7 @@ impl TransferMeter {
         Self {
             sent: start,
             acked: start,
-            is_pushed: false,
-            open: None,
+            ..Self::default()
         }
     }
 

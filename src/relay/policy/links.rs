@@ -5,9 +5,10 @@
 use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::ops::Bound::{Excluded, Unbounded};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::Arc;
 
 use ipnet::IpNet;
+use parking_lot::Mutex;
 use smoltcp::time::{Duration, Instant};
 
 use super::settings::{PrefixLengths, Rule, Settings};
@@ -42,6 +43,7 @@ pub struct LinkInfo {
 pub struct Links {
     plans: BTreeMap<Arc<str>, Plan>,
     most_for_prefixes: usize,
+    /// Each change is whole before anything can panic.
     made: Mutex<Made>,
 }
 
@@ -86,7 +88,9 @@ impl Links {
     pub fn get(&self, rule: &Rule, address: IpAddr) -> Link {
         self.identify(rule, address)
             .map_or_else(Link::default, |(id, plan)| {
-                self.lock().get_or_make(id, || plan.make(&Link::default()))
+                self.made
+                    .lock()
+                    .get_or_make(id, || plan.make(&Link::default()))
             })
     }
 
@@ -98,7 +102,7 @@ impl Links {
         else {
             return true;
         };
-        let mut made = self.lock();
+        let mut made = self.made.lock();
         if made.links.contains_key(&id) {
             return true;
         }
@@ -116,7 +120,7 @@ impl Links {
 
     /// The links without a prefix that have had a flow.
     pub fn named(&self) -> Vec<(Arc<str>, Link)> {
-        let made = self.lock();
+        let made = self.made.lock();
         let named = made.links.iter().take_while(|(id, _)| id.prefix.is_none());
         named
             .map(|(id, link)| (id.name.clone(), link.clone()))
@@ -130,7 +134,7 @@ impl Links {
         after: Option<LinkId>,
         most: usize,
     ) -> (Vec<LinkInfo>, Option<LinkId>) {
-        let mut made = self.lock();
+        let mut made = self.made.lock();
         let later = made
             .links
             .range((after.map_or(Unbounded, Excluded), Unbounded));
@@ -154,8 +158,8 @@ impl Links {
         if std::ptr::eq(self, former) {
             return;
         }
-        let earlier = former.lock().links.clone();
-        let mut made = self.lock();
+        let earlier = former.made.lock().links.clone();
+        let mut made = self.made.lock();
         for (id, link) in earlier {
             let fits = |plan: &&Plan| match id.prefix {
                 Some(prefix) => plan.prefix_of(prefix.addr()) == id.prefix,
@@ -172,11 +176,6 @@ impl Links {
         let (name, plan) = self.plans.get_key_value(rule.link_name())?;
         let (prefix, name) = (plan.prefix_of(address), name.clone());
         Some((LinkId { prefix, name }, plan))
-    }
-
-    /// Each change is whole before anything can panic.
-    fn lock(&self) -> MutexGuard<'_, Made> {
-        self.made.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 

@@ -5,6 +5,7 @@ use std::ops::RangeInclusive;
 use std::sync::Arc;
 
 use ipnet::IpNet;
+use smart_default::SmartDefault;
 use smoltcp::time::Duration;
 
 use crate::congestion::Algorithm;
@@ -45,12 +46,15 @@ impl Destination {
 }
 
 /// How the flows to a destination are treated.
-#[derive(Debug, Clone, PartialEq)]
+#[derive(Debug, Clone, SmartDefault, PartialEq)]
 pub struct Rule {
+    #[default("default".into())]
     pub name: Arc<str>,
     /// The WAN leg's congestion control. With `None` the flows are left alone.
+    #[default(Some(Algorithm::default()))]
     pub algorithm: Option<Algorithm>,
     /// The LAN leg's congestion control.
+    #[default(Algorithm::auto())]
     pub lan_algorithm: Algorithm,
     /// Ask for ECN on the WAN leg even if the LAN host does not. With `None` the algorithm decides.
     pub ecn: Option<bool>,
@@ -135,36 +139,18 @@ impl Rule {
     }
 }
 
-impl Default for Rule {
-    fn default() -> Self {
-        Self {
-            name: "default".into(),
-            algorithm: Some(Algorithm::default()),
-            lan_algorithm: Algorithm::auto(),
-            ecn: None,
-            sack: false,
-            window_scale: false,
-            max_rate: None,
-            shared_bottleneck: false,
-            link: None,
-            link_per_prefix: None,
-            manage_downloads: false,
-            max_download_rate: None,
-            background: false,
-            min_rtt: None,
-            control: Fraction::ZERO,
-        }
-    }
-}
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, SmartDefault, PartialEq, Eq)]
 pub struct Limits {
     /// All flows' buffers together.
+    #[default(Size::from_mib(512))]
     pub memory: Size,
+    #[default(200_000)]
     pub max_flows: usize,
     /// Handshakes that have begun and not finished.
+    #[default(16_384)]
     pub max_handshakes: usize,
     /// Links that are made for prefixes. All relays share them, and so each has the whole limit.
+    #[default(65_536)]
     pub max_links: usize,
 }
 
@@ -198,16 +184,5 @@ impl std::ops::AddAssign for Limits {
         self.memory = Size::from_bytes(self.memory.bytes() + more.memory.bytes());
         self.max_flows += more.max_flows;
         self.max_handshakes += more.max_handshakes;
-    }
-}
-
-impl Default for Limits {
-    fn default() -> Self {
-        Self {
-            memory: Size::from_mib(512),
-            max_flows: 200_000,
-            max_handshakes: 16_384,
-            max_links: 65_536,
-        }
     }
 }

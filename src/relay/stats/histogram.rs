@@ -1,6 +1,7 @@
 //! How the WAN legs of a destination fare, sampled once in each round trip of each flow.
 
-use std::ops::AddAssign;
+use derive_more::AddAssign;
+use smart_default::SmartDefault;
 
 use crate::tcp::Reading;
 use crate::units::seconds;
@@ -44,8 +45,8 @@ impl Histogram {
     }
 }
 
-impl AddAssign<&Self> for Histogram {
-    fn add_assign(&mut self, more: &Self) {
+impl std::ops::AddAssign for Histogram {
+    fn add_assign(&mut self, more: Self) {
         for (count, more) in self.counts.iter_mut().zip(&more.counts) {
             *count += more;
         }
@@ -53,31 +54,24 @@ impl AddAssign<&Self> for Histogram {
     }
 }
 
-#[derive(Debug, Clone, PartialEq)]
+#[derive(Debug, Clone, SmartDefault, PartialEq, AddAssign)]
 pub struct Rounds {
     /// The smoothed RTT, in seconds.
+    #[default(Histogram::new(RTT_SECONDS))]
     pub rtt: Histogram,
     /// The same as the receiver of a download sees it.
+    #[default(Histogram::new(RTT_SECONDS))]
     pub download_rtt: Histogram,
     /// In segments.
+    #[default(Histogram::new(SEGMENTS))]
     pub window: Histogram,
     /// These three stay empty for an algorithm that has no such state.
+    #[default(Histogram::new(LEVEL))]
     pub level: Histogram,
+    #[default(Histogram::new(INCREASE))]
     pub increase: Histogram,
+    #[default(Histogram::new(SEGMENTS))]
     pub fair_share: Histogram,
-}
-
-impl Default for Rounds {
-    fn default() -> Self {
-        Self {
-            rtt: Histogram::new(RTT_SECONDS),
-            download_rtt: Histogram::new(RTT_SECONDS),
-            window: Histogram::new(SEGMENTS),
-            level: Histogram::new(LEVEL),
-            increase: Histogram::new(INCREASE),
-            fair_share: Histogram::new(SEGMENTS),
-        }
-    }
 }
 
 impl Rounds {
@@ -87,16 +81,5 @@ impl Rounds {
         self.level.observe(reading.internals.level);
         self.increase.observe(reading.internals.increase);
         self.fair_share.observe(reading.internals.fair_share);
-    }
-}
-
-impl AddAssign<&Self> for Rounds {
-    fn add_assign(&mut self, more: &Self) {
-        self.rtt += &more.rtt;
-        self.download_rtt += &more.download_rtt;
-        self.window += &more.window;
-        self.level += &more.level;
-        self.increase += &more.increase;
-        self.fair_share += &more.fair_share;
     }
 }

@@ -5,44 +5,19 @@ pub mod histogram;
 pub mod listing;
 pub mod transfers;
 
-use std::marker::PhantomData;
 use std::ops::AddAssign;
 use std::sync::Arc;
 
+use smart_default::SmartDefault;
+
+use crate::label::labelled;
 use crate::tcp::Counters as LegStats;
 use crate::wire::frame::Sides;
 use crate::wire::tcp_header::Unspliceable;
 use histogram::Rounds;
 use transfers::TransferTimes;
 
-/// A closed list of reasons.
-pub trait Reason: Copy + 'static {
-    const ALL: &'static [Self];
-    fn label(self) -> &'static str;
-    fn index(self) -> usize;
-}
-
-macro_rules! reasons {
-    ($(#[$doc:meta])* $name:ident { $($(#[$why:meta])* $variant:ident = $label:literal,)* }) => {
-        $(#[$doc])*
-        #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-        pub enum $name { $($(#[$why])* $variant,)* }
-
-        impl Reason for $name {
-            const ALL: &'static [Self] = &[$(Self::$variant,)*];
-
-            fn label(self) -> &'static str {
-                match self { $(Self::$variant => $label,)* }
-            }
-
-            fn index(self) -> usize {
-                self as usize
-            }
-        }
-    };
-}
-
-reasons! {
+labelled! {
     /// Why a connection was never spliced.
     Bypass {
         /// Its destination's algorithm is `bypass`.
@@ -72,7 +47,7 @@ reasons! {
     }
 }
 
-reasons! {
+labelled! {
     /// Why the relay let go of a spliced flow.
     End {
         Closed = "closed",
@@ -109,7 +84,7 @@ reasons! {
     }
 }
 
-reasons! {
+labelled! {
     /// Why a segment of a spliced flow was thrown away.
     Discard {
         Checksum = "checksum",
@@ -145,44 +120,45 @@ impl From<Unspliceable> for End {
     }
 }
 
-/// A count for each reason of one kind.
+/// A count for each of the `N` reasons of one kind, in the order of their list.
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub struct ReasonCounts<R>(Vec<u64>, PhantomData<R>);
+pub struct ReasonCounts<R, const N: usize>([(R, u64); N]);
 
-impl<R: Reason> Default for ReasonCounts<R> {
-    fn default() -> Self {
-        Self(vec![0; R::ALL.len()], PhantomData)
+impl<R: Copy + PartialEq, const N: usize> ReasonCounts<R, N> {
+    fn new(reasons: [R; N]) -> Self {
+        Self(reasons.map(|reason| (reason, 0)))
     }
-}
 
-impl<R: Reason> ReasonCounts<R> {
     pub fn count(&mut self, reason: R) {
-        self.0[reason.index()] += 1;
+        let found = self.0.iter_mut().filter(|it| it.0 == reason);
+        found.for_each(|it| it.1 += 1);
     }
 
     pub fn get(&self, reason: R) -> u64 {
-        self.0[reason.index()]
+        self.iter().find(|it| it.0 == reason).map_or(0, |it| it.1)
     }
 
     pub fn iter(&self) -> impl Iterator<Item = (R, u64)> {
-        R::ALL.iter().map(|&reason| (reason, self.get(reason)))
+        self.0.iter().copied()
     }
 }
 
-impl<R> AddAssign for ReasonCounts<R> {
+impl<R, const N: usize> AddAssign for ReasonCounts<R, N> {
     fn add_assign(&mut self, more: Self) {
-        for (count, more) in self.0.iter_mut().zip(more.0) {
-            *count += more;
+        for (own, more) in self.0.iter_mut().zip(more.0) {
+            own.1 += more.1;
         }
     }
 }
 
 /// The relay's totals since it began, and its present size.
-#[derive(Debug, Clone, Default)]
+#[derive(Debug, Clone, SmartDefault)]
 pub struct Stats {
     pub destinations: Vec<DestinationStats>,
-    pub bypassed: ReasonCounts<Bypass>,
-    pub discarded: ReasonCounts<Discard>,
+    #[default(ReasonCounts::new(Bypass::ALL))]
+    pub bypassed: ReasonCounts<Bypass, { Bypass::ALL.len() }>,
+    #[default(ReasonCounts::new(Discard::ALL))]
+    pub discarded: ReasonCounts<Discard, { Discard::ALL.len() }>,
     /// TCP payload that passed without being spliced, by the side that it went to.
     pub unspliced_bytes: Sides<u64>,
     pub pending_handshakes: u64,
@@ -218,7 +194,7 @@ impl Stats {
 }
 
 /// Totals for the flows of one rule.
-#[derive(Debug, Clone, Default)]
+#[derive(Debug, Clone, SmartDefault)]
 pub struct DestinationStats {
     pub destination: Arc<str>,
     pub algorithm: &'static str,
@@ -227,7 +203,8 @@ pub struct DestinationStats {
     pub active: u64,
     /// Flows for which the rule wants ECN on the WAN leg, and the handshake did not agree on it.
     pub ecn_refused: u64,
-    pub ended: ReasonCounts<End>,
+    #[default(ReasonCounts::new(End::ALL))]
+    pub ended: ReasonCounts<End, { End::ALL.len() }>,
     pub legs: Sides<LegStats>,
     pub rounds: Rounds,
     /// Payload from the WAN that later data has overtaken, so that it was most likely lost.
@@ -243,7 +220,7 @@ impl AddAssign for DestinationStats {
         self.ecn_refused += more.ecn_refused;
         self.ended += more.ended;
         self.legs += more.legs;
-        self.rounds += &more.rounds;
+        self.rounds += more.rounds;
         self.missing_bytes += more.missing_bytes;
         self.transfers += more.transfers;
     }

@@ -1,11 +1,12 @@
 //! How long a destination's transfers have taken, by group and by size.
 
 use std::collections::BTreeMap;
-use std::ops::AddAssign;
 
+use derive_more::AddAssign;
 use smoltcp::time::Duration;
 
 use super::histogram::Histogram;
+use crate::label::labelled;
 use crate::units::seconds;
 
 /// The most bytes of each class, and its label. Within a factor of four, the mean times of a few
@@ -33,10 +34,11 @@ pub struct Transfer {
     pub time: Duration,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Group {
-    Accelerated,
-    Control,
+labelled! {
+    Group {
+        Accelerated = "accelerated",
+        Control = "control",
+    }
 }
 
 /// One group's transfers of one size class.
@@ -51,7 +53,7 @@ pub struct ClassTimes {
 pub struct TransferTimes(BTreeMap<(Group, usize), ClassTimes>);
 
 /// Sums over the size classes in which both groups can be compared.
-#[derive(Debug, Clone, Copy, Default, PartialEq)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, AddAssign)]
 pub struct Comparison {
     /// The time that the accelerated transfers took, and would have taken at the control group's speed.
     pub seconds: f64,
@@ -66,41 +68,19 @@ impl Comparison {
     }
 }
 
-impl AddAssign for Comparison {
-    fn add_assign(&mut self, more: Self) {
-        self.seconds += more.seconds;
-        self.seconds_unaided += more.seconds_unaided;
-        self.accelerated += more.accelerated;
-        self.control += more.control;
-    }
-}
-
-impl Group {
-    pub const fn label(self) -> &'static str {
-        match self {
-            Self::Accelerated => "accelerated",
-            Self::Control => "control",
-        }
-    }
-}
-
 impl TransferTimes {
     /// Each with the label of its size class.
     pub fn iter(&self) -> impl Iterator<Item = (Group, &'static str, &ClassTimes)> {
-        self.0
-            .iter()
-            .map(|(&(group, class), times)| (group, CLASSES[class].1, times))
+        let classes = self.0.iter();
+        classes.map(|(&(group, class), times)| (group, CLASSES[class].1, times))
     }
 
     pub fn compare(&self) -> Comparison {
         let mut sum = Comparison::default();
         for class in 0..CLASSES.len() {
-            let times = |group| {
-                self.0
-                    .get(&(group, class))
-                    .filter(|it| it.seconds.count() >= LEAST_TRANSFERS)
-            };
-            let Some((own, control)) = times(Group::Accelerated).zip(times(Group::Control)) else {
+            let times = Group::ALL.map(|group| self.0.get(&(group, class)));
+            let enough = times.map(|it| it.filter(|it| it.seconds.count() >= LEAST_TRANSFERS));
+            let [Some(own), Some(control)] = enough else {
                 continue;
             };
             let work = |it: &ClassTimes| match class < SMALL_CLASSES {
@@ -132,11 +112,11 @@ impl TransferTimes {
     }
 }
 
-impl AddAssign for TransferTimes {
+impl std::ops::AddAssign for TransferTimes {
     fn add_assign(&mut self, more: Self) {
         for (key, more) in more.0 {
             let times = self.class(key);
-            times.seconds += &more.seconds;
+            times.seconds += more.seconds;
             times.bytes += more.bytes;
         }
     }

@@ -24,8 +24,8 @@ mod send_log;
 mod sole_flow;
 mod trains;
 
-use std::sync::{Mutex, MutexGuard, PoisonError};
-
+use parking_lot::{Mutex, MutexGuard};
+use smart_default::SmartDefault;
 use smoltcp::time::{Duration, Instant};
 
 use crate::congestion::Algorithm;
@@ -93,9 +93,10 @@ pub struct SharedLink {
     state: Mutex<State>,
 }
 
-#[derive(Debug)]
+#[derive(Debug, SmartDefault)]
 struct State {
     /// The latest time that any worker has given.
+    #[default(Instant::ZERO)]
     now: Instant,
     max_rate: Option<Rate>,
     scheduler: Scheduler,
@@ -103,6 +104,7 @@ struct State {
     members_so_far: u64,
     members: usize,
     /// When a flow last left it.
+    #[default(Instant::ZERO)]
     left_at: Instant,
     /// That of the flow of the latest ACK, with empty queues.
     latest_rtt: Duration,
@@ -121,19 +123,10 @@ struct State {
 impl SharedLink {
     pub fn new(pacing: Pacing, max_rate: Option<Rate>) -> Self {
         let state = State {
-            now: Instant::ZERO,
             max_rate,
-            scheduler: Scheduler::default(),
-            counts: ByteCounts::default(),
-            members_so_far: 0,
-            members: 0,
-            left_at: Instant::ZERO,
-            latest_rtt: Duration::ZERO,
-            latest_queue: Duration::ZERO,
-            macroflow: None,
-            recalled: Rate::ZERO,
             breaker: (pacing == Pacing::Fixed).then(CircuitBreaker::default),
             hold: (pacing == Pacing::Inward).then(Hold::default),
+            ..State::default()
         };
         Self {
             pacing,
@@ -237,7 +230,7 @@ impl SharedLink {
 
     /// A flow that panics is ended, and the others go on with what it left.
     fn lock(&self) -> MutexGuard<'_, State> {
-        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+        self.state.lock()
     }
 }
 

@@ -29,10 +29,10 @@ use std::sync::Arc;
 use smoltcp::time::{Duration, Instant};
 
 use super::counters::{Counters, Reading};
-use super::lazy::{Empty, Lazy};
+use super::lazy::Lazy;
 use super::link::{Member, Pacing, Priority, SharedLink};
 use super::timers::Timers;
-use super::{Offset, Setup};
+use super::{Offset, Setup, empty_by_default};
 use crate::congestion::Controller;
 use crate::path::{
     Estimate, Estimator, HostEntry, Path, RateSampler, Restart, Resume, RttEstimator, Totals,
@@ -65,11 +65,7 @@ enum Forced {
     Keepalive,
 }
 
-impl Empty for RateSampler {
-    fn empty() -> &'static Self {
-        &Self::IDLE
-    }
-}
+empty_by_default!(RateSampler);
 
 #[derive(Debug)]
 pub struct Sender {

@@ -1,7 +1,7 @@
 //! Proportional Rate Reduction (RFC 6937).
 
 /// All in bytes.
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone, Copy, Default)]
 pub struct Prr {
     flight_at_start: u64,
     delivered: u64,
@@ -17,10 +17,8 @@ impl Prr {
     pub fn new(flight: u64) -> Self {
         Self {
             flight_at_start: flight.max(1),
-            delivered: 0,
-            earned: 0,
-            sent: 0,
             window: Some(0),
+            ..Self::default()
         }
     }
 

@@ -4,10 +4,8 @@
 use smoltcp::time::{Duration, Instant};
 
 use super::scoreboard::{Delivery, Scoreboard};
-use crate::path::RttEstimator;
-use crate::path::Stamp;
-use crate::tcp::lazy::Empty;
-use crate::tcp::{Offset, Span};
+use crate::path::{RttEstimator, Stamp};
+use crate::tcp::{Offset, Span, empty_by_default};
 
 const DUP_THRESH: u64 = 3;
 /// Recoveries after which a widened reordering window is narrowed again.
@@ -43,20 +41,7 @@ impl Findings {
     }
 }
 
-impl Empty for Rack {
-    fn empty() -> &'static Self {
-        static EMPTY: Rack = Rack {
-            newest: (0, 0),
-            rtt: Duration::ZERO,
-            highest_delivered: 0,
-            reordering_seen: false,
-            widenings: 0,
-            recoveries_left: 0,
-            widened_until: 0,
-        };
-        &EMPTY
-    }
-}
+empty_by_default!(Rack);
 
 impl Rack {
     /// Steps 2 and 3. The deliveries of one ACK must come in the order of their offsets.

@@ -9,8 +9,7 @@ use std::ops::Bound::{Excluded, Unbounded};
 use smoltcp::time::Instant;
 
 use crate::path::Stamp;
-use crate::tcp::lazy::Empty;
-use crate::tcp::{Offset, Span};
+use crate::tcp::{Offset, Span, empty_by_default};
 
 /// Entries allowed beyond those that the bytes outstanding pay for.
 const SPARE_ENTRIES: usize = 256;
@@ -65,17 +64,7 @@ pub struct Scoreboard {
     bytes: [u64; 3],
 }
 
-impl Empty for Scoreboard {
-    fn empty() -> &'static Self {
-        static EMPTY: Scoreboard = Scoreboard {
-            entries: BTreeMap::new(),
-            lost: BTreeSet::new(),
-            by_time: VecDeque::new(),
-            bytes: [0; 3],
-        };
-        &EMPTY
-    }
-}
+empty_by_default!(Scoreboard);
 
 impl Scoreboard {
     pub fn in_flight(&self) -> u64 {

@@ -129,7 +129,7 @@ fn the_longest_queue_tells_how_a_rival_would_show() {
 #[test]
 fn a_drain_sheds_our_queue_and_then_holds_the_links_rate() {
     let mut path = path(40);
-    let mut drain = Drain::new(&path, &path.estimate.reading.unwrap(), &queue());
+    let mut drain = Drain::new(&path, &path.estimate.reading.unwrap(), &queue(), false);
     let mut shed_ms = 0.0;
     for _ in 0..150 {
         let gain = drain.pace(&path, LINK, &queue()).mbit() / LINK.mbit();
@@ -144,7 +144,7 @@ fn a_drain_sheds_our_queue_and_then_holds_the_links_rate() {
 fn a_drain_ends_as_soon_as_a_link_that_has_sped_up_has_taken_the_queue() {
     let mut path = path(400);
     let reading = path.estimate.reading.unwrap();
-    let mut drain = Drain::new(&path, &reading, &queue());
+    let mut drain = Drain::new(&path, &reading, &queue(), false);
     path.flight.in_flight = 50_000;
     assert_eq!(drain.pace(&path, LINK, &queue()), LINK);
     let ends_at = |queue_ms| {

@@ -13,8 +13,10 @@
 //! they have. That empties the queue if it was theirs. If it stays, it belongs to traffic that no
 //! window steers, and holding TCP back would only hand that traffic the link.
 
+use smart_default::SmartDefault;
 use smoltcp::time::{Duration, Instant};
 
+use crate::label::labelled;
 use crate::path::{Estimate, FRAME, MovingRate};
 use crate::units::{Rate, duration};
 
@@ -56,26 +58,14 @@ const UNUSED: (u32, Duration) = (8, Duration::from_secs(1));
 /// Rates are means over a round trip, and at least this long.
 const LEAST_SPAN: Duration = Duration::from_millis(50);
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum HoldState {
-    /// No queue stands, so the windows are as wide as on any other link.
-    Open,
-    Closing,
-    Holding,
-    /// Other traffic holds the queue, so the windows are wide again.
-    Yielding,
-}
-
-impl HoldState {
-    pub const ALL: [Self; 4] = [Self::Open, Self::Closing, Self::Holding, Self::Yielding];
-
-    pub fn label(self) -> &'static str {
-        match self {
-            Self::Open => "open",
-            Self::Closing => "closing",
-            Self::Holding => "holding",
-            Self::Yielding => "yielding",
-        }
+labelled! {
+    HoldState {
+        /// No queue stands, so the windows are as wide as on any other link.
+        Open = "open",
+        Closing = "closing",
+        Holding = "holding",
+        /// Other traffic holds the queue, so the windows are wide again.
+        Yielding = "yielding",
     }
 }
 
@@ -87,15 +77,18 @@ pub enum Finding {
     TakeOver(Rate),
 }
 
-#[derive(Debug)]
+#[derive(Debug, SmartDefault)]
 pub struct Hold {
+    #[default(HoldState::Open)]
     state: HoldState,
     /// Since when the reason to leave the state has held.
+    #[default(Instant::ZERO)]
     since: Instant,
     /// What arrived then, and the queue.
     rate: Rate,
     queue: Duration,
     rtt: Duration,
+    #[default(Instant::ZERO)]
     arrived_at: Instant,
     arriving: MovingRate,
     /// The part of that which was admitted without a turn.
@@ -103,28 +96,11 @@ pub struct Hold {
     mean: MovingRate,
     highest_mean: Rate,
     /// When TCP was last seen not to be starved.
+    #[default(Instant::ZERO)]
     thriving_at: Instant,
     /// The times in a row that it has yielded, and when it last stopped.
+    #[default((0, Instant::ZERO))]
     yields: (u32, Instant),
-}
-
-impl Default for Hold {
-    fn default() -> Self {
-        Self {
-            state: HoldState::Open,
-            since: Instant::ZERO,
-            rate: Rate::ZERO,
-            queue: Duration::ZERO,
-            rtt: Duration::ZERO,
-            arrived_at: Instant::ZERO,
-            arriving: MovingRate::default(),
-            unrationed: MovingRate::default(),
-            mean: MovingRate::default(),
-            highest_mean: Rate::ZERO,
-            thriving_at: Instant::ZERO,
-            yields: (0, Instant::ZERO),
-        }
-    }
 }
 
 impl Hold {
