@@ -358,7 +358,7 @@ fn pair(meter: &mut Meter, page: &mut Page) -> Result<()> {
     );
     let (mut rows, mut groups) = (Vec::new(), Vec::new());
     for (host, [direct, through]) in hosts.iter().zip(measured.as_chunks().0) {
-        let (path, server) = (host.path_name, host.sender.on_host().name().to_uppercase());
+        let (path, server) = (host.path_name, host.sender.on_host().label().to_uppercase());
         let loss = |what: &str| {
             format!("On `{path}`, {what} from a {server} server is slower through a hub.")
         };

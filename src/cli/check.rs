@@ -54,9 +54,8 @@ fn review(settings: &Settings) -> Vec<Finding> {
     let uncapped = |rule: &&Rule| rule.algorithm.is_none() && rule.max_rate.is_some();
     findings.extend(settings.rules().filter(uncapped).map(|rule| {
         let name = &rule.name;
-        Finding::Warning(format!(
-            "{name:?} is bypassed, so its max_rate does nothing"
-        ))
+        let text = format!("{name:?} is bypassed, so its max_rate does nothing");
+        Finding::Warning(text)
     }));
     findings
 }

@@ -32,10 +32,7 @@ impl Flags {
             listen: self.listen,
             workers: self.workers,
         };
-        Ok(Source::new(
-            self.config,
-            Variables::of_process()?,
-            overrides,
-        ))
+        let variables = Variables::of_process()?;
+        Ok(Source::new(self.config, variables, overrides))
     }
 }

@@ -2,10 +2,10 @@
 
 use anyhow::{Result, bail};
 
-use super::listing::{ListingFlags, table};
-use super::report::{Cell, Field};
+use super::report::{Field, fields, millions};
+use super::watch::ListingFlags;
 use crate::config::{Choice, values};
-use crate::daemon::flows::{Flow, Listing, Query, Sort};
+use crate::daemon::flows::{Flow, Query, Sort};
 use crate::daemon::logging::printable;
 
 #[derive(Debug, clap::Args)]
@@ -23,14 +23,8 @@ pub struct Args {
     #[arg(short, long, value_name = "NAME", value_parser = algorithm)]
     algorithm: Option<String>,
     /// What to sort by, largest first
-    #[arg(
-        short,
-        long,
-        value_name = "KEY",
-        value_enum,
-        default_value_t,
-        ignore_case = true
-    )]
+    #[arg(short, long, value_name = "KEY", default_value = "bytes")]
+    #[arg(ignore_case = true)]
     sort: Sort,
     #[command(flatten)]
     listing: ListingFlags,
@@ -45,15 +39,7 @@ pub fn run(args: &Args) -> Result<()> {
         sort: args.sort,
         limit: Some(args.listing.limit),
     };
-    args.listing.show(
-        "flows",
-        &query,
-        |it: &Listing| {
-            let rows = it.flows.iter().map(row).collect();
-            table(rows, &format!("{} spliced", it.total), it.matched)
-        },
-        |it| it.warning.as_deref(),
-    )
+    args.listing.show(&query, "spliced", row)
 }
 
 fn algorithm(text: &str) -> Result<String> {
@@ -67,49 +53,30 @@ fn algorithm(text: &str) -> Result<String> {
 fn limit(flow: &Flow) -> &str {
     let is_downloading = flow.download.bits_per_second > 0 && flow.idle_seconds < 1.0;
     let download = is_downloading.then(|| flow.download.state.as_deref().unwrap_or("download"));
-    flow.wan
-        .limited_by
-        .as_deref()
-        .or(download)
-        .unwrap_or("idle")
+    let upload = flow.wan.limited_by.as_deref();
+    upload.or(download).unwrap_or("idle")
 }
 
 /// The RTT, the window and the retransmissions are those of the WAN leg.
 fn row(flow: &Flow) -> Vec<Field> {
-    let Flow {
-        lan, wan, download, ..
-    } = flow;
-    let text = |text: &str| Cell::Text(printable(text));
-    let megabytes = |bytes: u64| Cell::number(bytes as f64 / 1e6, 2);
-    let columns = [
-        ("State", text(&flow.state)),
-        ("LAN host", Cell::text(lan.host)),
-        ("WAN host", Cell::text(wan.host)),
-        ("Destination", text(&flow.destination)),
-        ("Algorithm", text(&flow.algorithm)),
-        ("Age s", Cell::number(flow.age_seconds, 0)),
-        ("Idle s", Cell::number(flow.idle_seconds, 0)),
-        ("Out MB", megabytes(wan.delivered_bytes)),
-        ("In MB", megabytes(lan.delivered_bytes)),
-        (
-            "Owed MB",
-            megabytes(lan.owed_bytes.saturating_add(wan.owed_bytes)),
-        ),
-        ("Mbit/s", Cell::number(wan.bits_per_second as f64 / 1e6, 1)),
-        (
-            "In Mbit/s",
-            Cell::number(download.bits_per_second as f64 / 1e6, 1),
-        ),
-        (
-            "In queue ms",
-            Cell::number(download.queue_seconds.map(|it| it * 1e3), 1),
-        ),
-        ("RTT ms", Cell::number(wan.rtt_seconds * 1e3, 1)),
-        ("Window", Cell::number(wan.window_segments, 0)),
-        ("Retrans", Cell::Count(wan.retransmitted_segments)),
-        ("Limit", text(limit(flow))),
-    ];
-    columns
-        .map(|(heading, cell)| (heading, heading, cell))
-        .into()
+    let (lan, wan, download) = (&flow.lan, &flow.wan, &flow.download);
+    fields! {
+        "State": printable(&flow.state),
+        "LAN host": lan.host.to_string(),
+        "WAN host": wan.host.to_string(),
+        "Destination": printable(&flow.destination),
+        "Algorithm": printable(&flow.algorithm),
+        "Age s": (flow.age_seconds, 0),
+        "Idle s": (flow.idle_seconds, 0),
+        "Out MB": (millions(wan.delivered_bytes), 2),
+        "In MB": (millions(lan.delivered_bytes), 2),
+        "Owed MB": (millions(lan.owed_bytes.saturating_add(wan.owed_bytes)), 2),
+        "Mbit/s": (millions(wan.bits_per_second), 1),
+        "In Mbit/s": (millions(download.bits_per_second), 1),
+        "In queue ms": (download.queue_seconds.map(|it| it * 1e3), 1),
+        "RTT ms": (wan.rtt_seconds * 1e3, 1),
+        "Window": (wan.window_segments, 0),
+        "Retrans": wan.retransmitted_segments,
+        "Limit": printable(limit(flow)),
+    }
 }

@@ -2,17 +2,16 @@
 
 mod admin_client;
 mod check;
-mod completions;
+
 mod config_flags;
-mod flags;
+
 mod flows;
-mod health;
+
 mod interfaces;
 #[cfg(feature = "lab")]
 mod lab;
 mod links;
-mod listing;
-mod man_pages;
+
 mod observe;
 mod reload;
 mod report;
@@ -20,12 +19,17 @@ mod run;
 mod status;
 mod watch;
 
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
+use std::time::Duration;
 
+use anyhow::{Context, Result, ensure};
 use clap::{CommandFactory, Parser, Subcommand};
+use clap_complete::Shell;
 
 use crate::config::Problems;
 use crate::daemon::service_manager;
+use crate::units::parse_duration;
 
 /// From sysexits.h. It tells systemd that the settings are wrong, so that a restart would not help.
 const EX_CONFIG: u8 = 78;
@@ -59,9 +63,16 @@ enum Command {
     /// Make a running gateway read its settings again, and exit with status 0 if it took them
     Reload(reload::Args),
     /// Print the script that completes these commands in a shell
-    Completions(completions::Args),
+    Completions {
+        /// The shell that will read the script
+        #[arg(ignore_case = true)]
+        shell: Shell,
+    },
     /// Write a man page for each of these commands
-    ManPages(man_pages::Args),
+    ManPages {
+        /// Where to put them, such as /usr/local/share/man/man1
+        directory: PathBuf,
+    },
 }
 
 /// Runs the command that the process's arguments name.
@@ -76,10 +87,10 @@ pub fn main() -> ExitCode {
         Command::Links(args) => links::run(&args),
         #[cfg(feature = "lab")]
         Command::Lab(command) => command.run(),
-        Command::Health(args) => health::run(&args),
+        Command::Health(admin) => health(&admin),
         Command::Reload(args) => reload::run(&args),
-        Command::Completions(args) => completions::run(&args, Cli::command()),
-        Command::ManPages(args) => man_pages::run(&args, Cli::command()),
+        Command::Completions { shell } => completions(shell),
+        Command::ManPages { directory } => man_pages(&directory),
     };
     match outcome {
         Ok(()) => ExitCode::SUCCESS,
@@ -91,4 +102,31 @@ pub fn main() -> ExitCode {
             }
         }
     }
+}
+
+/// A probe for images that hold no HTTP client.
+fn health(admin: &admin_client::Admin) -> Result<()> {
+    admin.get("/readyz", "is not ready")?;
+    report::print("ready\n")
+}
+
+fn completions(shell: Shell) -> Result<()> {
+    // The generator panics when a write fails, as one to a closed pipe does.
+    let mut script = Vec::new();
+    clap_complete::generate(shell, &mut Cli::command(), "longhaul", &mut script);
+    report::print(&String::from_utf8(script)?)
+}
+
+fn man_pages(directory: &Path) -> Result<()> {
+    std::fs::create_dir_all(directory)
+        .and_then(|()| clap_mangen::generate_to(Cli::command(), directory))
+        .with_context(|| format!("cannot write to {directory:?}"))
+}
+
+/// Reads the flags that say how long a command runs or waits.
+fn duration(text: &str) -> Result<Duration> {
+    let duration = parse_duration(text)?.into();
+    let range = Duration::from_secs(1)..=Duration::from_secs(3600);
+    ensure!(range.contains(&duration), "it must be from 1s to 1h");
+    Ok(duration)
 }

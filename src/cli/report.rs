@@ -3,7 +3,7 @@
 use std::io::{self, ErrorKind, Write};
 
 use anyhow::{Context, Result};
-use serde::ser::{Serialize, Serializer};
+use serde::{Serialize, Serializer};
 
 /// Between two columns of a table.
 const GUTTER: &str = "  ";
@@ -16,11 +16,15 @@ pub enum Format {
     Csv,
 }
 
-#[derive(Debug, Clone, PartialEq)]
+#[derive(Debug, Clone, PartialEq, derive_more::From, Serialize)]
+#[serde(untagged)]
 pub enum Cell {
+    #[from(String, &str)]
     Text(String),
+    #[from(u64, u32)]
     Count(u64),
     /// A table shows this many decimals. JSON and CSV have them all.
+    #[serde(serialize_with = "number_alone")]
     Number(f64, usize),
     Empty,
 }
@@ -28,6 +32,14 @@ pub enum Cell {
 /// A cell, after its column's key in JSON and CSV and its heading in a table. A column without a
 /// heading is left out of tables.
 pub type Field = (&'static str, &'static str, Cell);
+
+/// Lists the fields of a row: the key, the heading unless it is the same, and what makes the cell.
+macro_rules! fields {
+    ($($key:literal $($heading:literal)?: $value:expr,)*) => {
+        vec![$(($key, [$($heading,)? $key][0], $crate::cli::report::Cell::from($value)),)*]
+    };
+}
+pub(super) use fields;
 
 /// Every row has the same columns, in the same order.
 #[derive(Debug, Clone, Default)]
@@ -40,14 +52,6 @@ impl FromIterator<Vec<Field>> for Report {
 }
 
 impl Report {
-    pub fn render(&self, format: Format) -> Result<String> {
-        match format {
-            Format::Table => Ok(self.table()),
-            Format::Json => Ok(serde_json::to_string_pretty(self)? + "\n"),
-            Format::Csv => self.csv(),
-        }
-    }
-
     /// Text stands on the left and numbers on the right. Columns with nothing in them are left out.
     fn table(&self) -> String {
         let mut lines = vec![String::new(); self.0.len() + 1];
@@ -84,6 +88,19 @@ impl Report {
     }
 }
 
+pub fn render(rows: impl IntoIterator<Item = Vec<Field>>, format: Format) -> Result<String> {
+    let report = Report::from_iter(rows);
+    match format {
+        Format::Table => Ok(report.table()),
+        Format::Json => Ok(serde_json::to_string_pretty(&report)? + "\n"),
+        Format::Csv => report.csv(),
+    }
+}
+
+pub fn table(rows: impl IntoIterator<Item = Vec<Field>>) -> String {
+    Report::from_iter(rows).table()
+}
+
 /// Writes to standard output. A reader that has had enough, such as `head`, is no error.
 pub fn print(text: &str) -> Result<()> {
     match io::stdout().lock().write_all(text.as_bytes()) {
@@ -92,17 +109,21 @@ pub fn print(text: &str) -> Result<()> {
     }
 }
 
-impl Cell {
-    pub fn text(text: impl ToString) -> Self {
-        Self::Text(text.to_string())
-    }
-
-    /// Empty unless there is a finite value.
-    pub fn number(value: impl Into<Option<f64>>, decimals: usize) -> Self {
+/// A number and its decimals. The cell is empty unless there is a finite value.
+impl<V: Into<Option<f64>>> From<(V, usize)> for Cell {
+    fn from((value, decimals): (V, usize)) -> Self {
         let finite = value.into().filter(|value| value.is_finite());
         finite.map_or(Self::Empty, |value| Self::Number(value, decimals))
     }
+}
 
+impl<T: Into<Self>> From<Option<T>> for Cell {
+    fn from(value: Option<T>) -> Self {
+        value.map_or(Self::Empty, T::into)
+    }
+}
+
+impl Cell {
     fn shown(&self) -> String {
         match self {
             // A control character could break the table, or drive the terminal.
@@ -133,15 +154,8 @@ impl Serialize for Report {
     }
 }
 
-impl Serialize for Cell {
-    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        match self {
-            Self::Text(text) => serializer.serialize_str(text),
-            Self::Count(count) => serializer.serialize_u64(*count),
-            Self::Number(value, _) => serializer.serialize_f64(*value),
-            Self::Empty => serializer.serialize_none(),
-        }
-    }
+fn number_alone<S: Serializer>(value: &f64, _: &usize, to: S) -> Result<S::Ok, S::Error> {
+    to.serialize_f64(*value)
 }
 
 /// A row as a JSON object whose keys keep their order.
@@ -151,6 +165,11 @@ impl Serialize for Object<'_> {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         serializer.collect_map(self.0.iter().map(|(key, _, cell)| (key, cell)))
     }
+}
+
+/// Bytes as megabytes, or bits as megabits.
+pub fn millions(count: u64) -> f64 {
+    count as f64 / 1e6
 }
 
 #[cfg(test)]

@@ -25,7 +25,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     let source = args.settings.source()?;
     let config = match source.load() {
         Err(problems) if source.is_empty() => {
-            bail!("{problems}\n\n{EXAMPLE}\n\n{}", interfaces::describe()?)
+            bail!("{problems}\n\n{EXAMPLE}\n\n{}", interfaces::describe())
         }
         loaded => loaded?,
     };

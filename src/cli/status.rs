@@ -4,12 +4,12 @@ use std::time::Duration;
 
 use anyhow::Result;
 
-use super::report::{Cell, Field, Format, Report};
+use super::report::{self, Field, fields, millions};
 use super::watch::WatchFlags;
 use crate::daemon::flows::Flow;
 use crate::daemon::links::Link;
 use crate::daemon::logging::printable;
-use crate::daemon::status::{Answer, Destination, Direction, SpeedUp, Status, Traffic};
+use crate::daemon::status::{Answer, Destination, Direction, Part, Status, Traffic};
 
 /// The lines of a screen, its columns, and those before an answer.
 const HEIGHT: usize = 24;
@@ -22,61 +22,35 @@ pub fn run(flags: &WatchFlags) -> Result<()> {
     flags.show(("/status", "did not give its status"), screen, |_| None)
 }
 
-fn screen(status: &Status) -> Result<String> {
+fn screen(status: &Status) -> String {
     let uptime = humantime::format_duration(Duration::from_secs(status.uptime_seconds));
-    let mut text = printable(&format!(
-        "Longhaul {} on {}, up {uptime}",
-        status.version, status.interface
-    )) + "\n\n";
+    let (version, interface) = (&status.version, &status.interface);
+    let mut text = printable(&format!("Longhaul {version} on {interface}, up {uptime}")) + "\n\n";
     let answer = |it: &Answer| format!("{}. {}", it.headline, it.details.join(" "));
     text += &paragraph("Well?", &answer(&status.health));
     text += &paragraph("Helping?", &answer(&status.gain));
-    let advice = status
-        .advice
-        .iter()
-        .map(|it| format!("{} {}", it.finding, it.remedy));
+    let advice = status.advice.iter();
+    let advice = advice.map(|it| format!("{} {}", it.finding, it.remedy));
     let nothing = status.advice.is_empty().then(|| "Nothing.".to_owned());
     for (index, advice) in advice.chain(nothing).enumerate() {
         text += &paragraph(if index == 0 { "Change?" } else { "" }, &advice);
     }
     text += &paragraph("Traffic", &shares(&status.traffic));
-    let mut lower = String::new();
-    for rows in (1..=MOST_ROWS).rev() {
-        lower = tables(status, rows)?;
-        if text.lines().count() + lower.lines().count() < HEIGHT {
-            break;
-        }
-    }
-    Ok(text + &lower)
+    let mut choices = (2..=MOST_ROWS).rev().map(|rows| tables(status, rows));
+    let fitting = choices.find(|it| text.lines().count() + it.lines().count() < HEIGHT);
+    text + &fitting.unwrap_or_else(|| tables(status, 1))
 }
 
-fn tables(status: &Status, most_rows: usize) -> Result<String> {
-    let tables = [
-        vec![
-            direction("Download", &status.download),
-            direction("Upload", &status.upload),
-        ],
-        status
-            .destinations
-            .rows
-            .iter()
-            .map(destination)
-            .take(most_rows)
-            .collect(),
-        status.links.rows.iter().map(link).take(most_rows).collect(),
-        status.flows.rows.iter().map(flow).take(most_rows).collect(),
+fn tables(status: &Status, most_rows: usize) -> String {
+    let directions = [("Download", &status.download), ("Upload", &status.upload)];
+    let tops: [Vec<_>; 3] = [
+        status.destinations.rows.iter().map(destination).collect(),
+        status.links.rows.iter().map(link).collect(),
+        status.flows.rows.iter().map(flow).collect(),
     ];
-    let render = |rows: Vec<_>| {
-        Ok(format!(
-            "\n{}",
-            Report::from_iter(rows).render(Format::Table)?
-        ))
-    };
-    tables
-        .into_iter()
-        .filter(|rows| !rows.is_empty())
-        .map(render)
-        .collect()
+    let tops = tops.into_iter().filter(|rows| !rows.is_empty());
+    let tops = tops.map(|rows| format!("\n{}", report::table(rows.into_iter().take(most_rows))));
+    format!("\n{}", report::table(directions.map(direction))) + &String::from_iter(tops)
 }
 
 /// The words of `text`, in lines beside the `label`.
@@ -93,17 +67,12 @@ fn paragraph(label: &str, text: &str) -> String {
 
 fn shares(traffic: &Traffic) -> String {
     let all: f64 = traffic.bytes.iter().map(|it| it.count as f64).sum();
-    let shares = traffic
-        .bytes
-        .iter()
-        .map(|it| (it, 100.0 * it.count as f64 / all));
-    let shares = shares
-        .filter(|&(_, share)| share >= 0.5)
-        .map(|(it, share)| format!("{share:.0}% {}", it.id));
-    let (shares, reasons) = (
-        Vec::from_iter(shares),
-        traffic.connections.iter().take(MOST_ROWS),
-    );
+    let share = |it: &Part| {
+        let share = 100.0 * it.count as f64 / all;
+        (share >= 0.5).then(|| format!("{share:.0}% {}", it.id))
+    };
+    let shares = Vec::from_iter(traffic.bytes.iter().filter_map(share));
+    let reasons = traffic.connections.iter().take(MOST_ROWS);
     let reasons = Vec::from_iter(reasons.map(|it| format!("{} {}", it.count, it.id)));
     match (shares.join(", "), reasons.join(", ")) {
         (shares, _) if shares.is_empty() => "None yet.".into(),
@@ -112,77 +81,44 @@ fn shares(traffic: &Traffic) -> String {
     }
 }
 
-fn direction(name: &str, direction: &Direction) -> Vec<Field> {
-    let (now, speed_up) = (direction.now, direction.speed_up);
-    let transfers =
-        speed_up.map(|it| Cell::text(format!("{} against {}", it.accelerated, it.control)));
-    fields([
-        ("Now", Cell::text(name)),
-        ("Mbit/s", megabits(now.bits_per_second)),
-        (
-            "RTT ms",
-            Cell::number(now.rtt_seconds.map(|it| f64::from(it) * 1e3), 0),
-        ),
-        (
-            "Loss %",
-            Cell::number(now.loss.map(|it| f64::from(it) * 100.0), 2),
-        ),
-        ("Speed-up", ratio(speed_up)),
-        ("Transfers", transfers.unwrap_or(Cell::Empty)),
-    ])
+fn direction((name, Direction { now, speed_up }): (&str, &Direction)) -> Vec<Field> {
+    fields! {
+        "Now": name,
+        "Mbit/s": (millions(now.bits_per_second), 1),
+        "RTT ms": (now.rtt_seconds.map(|it| f64::from(it) * 1e3), 0),
+        "Loss %": (now.loss.map(|it| f64::from(it) * 100.0), 2),
+        "Speed-up": (speed_up.map(|it| it.ratio), 1),
+        "Transfers": speed_up.map(|it| format!("{} against {}", it.accelerated, it.control)),
+    }
 }
 
 fn destination(it: &Destination) -> Vec<Field> {
-    fields([
-        ("Destination", Cell::Text(printable(&it.name))),
-        ("Algorithm", Cell::Text(printable(&it.algorithm))),
-        ("Flows", Cell::Count(it.flows)),
-        ("In Mbit/s", megabits(it.download.bits_per_second)),
-        ("Speed-up", ratio(it.download.speed_up)),
-        ("Out Mbit/s", megabits(it.upload.bits_per_second)),
-        ("Speed-up", ratio(it.upload.speed_up)),
-    ])
+    fields! {
+        "Destination": printable(&it.name),
+        "Algorithm": printable(&it.algorithm),
+        "Flows": it.flows,
+        "In Mbit/s": (millions(it.download.bits_per_second), 1),
+        "Speed-up": (it.download.speed_up.map(|it| it.ratio), 1),
+        "Out Mbit/s": (millions(it.upload.bits_per_second), 1),
+        "Speed-up": (it.upload.speed_up.map(|it| it.ratio), 1),
+    }
 }
 
 fn link(it: &Link) -> Vec<Field> {
-    let inward = it.download.as_ref();
-    fields([
-        (
-            "Link",
-            Cell::Text(printable(it.prefix.as_ref().unwrap_or(&it.destination))),
-        ),
-        ("Out Mbit/s", megabits(it.bits_per_second)),
-        ("Queue ms", Cell::number(it.queue_seconds * 1e3, 0)),
-        (
-            "In queue ms",
-            Cell::number(inward.map(|it| it.queue_seconds * 1e3), 0),
-        ),
-        (
-            "Downloads",
-            inward.map_or(Cell::Empty, |it| Cell::Text(printable(&it.state))),
-        ),
-    ])
+    fields! {
+        "Link": printable(it.prefix.as_ref().unwrap_or(&it.destination)),
+        "Out Mbit/s": (millions(it.bits_per_second), 1),
+        "Queue ms": (it.queue_seconds * 1e3, 0),
+        "In queue ms": (it.download.as_ref().map(|it| it.queue_seconds * 1e3), 0),
+        "Downloads": it.download.as_ref().map(|it| printable(&it.state)),
+    }
 }
 
 fn flow(it: &Flow) -> Vec<Field> {
-    fields([
-        ("LAN host", Cell::text(it.lan.host)),
-        ("WAN host", Cell::text(it.wan.host)),
-        ("In Mbit/s", megabits(it.download.bits_per_second)),
-        ("Out Mbit/s", megabits(it.wan.bits_per_second)),
-    ])
-}
-
-fn fields<const N: usize>(columns: [(&'static str, Cell); N]) -> Vec<Field> {
-    columns
-        .map(|(heading, cell)| (heading, heading, cell))
-        .into()
-}
-
-fn megabits(bits_per_second: u64) -> Cell {
-    Cell::number(bits_per_second as f64 / 1e6, 1)
-}
-
-fn ratio(speed_up: Option<SpeedUp>) -> Cell {
-    Cell::number(speed_up.map(|it| it.ratio), 1)
+    fields! {
+        "LAN host": it.lan.host.to_string(),
+        "WAN host": it.wan.host.to_string(),
+        "In Mbit/s": (millions(it.download.bits_per_second), 1),
+        "Out Mbit/s": (millions(it.wan.bits_per_second), 1),
+    }
 }

@@ -8,8 +8,9 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::admin_client::Admin;
-use super::flags;
+use super::report::{self, Field};
 use crate::daemon::logging::printable;
+use crate::daemon::ranking::{DEFAULT_LIMIT, Filter, Listing};
 
 const CLEAR_SCREEN: &str = "\x1b[H\x1b[2J";
 
@@ -17,7 +18,7 @@ const CLEAR_SCREEN: &str = "\x1b[H\x1b[2J";
 pub struct WatchFlags {
     /// Ask again at this interval, until interrupted
     #[arg(short, long, value_name = "TIME", num_args = 0..=1, default_missing_value = "2s")]
-    #[arg(value_parser = flags::duration)]
+    #[arg(value_parser = super::duration)]
     watch: Option<Duration>,
     /// Print all that is known, as one line of JSON for each answer
     #[arg(long)]
@@ -26,23 +27,53 @@ pub struct WatchFlags {
     admin: Admin,
 }
 
+#[derive(Debug, clap::Args)]
+pub struct ListingFlags {
+    /// Show at most this many
+    #[arg(short = 'n', long, value_name = "COUNT", default_value_t = DEFAULT_LIMIT)]
+    pub limit: usize,
+    #[command(flatten)]
+    watch: WatchFlags,
+}
+
+impl ListingFlags {
+    /// Prints a `row` for each item, and a line that says how many there are that are `counted`.
+    pub fn show<Q: Filter<Shown: DeserializeOwned> + Serialize>(
+        &self,
+        query: &Q,
+        counted: &str,
+        row: fn(&Q::Shown) -> Vec<Field>,
+    ) -> Result<()> {
+        let page = format!("/{}?{}", Q::PLURAL, serde_urlencoded::to_string(query)?);
+        let failed = format!("did not list its {}", Q::PLURAL);
+        let lay_out = |it: &Listing<_>| {
+            let (total, matched, shown) = (it.total, it.matched, it.items.len());
+            let table = (shown > 0).then(|| report::table(it.items.iter().map(row)));
+            let summary = format!("{total} {counted}, {matched} matching, {shown} shown\n");
+            table.unwrap_or_default() + &summary
+        };
+        self.watch
+            .show((&page, &failed), lay_out, |it| it.warning.as_deref())
+    }
+}
+
 impl WatchFlags {
     /// Asks for `page`, and prints it as JSON or as `lay_out` has it. If the server refuses, it has `failed`.
-    pub fn show<T: Serialize + DeserializeOwned>(
+    pub fn show<T: DeserializeOwned>(
         &self,
         (page, failed): (&str, &str),
-        lay_out: impl Fn(&T) -> Result<String>,
+        lay_out: impl Fn(&T) -> String,
         warning: fn(&T) -> Option<&str>,
     ) -> Result<()> {
         let look = || {
-            let answer: T =
-                serde_json::from_str(&self.admin.get(page, failed)?).map_err(|cause| {
-                    let cause = printable(&cause.to_string());
-                    anyhow!("the server did not answer as this version of Longhaul does: {cause}")
-                })?;
+            let body = self.admin.get(page, failed)?;
+            let answer: T = serde_json::from_str(&body).map_err(|cause| {
+                let cause = printable(&cause.to_string());
+                anyhow!("the server did not answer as this version of Longhaul does: {cause}")
+            })?;
             let text = match self.json {
-                true => serde_json::to_string(&answer)? + "\n",
-                false => lay_out(&answer)?,
+                true => body.replace(['\n', '\r'], "") + "\n",
+                false => lay_out(&answer),
             };
             Ok((text, warning(&answer).map(printable)))
         };

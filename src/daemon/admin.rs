@@ -1,162 +1,119 @@
 //! The admin server's read-only routes: the status page, metrics, flows, links and probes.
 
+use std::collections::BTreeMap;
 use std::net::IpAddr;
 
-use http_body_util::Either;
 use hyper::header::{ALLOW, HOST, HeaderValue};
 use hyper::http::request::Parts;
 use hyper::http::uri::Authority;
 use hyper::{Method, StatusCode};
 use ipnet::IpNet;
-use tokio::net::TcpListener;
 
-use super::http::server::{self, Handler, Reply, reply, text};
+use super::http::server::{Handler, JSON, Reply, ok, streamed, text};
 use super::http::streaming::PendingResponses;
+use super::metrics::{self, PrefixLinks};
+use super::ranking::{Filter, Ranking};
 use super::snapshot::Snapshotter;
-use super::status::{self, Reporter, page};
-use super::{flows, links, metrics};
+use super::status::{Reporter, page};
+use super::{flows, links};
 use crate::port::Phase;
+use crate::relay::{LinkInfo, Policy};
 
-struct Routes {
-    snapshotter: Snapshotter,
-    reporter: Reporter,
-    pending: PendingResponses,
+pub struct Routes {
+    pub snapshotter: Snapshotter,
+    pub reporter: Reporter,
+    pub pending: PendingResponses,
     /// Who may read `/flows` and `/links`, besides loopback.
-    flows_from: Vec<IpNet>,
-}
-
-pub async fn serve(
-    listener: TcpListener,
-    snapshotter: Snapshotter,
-    reporter: Reporter,
-    flows_from: Vec<IpNet>,
-) {
-    let routes = Routes {
-        snapshotter,
-        reporter,
-        pending: PendingResponses::default(),
-        flows_from,
-    };
-    server::serve(listener, routes).await;
+    pub flows_from: Vec<IpNet>,
 }
 
 impl Handler for Routes {
     async fn answer(&self, request: &Parts, client: IpAddr) -> Reply {
         if request.method != Method::GET && request.method != Method::HEAD {
             let mut reply = text(StatusCode::METHOD_NOT_ALLOWED, "this server is read-only");
-            reply
-                .headers_mut()
-                .insert(ALLOW, HeaderValue::from_static("GET, HEAD"));
+            let allowed = HeaderValue::from_static("GET, HEAD");
+            reply.headers_mut().insert(ALLOW, allowed);
             return reply;
         }
-        let query = request.uri.query().unwrap_or_default();
-        let reply = match request.uri.path() {
-            path if let Some(file) = page::file(path) => Some(file),
-            "/status" => Some(
-                self.status(query, self.refusal("addresses", request, client))
-                    .await,
-            ),
-            "/metrics" => self.metrics().await,
-            path @ ("/flows" | "/links") if let Some(why) = self.refusal(path, request, client) => {
-                Some(text(StatusCode::FORBIDDEN, &why))
-            }
-            "/flows" => self.flows(query).await,
-            "/links" => self.links(query).await,
-            "/healthz" => self
-                .snapshotter
-                .phase()
-                .await
-                .map(|_| text(StatusCode::OK, "ok")),
-            "/readyz" => self.snapshotter.phase().await.map(readiness),
-            _ => Some(text(
-                StatusCode::NOT_FOUND,
-                "try /, /status, /metrics, /flows, /links, /healthz or /readyz",
-            )),
-        };
-        reply.unwrap_or_else(|| {
-            text(
-                StatusCode::SERVICE_UNAVAILABLE,
-                "the packet loop does not answer",
-            )
-        })
+        let reply = self
+            .route(request, client)
+            .await
+            .unwrap_or_else(|error| Some(text(StatusCode::BAD_REQUEST, error)));
+        let is_stuck = "the packet loop does not answer";
+        reply.unwrap_or_else(|| text(StatusCode::SERVICE_UNAVAILABLE, is_stuck))
     }
 }
 
 impl Routes {
+    /// Fails for bad parameters. `None` if a packet loop does not answer.
+    async fn route(&self, request: &Parts, client: IpAddr) -> anyhow::Result<Option<Reply>> {
+        const PAGES: &str = "try /, /status, /metrics, /flows, /links, /healthz or /readyz";
+        let (query, loops) = (request.uri.query().unwrap_or_default(), &self.snapshotter);
+        Ok(match request.uri.path() {
+            path if let Some(file) = page::file(path) => Some(file),
+            "/status" => {
+                let query = serde_urlencoded::from_str(query)?;
+                let withheld = self.refusal("addresses", request, client);
+                let status = self.reporter.report(&query, withheld).await;
+                Some(ok(JSON, serde_json::to_string(&status)? + "\n"))
+            }
+            "/metrics" => self.metrics().await,
+            path @ ("/flows" | "/links") if let Some(why) = self.refusal(path, request, client) => {
+                Some(text(StatusCode::FORBIDDEN, why))
+            }
+            "/flows" => {
+                let mut flows = Ranking::<flows::Query>::new(query)?;
+                let policy = loops.each_flow(|it| flows.offer(it)).await;
+                policy.map(|it| self.listing(flows, &it))
+            }
+            "/links" => {
+                let mut links = Ranking::<links::Query>::new(query)?;
+                let policy = loops.each_link(|it| links.offer(it)).await;
+                policy.map(|it| self.listing(links, &it))
+            }
+            "/healthz" => loops.phase().await.map(|_| text(StatusCode::OK, "ok")),
+            "/readyz" => loops.phase().await.map(|phase| match phase {
+                Phase::Capturing => text(StatusCode::OK, phase),
+                _ => text(StatusCode::SERVICE_UNAVAILABLE, phase),
+            }),
+            _ => Some(text(StatusCode::NOT_FOUND, PAGES)),
+        })
+    }
+
     async fn metrics(&self) -> Option<Reply> {
-        let snapshot = self.snapshotter.snapshot().await?;
-        let items = snapshot.relay.destinations.len();
-        let (links, mut prefix_links) = (
-            self.snapshotter.links().await?,
-            metrics::PrefixLinks::default(),
-        );
-        self.snapshotter
-            .each_link(|it| prefix_links.add(it))
-            .await?;
-        let body = match metrics::render(snapshot, &links, &prefix_links) {
-            Ok(pieces) => self.pending.hold(items, pieces),
-            Err(error) => return Some(text(StatusCode::INTERNAL_SERVER_ERROR, &error.to_string())),
+        let (snapshot, links) = (self.snapshotter.snapshot().await?, self.snapshotter.links());
+        let mut of_prefixes = BTreeMap::<_, PrefixLinks>::new();
+        let add = |link: LinkInfo| {
+            if link.id.prefix.is_some() {
+                let name = link.id.name.clone();
+                of_prefixes.entry(name).or_default().add(&link);
+            }
         };
-        Some(reply(
-            StatusCode::OK,
-            prometheus::TEXT_FORMAT,
-            Either::Right(body),
-        ))
+        self.snapshotter.each_link(add).await?;
+        let items = snapshot.relay.destinations.len();
+        Some(match metrics::render(snapshot, links.await?, of_prefixes) {
+            Ok(pieces) => streamed(prometheus::TEXT_FORMAT, self.pending.hold(items, pieces)),
+            Err(error) => text(StatusCode::INTERNAL_SERVER_ERROR, error),
+        })
+    }
+
+    fn listing(&self, ranking: Ranking<impl Filter + 'static>, policy: &Policy) -> Reply {
+        let (items, json) = ranking.finish(policy.settings());
+        streamed(JSON, self.pending.hold(items, json))
     }
 
     /// Why this client may not see addresses, if it may not.
     fn refusal(&self, page: &str, request: &Parts, client: IpAddr) -> Option<String> {
-        if !client.is_loopback() && !self.flows_from.iter().any(|net| net.contains(&client)) {
-            return Some(format!(
-                "{client} may not read {page}; add it to admin.flows_from"
-            ));
+        let is_allowed =
+            client.is_loopback() || self.flows_from.iter().any(|it| it.contains(&client));
+        if !is_allowed {
+            let why = format!("{client} may not read {page}; add it to admin.flows_from");
+            return Some(why);
         }
         let is_renamed = !request.headers.get_all(HOST).iter().all(is_fixed_host);
         is_renamed.then(|| {
             format!("ask for {page} by the gateway's address or as localhost, not by another name")
         })
-    }
-
-    /// With a `refusal` it has no addresses.
-    async fn status(&self, query: &str, refusal: Option<String>) -> Reply {
-        match serde_urlencoded::from_str::<status::Query>(query) {
-            Ok(query) => {
-                let status = self.reporter.report(&query, refusal).await;
-                let json = serde_json::to_string(&status).unwrap_or_default() + "\n";
-                reply(
-                    StatusCode::OK,
-                    "application/json",
-                    Either::Left(json.into()),
-                )
-            }
-            Err(error) => text(StatusCode::BAD_REQUEST, &error.to_string()),
-        }
-    }
-
-    async fn flows(&self, query: &str) -> Option<Reply> {
-        let mut selection = match flows::Selection::new(query) {
-            Ok(selection) => selection,
-            Err(error) => return Some(text(StatusCode::BAD_REQUEST, &error.to_string())),
-        };
-        self.snapshotter.each_flow(|it| selection.offer(it)).await?;
-        Some(self.listing(selection.finish(self.snapshotter.policy().await?.settings())))
-    }
-
-    async fn links(&self, query: &str) -> Option<Reply> {
-        let mut selection = match links::Selection::new(query) {
-            Ok(selection) => selection,
-            Err(error) => return Some(text(StatusCode::BAD_REQUEST, &error.to_string())),
-        };
-        self.snapshotter.each_link(|it| selection.offer(it)).await?;
-        Some(self.listing(selection.finish(self.snapshotter.policy().await?.settings())))
-    }
-
-    fn listing(
-        &self,
-        (items, json): (usize, impl Iterator<Item = String> + Send + 'static),
-    ) -> Reply {
-        let body = Either::Right(self.pending.hold(items, json));
-        reply(StatusCode::OK, "application/json", body)
     }
 }
 
@@ -167,12 +124,4 @@ fn is_fixed_host(header: &HeaderValue) -> bool {
         let host = authority.host().trim_matches(['[', ']']);
         host.eq_ignore_ascii_case("localhost") || host.parse::<IpAddr>().is_ok()
     })
-}
-
-fn readiness(phase: Phase) -> Reply {
-    let status = match phase {
-        Phase::Capturing => StatusCode::OK,
-        _ => StatusCode::SERVICE_UNAVAILABLE,
-    };
-    text(status, &phase.to_string())
 }

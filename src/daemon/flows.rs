@@ -5,10 +5,10 @@ use std::net::SocketAddr;
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
-use super::ranking::{Ranking, is_named, unknown_name};
-use crate::config::values;
-use crate::relay::{FlowInfo, LegInfo, Settings, Side};
+use super::ranking::{Filter, is_named};
+use crate::relay::{FlowInfo, LegInfo, Rule, Side};
 use crate::units::{Rate, seconds};
+use crate::wire::frame::Sides;
 
 /// The parameters in the URL. A flow has to pass every filter that is given.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
@@ -36,17 +36,6 @@ pub enum Sort {
     Owed,
     Age,
     Idle,
-}
-
-#[derive(Debug, Serialize, Deserialize)]
-pub struct Listing {
-    pub total: u64,
-    /// Those that passed the filters, of which `flows` has the first.
-    pub matched: u64,
-    /// Why nothing can match.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub warning: Option<String>,
-    pub flows: Vec<Flow>,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -97,70 +86,41 @@ pub struct Leg {
     pub fair_share_segments: Option<f64>,
 }
 
-pub struct Selection {
-    query: Query,
-    hosts: Option<IpNet>,
-    ranking: Ranking<FlowInfo>,
-}
+impl Filter for Query {
+    type Item = FlowInfo;
+    type Shown = Flow;
+    const PLURAL: &str = "flows";
+    const NAMED: &str = "destination";
 
-impl Selection {
-    /// The error tells the client what is wrong with its parameters.
-    pub fn new(parameters: &str) -> anyhow::Result<Self> {
-        let query: Query = serde_urlencoded::from_str(parameters)?;
-        Ok(Self {
-            ranking: Ranking::new("flows", query.limit)?,
-            hosts: query.host.as_deref().map(values::prefix).transpose()?,
-            query,
+    fn common(&self) -> (Option<&str>, Option<&str>, Option<usize>) {
+        (
+            self.host.as_deref(),
+            self.destination.as_deref(),
+            self.limit,
+        )
+    }
+
+    fn name_of(rule: &Rule) -> Option<&str> {
+        Some(&rule.name)
+    }
+
+    fn key(&self, net: Option<IpNet>, flow: &FlowInfo) -> Option<u64> {
+        let (hosts, Sides { lan, wan }) = ([flow.hosts.lan, flow.hosts.wan], &flow.legs);
+        let has_port = |port| hosts.iter().any(|it| it.port() == port);
+        let passes = net.is_none_or(|net| hosts.iter().any(|it| net.contains(&it.ip())))
+            && self.port.is_none_or(has_port)
+            && is_named(self.destination.as_deref(), &flow.destination)
+            && is_named(self.algorithm.as_deref(), flow.algorithm);
+        passes.then(|| match self.sort {
+            Sort::Bytes => lan.delivered_bytes + wan.delivered_bytes,
+            Sort::Rate => rate(wan) + flow.download.rate.bits_per_second(),
+            Sort::Rtt => wan.sender.smoothed_rtt.total_micros(),
+            Sort::Window => wan.sender.window as u64,
+            Sort::Retransmitted => wan.retransmitted_segments,
+            Sort::Owed => lan.owed_bytes + wan.owed_bytes,
+            Sort::Age => flow.age.total_micros(),
+            Sort::Idle => flow.idle.total_micros(),
         })
-    }
-
-    pub fn offer(&mut self, flow: FlowInfo) {
-        let key = self.admits(&flow).then(|| self.query.sort.key(&flow));
-        self.ranking.offer(key, flow);
-    }
-
-    /// The number of flows in the answer, and the JSON of a [`Listing`].
-    pub fn finish(
-        self,
-        settings: &Settings,
-    ) -> (usize, impl Iterator<Item = String> + Send + use<>) {
-        let wanted = self.query.destination.as_deref();
-        let doubt = unknown_name("destination", wanted, settings, |rule| Some(&rule.name));
-        self.ranking.finish(|it| Flow::from(it), doubt)
-    }
-
-    /// The number of flows that it was offered, and the first.
-    pub fn into_best(self) -> (u64, Vec<Flow>) {
-        let (total, best) = self.ranking.into_best();
-        (total, best.map(|it| Flow::from(&it)).collect())
-    }
-
-    fn admits(&self, flow: &FlowInfo) -> bool {
-        let hosts = [flow.hosts.lan, flow.hosts.wan];
-        self.hosts
-            .is_none_or(|net| hosts.iter().any(|host| net.contains(&host.ip())))
-            && self
-                .query
-                .port
-                .is_none_or(|port| hosts.iter().any(|host| host.port() == port))
-            && is_named(self.query.destination.as_deref(), &flow.destination)
-            && is_named(self.query.algorithm.as_deref(), flow.algorithm)
-    }
-}
-
-impl Sort {
-    fn key(self, flow: &FlowInfo) -> u64 {
-        let (lan, wan) = (&flow.legs.lan, &flow.legs.wan);
-        match self {
-            Self::Bytes => lan.delivered_bytes + wan.delivered_bytes,
-            Self::Rate => rate(wan) + flow.download.rate.bits_per_second(),
-            Self::Rtt => wan.sender.smoothed_rtt.total_micros(),
-            Self::Window => wan.sender.window as u64,
-            Self::Retransmitted => wan.retransmitted_segments,
-            Self::Owed => lan.owed_bytes + wan.owed_bytes,
-            Self::Age => flow.age.total_micros(),
-            Self::Idle => flow.idle.total_micros(),
-        }
     }
 }
 

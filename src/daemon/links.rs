@@ -3,9 +3,8 @@
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
-use super::ranking::{Ranking, is_named, unknown_name};
-use crate::config::values;
-use crate::relay::{LinkInfo, Settings, Side};
+use super::ranking::{Filter, is_named};
+use crate::relay::{LinkInfo, Rule, Side};
 use crate::tcp::LinkReport;
 use crate::units::seconds;
 
@@ -32,17 +31,6 @@ pub enum Sort {
     Queue,
     Loss,
     Flows,
-}
-
-#[derive(Debug, Serialize, Deserialize)]
-pub struct Listing {
-    pub total: u64,
-    /// Those that passed the filters, of which `links` has the first.
-    pub matched: u64,
-    /// Why nothing can match.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub warning: Option<String>,
-    pub links: Vec<Link>,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -75,68 +63,38 @@ pub struct Download {
     pub state: String,
 }
 
-pub struct Selection {
-    query: Query,
-    hosts: Option<IpNet>,
-    ranking: Ranking<LinkInfo>,
-}
+impl Filter for Query {
+    type Item = LinkInfo;
+    type Shown = Link;
+    const PLURAL: &str = "links";
+    const NAMED: &str = "link";
 
-impl Selection {
-    /// The error tells the client what is wrong with its parameters.
-    pub fn new(parameters: &str) -> anyhow::Result<Self> {
-        let query: Query = serde_urlencoded::from_str(parameters)?;
-        Ok(Self {
-            ranking: Ranking::new("links", query.limit)?,
-            hosts: query.host.as_deref().map(values::prefix).transpose()?,
-            query,
-        })
+    fn common(&self) -> (Option<&str>, Option<&str>, Option<usize>) {
+        (
+            self.host.as_deref(),
+            self.destination.as_deref(),
+            self.limit,
+        )
     }
 
-    pub fn offer(&mut self, link: LinkInfo) {
-        let overlaps = |net: IpNet| {
-            let prefix = link.id.prefix;
-            prefix.is_some_and(|it| it.contains(&net) || net.contains(&it))
-        };
-        let is_wanted = self.hosts.is_none_or(overlaps)
-            && is_named(self.query.destination.as_deref(), &link.id.name);
-        let key = is_wanted.then(|| self.query.sort.key(&link));
-        self.ranking.offer(key, link);
+    fn name_of(rule: &Rule) -> Option<&str> {
+        Side::any(|source| rule.pacing(source).is_some()).then(|| &**rule.link_name())
     }
 
-    /// The number of links in the answer, and the JSON of a [`Listing`].
-    pub fn finish(
-        self,
-        settings: &Settings,
-    ) -> (usize, impl Iterator<Item = String> + Send + use<>) {
-        let wanted = self.query.destination.as_deref();
-        let doubt = unknown_name("link", wanted, settings, |rule| {
-            rule.pacing(Side::Lan)
-                .or(rule.pacing(Side::Wan))
-                .map(|_| &**rule.link_name())
-        });
-        self.ranking.finish(|it| Link::from(it), doubt)
-    }
-
-    /// The number of links that it was offered, and the first.
-    pub fn into_best(self) -> (u64, Vec<Link>) {
-        let (total, best) = self.ranking.into_best();
-        (total, best.map(|it| Link::from(&it)).collect())
-    }
-}
-
-impl Sort {
-    fn key(self, link: &LinkInfo) -> u64 {
-        let [out, inward] =
-            [link.directions.lan, link.directions.wan].map(Option::unwrap_or_default);
-        match self {
-            Self::Bytes => out.counts.delivered + inward.counts.delivered,
-            Self::Rate => out.rate.bits_per_second(),
-            Self::Rtt => out.rtt.total_micros(),
-            Self::Queue => out.queue.total_micros(),
+    fn key(&self, net: Option<IpNet>, link: &LinkInfo) -> Option<u64> {
+        let overlaps = |(one, other): (IpNet, IpNet)| one.contains(&other) || other.contains(&one);
+        let passes = (net.is_none() || net.zip(link.id.prefix).is_some_and(overlaps))
+            && is_named(self.destination.as_deref(), &link.id.name);
+        let [out, inward] = Side::BOTH.map(|it| link.directions[it].unwrap_or_default());
+        passes.then(|| match self.sort {
+            Sort::Bytes => out.counts.delivered + inward.counts.delivered,
+            Sort::Rate => out.rate.bits_per_second(),
+            Sort::Rtt => out.rtt.total_micros(),
+            Sort::Queue => out.queue.total_micros(),
             // The bits of a positive number sort as it does.
-            Self::Loss => out.counts.lost_share().to_bits(),
-            Self::Flows => link.flows as u64,
-        }
+            Sort::Loss => out.counts.lost_share().to_bits(),
+            Sort::Flows => link.flows as u64,
+        })
     }
 }
 

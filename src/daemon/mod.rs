@@ -96,25 +96,21 @@ async fn serve(source: Source, config: Config, if_missing: IfMissing) -> anyhow:
     let report = move |counts| overflows.send_modify(|known| *known = counts);
     spawn("watch", move || watch.run(report))?;
     let (reloads, reloads_seen) = watch::channel(Reloads::default());
-    let snapshotter = Snapshotter::new(
-        control.clone(),
-        &config.interface,
-        overflows_seen,
-        reloads_seen,
-    );
+    let snapshotter = Snapshotter::new(&control, &config.interface, overflows_seen, reloads_seen);
     let panics = PanicLog::intercept(PACKET_THREAD);
     let workers = Worker::all(port, setup, state, &control, inboxes).into_iter();
     let loops = workers.map(|worker| spawn(PACKET_THREAD, move || port::run(worker)));
     let ended = all_ended(loops.collect::<Result<_, _>>()?);
-    warnings::keep_logging(&snapshotter);
+    tokio::spawn(warnings::keep_logging(snapshotter.clone()));
     tokio::spawn(service_manager::keep_informed(snapshotter.clone()));
     tokio::spawn(keep_tidying_links(snapshotter.clone()));
-    tokio::spawn(admin::serve(
-        listener,
-        snapshotter.clone(),
-        status::Reporter::start(snapshotter, &config.interface),
-        config.flows_from.clone(),
-    ));
+    let routes = admin::Routes {
+        reporter: status::Reporter::start(snapshotter.clone(), &config.interface),
+        snapshotter,
+        pending: Default::default(),
+        flows_from: config.flows_from.clone(),
+    };
+    tokio::spawn(http::server::serve(listener, routes));
     tokio::spawn(logging::keep_reporting_drops());
     tokio::spawn(panics.clone().keep_logging());
     let (shutdown, shutdown_seen) = watch::channel(config.shutdown);
@@ -165,15 +161,10 @@ async fn all_ended(
 ) -> anyhow::Result<ExitReport> {
     let mut outcomes = Vec::new();
     for ended in loops {
-        outcomes.push(ended.await);
+        outcomes.push(ended.await.context("the packet loop panicked"));
     }
-    let mut all = ExitReport::default();
-    for outcome in outcomes {
-        let report = outcome.context("the packet loop panicked")??;
-        all.aborted_flows += report.aborted_flows;
-        all.handed_over_flows += report.handed_over_flows;
-    }
-    Ok(all)
+    let add = |all, outcome: anyhow::Result<Result<_, _>>| Ok(all + outcome??);
+    outcomes.into_iter().try_fold(ExitReport::default(), add)
 }
 
 /// Waits for the packet loops to end, and tells them when to.

@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use tokio::sync::{Mutex, Semaphore, oneshot, watch};
 
-use crate::port::{Control, Phase, Protocol, Traffic, Uncaptured, View};
+use crate::port::{Control, Phase, ProtocolBytes, Traffic, Uncaptured, View};
 use crate::relay::{
     Cursor, DestinationStats, FlowInfo, Histogram, Limits, LinkInfo, Policy, Side, Sides, Stats,
 };
@@ -36,7 +36,7 @@ pub struct Snapshot {
     /// Frames that found a TAP's queue full.
     pub overflows: Sides<u64>,
     /// The bytes that have stayed in the kernel, by the side that they went to.
-    pub uncaptured: BTreeMap<(Side, Protocol), u64>,
+    pub uncaptured: Sides<ProtocolBytes>,
     pub lapses: u64,
     pub lag: Histogram,
     pub reloads: Reloads,
@@ -46,11 +46,22 @@ pub struct Snapshot {
 /// One worker's part of the whole.
 #[derive(Debug, Clone, Copy)]
 pub struct WorkerStats {
-    pub flows: usize,
-    pub traffic: Sides<Traffic>,
+    pub flows: u64,
+    /// Of both sides.
+    pub traffic: Traffic,
 }
 
 impl Snapshot {
+    /// The frames of one side that were lost between the kernel and the gateway, by the reason.
+    pub fn dropped_frames(&self, side: Side) -> [(&'static str, u64); 4] {
+        [
+            ("queue_full", self.overflows[side]),
+            ("read_failed", self.traffic[side].unreadable),
+            ("write_failed", self.traffic[side].refused),
+            ("handover_full", self.traffic[side].crowded_out),
+        ]
+    }
+
     /// Takes in another worker's.
     fn merge(mut self, other: Self) -> Self {
         self.relay.add_totals(other.relay);
@@ -90,13 +101,13 @@ pub struct Snapshotter {
 
 impl Snapshotter {
     pub fn new(
-        control: Control,
+        control: &Control,
         interface: &str,
         overflows: watch::Receiver<Sides<u64>>,
         reloads: watch::Receiver<Reloads>,
     ) -> Self {
         Self {
-            control,
+            control: control.clone(),
             queries: Arc::new(Semaphore::new(MOST_QUERIES)),
             scraping: Arc::new(Mutex::new(Uncaptured::new(interface))),
             listing: Arc::default(),
@@ -109,13 +120,11 @@ impl Snapshotter {
         self.ask_all(|view| view.phase).await?.reduce(less_ready)
     }
 
-    pub async fn lapses(&self) -> Option<u64> {
-        self.ask_all(|view| view.lapses).await?.max()
-    }
-
-    pub async fn state_shortages(&self) -> Option<u64> {
-        let each = self.ask_all(|view| view.relay.totals().journal_shortages);
-        Some(each.await?.sum())
+    /// The lapses of the capture, and the times that the state directory had no room.
+    pub async fn troubles(&self) -> Option<(u64, u64)> {
+        let look = |view: View<'_>| (view.lapses, view.relay.totals().journal_shortages);
+        let each = self.ask_all(look).await?;
+        each.reduce(|one, other| (one.0.max(other.0), one.1 + other.1))
     }
 
     pub async fn policy(&self) -> Option<Arc<Policy>> {
@@ -131,13 +140,13 @@ impl Snapshotter {
             phase: view.phase,
             traffic: view.traffic,
             overflows,
-            uncaptured: BTreeMap::new(),
+            uncaptured: Sides::default(),
             lapses: view.lapses,
             lag: view.lag.clone(),
             reloads,
             workers: vec![WorkerStats {
-                flows: view.relay.flows(),
-                traffic: view.traffic,
+                flows: view.relay.flows() as u64,
+                traffic: view.traffic.lan + view.traffic.wan,
             }],
         };
         let mut snapshot = self.ask_all(totals).await?.reduce(Snapshot::merge)?;
@@ -154,30 +163,31 @@ impl Snapshotter {
     async fn destinations(&self) -> Option<Vec<DestinationStats>> {
         // Each sum notes who added to it last, since reloads between two pages could show a pair twice.
         let mut pairs = BTreeMap::new();
-        self.walk(
-            |view, from| view.relay.destinations(from, DESTINATIONS_IN_A_PAGE),
-            |worker, stats| match pairs.entry((stats.destination.clone(), stats.algorithm)) {
-                Entry::Vacant(place) => _ = place.insert((worker, stats)),
-                Entry::Occupied(place) => {
-                    let (last, sum) = place.into_mut();
-                    if std::mem::replace(last, worker) != worker {
-                        *sum += stats;
-                    }
+        let pair = |it: &DestinationStats| (it.destination.clone(), it.algorithm);
+        let add = |worker, stats| match pairs.entry(pair(&stats)) {
+            Entry::Vacant(place) => _ = place.insert((worker, stats)),
+            Entry::Occupied(place) => {
+                let (last, sum) = place.into_mut();
+                if std::mem::replace(last, worker) != worker {
+                    *sum += stats;
                 }
-            },
-        )
-        .await?;
+            }
+        };
+        let page = |view: View<'_>, from| view.relay.destinations(from, DESTINATIONS_IN_A_PAGE);
+        self.walk(page, add).await?;
         Some(pairs.into_values().map(|(_, sum)| sum).collect())
     }
 
-    pub async fn each_flow(&self, mut visit: impl FnMut(FlowInfo)) -> Option<()> {
+    /// Like `each_link`, it returns the policy that they run under.
+    pub async fn each_flow(&self, mut visit: impl FnMut(FlowInfo)) -> Option<Arc<Policy>> {
         let _turn = self.listing.lock().await;
         let page = |view: View<'_>, from| view.relay.list(view.now, from, FLOWS_IN_A_PAGE);
-        self.walk(page, |_, flow| visit(flow)).await
+        self.walk(page, |_, flow| visit(flow)).await?;
+        self.policy().await
     }
 
     /// The workers share the links, so they can be read from here.
-    pub async fn each_link(&self, mut visit: impl FnMut(LinkInfo)) -> Option<()> {
+    pub async fn each_link(&self, mut visit: impl FnMut(LinkInfo)) -> Option<Arc<Policy>> {
         let _turn = self.listing.lock().await;
         let look = |view: View<'_>| (Arc::clone(view.relay.policy()), view.now);
         let ((policy, now), mut after) = (self.ask(0, look).await?, None);
@@ -185,7 +195,7 @@ impl Snapshotter {
             let (links, next) = policy.links().page(now, after, LINKS_IN_A_PAGE);
             links.into_iter().for_each(&mut visit);
             if next.is_none() {
-                return Some(());
+                return Some(policy);
             }
             after = next;
             tokio::task::yield_now().await;

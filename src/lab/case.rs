@@ -7,7 +7,7 @@ use std::str::FromStr;
 
 use smoltcp::time::Duration;
 
-use super::path::Path;
+use super::path::{NamedPath, Path};
 use super::sender::{Linux, Sender};
 use super::transfers::TransferLoad;
 use crate::congestion::Algorithm;
@@ -111,11 +111,7 @@ impl Workload {
 
 impl Case {
     /// A CUBIC host runs the `workload` alone.
-    pub fn new(
-        (path_name, path): (&'static str, Path),
-        workload: Workload,
-        duration: Duration,
-    ) -> Self {
+    pub fn new((path_name, path): NamedPath, workload: Workload, duration: Duration) -> Self {
         let warm_up = match workload {
             Workload::Site(_) => duration / WARM_UP_DIVISOR,
             _ => Duration::ZERO,
@@ -146,6 +142,11 @@ impl Case {
             sharing,
             ..self.clone()
         }
+    }
+
+    pub fn beside(mut self, rival: Linux) -> Self {
+        self.rival = Some(rival);
+        self
     }
 
     /// What a site is compared with: no gateway, `auto` on a shared link, and managed downloads.

@@ -7,7 +7,6 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow};
-use http_body_util::Either;
 use hyper::StatusCode;
 use hyper::http::request::Parts;
 
@@ -17,7 +16,7 @@ use super::state_directory::StateDirectory;
 use super::testbed::Testbed;
 use super::traffic::{Load, Transfer};
 use crate::daemon::http;
-use crate::daemon::http::server::{self, Handler, Reply, reply, text};
+use crate::daemon::http::server::{self, Handler, Reply, text};
 use crate::daemon::status::page;
 use crate::relay::{Side, Sides};
 use crate::units::Size;
@@ -164,14 +163,14 @@ impl Handler for AdminProxy {
     async fn answer(&self, request: &Parts, _: IpAddr) -> Reply {
         let content_type = match request.uri.path() {
             path if let Some(file) = page::file(path) => return file,
-            "/status" => "application/json",
+            "/status" => server::JSON,
             "/metrics" | "/readyz" => prometheus::TEXT_FORMAT,
             _ => return text(StatusCode::NOT_FOUND, "try /, /status, /metrics or /readyz"),
         };
         let target = request.uri.path_and_query().map_or("", |it| it.as_str());
         match self.0.fetch(target).await {
-            Ok(body) => reply(StatusCode::OK, content_type, Either::Left(body.into())),
-            Err(error) => text(StatusCode::SERVICE_UNAVAILABLE, &format!("{error:#}")),
+            Ok(body) => server::ok(content_type, body),
+            Err(error) => text(StatusCode::SERVICE_UNAVAILABLE, format!("{error:#}")),
         }
     }
 }

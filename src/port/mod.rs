@@ -22,7 +22,7 @@ pub mod tap;
 mod worker;
 
 pub use attach::Port;
-pub use capture::uncaptured::{Protocol, Uncaptured};
+pub use capture::uncaptured::{Bytes as ProtocolBytes, Protocol, Uncaptured};
 pub use clock::relay_time;
 pub use error::Error;
 pub use listener::Listener;

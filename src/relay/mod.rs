@@ -52,7 +52,7 @@ pub use policy::links::LinkInfo;
 pub use policy::settings::{Destination, Limits, PrefixLengths, Rule, Settings, Share};
 pub use stats::histogram::{Histogram, Rounds};
 pub use stats::listing::{Cursor, FlowInfo, LegInfo};
-pub use stats::transfers::{ClassTimes, Comparison, Group, Transfer};
+pub use stats::transfers::{ClassTimes, Comparison, Group, Transfer, TransferTimes};
 pub use stats::{Bypass, DestinationStats, Discard, End, ReasonCounts, Stats};
 
 /// Drive it in a loop: [`receive`](Self::receive) each frame of a batch, [`poll`](Self::poll)

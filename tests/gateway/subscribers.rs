@@ -3,7 +3,8 @@
 use std::net::{IpAddr, SocketAddr};
 
 use anyhow::Result;
-use longhaul::daemon::links::Listing;
+use longhaul::daemon::links::Link;
+use longhaul::daemon::ranking::Listing;
 use longhaul::lab::host::Connection;
 use longhaul::lab::testbed::{NIC, Role};
 use longhaul::lab::wait_until;
@@ -29,7 +30,7 @@ fn each_prefix_gets_a_link_that_can_be_listed_and_has_no_series() -> Result<()> 
 
     let all = list(&site, "")?;
     let rows = Vec::from_iter(
-        all.links
+        all.items
             .iter()
             .map(|it| (it.prefix.as_deref().unwrap(), it.flows)),
     );
@@ -41,9 +42,9 @@ fn each_prefix_gets_a_link_that_can_be_listed_and_has_no_series() -> Result<()> 
             ("198.51.100.104/31", 1)
         ]
     );
-    assert!(all.links[0].delivered_bytes > 2_000_000 && all.links[0].rtt_seconds > 0.0);
+    assert!(all.items[0].delivered_bytes > 2_000_000 && all.items[0].rtt_seconds > 0.0);
     let one = list(&site, "?host=198.51.100.101&destination=DEFAULT")?;
-    assert_eq!((one.total, one.matched, one.links[0].flows), (3, 1, 2));
+    assert_eq!((one.total, one.matched, one.items[0].flows), (3, 1, 2));
 
     let table = run(
         &site.gateway.namespace,
@@ -80,10 +81,10 @@ fn at_the_limit_an_unused_link_makes_way_and_one_in_use_does_not() -> Result<()>
 
     drop(first);
     wait_until("the link is unused", || {
-        Ok(list(&site, "")?.links[0].flows == 0)
+        Ok(list(&site, "")?.items[0].flows == 0)
     })?;
     converse(&connect(&site, 104)?, SOME)?;
-    let links = list(&site, "")?.links;
+    let links = list(&site, "")?.items;
     assert_eq!(
         Vec::from_iter(links.into_iter().flat_map(|it| it.prefix)),
         ["198.51.100.104/31"]
@@ -101,14 +102,14 @@ fn a_reload_keeps_the_links_unless_their_prefixes_change() -> Result<()> {
         &format!("{PER_PREFIX}max_rate = '50Mbit'"),
         "applied",
     )?;
-    assert!(list(&site, "")?.links[0].delivered_bytes > SOME.bytes() / 2);
+    assert!(list(&site, "")?.items[0].delivered_bytes > SOME.bytes() / 2);
     reload(
         &mut site,
         "[default]\nlink_per_prefix = { ipv4 = 24 }",
         "applied",
     )?;
     converse(&ends, SOME)?;
-    let links = list(&site, "")?.links;
+    let links = list(&site, "")?.items;
     assert_eq!(
         Vec::from_iter(links.into_iter().flat_map(|it| it.prefix)),
         ["198.51.100.0/24"]
@@ -130,7 +131,7 @@ fn connect(site: &Site, host: u8) -> Result<Connection> {
     Ok(Connection { opener, acceptor })
 }
 
-fn list(site: &Site, query: &str) -> Result<Listing> {
+fn list(site: &Site, query: &str) -> Result<Listing<Link>> {
     Ok(serde_json::from_str(
         &site.longhaul.get(&format!("/links{query}"))?,
     )?)

@@ -3,7 +3,8 @@
 use std::time::Instant;
 
 use anyhow::Result;
-use longhaul::daemon::flows::Listing;
+use longhaul::daemon::flows::Flow;
+use longhaul::daemon::ranking::Listing;
 use longhaul::lab::host::{Connection, Family, Host};
 use longhaul::lab::testbed::{LAN, Role, Testbed, WAN};
 use longhaul::lab::traffic::{Load, Transfer};
@@ -31,8 +32,8 @@ fn flows_of_every_kind_are_spliced_and_spread() -> Result<()> {
         for family in Family::BOTH {
             let connections = open(opener, acceptor, &[family])?;
             expect_spread(&site)?;
-            let listing: Listing = serde_json::from_str(&site.longhaul.get("/flows")?)?;
-            assert_eq!(listing.flows.len() as u64, MANY);
+            let listing: Listing<Flow> = serde_json::from_str(&site.longhaul.get("/flows")?)?;
+            assert_eq!(listing.items.len() as u64, MANY);
             exchange_all(&connections)?;
             flows += MANY;
             site.expect_ended("closed", flows)?;
@@ -112,9 +113,9 @@ fn too_big_finds_the_worker_of_its_flow() -> Result<()> {
         finish(upload([ends], SOME)?)?;
     }
     // The search that gets out of a black hole would not find the size to the byte.
-    let listing: Listing = serde_json::from_str(&site.longhaul.get("/flows")?)?;
-    assert_eq!(listing.flows.len() as u64, MANY);
-    for flow in listing.flows {
+    let listing: Listing<Flow> = serde_json::from_str(&site.longhaul.get("/flows")?)?;
+    assert_eq!(listing.items.len() as u64, MANY);
+    for flow in listing.items {
         assert_eq!(
             flow.lan.mss,
             if flow.lan.host.is_ipv4() { 1248 } else { 1228 }

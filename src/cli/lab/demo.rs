@@ -1,17 +1,15 @@
 //! `longhaul demo`: a preset of `bench` that compares a host without and with the gateway.
 
-use std::io::IsTerminal;
 use std::net::{SocketAddr, TcpListener};
-use std::sync::Mutex;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use indicatif::{ProgressBar, ProgressStyle};
 
 use super::own_binary;
 use super::path_flags::{PathFlags, ensure_emulable, for_emulator};
-use crate::cli::flags;
-use crate::cli::report::{self, Cell, Field, Format, Report};
+use super::progress::Progress;
+use crate::cli;
+use crate::cli::report::{self, Field, fields};
 use crate::config::values;
 use crate::congestion::Algorithm;
 use crate::lab::bench::{Bench, Event, Trial, page};
@@ -19,13 +17,10 @@ use crate::lab::case::{Case, Sharing, Workload};
 use crate::lab::figures::Figures;
 use crate::lab::host::Family;
 use crate::lab::mixed_traffic::MixedTraffic;
-use crate::lab::path::Path;
+use crate::lab::path::{NamedPath, Path};
 use crate::lab::sender::{Linux, Sender};
 use crate::lab::testbed::{Role, Testbed};
-use crate::units::{Rate, Size};
-
-/// How often a line of progress is printed where a bar cannot be drawn.
-const PLAIN_PROGRESS: Duration = Duration::from_secs(5);
+use crate::units::{Rate, Size, seconds};
 
 #[derive(Debug, clap::Args)]
 #[command(mut_args(for_emulator), mut_arg("path", |it| it.default_value("lossy")))]
@@ -34,7 +29,7 @@ pub struct Args {
     #[arg(long, default_value = Algorithm::default().name())]
     algorithm: Algorithm,
     /// How long each transfer runs
-    #[arg(long, default_value = "20s", value_parser = flags::duration, allow_hyphen_values = true)]
+    #[arg(long, default_value = "20s", value_parser = cli::duration, allow_hyphen_values = true)]
     duration: Duration,
     /// Run both transfers at once, so that they compete for the path
     #[arg(long)]
@@ -77,18 +72,16 @@ pub fn run(args: &Args) -> Result<()> {
             ..both
         });
     }
-    report::print(&args.comparison(&cases[0].sender, &runs[1], &runs[0])?)
+    report::print(&args.comparison(&cases[0].sender, &runs[1], &runs[0]))
 }
 
 impl Args {
     /// The gateway's comes first, so that one which cannot start fails without delay.
-    fn cases(&self, path: (&'static str, Path)) -> Result<Vec<Case>> {
+    fn cases(&self, path: NamedPath) -> Result<Vec<Case>> {
         let length = humantime::format_duration(self.duration);
         if self.pair {
-            let (host, server) = (
-                Case::new(path, Workload::Browsing, self.duration.into()),
-                best_server()?,
-            );
+            let host = Case::new(path, Workload::Browsing, self.duration.into());
+            let server = best_server()?;
             println!(
                 "From a Linux {} server: a download of {length}, then {} pages of {} objects and {:.2} MB,\n\
                  each on a new connection. The gateways have config/site.toml and config/hub.toml.\n",
@@ -97,9 +90,8 @@ impl Args {
                 page::OBJECTS,
                 page::BYTES as f64 / 1e6,
             );
-            return Ok([Sender::Pair(server), Sender::Direct(server)]
-                .map(|it| host.by(it, Sharing::None))
-                .into());
+            let senders = [Sender::Pair(server), Sender::Direct(server)];
+            return Ok(senders.map(|it| host.by(it, Sharing::None)).into());
         }
         let order = if self.rival {
             "side by side"
@@ -110,29 +102,21 @@ impl Args {
         let host = Case::new(path, Workload::bulk(1), self.duration.into());
         let gateway = host.by(Sender::Gateway(self.algorithm.clone()), Sharing::None);
         Ok(match self.rival {
-            true => vec![Case {
-                rival: Some(Linux::Reno),
-                ..gateway
-            }],
+            true => vec![gateway.beside(Linux::Reno)],
             false => vec![gateway, host.by(Sender::Direct(Linux::Reno), Sharing::None)],
         })
     }
 
-    fn comparison(&self, sender: &Sender, direct: &Figures, through: &Figures) -> Result<String> {
+    fn comparison(&self, sender: &Sender, direct: &Figures, through: &Figures) -> String {
         let together = direct.goodput_mbit + through.goodput_mbit;
         let rows = [(&Sender::Direct(Linux::Reno), direct), (sender, through)];
         let rows = rows.map(|(sender, figures)| self.row(sender, figures, together));
-        let mut text = Report::from_iter(rows).render(Format::Table)? + "\n";
+        let mut text = report::table(rows) + "\n";
         if self.rival {
-            let Figures {
-                random_drops,
-                queue_drops,
-                queueing_ms,
-                ..
-            } = through;
+            let (lost, overflowed) = (through.random_drops, through.queue_drops);
+            let (together, millis) = (rate(together), through.queueing_ms);
             text += &format!(
-                "Together {}; {random_drops} packets lost, {queue_drops} overflowed, {queueing_ms:.1} ms mean queueing.\n",
-                rate(together)
+                "Together {together}; {lost} packets lost, {overflowed} overflowed, {millis:.1} ms mean queueing.\n"
             );
         }
         let gain = through.goodput_mbit / direct.goodput_mbit;
@@ -140,77 +124,50 @@ impl Args {
             _ if !gain.is_finite() => {
                 "The direct transfer delivered nothing: give it a longer --duration.\n".into()
             }
-            Some((fast, slow)) => {
-                format!(
-                    "Through the gateways: {gain:.2}x the goodput, and a page in {:.2} of the time.\n",
-                    fast / slow
-                )
-            }
+            Some((fast, slow)) => format!(
+                "Through the gateways: {gain:.2}x the goodput, and a page in {:.2} of the time.\n",
+                fast / slow
+            ),
             None => format!("Through the gateway: {gain:.2}x the goodput.\n"),
         };
         if direct.is_late() || through.is_late() {
             text += "Noise has spoilt this figure: the machine was too busy to emulate the path on time. \
                      Try again when it is idle, or with a lower --rate.\n";
         }
-        Ok(text)
+        text
     }
 
     /// `together` is the Mbit/s of both transfers.
     fn row(&self, sender: &Sender, figures: &Figures, together: f64) -> Vec<Field> {
         let goodput = rate(figures.goodput_mbit);
         let verified = Size::from_bytes(goodput.bytes_in(self.duration.into()));
-        let mut row = vec![
-            ("", "Transfer", Cell::Text(label(sender))),
-            ("", "Goodput", Cell::text(goodput)),
-            ("", "Verified", Cell::text(verified)),
-            ("", "Page s", Cell::number(figures.completion_s, 2)),
-        ];
-        if self.rival {
-            row.push((
-                "",
-                "Share %",
-                Cell::number(100.0 * figures.goodput_mbit / together, 1),
-            ));
-        } else if !self.no_emulator {
-            row.extend([
-                ("", "Lost", Cell::number(figures.random_drops, 0)),
-                ("", "Overflowed", Cell::number(figures.queue_drops, 0)),
-                ("", "Queue ms", Cell::number(figures.queueing_ms, 1)),
-            ]);
+        let own_path = (!self.rival && !self.no_emulator).then_some(figures);
+        fields! {
+            "Transfer": label(sender),
+            "Goodput": goodput.to_string(),
+            "Verified": verified.to_string(),
+            "Page s": (figures.completion_s, 2),
+            "Share %": (self.rival.then_some(100.0 * figures.goodput_mbit / together), 1),
+            "Lost": (own_path.map(|it| it.random_drops), 0),
+            "Overflowed": (own_path.map(|it| it.queue_drops), 0),
+            "Queue ms": (own_path.map(|it| it.queueing_ms), 1),
         }
-        row
     }
 }
 
 fn measure(bench: &Bench, cases: &[Case]) -> Result<Vec<Figures>> {
-    let style = ProgressStyle::with_template("{bar:24} {elapsed:>3}  {wide_msg}")?;
-    let bar = ProgressBar::new(cases[0].duration.total_millis()).with_style(style);
-    let is_plain = bar.is_hidden() || !std::io::stderr().is_terminal();
-    let next_line = Mutex::new(PLAIN_PROGRESS);
-    let trials = Vec::from_iter(cases.iter().map(|case| Trial {
-        case,
-        seed: fastrand::u64(..),
-    }));
+    let progress = Progress::new();
+    let trials = cases
+        .iter()
+        .zip(std::iter::repeat_with(|| fastrand::u64(..)));
+    let trials = Vec::from_iter(trials.map(|(case, seed)| Trial { case, seed }));
     let outcomes = bench.measure(&trials, &|event| {
-        let (Event::Goodputs(case, time, goodputs), Ok(mut next)) = (event, next_line.lock())
-        else {
-            return;
-        };
-        let rival = goodputs.get(1).map(|it| format!("direct: {it}, "));
-        let state = format!(
-            "{}{}: {}",
-            rival.unwrap_or_default(),
-            label(&case.sender),
-            goodputs[0]
-        );
-        if is_plain && bar.elapsed() >= *next {
-            eprintln!("{:>4} s  {state}", next.as_secs());
-            *next += PLAIN_PROGRESS;
+        if let Event::Goodputs(case, time, goodputs) = event {
+            let rival = String::from_iter(goodputs.get(1).map(|it| format!("direct: {it}, ")));
+            progress.move_to(time.as_secs_f64() / seconds(case.duration));
+            progress.tell(format!("{rival}{}: {}", label(&case.sender), goodputs[0]));
         }
-        bar.set_position(time.as_millis() as u64);
-        bar.set_message(state);
     });
-    bar.finish_and_clear();
     outcomes.into_iter().map(|run| Ok(run?.figures)).collect()
 }
 
@@ -232,10 +189,8 @@ fn serve(bench: &Bench, path: &Path, address: SocketAddr, time: Duration) -> Res
 fn best_server() -> Result<Linux> {
     let host = Testbed::cabled(Role::Router)?.client;
     let is_offered = |it: &Linux| host.using(it.label()).listen(Family::V4).is_ok();
-    Ok([Linux::Bbr, Linux::Cubic]
-        .into_iter()
-        .find(is_offered)
-        .unwrap_or(Linux::Reno))
+    let best = [Linux::Bbr, Linux::Cubic].into_iter().find(is_offered);
+    Ok(best.unwrap_or(Linux::Reno))
 }
 
 fn label(sender: &Sender) -> String {

@@ -8,7 +8,7 @@ use clap::Arg;
 use smoltcp::time::Duration;
 
 use crate::lab::link::{Capacity, CapacityTrace, DelayTrace, Policer, QueueKind};
-use crate::lab::path::{FULL_FRAME, Path, recording};
+use crate::lab::path::{FULL_FRAME, NamedPath, Path, recording};
 use crate::lab::sim::values;
 use crate::units::{Fraction, Rate, Size, parse_duration};
 
@@ -24,7 +24,7 @@ pub struct PathFlags {
     /// Start from a reference path (clean, shallow, lossy, long, fast, radio, satellite) or a field
     /// path (leo, cellular, wifi, cable, geo, jittery, stormy, policed, loaded). bench takes several
     #[arg(long, value_name = "NAME", value_delimiter = ',', value_parser = values::named_path)]
-    path: Vec<(&'static str, Path)>,
+    path: Vec<NamedPath>,
     /// The capacity of the way out
     #[arg(long, value_parser = values::rate, allow_hyphen_values = true)]
     rate: Option<Rate>,
@@ -96,7 +96,7 @@ impl PathFlags {
 
     /// The named paths with the flags' changes, or else the one that the flags describe. It is empty
     /// if they do neither.
-    pub fn paths(&self) -> Result<Vec<(&'static str, Path)>> {
+    pub fn paths(&self) -> Result<Vec<NamedPath>> {
         let rate = self.rate.or(self.trace.as_ref().map(|it| it.mean_rate()));
         self.changed(match (rate, self.rtt) {
             _ if !self.path.is_empty() => self.path.clone(),
@@ -106,22 +106,13 @@ impl PathFlags {
         })
     }
 
-    pub fn one_path(&self) -> Result<(&'static str, Path)> {
-        let [path] = self
-            .paths()?
-            .try_into()
-            .ok()
-            .context("give both --rate and --rtt, or one --path")?;
-        Ok(path)
+    pub fn one_path(&self) -> Result<NamedPath> {
+        let one = self.paths()?.try_into().ok().map(|[path]: [_; 1]| path);
+        one.context("give both --rate and --rtt, or one --path")
     }
 
-    pub fn changed(
-        &self,
-        mut paths: Vec<(&'static str, Path)>,
-    ) -> Result<Vec<(&'static str, Path)>> {
-        paths
-            .iter_mut()
-            .try_for_each(|(_, path)| self.apply(path))?;
+    pub fn changed(&self, mut paths: Vec<NamedPath>) -> Result<Vec<NamedPath>> {
+        paths.iter_mut().try_for_each(|it| self.apply(&mut it.1))?;
         Ok(paths)
     }
 
@@ -153,17 +144,14 @@ impl PathFlags {
         path.delays = self.delays.clone().or(path.delays.take());
 
         let room = |flag: &'static str, text: &Option<String>| {
-            let room = text
-                .as_ref()
-                .map(|text| values::room(text, path, FULL_FRAME));
+            let room = text.as_ref().map(|it| values::room(it, path, FULL_FRAME));
             room.transpose().context(flag)
         };
         let reverse_buffer = room("--reverse-buffer", &self.reverse_buffer)?;
         let burst = room("--policer-burst", &self.policer_burst)?;
         path.buffer = room("--buffer", &self.buffer)?.or(path.buffer);
-        path.queue = self
-            .queue
-            .map_or(path.queue, |it| it.for_buffer(path.outbound().buffer));
+        let buffer = path.outbound().buffer;
+        path.queue = self.queue.map_or(path.queue, |it| it.for_buffer(buffer));
         path.inbound_buffer = reverse_buffer.or(path.inbound_buffer);
         path.policer = Policer::amended(path.policer, self.policer_rate, burst);
         ensure!(

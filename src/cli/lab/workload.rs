@@ -3,10 +3,10 @@
 use anyhow::{Context, Result, ensure};
 use smoltcp::time::Duration;
 
-use crate::cli::report::{Cell, Field};
+use crate::cli::report::{Field, fields};
 use crate::lab::case::{Case, Sharing, SiteLoad, Workload};
 use crate::lab::figures::Summary;
-use crate::lab::path::Path;
+use crate::lab::path::NamedPath;
 use crate::lab::sim::values;
 use crate::lab::transfers::{SizeMix, SizeSummary, TransferLoad};
 use crate::units::{Fraction, seconds};
@@ -49,7 +49,7 @@ impl WorkloadFlags {
     /// A CUBIC host's case, from which the other senders' follow.
     pub fn case(
         &self,
-        path: (&'static str, Path),
+        path: NamedPath,
         duration: Duration,
         warm_up: Option<Duration>,
     ) -> Result<Case> {
@@ -80,10 +80,9 @@ impl WorkloadFlags {
     }
 
     pub fn sharing(&self) -> Sharing {
-        if self.shared_bottleneck {
-            Sharing::Shared
-        } else {
-            Sharing::None
+        match self.shared_bottleneck {
+            true => Sharing::Shared,
+            false => Sharing::None,
         }
     }
 }
@@ -96,16 +95,12 @@ fn load(text: &str) -> Result<Fraction> {
 
 pub fn legend(workload: &Workload) -> String {
     match workload {
-        Workload::Transfers(TransferLoad { share, .. }) => {
-            format!(
-                "Transfers take {share} of the link, and are timed from the SYN to the last byte.\n\n"
-            )
-        }
-        Workload::Site(SiteLoad { uploads, downloads }) => {
-            format!(
-                "Uploads: {uploads}. Downloads: {downloads}. The hosts run CUBIC, and the gateway auto.\n\n"
-            )
-        }
+        Workload::Transfers(TransferLoad { share, .. }) => format!(
+            "Transfers take {share} of the link, and are timed from the SYN to the last byte.\n\n"
+        ),
+        Workload::Site(SiteLoad { uploads, downloads }) => format!(
+            "Uploads: {uploads}. Downloads: {downloads}. The hosts run CUBIC, and the gateway auto.\n\n"
+        ),
         Workload::Bulk { .. } | Workload::Browsing => String::new(),
     }
 }
@@ -114,16 +109,11 @@ pub fn legend(workload: &Workload) -> String {
 pub fn sender_fields(case: &Case) -> Vec<Field> {
     match case.workload {
         Workload::Site(_) => Vec::new(),
-        _ => vec![
-            ("sender", "Sender", Cell::text(&case.sender)),
-            bottleneck_field(case.sharing != Sharing::None),
-        ],
+        _ => fields! {
+            "sender" "Sender": case.sender.to_string(),
+            "bottleneck" "Bottleneck": (case.sharing != Sharing::None).then_some("shared"),
+        },
     }
-}
-
-pub fn bottleneck_field(is_shared: bool) -> Field {
-    let label = is_shared.then(|| Cell::text("shared"));
-    ("bottleneck", "Bottleneck", label.unwrap_or(Cell::Empty))
 }
 
 /// A site has one row, and transfers have one for each size. Each engine lays out bulk flows itself.
@@ -134,43 +124,32 @@ pub fn rows(case: &Case, summary: &Summary) -> Vec<Vec<Field>> {
             let sizes = SizeSummary::of(&summary.completions, &load.sizes, &case.path);
             sizes.iter().map(|it| size_fields(load, it)).collect()
         }
-        Workload::Site(load) => vec![vec![
-            ("gateway", "Gateway", Cell::text(case.sharing.label())),
-            ("uploads", "", Cell::Count(load.uploads.into())),
-            ("downloads", "", Cell::Count(load.downloads.into())),
-            ("up_mbit", "Up Mbit/s", Cell::number(figures.up_mbit, 2)),
-            (
-                "down_mbit",
-                "Down Mbit/s",
-                Cell::number(figures.down_mbit, 2),
-            ),
-            ("jain_index", "Jain", Cell::number(figures.jain, 3)),
-            ("added_ms", "Ping +ms", Cell::number(figures.added_ms, 1)),
-            (
-                "added_p95_ms",
-                "95% +ms",
-                Cell::number(figures.added_p95_ms, 1),
-            ),
-        ]],
+        Workload::Site(load) => vec![fields! {
+            "gateway" "Gateway": case.sharing.label(),
+            "uploads" "": load.uploads,
+            "downloads" "": load.downloads,
+            "up_mbit" "Up Mbit/s": (figures.up_mbit, 2),
+            "down_mbit" "Down Mbit/s": (figures.down_mbit, 2),
+            "jain_index" "Jain": (figures.jain, 3),
+            "added_ms" "Ping +ms": (figures.added_ms, 1),
+            "added_p95_ms" "95% +ms": (figures.added_p95_ms, 1),
+        }],
         Workload::Bulk { .. } | Workload::Browsing => Vec::new(),
     }
 }
 
-fn size_fields(load: &TransferLoad, summary: &SizeSummary) -> Vec<Field> {
-    let millis =
-        |time: Option<Duration>| Cell::number(time.map(|t| t.total_micros() as f64 / 1e3), 1);
-    let ratio =
-        |time: Option<Duration>| Cell::number(time.map(|t| seconds(t) / seconds(summary.least)), 2);
-    let count = |count: usize| Cell::Count(count as u64);
-    vec![
-        ("load", "", Cell::number(load.share.get(), 2)),
-        ("size_bytes", "Bytes", Cell::Count(summary.size.bytes())),
-        ("count", "Count", count(summary.count)),
-        ("unfinished", "Unfinished", count(summary.unfinished)),
-        ("median_ms", "Median ms", millis(summary.median)),
-        ("p95_ms", "95% ms", millis(summary.p95)),
-        ("least_ms", "Least ms", millis(Some(summary.least))),
-        ("median_ratio", "Median/least", ratio(summary.median)),
-        ("p95_ratio", "95%/least", ratio(summary.p95)),
-    ]
+fn size_fields(load: &TransferLoad, it: &SizeSummary) -> Vec<Field> {
+    let millis = |time: Option<Duration>| (time.map(|t| t.total_micros() as f64 / 1e3), 1);
+    let ratio = |time: Option<Duration>| (time.map(|t| seconds(t) / seconds(it.least)), 2);
+    fields! {
+        "load" "": (load.share.get(), 2),
+        "size_bytes" "Bytes": it.size.bytes(),
+        "count" "Count": it.count as u64,
+        "unfinished" "Unfinished": it.unfinished as u64,
+        "median_ms" "Median ms": millis(it.median),
+        "p95_ms" "95% ms": millis(it.p95),
+        "least_ms" "Least ms": millis(Some(it.least)),
+        "median_ratio" "Median/least": ratio(it.median),
+        "p95_ratio" "95%/least": ratio(it.p95),
+    }
 }

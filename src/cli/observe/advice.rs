@@ -23,22 +23,15 @@ pub fn assess(observation: &Observation, link_rate: Option<Rate>) -> Vec<Finding
     let mut forecasts = 0..MOST_FORECASTS;
     let bytes: u64 = observation.paths.iter().map(|it| it.outbound.bytes()).sum();
     // A short capture is mostly its first burst.
-    let whole_site = Rate::of(
-        bytes as f64,
-        observation.duration.max(Duration::from_secs(1)),
-    );
+    let time = observation.duration.max(Duration::from_secs(1));
+    let whole_site = Rate::of(bytes as f64, time);
     let finding = |path| {
         let is_open = PathReport::verdict(path) == Verdict::Limited(Limit::Network);
         let gain = (is_open && forecasts.next().is_some()).then(|| forecast(path, link_rate));
         let gain = gain.flatten();
         let busy = path.outbound.transfers.rate().unwrap_or_default() * path.concurrency();
-        let is_link_full = match (gain, link_rate) {
-            (
-                Some(Gain {
-                    most: Some(most), ..
-                }),
-                _,
-            ) => most < WORTHWHILE,
+        let is_link_full = match (gain.and_then(|it| it.most), link_rate) {
+            (Some(most), _) => most < WORTHWHILE,
             (_, Some(rate)) => busy.max(whole_site) * WORTHWHILE > rate,
             _ => gain.is_none_or(|it| it.least < WORTHWHILE) && path.is_filled_by(&path.outbound),
         };
@@ -54,9 +47,8 @@ pub fn assess(observation: &Observation, link_rate: Option<Rate>) -> Vec<Finding
 /// Whether more TCP data comes in than goes out, over all paths.
 pub fn mostly_downloads(findings: &[Finding<'_>]) -> bool {
     let sum = |bytes: fn(&PathReport) -> u64| findings.iter().map(|it| bytes(it.path)).sum::<u64>();
-    findings
-        .iter()
-        .any(|it| it.path.verdict() == Verdict::Inbound)
+    let is_inbound = |it: &Finding<'_>| it.path.verdict() == Verdict::Inbound;
+    findings.iter().any(is_inbound)
         && sum(|it| it.inbound.tcp_bytes) > sum(|it| it.outbound.tcp_bytes)
 }
 
@@ -144,19 +136,14 @@ impl Finding<'_> {
 
     fn promise(&self) -> String {
         let start = "The network holds uploads back.";
-        match self.gain {
-            Some(Gain {
-                least,
-                most: Some(most),
-            }) => {
-                format!(
-                    "{start} Through Longhaul they would be {least:.1} to {most:.1} times as fast."
-                )
-            }
-            Some(Gain { least, most: None }) if least < WORTHWHILE => format!(
+        match self.gain.map(|it| (it.least, it.most)) {
+            Some((least, Some(most))) => format!(
+                "{start} Through Longhaul they would be {least:.1} to {most:.1} times as fast."
+            ),
+            Some((least, None)) if least < WORTHWHILE => format!(
                 "{start} Longhaul would help only if the link is faster than they are; --link-rate tells."
             ),
-            Some(Gain { least, most: None }) => format!(
+            Some((least, None)) => format!(
                 "{start} Through Longhaul they would be at least {least:.1} times as fast; --link-rate gives the most."
             ),
             None => format!("{start} Longhaul may help, but this path was not simulated."),

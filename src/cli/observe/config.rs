@@ -86,11 +86,8 @@ fn text(interface: Option<&str>, findings: &[Finding<'_>]) -> Result<String> {
         );
     }
     for finding in others.into_iter().take(MOST_EXPLAINED) {
-        text += &format!(
-            "\n# {} is left alone. {}\n",
-            finding.path.prefix,
-            finding.sentence()
-        );
+        let (prefix, reason) = (finding.path.prefix, finding.sentence());
+        text += &format!("\n# {prefix} is left alone. {reason}\n");
     }
     Ok(text)
 }

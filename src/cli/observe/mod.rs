@@ -79,7 +79,7 @@ pub fn run(args: Args) -> Result<()> {
         }
         (None, None) => bail!(
             "name the interface that faces the WAN with --interface, or a capture with --read\n{}",
-            super::interfaces::describe()?
+            super::interfaces::describe()
         ),
     };
     let observation = observer.finish();
@@ -88,12 +88,8 @@ pub fn run(args: Args) -> Result<()> {
     for warning in &warnings {
         eprintln!("warning: {warning}");
     }
-    report::print(&output::render(
-        &observation,
-        &findings,
-        &warnings,
-        args.format,
-    )?)?;
+    let text = output::render(&observation, &findings, &warnings, args.format)?;
+    report::print(&text)?;
     if let Some(file) = &args.config_out {
         config::write(file, args.interface.as_deref(), &findings)?;
         eprintln!("The settings are in {file:?}.");
@@ -103,9 +99,7 @@ pub fn run(args: Args) -> Result<()> {
 
 fn listening_time(text: &str) -> Result<Duration> {
     let duration = Duration::from(parse_duration(text)?);
-    ensure!(
-        !duration.is_zero(),
-        "it must be above zero, such as 30s or 10m"
-    );
+    let advice = "it must be above zero, such as 30s or 10m";
+    ensure!(!duration.is_zero(), advice);
     Ok(duration)
 }

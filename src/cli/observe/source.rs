@@ -30,7 +30,7 @@ pub fn read(path: &Path, observer: &mut Observer) -> Result<Vec<String>> {
             (Box::new(file), format!("{path:?}"))
         }
     };
-    let mut progress = Progress::new();
+    let mut progress = Progress::default();
     let flaw = file::read(input, |frame| {
         observer.on_frame(frame);
         if observer.frames().is_multiple_of(FRAMES_IN_A_STEP) {
@@ -57,16 +57,12 @@ pub fn listen(
         Framing::Ip => LinkType::RAW_IP,
     };
     let stops = SigSet::from_iter([Signal::SIGINT, Signal::SIGTERM]);
-    let signals = stops
-        .thread_block()
-        .and_then(|()| SignalFd::with_flags(&stops, SfdFlags::SFD_NONBLOCK));
-    let signals = signals.context("cannot catch signals")?;
-    eprintln!(
-        "Listening on {name} for {}; Ctrl-C ends it sooner.",
-        humantime::format_duration(duration)
-    );
+    stops.thread_block().context("cannot catch signals")?;
+    let signals = SignalFd::with_flags(&stops, SfdFlags::SFD_NONBLOCK)?;
+    let length = humantime::format_duration(duration);
+    eprintln!("Listening on {name} for {length}; Ctrl-C ends it sooner.");
 
-    let (began, mut progress, mut warnings) = (Instant::now(), Progress::new(), Vec::new());
+    let (began, mut progress, mut warnings) = (Instant::now(), Progress::default(), Vec::new());
     let (mut next_look, mut end, mut drops) = (began, began + duration, 0);
     while Instant::now() < end {
         match listener.receive() {
@@ -95,9 +91,7 @@ pub fn listen(
             progress.show(|| format!("{done} of {all} s, {} frames", observer.frames()));
         }
     }
-    stops
-        .thread_unblock()
-        .context("cannot restore the signals")?;
+    stops.thread_unblock().context("cannot restore signals")?;
     drops += listener.take_drops();
     if drops > 0 {
         warnings.push(format!(
@@ -109,25 +103,19 @@ pub fn listen(
 }
 
 /// A line on standard error, which a terminal shows in place and loses at the end.
+#[derive(smart_default::SmartDefault)]
 struct Progress {
+    #[default(io::stderr().is_terminal())]
     is_terminal: bool,
+    #[default(Instant::now())]
     shown: Instant,
 }
 
 impl Progress {
-    fn new() -> Self {
-        Self {
-            is_terminal: io::stderr().is_terminal(),
-            shown: Instant::now(),
-        }
-    }
-
     fn show(&mut self, text: impl FnOnce() -> String) {
-        match self.shown.elapsed() {
-            elapsed if self.is_terminal && elapsed >= INTERVALS.0 => {
-                eprint!("{CLEAR_LINE}{}", text())
-            }
-            elapsed if elapsed >= INTERVALS.1 => eprintln!("{}", text()),
+        match (self.is_terminal, self.shown.elapsed()) {
+            (true, elapsed) if elapsed >= INTERVALS.0 => eprint!("{CLEAR_LINE}{}", text()),
+            (_, elapsed) if elapsed >= INTERVALS.1 => eprintln!("{}", text()),
             _ => return,
         }
         self.shown = Instant::now();

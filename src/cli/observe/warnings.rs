@@ -36,18 +36,12 @@ pub fn of(observation: &Observation, link_rate: Option<Rate>) -> Result<Vec<Stri
 }
 
 fn unread(totals: &Totals) -> Option<String> {
-    let mut kinds = Vec::from_iter(
-        totals
-            .skipped
-            .iter()
-            .filter(|(it, _)| !it.is_housekeeping()),
-    );
+    let mut kinds = Vec::from_iter(&totals.skipped);
+    kinds.retain(|(it, _)| !it.is_housekeeping());
     kinds.sort_by_key(|&(_, count)| Reverse(count));
     let all: u64 = kinds.iter().map(|&(_, count)| count).sum();
-    let named = kinds
-        .iter()
-        .take(MOST_NAMED)
-        .map(|(cause, count)| format!("{count} of {cause}"));
+    let named = kinds.iter().take(MOST_NAMED);
+    let named = named.map(|(cause, count)| format!("{count} of {cause}"));
     let cure = match kinds.first()?.0 {
         Skipped::Short => "; capture with a snap length of 128 or more",
         Skipped::Headless => "",
@@ -85,10 +79,8 @@ fn timing(totals: &Totals) -> Option<String> {
 
 fn missing_acks(paths: &[PathReport]) -> Option<String> {
     let sum = |bytes: fn(&DirectionReport) -> u64| -> u64 {
-        paths
-            .iter()
-            .map(|it| bytes(&it.outbound) + bytes(&it.inbound))
-            .sum()
+        let ways = paths.iter().flat_map(|it| [&it.outbound, &it.inbound]);
+        ways.map(bytes).sum()
     };
     let (lacking, all) = (sum(|it| it.bytes_without_acks), sum(|it| it.tcp_bytes));
     (lacking > all / NOTABLE).then(|| {

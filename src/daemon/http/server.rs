@@ -26,7 +26,9 @@ const LARGEST_REQUEST: usize = 16 * 1024;
 const CONNECTION_TIME: Duration = Duration::from_secs(10);
 const ACCEPT_RETRY: Duration = Duration::from_millis(100);
 
-pub type Body = Either<Full<Bytes>, StreamedBody>;
+pub const JSON: &str = "application/json";
+
+type Body = Either<Full<Bytes>, StreamedBody>;
 pub type Reply = Response<Body>;
 
 pub trait Handler: Send + Sync + 'static {
@@ -49,12 +51,8 @@ pub async fn serve(listener: TcpListener, handler: impl Handler) {
         {
             oldest.abort();
         }
-        let client = client.ip().to_canonical();
-        open.push_back(tokio::spawn(serve_connection(
-            stream,
-            client,
-            Arc::clone(&handler),
-        )));
+        let served = serve_connection(stream, client.ip().to_canonical(), Arc::clone(&handler));
+        open.push_back(tokio::spawn(served));
         // Lets the new connection be read, and the aborted one be closed, before the next comes.
         tokio::task::yield_now().await;
     }
@@ -75,14 +73,22 @@ async fn serve_connection(stream: TcpStream, client: IpAddr, handler: Arc<impl H
     }
 }
 
-pub fn text(status: StatusCode, line: &str) -> Reply {
-    let body = Either::Left(format!("{line}\n").into());
-    reply(status, "text/plain; charset=utf-8", body)
+pub fn text(status: StatusCode, line: impl std::fmt::Display) -> Reply {
+    let mut reply = ok("text/plain; charset=utf-8", format!("{line}\n"));
+    *reply.status_mut() = status;
+    reply
 }
 
-pub fn reply(status: StatusCode, content_type: &'static str, body: Body) -> Reply {
+pub fn ok(content_type: &'static str, body: impl Into<Bytes>) -> Reply {
+    reply(content_type, Either::Left(Full::new(body.into())))
+}
+
+pub fn streamed(content_type: &'static str, body: StreamedBody) -> Reply {
+    reply(content_type, Either::Right(body))
+}
+
+fn reply(content_type: &'static str, body: Body) -> Reply {
     let mut reply = Response::new(body);
-    *reply.status_mut() = status;
     let headers = reply.headers_mut();
     headers.insert(CONTENT_TYPE, HeaderValue::from_static(content_type));
     headers.insert(X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));

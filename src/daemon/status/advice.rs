@@ -41,11 +41,8 @@ fn slower(evidence: &Evidence<'_>, source: Side) -> Option<Advice> {
     };
     let finding =
         format!("Accelerated {kind} take {ratio:.1} times as long as the control group's.");
-    advice(
-        &format!("slower_{kind}"),
-        finding,
-        &format!("Find the destination with the low speed-up. {remedy}"),
-    )
+    let remedy = format!("Find the destination with the low speed-up. {remedy}");
+    advice(&format!("slower_{kind}"), finding, &remedy)
 }
 
 fn left_alone(evidence: &Evidence<'_>) -> Option<Advice> {
@@ -57,29 +54,20 @@ fn left_alone(evidence: &Evidence<'_>) -> Option<Advice> {
     if let Some(share) = main_share(Protocol::Udp) {
         let remedy = "If it is a VPN that ends on this router, attach the gateway to the VPN's interface. \
                       If it is QUIC, rejecting UDP port 443 makes browsers use TCP.";
-        return advice(
-            "mostly_udp",
-            format!("{share} of the traffic is UDP, which the gateway does not touch."),
-            remedy,
-        );
+        let finding = format!("{share} of the traffic is UDP, which the gateway does not touch.");
+        return advice("mostly_udp", finding, remedy);
     }
-    let finding = format!(
-        "{} of the traffic is TCP that the settings bypass.",
-        main_share(Protocol::Tcp)?
-    );
-    advice(
-        "mostly_bypassed",
-        finding,
-        "If that is not meant, give its destination an algorithm, or turn capture_marked on.",
-    )
+    let finding = main_share(Protocol::Tcp)? + " of the traffic is TCP that the settings bypass.";
+    let remedy =
+        "If that is not meant, give its destination an algorithm, or turn capture_marked on.";
+    advice("mostly_bypassed", finding, remedy)
 }
 
 fn held_uploads(evidence: &Evidence<'_>) -> Option<Advice> {
     let recent = evidence.recent;
     let sent = recent[Count::Accelerated(Side::Lan)];
-    let (limit, share) = recent
-        .main_limit()
-        .filter(|&(_, share)| share > MOST && sent >= LEAST_BYTES)?;
+    let (limit, share) = recent.main_limit()?;
+    (share > MOST && sent >= LEAST_BYTES).then_some(())?;
     let time = format!("{} of the time", percent(share));
     match limit {
         Limit::Receiver => advice(
@@ -108,25 +96,20 @@ fn mostly_downloads(evidence: &Evidence<'_>) -> Option<Advice> {
     let share = incoming / (incoming + recent.tcp_bytes(Side::Lan));
     (incoming >= LEAST_BYTES && share > MOST).then_some(())?;
     if !evidence.settings.rules().any(|it| it.manage_downloads) {
+        let share = percent(share);
         return advice(
             "manage_downloads",
-            format!(
-                "Most bytes come in ({}), and the gateway does nothing for them.",
-                percent(share)
-            ),
+            format!("Most bytes come in ({share}), and the gateway does nothing for them."),
             "Set link = \"uplink\" and manage_downloads = true to keep their queue short. \
              To speed them up, add a hub: a second gateway at the far end.",
         );
     }
     let (loss, rtt) = (recent.loss(Side::Wan)?, recent.rtt_seconds(Side::Wan)?);
     (loss > HARD_PATH.0 || rtt > HARD_PATH.1).then_some(())?;
+    let (millis, loss) = (rtt * 1e3, percent(loss));
     advice(
         "add_hub",
-        format!(
-            "Most bytes come in, over a path of {:.0} ms that loses {}.",
-            rtt * 1e3,
-            percent(loss)
-        ),
+        format!("Most bytes come in, over a path of {millis:.0} ms that loses {loss}."),
         "Only their sender can speed them up. If they do not come through a hub yet, add one: a second gateway at the far end.",
     )
 }
@@ -139,21 +122,15 @@ fn control_group(evidence: &Evidence<'_>) -> Option<Advice> {
             "Set control = \"5%\" in [default], and reload. That share of the connections is left alone, for comparison.",
         );
     }
-    let recent = evidence.recent;
-    let busier = if recent.tcp_bytes(Side::Wan) > recent.tcp_bytes(Side::Lan) {
-        Side::Wan
-    } else {
-        Side::Lan
-    };
+    let bytes = |source: &Side| evidence.recent.tcp_bytes(*source) as u64;
+    let busier = std::cmp::max_by_key(Side::Wan, Side::Lan, bytes);
+    let kind = transfers(busier);
     (!evidence.is_sure(busier)).then_some(())?;
-    advice(
-        "small_control_group",
-        "The control group is too small to tell.".into(),
-        &format!(
-            "Each group needs {ENOUGH_TRANSFERS} {} of similar sizes. Wait, or raise control for a while.",
-            transfers(busier)
-        ),
-    )
+    let remedy = format!(
+        "Each group needs {ENOUGH_TRANSFERS} {kind} of similar sizes. Wait, or raise control for a while."
+    );
+    let finding = "The control group is too small to tell.".into();
+    advice("small_control_group", finding, &remedy)
 }
 
 fn advice(id: &str, finding: String, remedy: &str) -> Option<Advice> {

@@ -1,6 +1,7 @@
 //! The counts that the status rests on, and what follows from them.
 
 use std::collections::BTreeMap;
+use std::iter::zip;
 use std::ops::{AddAssign, Index};
 
 use super::Reading;
@@ -53,7 +54,7 @@ pub struct Period {
 impl Counts {
     pub fn of_destination(stats: &DestinationStats) -> Self {
         let (wan, received) = (&stats.legs.wan, stats.legs.lan.delivered_bytes);
-        let whole = [
+        let mut all = Self::whole([
             (Count::Accelerated(Side::Lan), wan.delivered_bytes),
             (Count::Sent(Side::Lan), wan.sent_bytes),
             (Count::Lost(Side::Lan), wan.retransmitted_bytes),
@@ -62,62 +63,52 @@ impl Counts {
             (Count::Lost(Side::Wan), stats.missing_bytes),
             (Count::Spliced, stats.flows),
             (Count::Faults, stats.ended.get(End::Fault)),
-        ];
-        let rtts = [
-            (Side::Lan, &stats.rounds.rtt),
-            (Side::Wan, &stats.rounds.download_rtt),
-        ];
-        let rtts = rtts.into_iter().flat_map(|(source, it)| {
-            [
-                (Count::RttSum(source), it.sum),
-                (Count::Rounds(source), it.count() as f64),
-            ]
-        });
-        let limits = Limit::ALL.map(|it| (Count::Limited(it), seconds(wan.limited_by(it))));
-        whole
-            .into_iter()
-            .map(|(key, count)| (key, count as f64))
-            .chain(rtts)
-            .chain(limits)
-            .collect()
+        ]);
+        for (source, rtts) in zip(Side::BOTH, [&stats.rounds.rtt, &stats.rounds.download_rtt]) {
+            all.add(Count::RttSum(source), rtts.sum);
+            all.add(Count::Rounds(source), rtts.count() as f64);
+        }
+        for limit in Limit::ALL {
+            all.add(Count::Limited(limit), seconds(wan.limited_by(limit)));
+        }
+        all
     }
 
     /// All that belongs to no destination.
     pub fn of_gateway(snapshot: &Snapshot) -> Self {
-        let (relay, mut frames) = (&snapshot.relay, snapshot.traffic.lan);
-        frames += snapshot.traffic.wan;
-        let overflows = snapshot.overflows.lan + snapshot.overflows.wan;
+        let (relay, frames) = (&snapshot.relay, snapshot.traffic.lan + snapshot.traffic.wan);
+        let dropped = Side::BOTH.map(|it| snapshot.dropped_frames(it)).concat();
         let mut all = vec![
             (Count::Frames, frames.received_frames),
-            (
-                Count::DroppedFrames,
-                overflows + frames.unreadable + frames.refused + frames.crowded_out,
-            ),
+            (Count::DroppedFrames, dropped.iter().map(|it| it.1).sum()),
             (Count::Lapses, snapshot.lapses),
             (Count::StateShortages, relay.journal_shortages),
         ];
-        all.extend(Side::BOTH.map(|to| (Count::Unspliced(to.other()), relay.unspliced_bytes[to])));
-        all.extend(
-            relay
-                .bypassed
-                .iter()
-                .map(|(why, count)| (Count::Bypassed(why), count)),
-        );
-        let uncaptured = snapshot.uncaptured.iter();
-        all.extend(
-            uncaptured
-                .map(|(&(to, protocol), &bytes)| (Count::Uncaptured(to.other(), protocol), bytes)),
-        );
-        all.into_iter()
-            .map(|(key, count)| (key, count as f64))
+        all.extend(Bypass::ALL.map(|why| (Count::Bypassed(why), relay.bypassed.get(why))));
+        for to in Side::BOTH {
+            all.push((Count::Unspliced(to.other()), relay.unspliced_bytes[to]));
+            let kinds = Protocol::ALL.map(|it| Count::Uncaptured(to.other(), it));
+            all.extend(zip(kinds, snapshot.uncaptured[to]));
+        }
+        Self::whole(all)
+    }
+
+    fn whole(counts: impl IntoIterator<Item = (Count, u64)>) -> Self {
+        counts
+            .into_iter()
+            .map(|(key, it)| (key, it as f64))
             .collect()
     }
 
+    fn add(&mut self, key: Count, count: f64) {
+        if count > 0.0 {
+            *self.0.entry(key).or_default() += count;
+        }
+    }
+
     pub fn since(&self, earlier: &Self) -> Self {
-        self.0
-            .iter()
-            .map(|(&key, count)| (key, count - earlier[key]))
-            .collect()
+        let growth = |(&key, count)| (key, count - earlier[key]);
+        self.0.iter().map(growth).collect()
     }
 
     /// The sum of a count over both directions.
@@ -155,21 +146,14 @@ impl Counts {
     pub fn main_limit(&self) -> Option<(Limit, f64)> {
         let times = Limit::ALL.map(|limit| (limit, self[Count::Limited(limit)]));
         let all: f64 = times.iter().map(|(_, time)| time).sum();
-        let (limit, time) = times
-            .into_iter()
-            .max_by(|one, other| one.1.total_cmp(&other.1))?;
+        let (limit, time) = times.into_iter().max_by(|a, b| a.1.total_cmp(&b.1))?;
         (all > 0.0).then_some((limit, time / all))
     }
 }
 
 impl FromIterator<(Count, f64)> for Counts {
     fn from_iter<I: IntoIterator<Item = (Count, f64)>>(counts: I) -> Self {
-        Self(
-            counts
-                .into_iter()
-                .filter(|&(_, count)| count > 0.0)
-                .collect(),
-        )
+        Self(counts.into_iter().filter(|it| it.1 > 0.0).collect())
     }
 }
 
@@ -183,9 +167,7 @@ impl Index<Count> for Counts {
 
 impl AddAssign<&Self> for Counts {
     fn add_assign(&mut self, more: &Self) {
-        for (&key, count) in &more.0 {
-            *self.0.entry(key).or_default() += count;
-        }
+        more.0.iter().for_each(|(&key, &it)| self.add(key, it));
     }
 }
 

@@ -3,7 +3,7 @@
 use super::counts::{Count, Counts};
 use super::{Answer, Evidence, Level, Part, percent, transfers};
 use crate::port::Protocol;
-use crate::relay::{Bypass, Comparison, Side};
+use crate::relay::{Bypass, Side};
 use crate::units::Fraction;
 
 /// A ratio within this factor of one is no difference. The alert has the same bound.
@@ -13,18 +13,13 @@ pub const ENOUGH_TRANSFERS: u64 = 30;
 
 impl Evidence<'_> {
     pub fn has_control_group(&self) -> bool {
-        self.settings
-            .rules()
-            .any(|it| it.algorithm.is_some() && it.control > Fraction::ZERO)
+        let mut accelerating = self.settings.rules().filter(|it| it.algorithm.is_some());
+        accelerating.any(|it| it.control > Fraction::ZERO)
     }
 
     pub fn is_sure(&self, source: Side) -> bool {
-        let Comparison {
-            accelerated,
-            control,
-            ..
-        } = self.comparisons[source];
-        accelerated.min(control) >= ENOUGH_TRANSFERS
+        let transfers = self.comparisons[source];
+        transfers.accelerated.min(transfers.control) >= ENOUGH_TRANSFERS
     }
 
     /// How many times as long the transfers from `source` take, if they are surely slower.
@@ -35,34 +30,25 @@ impl Evidence<'_> {
 }
 
 pub fn judge(evidence: &Evidence<'_>) -> Answer {
-    let speed_up = |source| evidence.comparisons[source].speed_up();
-    let slower = Side::BOTH
-        .into_iter()
-        .find_map(|it| Some((it, evidence.slowdown(it)?)));
-    let ratios = || {
-        Side::BOTH
-            .into_iter()
-            .filter_map(|it| Some((it, speed_up(it)?)))
-    };
-    let best = ratios().max_by(|one, other| one.1.total_cmp(&other.1));
-    let (level, headline) = match (slower, best) {
-        (Some((source, ratio)), _) => (
-            Level::Bad,
-            format!("No: {} take {ratio:.1} times as long", transfers(source)),
-        ),
-        (_, Some((source, ratio))) if ratio > NOTABLE => {
-            let answer = if evidence.is_sure(source) {
-                "Yes"
-            } else {
-                "So far, yes"
-            };
+    let slowdowns = Side::BOTH.map(|it| Some((it, evidence.slowdown(it)?)));
+    let speed_ups = Side::BOTH.map(|it| Some((it, evidence.comparisons[it].speed_up()?)));
+    let best = speed_ups
+        .iter()
+        .flatten()
+        .max_by(|a, b| a.1.total_cmp(&b.1));
+    let (level, headline) = match (slowdowns.iter().flatten().next(), best) {
+        (Some(&(source, ratio)), _) => {
+            let kind = transfers(source);
             (
-                Level::Good,
-                format!(
-                    "{answer}: {} are {ratio:.1} times as fast",
-                    transfers(source)
-                ),
+                Level::Bad,
+                format!("No: {kind} take {ratio:.1} times as long"),
             )
+        }
+        (_, Some(&(source, ratio))) if ratio > NOTABLE => {
+            let (kind, is_sure) = (transfers(source), evidence.is_sure(source));
+            let answer = if is_sure { "Yes" } else { "So far, yes" };
+            let headline = format!("{answer}: {kind} are {ratio:.1} times as fast");
+            (Level::Good, headline)
         }
         _ if Side::any(|it| evidence.is_sure(it)) => {
             (Level::Neutral, "It makes no difference to speed".into())
@@ -70,57 +56,30 @@ pub fn judge(evidence: &Evidence<'_>) -> Answer {
         _ if evidence.has_control_group() => (Level::Neutral, "Too early to tell".into()),
         _ => (Level::Neutral, "Unknown, without a control group".into()),
     };
-    let (accelerated, all) = (
-        evidence.recent.both(Count::Accelerated),
-        evidence.recent.all_bytes(),
-    );
-    let share = (all > 0.0).then(|| {
-        format!(
-            "It has carried {} of the recent traffic itself.",
-            percent(accelerated / all)
-        )
-    });
-    Answer {
-        level,
-        headline,
-        details: share.into_iter().collect(),
-    }
+    let all = evidence.recent.all_bytes();
+    let share = percent(evidence.recent.both(Count::Accelerated) / all);
+    let detail = format!("It has carried {share} of the recent traffic itself.");
+    Answer::new(level, &headline, (all > 0.0).then_some(detail))
 }
 
 /// The bytes by what has become of them.
 pub fn bytes(counts: &Counts) -> Vec<Part> {
-    let uncaptured = |protocol| counts.both(|source| Count::Uncaptured(source, protocol));
-    let parts = [
-        (
-            "accelerated",
-            "Accelerated TCP",
-            counts.both(Count::Accelerated),
-        ),
-        (
-            "unspliced",
-            "TCP that was not spliced",
-            counts.both(Count::Unspliced),
-        ),
-        (
-            "bypassed",
-            "TCP that is bypassed by its address",
-            uncaptured(Protocol::Tcp),
-        ),
-        (
-            "udp",
-            "UDP, such as QUIC, calls and VPNs",
-            uncaptured(Protocol::Udp),
-        ),
-        ("other", "Other protocols", uncaptured(Protocol::Other)),
-    ];
-    parts.map(Part::from).into()
+    let [tcp, udp, other] = Protocol::ALL.map(|it| counts.both(|from| Count::Uncaptured(from, it)));
+    let [accelerated, unspliced] = [Count::Accelerated, Count::Unspliced].map(|it| counts.both(it));
+    vec![
+        part("accelerated", "Accelerated TCP", accelerated),
+        part("unspliced", "TCP that was not spliced", unspliced),
+        part("bypassed", "TCP that is bypassed by its address", tcp),
+        part("udp", "UDP, such as QUIC, calls and VPNs", udp),
+        part("other", "Other protocols", other),
+    ]
 }
 
 /// The connections that were not spliced, by the reason.
 pub fn connections(counts: &Counts) -> Vec<Part> {
-    let part =
-        |&why: &Bypass| Part::from((why.label(), explain(why), counts[Count::Bypassed(why)]));
-    let mut parts = Vec::from_iter(Bypass::ALL.iter().map(part).filter(|it| it.count > 0));
+    let parts =
+        Bypass::ALL.map(|why| part(why.label(), explain(why), counts[Count::Bypassed(why)]));
+    let mut parts = Vec::from_iter(parts.into_iter().filter(|it| it.count > 0));
     parts.sort_by_key(|it| std::cmp::Reverse(it.count));
     parts
 }
@@ -147,12 +106,7 @@ fn explain(why: Bypass) -> &'static str {
     }
 }
 
-impl From<(&str, &str, f64)> for Part {
-    fn from((id, label, count): (&str, &str, f64)) -> Self {
-        Self {
-            id: id.into(),
-            label: label.into(),
-            count: count as u64,
-        }
-    }
+fn part(id: &str, label: &str, count: f64) -> Part {
+    let (id, label, count) = (id.into(), label.into(), count as u64);
+    Part { id, label, count }
 }

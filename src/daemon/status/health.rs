@@ -25,101 +25,63 @@ pub struct Vitals {
 
 /// `recent` are the counts of the last ten minutes.
 pub fn judge(vitals: &Vitals, recent: &Counts) -> Answer {
-    let answer = |level, headline: &str, details| Answer {
-        level,
-        headline: headline.into(),
-        details,
-    };
-    let troubles = troubles(vitals, recent);
-    let (unanswered, spliced) = (
-        recent[Count::Bypassed(Bypass::NoHandshake)],
-        recent[Count::Spliced],
-    );
+    let mut details = troubles(vitals, recent);
+    let unanswered = recent[Count::Bypassed(Bypass::NoHandshake)];
+    let (spliced, flows) = (recent[Count::Spliced], vitals.flows);
     match vitals.phase {
-        None => answer(
-            Level::Bad,
-            "No: it is stuck",
-            vec!["The packet loop does not answer. Traffic goes around it.".into()],
-        ),
-        Some(phase) if phase != Phase::Capturing => answer(
-            Level::Bad,
-            "No: it is not in the path",
-            vec![format!("Its state: {phase}.")],
-        ),
+        None => {
+            let detail = "The packet loop does not answer. Traffic goes around it.";
+            Answer::new(Level::Bad, "No: it is stuck", [detail.into()])
+        }
+        Some(phase) if phase != Phase::Capturing => {
+            let detail = format!("Its state: {phase}.");
+            Answer::new(Level::Bad, "No: it is not in the path", [detail])
+        }
         _ if unanswered >= ONE_WAY.1.max(ONE_WAY.0 * (unanswered + spliced)) => {
             let detail = format!(
                 "{unanswered} handshakes went unanswered, and {spliced} connections were spliced. \
                  Either the WAN is down, or the replies come back by another interface."
             );
-            answer(
-                Level::Warning,
-                "It sees only one direction",
-                [vec![detail], troubles].concat(),
-            )
+            details.insert(0, detail);
+            Answer::new(Level::Warning, "It sees only one direction", details)
         }
-        _ if !troubles.is_empty() => answer(Level::Warning, "In the path, but not well", troubles),
-        _ if recent[Count::Frames] == 0.0 && vitals.flows == 0 => {
+        _ if !details.is_empty() => {
+            Answer::new(Level::Warning, "In the path, but not well", details)
+        }
+        _ if recent[Count::Frames] == 0.0 && flows == 0 => {
             let detail = "No TCP has reached it lately. If some should have, check that the interface faces the WAN.";
-            answer(
-                Level::Neutral,
-                "Attached, and waiting for traffic",
-                vec![detail.into()],
-            )
+            let headline = "Attached, and waiting for traffic";
+            Answer::new(Level::Neutral, headline, [detail.into()])
         }
         _ => {
             let detail = format!(
-                "Nothing has gone wrong in the last ten minutes. Connections spliced now: {}.",
-                vitals.flows
+                "Nothing has gone wrong in the last ten minutes. Connections spliced now: {flows}."
             );
-            answer(Level::Good, "Yes: in the path, and well", vec![detail])
+            Answer::new(Level::Good, "Yes: in the path, and well", [detail])
         }
     }
 }
 
 fn troubles(vitals: &Vitals, recent: &Counts) -> Vec<String> {
+    let (mut found, has) = (Vec::<String>::new(), |count| recent[count] > 0.0);
+    let mut note = |holds: bool, text: &str| found.extend(holds.then(|| text.into()));
+    let text = "A bug in the gateway has ended a connection. Its log has the place.";
+    note(has(Count::Faults), text);
+    let text =
+        "It has refused its new settings, and would not start with them. Run longhaul check.";
+    note(vitals.has_rejected_reload, text);
+    let text = "It has stalled, and traffic went around it. Give it more CPU.";
+    note(has(Count::Lapses), text);
     let dropped = recent[Count::DroppedFrames] / recent[Count::Frames].max(1.0);
-    let at_limit = |limit: Bypass| {
-        let text = format!(
-            "New connections pass unaccelerated. Raise limits.{}.",
-            limit.label()
-        );
-        (recent[Count::Bypassed(limit)] > 0.0, text)
-    };
-    let checks = [
-        (
-            recent[Count::Faults] > 0.0,
-            "A bug in the gateway has ended a connection. Its log has the place.".into(),
-        ),
-        (
-            vitals.has_rejected_reload,
-            "It has refused its new settings, and would not start with them. Run longhaul check."
-                .into(),
-        ),
-        (
-            recent[Count::Lapses] > 0.0,
-            "It has stalled, and traffic went around it. Give it more CPU.".into(),
-        ),
-        (
-            dropped > MOST_DROPPED,
-            format!(
-                "{} of the frames are lost between it and the kernel. Give it more CPU.",
-                percent(dropped.min(1.0))
-            ),
-        ),
-        (
-            vitals.memory > FULL_BUFFERS,
-            "Its buffers are nearly full. Raise limits.memory.".into(),
-        ),
-        (
-            vitals.lacks_state || recent[Count::StateShortages] > 0.0,
-            "Its state directory is full or cannot be used. Its log says which.".into(),
-        ),
-        at_limit(Bypass::MaxFlows),
-        at_limit(Bypass::MaxHandshakes),
-        at_limit(Bypass::MaxLinks),
-    ];
-    checks
-        .into_iter()
-        .filter_map(|(holds, text)| holds.then_some(text))
-        .collect()
+    let text = " of the frames are lost between it and the kernel. Give it more CPU.";
+    note(dropped > MOST_DROPPED, &(percent(dropped.min(1.0)) + text));
+    let text = "Its buffers are nearly full. Raise limits.memory.";
+    note(vitals.memory > FULL_BUFFERS, text);
+    let text = "Its state directory is full or cannot be used. Its log says which.";
+    note(vitals.lacks_state || has(Count::StateShortages), text);
+    for limit in [Bypass::MaxFlows, Bypass::MaxHandshakes, Bypass::MaxLinks] {
+        let text = format!("New connections pass unaccelerated. Raise limits.{limit}.");
+        note(has(Count::Bypassed(limit)), &text);
+    }
+    found
 }

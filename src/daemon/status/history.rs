@@ -47,13 +47,11 @@ impl History {
     }
 
     pub fn period<const SECONDS: u32>(&self, trail: &Trail<SECONDS>) -> Period {
-        trail
-            .0
-            .front()
-            .map_or_else(Period::default, |(at, earlier)| Period {
-                seconds: self.uptime - at,
-                counts: self.total.since(earlier),
-            })
+        let since = |(at, earlier): &(f64, Counts)| Period {
+            seconds: self.uptime - at,
+            counts: self.total.since(earlier),
+        };
+        trail.0.front().map(since).unwrap_or_default()
     }
 
     fn add(&mut self, uptime: f64, gateway: Counts, destinations: Vec<DestinationStats>) {
@@ -61,24 +59,20 @@ impl History {
         let mut counts = gateway.since(&self.gateway);
         let mut earlier = std::mem::take(&mut self.destinations);
         for stats in destinations {
-            let (key, total) = (
-                (stats.destination.to_string(), stats.algorithm),
-                Counts::of_destination(&stats),
-            );
+            let key = (stats.destination.to_string(), stats.algorithm);
+            let total = Counts::of_destination(&stats);
             let before = earlier.remove(&key).map(|it| it.counts).unwrap_or_default();
             let latest = Period {
                 seconds,
                 counts: total.since(&before),
             };
             counts += &latest.counts;
-            self.destinations.insert(
-                key,
-                Destination {
-                    stats,
-                    counts: total,
-                    latest,
-                },
-            );
+            let destination = Destination {
+                stats,
+                counts: total,
+                latest,
+            };
+            self.destinations.insert(key, destination);
         }
         self.present.mark(self.uptime, &self.total);
         self.recent.mark(self.uptime, &self.total);

@@ -16,8 +16,10 @@ use serde::{Deserialize, Serialize};
 
 use super::flows::Flow;
 use super::links::Link;
+use super::ranking::Top;
 use crate::relay::{Comparison, Settings, Side, Sides};
 use counts::Counts;
+
 pub use reporter::Reporter;
 
 /// The parameters in the URL.
@@ -112,13 +114,6 @@ pub struct Part {
     pub count: u64,
 }
 
-/// The busiest of so many.
-#[derive(Debug, Clone, Serialize, Deserialize)]
-pub struct Top<T> {
-    pub total: u64,
-    pub rows: Vec<T>,
-}
-
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Destination {
     pub name: String,
@@ -154,6 +149,16 @@ struct Evidence<'a> {
     /// Those of the last ten minutes.
     recent: &'a Counts,
     comparisons: Sides<Comparison>,
+}
+
+impl Answer {
+    fn new(level: Level, headline: &str, details: impl IntoIterator<Item = String>) -> Self {
+        Self {
+            level,
+            headline: headline.into(),
+            details: details.into_iter().collect(),
+        }
+    }
 }
 
 impl SpeedUp {

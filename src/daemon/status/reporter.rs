@@ -11,10 +11,11 @@ use super::counts::Count;
 use super::health::{self, Vitals};
 use super::history::{self, History, INTERVAL};
 use super::{
-    Destination, Direction, Evidence, Query, SpeedUp, Status, Top, Totals, Traffic, advice, gain,
+    Destination, Direction, Evidence, Point, Query, SpeedUp, Status, Totals, Traffic, advice, gain,
 };
 use crate::daemon::flows::{self, Flow};
 use crate::daemon::links::{self, Link};
+use crate::daemon::ranking::{Ranking, Top};
 use crate::daemon::snapshot::Snapshotter;
 use crate::relay::{Comparison, LinkInfo, Policy, Side, Sides};
 
@@ -39,7 +40,7 @@ struct State {
     policy: Arc<Policy>,
 }
 
-#[derive(Clone)]
+#[derive(Clone, Default)]
 struct Listings {
     flows: Top<Flow>,
     links: Top<Link>,
@@ -69,37 +70,24 @@ impl Reporter {
     /// With a reason why they are `withheld`, it has no addresses.
     pub async fn report(&self, query: &Query, withheld: Option<String>) -> Status {
         let phase = self.snapshotter.phase().await;
-        let listings = match phase {
-            Some(_) => self.listings().await,
-            None => None,
+        let mut listings = match phase {
+            Some(_) => self.listings().await.unwrap_or_default(),
+            None => Listings::default(),
         };
-        let (flows, links) = match listings {
-            Some(it) if withheld.is_none() => (it.flows, it.links),
-            Some(it) => (
-                Top {
-                    total: it.flows.total,
-                    rows: Vec::new(),
-                },
-                it.named_links,
-            ),
-            None => (Top::NONE, Top::NONE),
-        };
-        let State {
-            history,
-            vitals,
-            policy,
-        } = &*self.state.lock().await;
-        let (present, recent, hour) = (
-            history.period(&history.present),
-            history.period(&history.recent),
-            history.period(&history.hour),
-        );
+        if withheld.is_some() {
+            (listings.flows.rows, listings.links) = (Vec::new(), listings.named_links);
+        }
+        let state = self.state.lock().await;
+        let (history, vitals) = (&state.history, &state.vitals);
+        let present = history.period(&history.present);
+        let recent = history.period(&history.recent);
+        let hour = history.period(&history.hour);
         let mut comparisons = Sides::<Comparison>::default();
         for it in history.destinations.values() {
             comparisons += Sides::from_fn(|source| it.stats.transfers[source].compare());
         }
         let evidence = Evidence {
-            settings: policy.settings(),
+            settings: state.policy.settings(),
             recent: &recent.counts,
             comparisons,
         };
@@ -108,10 +96,7 @@ impl Reporter {
             speed_up: SpeedUp::of(comparisons[source]),
         };
         let uptime_seconds = history.uptime.round() as u64;
-        let points = history
-            .points
-            .iter()
-            .filter(|it| uptime_seconds - it.at < query.history);
+        let is_wanted = |it: &&Point| uptime_seconds - it.at < query.history;
         Status {
             version: env!("CARGO_PKG_VERSION").into(),
             interface: self.interface.to_string(),
@@ -127,10 +112,10 @@ impl Reporter {
                 connections: gain::connections(&hour.counts),
             },
             destinations: busiest_destinations(history),
-            links,
-            flows,
+            links: listings.links,
+            flows: listings.flows,
             withheld,
-            history: points.copied().collect(),
+            history: history.points.iter().filter(is_wanted).copied().collect(),
         }
     }
 
@@ -151,14 +136,13 @@ impl Reporter {
         let (relay, limit) = (&snapshot.relay, snapshot.limits.memory.bytes());
         state.vitals = Vitals {
             phase: Some(snapshot.phase),
-            flows: snapshot.workers.iter().map(|it| it.flows as u64).sum(),
+            flows: snapshot.workers.iter().map(|it| it.flows).sum(),
             memory: (relay.buffer_bytes + relay.journal_bytes) as f64 / limit as f64,
             lacks_state: relay.lacks_journal,
             has_rejected_reload: snapshot.reloads.last_was_rejected,
         };
-        state
-            .history
-            .record(self.began.elapsed().as_secs_f64(), &mut snapshot);
+        let uptime = self.began.elapsed().as_secs_f64();
+        state.history.record(uptime, &mut snapshot);
         Some(())
     }
 
@@ -167,9 +151,10 @@ impl Reporter {
         if let Some((listings, _)) = kept.as_ref().filter(|(_, until)| Instant::now() < *until) {
             return Some(listings.clone());
         }
-        let mut flows = flows::Selection::new(&format!("sort=rate&limit={MOST_ROWS}")).ok()?;
+        let mut flows =
+            Ranking::<flows::Query>::new(&format!("sort=rate&limit={MOST_ROWS}")).ok()?;
         self.snapshotter.each_flow(|it| flows.offer(it)).await?;
-        let selection = || links::Selection::new(&format!("limit={MOST_ROWS}")).ok();
+        let selection = || Ranking::<links::Query>::new(&format!("limit={MOST_ROWS}")).ok();
         let (mut links, mut named) = (selection()?, selection()?);
         let offer = |link: LinkInfo| {
             if link.id.prefix.is_none() {
@@ -179,9 +164,9 @@ impl Reporter {
         };
         self.snapshotter.each_link(offer).await?;
         let listings = Listings {
-            flows: flows.into_best().into(),
-            links: links.into_best().into(),
-            named_links: named.into_best().into(),
+            flows: flows.into_top(),
+            links: links.into_top(),
+            named_links: named.into_top(),
         };
         let rest = REST_FOR_AN_ITEM.mul_f64((listings.flows.total + listings.links.total) as f64);
         *kept = Some((listings.clone(), Instant::now() + rest.max(INTERVAL / 2)));
@@ -204,30 +189,13 @@ fn busiest_destinations(history: &History) -> Top<Destination> {
             name: it.stats.destination.to_string(),
             algorithm: it.stats.algorithm.into(),
             flows: it.stats.active,
-            limited_by: it
-                .counts
-                .main_limit()
-                .map(|(limit, _)| limit.label().into()),
+            limited_by: it.counts.main_limit().map(|it| it.0.to_string()),
             upload: totals(Side::Lan),
             download: totals(Side::Wan),
         }
     };
-    (
-        all.len() as u64,
-        all.iter().take(MOST_ROWS).map(row).collect(),
-    )
-        .into()
-}
-
-impl<T> Top<T> {
-    const NONE: Self = Self {
-        total: 0,
-        rows: Vec::new(),
-    };
-}
-
-impl<T> From<(u64, Vec<T>)> for Top<T> {
-    fn from((total, rows): (u64, Vec<T>)) -> Self {
-        Self { total, rows }
+    Top {
+        total: all.len() as u64,
+        rows: all.iter().take(MOST_ROWS).map(row).collect(),
     }
 }

@@ -12,7 +12,7 @@ use super::link::{self, Capacity, CapacityTrace, DelayTrace, Policer};
 use crate::units::{Fraction, Rate, Size};
 
 pub use link::FULL_FRAME;
-pub use named::{field_paths, named_paths, reference_paths};
+pub use named::{NamedPath, field_paths, named_paths, reference_paths};
 
 /// With less, a path without delay could not take a burst at all.
 const LEAST_DEFAULT_BUFFER: u64 = 4 * FULL_FRAME;

@@ -6,13 +6,15 @@ use super::{FULL_FRAME, Path};
 use crate::lab::link::{Capacity, Faults, Handovers, Policer};
 use crate::units::{Fraction, Rate, Size};
 
+pub type NamedPath = (&'static str, Path);
+
 /// The reference paths, and then the field paths.
-pub fn named_paths() -> impl Iterator<Item = (&'static str, Path)> {
+pub fn named_paths() -> impl Iterator<Item = NamedPath> {
     reference_paths().into_iter().chain(field_paths())
 }
 
 /// Smooth paths: drop-tail, with random loss on the data alone.
-pub fn reference_paths() -> [(&'static str, Path); 7] {
+pub fn reference_paths() -> [NamedPath; 7] {
     let shallow = Path {
         buffer: packets(66),
         ..path(100, 40, 0.0)
@@ -29,7 +31,7 @@ pub fn reference_paths() -> [(&'static str, Path); 7] {
 }
 
 /// One path for each kind of real link. The numbers are made up.
-pub fn field_paths() -> [(&'static str, Path); 9] {
+pub fn field_paths() -> [NamedPath; 9] {
     let ms = Duration::from_millis;
     let slotted = |slot| Faults {
         slot: ms(slot),

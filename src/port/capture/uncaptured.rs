@@ -1,11 +1,9 @@
 //! Counts the traffic that stays in the kernel.
 
-use std::collections::BTreeMap;
-
 use crate::label::labelled;
 use crate::port::kernel::netlink::Netlink;
 use crate::port::kernel::nft::{Chain, Field, Hook, Step, counted_bytes};
-use crate::relay::Side;
+use crate::relay::{Side, Sides};
 
 labelled! {
     Protocol {
@@ -15,12 +13,17 @@ labelled! {
     }
 }
 
+/// So many of each protocol, in the order of their list.
+pub type Bytes = [u64; Protocol::ALL.len()];
+
 /// Reads the counters of one interface, which start anew with each attachment.
+#[derive(Default)]
 pub struct Uncaptured {
     netlink: Netlink,
     table: String,
-    /// By the side that they went to: the latest reading, and the sum over all attachments.
-    bytes: BTreeMap<(Side, Protocol), (u64, u64)>,
+    /// By the side that they went to: the latest readings, and the sums over all attachments.
+    latest: Sides<Bytes>,
+    sums: Sides<Bytes>,
 }
 
 /// The chain that counts a frame at `hook`, and then lets it `leave`.
@@ -47,30 +50,21 @@ pub(super) fn chain_name(hook: Hook) -> String {
 
 impl Uncaptured {
     pub fn new(interface: &str) -> Self {
-        let keys = Side::BOTH
-            .into_iter()
-            .flat_map(|to| Protocol::ALL.map(|it| (to, it)));
         Self {
-            netlink: Netlink::new(),
             table: super::devices::table_name(interface),
-            bytes: keys.map(|key| (key, (0, 0))).collect(),
+            ..Self::default()
         }
     }
 
     /// The bytes so far, with their headers, by the side that they went to. The kernel answers without waiting for a lock.
-    pub fn read(&mut self) -> BTreeMap<(Side, Protocol), u64> {
+    pub fn read(&mut self) -> Sides<Bytes> {
         for (to, hook) in [(Side::Lan, Hook::Ingress), (Side::Wan, Hook::Egress)] {
             let counts = counted_bytes(&mut self.netlink, &self.table, &chain_name(hook));
-            for (protocol, count) in Protocol::ALL.into_iter().zip(counts.unwrap_or_default()) {
-                let (latest, sum) = self.bytes.entry((to, protocol)).or_default();
-                *sum += count
-                    .checked_sub(std::mem::replace(latest, count))
-                    .unwrap_or(count);
+            for (index, count) in (0..Protocol::ALL.len()).zip(counts.unwrap_or_default()) {
+                let before = std::mem::replace(&mut self.latest[to][index], count);
+                self.sums[to][index] += count.checked_sub(before).unwrap_or(count);
             }
         }
-        self.bytes
-            .iter()
-            .map(|(&key, &(_, sum))| (key, sum))
-            .collect()
+        self.sums
     }
 }

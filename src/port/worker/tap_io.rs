@@ -3,7 +3,7 @@
 use std::io::IoSlice;
 use std::time::{Duration, Instant};
 
-use derive_more::AddAssign;
+use derive_more::{Add, AddAssign};
 use nix::errno::Errno;
 use smoltcp::wire::IpEndpoint;
 
@@ -19,7 +19,7 @@ use crate::relay::{FrameBuffer, Outgoing, Side, Sides, Sink};
 const FLUSH_BUDGET: Duration = Duration::from_millis(500);
 
 /// What has crossed the TAP of one side. A large segment counts as one frame.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, AddAssign)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Add, AddAssign)]
 pub struct Traffic {
     pub received_frames: u64,
     pub sent_frames: u64,

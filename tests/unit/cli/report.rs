@@ -2,14 +2,14 @@ use super::*;
 
 fn render(format: Format) -> String {
     let rows = [("=1+1", -1.26), ("a,\"b\"\n", f64::NAN)].map(|(name, value)| {
-        vec![
-            ("name", "Name", Cell::text(name)),
-            ("mbit", "Mbit/s", Cell::number(value, 1)),
-            ("seed", "", Cell::Count(7)),
-            ("share", "Share", Cell::Empty),
-        ]
+        fields! {
+            "name" "Name": name,
+            "mbit" "Mbit/s": (value, 1),
+            "seed" "": 7_u64,
+            "share" "Share": None::<u64>,
+        }
     });
-    Report::from_iter(rows).render(format).unwrap()
+    super::render(rows, format).unwrap()
 }
 
 #[test]

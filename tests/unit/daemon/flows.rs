@@ -1,7 +1,8 @@
 use smoltcp::time::Duration;
 
 use super::*;
-use crate::relay::Sides;
+use crate::daemon::ranking::{Listing, Ranking};
+use crate::relay::Settings;
 use crate::tcp::Reading;
 
 fn flow(number: u32) -> FlowInfo {
@@ -37,8 +38,8 @@ fn flow(number: u32) -> FlowInfo {
     }
 }
 
-fn list(parameters: &str, flows: u32) -> Listing {
-    let mut selection = Selection::new(parameters).unwrap();
+fn list(parameters: &str, flows: u32) -> Listing<Flow> {
+    let mut selection = Ranking::<Query>::new(parameters).unwrap();
     for number in 0..flows {
         selection.offer(flow(number * 7 % flows));
     }
@@ -48,9 +49,9 @@ fn list(parameters: &str, flows: u32) -> Listing {
 #[test]
 fn the_largest_of_a_full_table_are_found() {
     let listing = list("limit=3", 200_000);
-    let bytes = listing.flows.iter().map(|flow| flow.wan.delivered_bytes);
+    let bytes = listing.items.iter().map(|flow| flow.wan.delivered_bytes);
     assert_eq!(Vec::from_iter(bytes), [199_999, 199_998, 199_997]);
-    assert_eq!(listing.flows[0].destination, "a\"\n&b");
+    assert_eq!(listing.items[0].destination, "a\"\n&b");
 }
 
 #[test]

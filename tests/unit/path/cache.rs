@@ -10,6 +10,6 @@ fn addresses_in_use_are_kept_and_the_others_make_way() {
         assert!(n % 1000 != 0 || Arc::ptr_eq(&used, &host_cache.get(address(0))));
     }
     assert_eq!(Arc::strong_count(&unused), 1);
-    let held: usize = host_cache.0.lock().unwrap().iter().map(HashMap::len).sum();
+    let held: usize = host_cache.0.lock().iter().map(HashMap::len).sum();
     assert!(held <= 2 * GENERATION);
 }

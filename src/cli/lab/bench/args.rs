@@ -1,10 +1,10 @@
 //! The flags of `longhaul bench`, and the cases that they ask for.
 
-use anyhow::{Result, ensure};
+use anyhow::{Result, bail, ensure};
 use clap::value_parser;
 use smoltcp::time::Duration;
 
-use crate::cli::flags;
+use crate::cli;
 use crate::cli::lab::path_flags::{PathFlags, ensure_emulable, for_emulator};
 use crate::cli::lab::workload::WorkloadFlags;
 use crate::cli::report::Format;
@@ -25,26 +25,16 @@ pub struct Args {
     #[arg(long, value_delimiter = ',', conflicts_with = "site")]
     algorithm: Vec<Sender>,
     /// The Linux senders to share the path with, one after another
-    #[arg(
-        long,
-        value_enum,
-        value_delimiter = ',',
-        default_value = "none,reno",
-        ignore_case = true,
-        conflicts_with_all = ["transfers", "site"]
-    )]
+    #[arg(long, value_enum, value_delimiter = ',', default_value = "none,reno")]
+    #[arg(ignore_case = true, conflicts_with_all = ["transfers", "site"])]
     rival: Vec<Rival>,
     /// The time from one flow's start to the next one's
     #[arg(long, default_value = "0s", value_parser = parse_duration, allow_hyphen_values = true)]
     #[arg(conflicts_with_all = ["transfers", "site"])]
     stagger: Duration,
     /// How long each run lasts
-    #[arg(
-        long,
-        default_value = "30s",
-        default_value_if("data_path", "true", "2s")
-    )]
-    #[arg(value_parser = flags::duration, allow_hyphen_values = true)]
+    #[arg(default_value = "30s", default_value_if("data_path", "true", "2s"))]
+    #[arg(long, value_parser = cli::duration, allow_hyphen_values = true)]
     pub duration: std::time::Duration,
     /// How much of each run's beginning to leave out of the figures [default: none, or a sixth with --site]
     #[arg(long, value_parser = parse_duration, allow_hyphen_values = true)]
@@ -73,12 +63,23 @@ pub struct Args {
     pub data_path: super::data_path::Flags,
 }
 
-#[derive(Debug, Clone, Copy, clap::ValueEnum)]
-enum Rival {
-    None,
-    Reno,
-    Cubic,
-    Bbr,
+#[derive(Debug, Clone, Copy)]
+struct Rival(Option<Linux>);
+
+impl clap::ValueEnum for Rival {
+    fn value_variants<'a>() -> &'a [Self] {
+        use Linux::{Bbr, Cubic, Reno};
+        &[
+            Self(None),
+            Self(Some(Reno)),
+            Self(Some(Cubic)),
+            Self(Some(Bbr)),
+        ]
+    }
+
+    fn to_possible_value(&self) -> Option<clap::builder::PossibleValue> {
+        Some(self.0.map_or("none", Linux::label).into())
+    }
 }
 
 impl Args {
@@ -90,40 +91,31 @@ impl Args {
         }
         for path in paths {
             ensure_emulable(&path.1)?;
-            let mut case = self
-                .workload
-                .case(path, self.duration.into(), self.warm_up)?;
+            let duration = self.duration.into();
+            let mut case = self.workload.case(path, duration, self.warm_up)?;
             case.ecn = self.ecn;
+            let (flows, _) = case.workload.flows();
             let rivals = match &mut case.workload {
                 Workload::Site(_) => {
-                    ensure!(
-                        has_path,
-                        "--site needs a link; give --path, or --rate and --rtt"
-                    );
+                    let advice = "--site needs a link; give --path, or --rate and --rtt";
+                    ensure!(has_path, advice);
                     cases.extend(case.site_gateways());
                     continue;
                 }
-                Workload::Bulk {
-                    flows,
-                    stagger,
-                    then,
-                } => {
+                Workload::Bulk { stagger, then, .. } => {
                     ensure!(
-                        self.stagger * (*flows - 1) < case.duration,
+                        self.stagger * (flows - 1) < case.duration,
                         "the last flow would never start: shorten --stagger or lengthen --duration"
                     );
                     (*stagger, *then) = (self.stagger, self.then);
                     self.rival.as_slice()
                 }
-                _ => &[Rival::None],
+                _ => &[Rival(None)],
             };
             for rival in rivals {
-                case.rival = rival.linux();
-                cases.extend(
-                    self.senders()?
-                        .into_iter()
-                        .map(|it| case.by(it, self.workload.sharing())),
-                );
+                case.rival = rival.0;
+                let senders = self.senders()?.into_iter();
+                cases.extend(senders.map(|it| case.by(it, self.workload.sharing())));
             }
         }
         Ok(cases)
@@ -136,12 +128,8 @@ impl Args {
         }
         if self.workload.sharing() == Sharing::Shared {
             for sender in &self.algorithm {
-                if let Sender::Gateway(algorithm) = sender {
-                    ensure!(
-                        algorithm.can_share(),
-                        "--shared-bottleneck: {}",
-                        cannot_share(algorithm)
-                    );
+                if let (Sender::Gateway(it), false) = (sender, sender.can_share()) {
+                    bail!("--shared-bottleneck: {}", cannot_share(it));
                 }
             }
             ensure!(
@@ -150,16 +138,5 @@ impl Args {
             );
         }
         Ok(self.algorithm.clone())
-    }
-}
-
-impl Rival {
-    fn linux(self) -> Option<Linux> {
-        match self {
-            Self::None => None,
-            Self::Reno => Some(Linux::Reno),
-            Self::Cubic => Some(Linux::Cubic),
-            Self::Bbr => Some(Linux::Bbr),
-        }
     }
 }

@@ -6,7 +6,7 @@ use clap::{Args as _, ValueEnum, value_parser};
 use super::Args;
 use crate::cli::lab::own_binary;
 use crate::cli::lab::path_flags::PathFlags;
-use crate::cli::report::{self, Cell, Field, Report};
+use crate::cli::report::{self, Field, fields};
 use crate::lab::bench::data_path::{
     Bench, Contender, MOST_IDLE_FLOWS, Measure, Plan, Row, Subject, Work,
 };
@@ -74,8 +74,8 @@ pub fn run(args: &Args) -> Result<()> {
         }
     }
     eprintln!();
-    let table: Report = rows.iter().map(|row| fields(row, &rows)).collect();
-    report::print(&table.render(args.format)?)?;
+    let table = rows.iter().map(|row| columns(row, &rows));
+    report::print(&report::render(table, args.format)?)?;
     ensure!(failed == 0, "{failed} of {} works failed", events.len());
     Ok(())
 }
@@ -120,25 +120,15 @@ impl Flags {
     }
 
     fn ensure_used(&self, events: &[(Work, Vec<Subject>)]) -> Result<()> {
-        let takes_part = |contender| {
-            let mut subjects = events.iter().flat_map(|(_, subjects)| subjects);
-            subjects.any(|subject| subject.through == contender)
-        };
+        let subjects = || events.iter().flat_map(|(_, subjects)| subjects);
+        let takes_part = |contender| subjects().any(|it| it.through == contender);
         if let Some(&unused) = self.through.iter().find(|&&each| !takes_part(each)) {
             let name = Subject::from(unused);
             bail!("--through {name} does nothing in --work: add the work up, or leave {name} out");
         }
         let is_crowded = takes_part(Contender::GatewayCrowded);
         ensure!(
-            self.workers.is_none()
-                || is_crowded
-                || [
-                    Contender::Gateway,
-                    Contender::GatewayState,
-                    Contender::GatewayPassing
-                ]
-                .into_iter()
-                .any(takes_part),
+            self.workers.is_none() || subjects().any(|it| it.through.is_gateway()),
             "--workers has no effect without the gateway: add it to --through, or leave --workers out"
         );
         let counts_flows = |(work, _): &(Work, _)| matches!(work, Work::Idle | Work::Flows);
@@ -156,45 +146,27 @@ fn admits<T: PartialEq>(chosen: &[T], value: &T) -> bool {
     chosen.is_empty() || chosen.contains(value)
 }
 
-fn fields(row: &Row, rows: &[Row]) -> Vec<Field> {
+fn columns(row: &Row, rows: &[Row]) -> Vec<Field> {
     let (unit, decimals) = unit(row.measure);
     let yardstick = row.work.yardstick(row.subject);
     let ratio = yardstick.and_then(|other| row.ratio_to(other, rows));
-    let against = ratio.and(yardstick).map_or(Cell::Empty, Cell::text);
-    let of_splice = ratio_to_splice(row, rows);
-    let cpu = row.cores.map(|cores| 100.0 * cores);
-    vec![
-        ("work", "Work", Cell::text(row.work)),
-        ("through", "Through", Cell::text(row.subject)),
-        ("median", "Median", Cell::number(row.median, decimals)),
-        ("unit", "Unit", Cell::text(unit)),
-        ("min", "Least", Cell::number(row.range[0], decimals)),
-        ("max", "Most", Cell::number(row.range[1], decimals)),
-        ("cpu_percent", "CPU %", Cell::number(cpu, 2)),
-        ("ratio", "Ratio", Cell::number(ratio, 2)),
-        ("ratio_to", "To", against),
-        ("ratio_to_splice", "To splice", Cell::number(of_splice, 2)),
-        (
-            "cpu_seconds_per_gb",
-            "CPU s/GB",
-            Cell::number(row.cost.proxy, 2),
-        ),
-        (
-            "machine_cpu_seconds_per_gb",
-            "All s/GB",
-            Cell::number(row.cost.machine, 2),
-        ),
-    ]
-}
-
-fn ratio_to_splice(row: &Row, rows: &[Row]) -> Option<f64> {
-    let ratio = row.ratio_to(Contender::HaproxySplice.into(), rows);
-    ratio.filter(|_| {
-        matches!(
-            row.subject.through,
-            Contender::Gateway | Contender::GatewayPassing
-        )
-    })
+    let beside_splice = [Contender::Gateway, Contender::GatewayPassing];
+    let of_splice = row.ratio_to(Contender::HaproxySplice.into(), rows);
+    let of_splice = of_splice.filter(|_| beside_splice.contains(&row.subject.through));
+    fields! {
+        "work" "Work": row.work.to_string(),
+        "through" "Through": row.subject.to_string(),
+        "median" "Median": (row.median, decimals),
+        "unit" "Unit": unit,
+        "min" "Least": (row.range[0], decimals),
+        "max" "Most": (row.range[1], decimals),
+        "cpu_percent" "CPU %": (row.cores.map(|cores| 100.0 * cores), 2),
+        "ratio" "Ratio": (ratio, 2),
+        "ratio_to" "To": ratio.and(yardstick).map(|it| it.to_string()),
+        "ratio_to_splice" "To splice": (of_splice, 2),
+        "cpu_seconds_per_gb" "CPU s/GB": (row.cost.proxy, 2),
+        "machine_cpu_seconds_per_gb" "All s/GB": (row.cost.machine, 2),
+    }
 }
 
 /// With the decimals that a table shows.

@@ -4,14 +4,13 @@ mod args;
 mod data_path;
 mod results;
 
-use std::io::IsTerminal;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
-use indicatif::{ProgressBar, ProgressStyle};
 
 use super::own_binary;
-use crate::cli::report::{self, Format, Report};
+use super::progress::Progress;
+use crate::cli::report::{self, Format};
 use crate::lab::bench::{Bench, Event, Trial};
 use crate::lab::figures::{Run, Summary};
 
@@ -25,26 +24,19 @@ pub fn run(args: &Args) -> Result<()> {
     let (cases, mut bench) = (args.cases()?, Bench::new(own_binary()?)?);
     bench.jobs = args.jobs.map_or(bench.jobs, usize::from);
     let seeds = || (0..args.repeats).map(|repeat| args.seed.wrapping_add(repeat));
-    let trials = Vec::from_iter(
-        cases
-            .iter()
-            .flat_map(|case| seeds().map(move |seed| Trial { case, seed })),
-    );
-    let outcomes = measure(&bench, &trials)?;
+    let trials = |case| seeds().map(move |seed| Trial { case, seed });
+    let outcomes = measure(&bench, &Vec::from_iter(cases.iter().flat_map(trials)));
     let by_case = cases.iter().zip(outcomes.chunks(args.repeats as usize));
     let summaries =
         by_case.filter_map(|(case, runs)| Some((case, Summary::of(runs.iter().flatten())?)));
-    let report = Report::from_iter(summaries.flat_map(|(case, it)| results::rows(case, &it)));
+    let rows = summaries.flat_map(|(case, it)| results::rows(case, &it));
     if args.format == Format::Table {
         report::print(&results::legend(&cases))?;
     }
-    report::print(&report.render(args.format)?)?;
+    report::print(&report::render(rows, args.format)?)?;
 
-    let late = outcomes
-        .iter()
-        .flatten()
-        .filter(|run| run.figures.is_late())
-        .count();
+    let runs = outcomes.iter().flatten();
+    let late = runs.filter(|run| run.figures.is_late()).count();
     if late > 0 {
         eprintln!("\n{}", results::lateness(late, outcomes.len()));
     }
@@ -53,31 +45,21 @@ pub fn run(args: &Args) -> Result<()> {
     Ok(())
 }
 
-/// Shows how far it has got: in a bar on a terminal, and a line for each batch elsewhere.
-fn measure(bench: &Bench, trials: &[Trial<'_>]) -> Result<Vec<Result<Run>>> {
-    let style = ProgressStyle::with_template("{bar:24} {elapsed:>3}  {wide_msg}")?;
-    let bar = ProgressBar::new(trials.len() as u64).with_style(style);
-    bar.enable_steady_tick(Duration::from_secs(1));
+fn measure(bench: &Bench, trials: &[Trial<'_>]) -> Vec<Result<Run>> {
+    let (progress, all) = (Progress::new(), trials.len());
     let outcomes = bench.measure(trials, &|event| match event {
         Event::Batch(batch, done, left) => {
             let mut names = Vec::from_iter(batch.iter().map(|it| it.case.to_string()));
             names.dedup();
-            let left = humantime::format_duration(Duration::from_secs(left.as_secs()));
-            let state = format!(
-                "{done}/{} runs done, {left} left: {}",
-                trials.len(),
-                names.join("; ")
-            );
-            if bar.is_hidden() || !std::io::stderr().is_terminal() {
-                eprintln!("{state}");
-            }
-            bar.set_position(done as u64);
-            bar.set_message(state);
+            let (names, left) = (names.join("; "), Duration::from_secs(left.as_secs()));
+            let left = humantime::format_duration(left);
+            progress.move_to(done as f64 / all as f64);
+            progress.announce(format!("{done}/{all} runs done, {left} left: {names}"));
         }
-        Event::Failure(case, error) => bar.suspend(|| eprintln!("{case} failed: {error:#}")),
+        Event::Failure(case, error) => progress.warn(&format!("{case} failed: {error:#}")),
         Event::Goodputs(..) => {}
     });
-    bar.finish_and_clear();
+    drop(progress);
     eprintln!();
-    Ok(outcomes)
+    outcomes
 }

@@ -1,7 +1,7 @@
 //! What `longhaul bench` prints.
 
 use crate::cli::lab::workload;
-use crate::cli::report::{Cell, Field};
+use crate::cli::report::{Field, fields};
 use crate::lab::case::{Case, Sharing, Workload};
 use crate::lab::emulator::LATE;
 use crate::lab::figures::Summary;
@@ -28,84 +28,49 @@ pub fn lateness(late: usize, runs: usize) -> String {
 }
 
 pub fn rows(case: &Case, summary: &Summary) -> Vec<Vec<Field>> {
-    let (name, path) = (
-        vec![("path", "Path", Cell::text(case.path_name))],
-        path_fields(&case.path),
-    );
-    let duration = ("duration_s", "", Cell::number(seconds(case.duration), 0));
-    let runs = ("runs", "Runs", Cell::Count(summary.runs as u64));
-    let note = summary.medians.is_late().then(|| Cell::text("late"));
-    let note = ("note", "Note", note.unwrap_or(Cell::Empty));
-    let Workload::Bulk { flows, .. } = case.workload else {
-        let (head, tail) = (
-            [name, workload::sender_fields(case), path, vec![duration]].concat(),
-            [runs, note],
-        );
-        return workload::rows(case, summary)
-            .iter()
-            .map(|row| [&head, row, &tail[..]].concat())
-            .collect();
+    let (run, path) = (&summary.medians, &case.path);
+    let (runs, note) = (summary.runs as u64, run.is_late().then_some("late"));
+    let name = fields! { "path" "Path": case.path_name, };
+    let conditions = fields! {
+        "rate_mbit" "": (path.rate.mbit(), 0),
+        "rtt_ms" "": (seconds(path.rtt) * 1e3, 0),
+        "loss" "": (path.outbound_loss.get(), 0),
+        "buffer_bytes" "": path.outbound().buffer.bytes(),
+        "queue" "": queue(path),
     };
-    let rival = case
-        .rival
-        .map(Sender::Direct)
-        .map_or(Cell::Empty, Cell::text);
-    let senders = vec![
-        ("sender", "Sender", Cell::text(&case.sender)),
-        ("rival", "Rival", rival),
-    ];
-    let load = vec![("flows", "", Cell::Count(flows.into())), duration];
-    let late = (
-        "late_percent",
-        "",
-        Cell::number(100.0 * summary.medians.late, 1),
-    );
-    let tail = vec![
-        runs,
-        late,
-        note,
-        workload::bottleneck_field(case.sharing != Sharing::None),
-    ];
-    vec![[name, senders, path, load, outcome(summary), tail].concat()]
-}
-
-fn path_fields(path: &Path) -> Vec<Field> {
-    let exact = |value: f64| Cell::number(value, 0);
-    vec![
-        ("rate_mbit", "", exact(path.rate.mbit())),
-        ("rtt_ms", "", exact(seconds(path.rtt) * 1e3)),
-        ("loss", "", exact(path.outbound_loss.get())),
-        (
-            "buffer_bytes",
-            "",
-            Cell::Count(path.outbound().buffer.bytes()),
-        ),
-        ("queue", "", Cell::text(queue(path))),
-    ]
-}
-
-fn outcome(summary: &Summary) -> Vec<Field> {
-    let (run, [least, most]) = (&summary.medians, summary.goodput_range);
-    let share = run.rival_share().map(|share| 100.0 * share);
-    vec![
-        ("goodput_mbit", "Mbit/s", Cell::number(run.goodput_mbit, 2)),
-        ("goodput_min_mbit", "", Cell::number(least, 2)),
-        ("goodput_max_mbit", "", Cell::number(most, 2)),
-        ("rival_mbit", "Rival's", Cell::number(run.rival_mbit, 2)),
-        ("rival_percent", "Rival %", Cell::number(share, 1)),
-        (
-            "retransmissions",
-            "Resent",
-            Cell::number(run.retransmissions, 0),
-        ),
-        ("queue_drops", "Dropped", Cell::number(run.queue_drops, 0)),
-        ("marks", "Marked", Cell::number(run.marks, 0)),
-        ("queueing_ms", "Queue ms", Cell::number(run.queueing_ms, 1)),
-        ("jain_index", "Jain", Cell::number(run.jain, 3)),
-        ("goodput_cov", "CoV", Cell::number(run.goodput_variation, 3)),
-        ("arrival_cov", "Wire CoV", Cell::number(run.variation, 3)),
-        ("completion_s", "Then s", Cell::number(run.completion_s, 2)),
-    ]
+    let Workload::Bulk { flows, .. } = case.workload else {
+        let duration = fields! { "duration_s" "": (seconds(case.duration), 0), };
+        let head = [name, workload::sender_fields(case), conditions, duration].concat();
+        let tail = fields! { "runs" "Runs": runs, "note" "Note": note, };
+        let rows = workload::rows(case, summary).into_iter();
+        return rows.map(|it| [&head[..], &it, &tail].concat()).collect();
+    };
+    let senders = fields! {
+        "sender" "Sender": case.sender.to_string(),
+        "rival" "Rival": case.rival.map(|it| Sender::Direct(it).to_string()),
+    };
+    let outcome = fields! {
+        "flows" "": flows,
+        "duration_s" "": (seconds(case.duration), 0),
+        "goodput_mbit" "Mbit/s": (run.goodput_mbit, 2),
+        "goodput_min_mbit" "": (summary.goodput_range[0], 2),
+        "goodput_max_mbit" "": (summary.goodput_range[1], 2),
+        "rival_mbit" "Rival's": (run.rival_mbit, 2),
+        "rival_percent" "Rival %": (run.rival_share().map(|share| 100.0 * share), 1),
+        "retransmissions" "Resent": (run.retransmissions, 0),
+        "queue_drops" "Dropped": (run.queue_drops, 0),
+        "marks" "Marked": (run.marks, 0),
+        "queueing_ms" "Queue ms": (run.queueing_ms, 1),
+        "jain_index" "Jain": (run.jain, 3),
+        "goodput_cov" "CoV": (run.goodput_variation, 3),
+        "arrival_cov" "Wire CoV": (run.variation, 3),
+        "completion_s" "Then s": (run.completion_s, 2),
+        "runs" "Runs": runs,
+        "late_percent" "": (100.0 * run.late, 1),
+        "note" "Note": note,
+        "bottleneck" "Bottleneck": (case.sharing != Sharing::None).then_some("shared"),
+    };
+    vec![[name, senders, conditions, outcome].concat()]
 }
 
 fn queue(path: &Path) -> &'static str {

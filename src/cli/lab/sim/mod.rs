@@ -1,7 +1,7 @@
 //! `longhaul sim`: the papers' experiments, or a user's own path, in simulated time.
 
 mod adjust;
-mod progress;
+
 mod rows;
 
 use std::path::PathBuf;
@@ -11,15 +11,15 @@ use anyhow::{Context, Result, bail};
 use smoltcp::time::Duration;
 
 use super::path_flags::PathFlags;
+use super::progress::Progress;
 use super::workload::{self, WorkloadFlags};
-use crate::cli::report::{Cell, Format, Report, print};
+use crate::cli::report::{self, Field, Format, fields, print};
 use crate::config::{Document, closest, fold};
 use crate::congestion::Algorithm;
 use crate::lab::case::{Case, Workload};
 use crate::lab::plot;
 use crate::lab::sender::{Linux, Sender};
 use crate::lab::sim::{self, Comparison, Experiment, Finding, NAMED, Overrides, values};
-use progress::Progress;
 
 #[derive(Debug, clap::Args)]
 #[command(
@@ -92,42 +92,35 @@ pub fn run(args: &Args) -> Result<()> {
 fn list(format: Format) -> Result<()> {
     let row = |&(name, text): &(&str, &str)| {
         let experiment = Experiment::read(&Document::parse(name, text)?, &Overrides::default())?;
-        Ok(vec![
-            ("name", "Name", Cell::text(name)),
-            ("title", "Experiment", Cell::text(experiment.title)),
-        ])
+        Ok(fields! {
+            "name" "Name": name,
+            "title" "Experiment": experiment.title,
+        })
     };
-    let report: Report = NAMED.iter().map(row).collect::<Result<_>>()?;
-    print(&report.render(format)?)
+    let rows: Vec<_> = NAMED.iter().map(row).collect::<Result<_>>()?;
+    print(&report::render(rows, format)?)
 }
 
 fn run_scenario(args: &Args, scenario: &std::path::Path) -> Result<()> {
     let experiment = args.adjust(Experiment::read(&open(scenario)?, &args.overrides())?)?;
     let findings = simulate(args, &experiment)?;
-    print(&rows::findings(&experiment, &findings).render(args.format)?)?;
+    args.print(rows::findings(&experiment, &findings))?;
     let stem = scenario.file_stem().unwrap_or_default().to_string_lossy();
     draw(args, &stem, &experiment, &findings)
 }
 
 fn run_own_path(args: &Args) -> Result<()> {
-    let path = args
-        .path
-        .one_path()
-        .context("name a scenario that --list prints, or describe a path")?;
-    let duration = args
-        .duration
-        .unwrap_or(Comparison::default_duration(&path.1));
+    let advice = "name a scenario that --list prints, or describe a path";
+    let path = args.path.one_path().context(advice)?;
+    let usual = Comparison::default_duration(&path.1);
+    let duration = args.duration.unwrap_or(usual);
     let host = args.workload.case(path, duration, args.warm_up)?;
-    let sender =
-        |it: Algorithm| Sender::Gateway(it.as_published().filter(|_| args.paper).unwrap_or(it));
-    let gateways = Algorithm::all()
-        .into_iter()
-        .map(|it| host.by(sender(it), args.workload.sharing()));
-    let title = format!(
-        "{}{}",
-        host.path,
-        if args.paper { adjust::PAPER } else { "" }
-    );
+    let case = |it: Algorithm| {
+        let algorithm = it.as_published().filter(|_| args.paper).unwrap_or(it);
+        host.by(Sender::Gateway(algorithm), args.workload.sharing())
+    };
+    let gateways = Algorithm::all().into_iter().map(case);
+    let title = host.path.to_string() + if args.paper { adjust::PAPER } else { "" };
     match host.workload {
         Workload::Site(_) => measure(args, &title, &host.site_gateways()),
         Workload::Transfers(_) => measure(args, &title, &Vec::from_iter(gateways)),
@@ -137,22 +130,14 @@ fn run_own_path(args: &Args) -> Result<()> {
 
 /// Each of the cases alone and beside Reno.
 fn compare(args: &Args, title: String, cases: impl Iterator<Item = Case>) -> Result<()> {
-    let both = cases.flat_map(|alone| {
-        [
-            alone.clone(),
-            Case {
-                rival: Some(Linux::Reno),
-                ..alone
-            },
-        ]
-    });
+    let both = cases.flat_map(|it| [it.clone(), it.beside(Linux::Reno)]);
     let experiment = Experiment {
         title,
         ..Experiment::of(&Vec::from_iter(both), args.overrides().seed_range(None))?
     };
     let findings = simulate(args, &experiment)?;
     let comparison = Comparison::new(&findings);
-    print(&rows::standings(&comparison).render(args.format)?)?;
+    args.print(rows::standings(&comparison))?;
     if args.format == Format::Table {
         print(&rows::advice(&comparison))?;
     }
@@ -162,19 +147,17 @@ fn compare(args: &Args, title: String, cases: impl Iterator<Item = Case>) -> Res
 fn measure(args: &Args, title: &str, cases: &[Case]) -> Result<()> {
     let (seeds, progress) = (args.overrides().seed_range(None), Progress::new());
     let summaries = sim::measure(cases, seeds.clone(), |part| progress.advance(part))?;
-    progress.finish();
+    drop(progress);
     if let Some(case) = cases.first().filter(|_| args.format == Format::Table) {
         let runs = rows::runs(&seeds, Some((case.duration, case.warm_up)));
-        print(&format!(
-            "{title}\n{runs}\n\n{}",
-            workload::legend(&case.workload)
-        ))?;
+        let legend = workload::legend(&case.workload);
+        print(&format!("{title}\n{runs}\n\n{legend}"))?;
     }
     let rows = cases.iter().zip(&summaries).flat_map(|(case, summary)| {
         let rows = workload::rows(case, summary).into_iter();
         rows.map(|row| [workload::sender_fields(case), row].concat())
     });
-    print(&Report::from_iter(rows).render(args.format)?)
+    args.print(rows)
 }
 
 fn open(scenario: &std::path::Path) -> Result<Document> {
@@ -212,7 +195,7 @@ fn simulate<'a>(args: &Args, experiment: &'a Experiment) -> Result<Vec<Finding<'
     }
     let (began, progress) = (Instant::now(), Progress::new());
     let findings = experiment.run(|part| progress.advance(part))?;
-    progress.finish();
+    drop(progress);
     let millions = findings.iter().map(|each| each.packets).sum::<u64>() as f64 / 1e6;
     let seconds = began.elapsed().as_secs_f64();
     eprintln!("Simulated {millions:.1} million data packets in {seconds:.1} s");
@@ -237,6 +220,10 @@ fn draw(args: &Args, stem: &str, experiment: &Experiment, findings: &[Finding<'_
 }
 
 impl Args {
+    fn print(&self, rows: impl IntoIterator<Item = Vec<Field>>) -> Result<()> {
+        print(&report::render(rows, self.format)?)
+    }
+
     fn adjust(&self, mut experiment: Experiment) -> Result<Experiment> {
         if !self.variant.is_empty() {
             adjust::keep_variants(&mut experiment, &self.variant)?;

@@ -1,10 +1,8 @@
 //! The files of the status page.
 
-use http_body_util::Either;
-use hyper::StatusCode;
 use hyper::header::{CACHE_CONTROL, CONTENT_SECURITY_POLICY, HeaderValue};
 
-use crate::daemon::http::server::{Reply, reply};
+use crate::daemon::http::server::{Reply, ok};
 
 /// The page can load and ask for nothing but this server's own files.
 const POLICY: &str = "default-src 'self'; base-uri 'none'; form-action 'none'";
@@ -20,7 +18,7 @@ pub fn file(path: &str) -> Option<Reply> {
         "/icon.svg" => ("image/svg+xml", include_str!("icon.svg")),
         _ => return None,
     };
-    let mut reply = reply(StatusCode::OK, content_type, Either::Left(text.into()));
+    let mut reply = ok(content_type, text);
     let headers = reply.headers_mut();
     headers.insert(CONTENT_SECURITY_POLICY, HeaderValue::from_static(POLICY));
     headers.insert(CACHE_CONTROL, HeaderValue::from_static("no-cache"));

@@ -118,6 +118,16 @@ impl Work {
     }
 }
 
+impl Contender {
+    pub fn is_haproxy(self) -> bool {
+        matches!(self, Self::Haproxy | Self::HaproxySplice)
+    }
+
+    pub fn is_gateway(self) -> bool {
+        self != Self::Forwarding && !self.is_haproxy()
+    }
+}
+
 impl Subject {
     pub(super) fn scale(self) -> u32 {
         if self.tenfold { 10 } else { 1 }

@@ -8,7 +8,7 @@ use smoltcp::time::Duration;
 
 use crate::config::values::BadValue;
 use crate::lab::link::{Capacity, QueueKind};
-use crate::lab::path::{Path, named_paths};
+use crate::lab::path::{NamedPath, Path, named_paths};
 use crate::units::{Rate, Size, parse_duration};
 
 pub(super) const MOST_FLOWS: usize = 2000;
@@ -101,7 +101,7 @@ pub fn fading(text: &str) -> Result<Capacity, BadValue> {
     })
 }
 
-pub fn named_path(text: &str) -> Result<(&'static str, Path), BadValue> {
+pub fn named_path(text: &str) -> Result<NamedPath, BadValue> {
     let found = named_paths().find(|(name, _)| name.eq_ignore_ascii_case(text.trim()));
     found.ok_or_else(|| {
         let names = Vec::from_iter(named_paths().map(|(name, _)| name)).join(", ");

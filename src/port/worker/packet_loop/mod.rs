@@ -33,7 +33,7 @@ const NO_LINK: Link = Link {
 };
 
 /// How the loop left the path.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, derive_more::Add)]
 pub struct ExitReport {
     /// Flows that had not stepped aside by the deadline.
     pub aborted_flows: usize,

@@ -63,5 +63,5 @@ fn new_links_clear_old_ones_away_though_nobody_lists_them() {
         assert!(links.make_room(now, &rule, address));
         join(&links, &rule, &address.to_string()).link().report(now);
     }
-    assert!((10..30).contains(&links.lock().for_prefixes));
+    assert!((10..30).contains(&links.made.lock().for_prefixes));
 }
