@@ -108,10 +108,8 @@ impl Encapsulation {
             vec![Is(protocol, vec![icmp]), Is(transport(0), start.into())],
         ];
         if every_handshake {
-            rules.push(vec![
-                is_tcp,
-                HasAny(transport(FLAGS_WORD_AT), OPENS_OR_CLOSES),
-            ]);
+            let opens_or_closes = HasAny(transport(FLAGS_WORD_AT), OPENS_OR_CLOSES);
+            rules.push(vec![is_tcp, opens_or_closes]);
         }
         rules
     }

@@ -11,9 +11,8 @@ use std::time::Duration;
 
 use self::Store::{Changed, Pairs, Pending, Saved};
 use super::encapsulation::{Encapsulation, VERSIONS, Version};
-use super::flag::Flag;
 use crate::port::kernel::nft::Step::{self, Delete, NotIn, Set, Update};
-use crate::port::kernel::nft::{DynamicSet, Element, Hook, Label, Rule, Type, Value};
+use crate::port::kernel::nft::{DynamicSet, Element, Flag, Hook, Label, Rule, Type, Value};
 
 /// How long a label is kept after the last frame that had it, captured or put back. A flow that owes
 /// bytes sends at least every 60 s, and a reset waits behind them for 2 minutes at most.
@@ -50,12 +49,8 @@ impl SavedMarks {
         for labels in [Hook::Egress, Hook::Ingress].map(Self) {
             sets.push(labels.in_use().set());
             for version in VERSIONS {
-                sets.extend(
-                    Label::BOTH
-                        .map(|label| labels.stores(label, version))
-                        .into_iter()
-                        .flatten(),
-                );
+                let stores = |label| labels.stores(label, version);
+                sets.extend(Label::BOTH.into_iter().flat_map(stores));
             }
         }
         sets
@@ -86,11 +81,8 @@ impl SavedMarks {
             cases.push([keep(mark), keep(priority)].concat());
         }
         let mut rules = vec![[&[mark.is(0), priority.is(0), self.is_unused()], take].concat()];
-        rules.extend(
-            Label::BOTH
-                .into_iter()
-                .flat_map(|label| self.forget_outdated(label, encapsulation)),
-        );
+        let forget = |label| self.forget_outdated(label, encapsulation);
+        rules.extend(Label::BOTH.into_iter().flat_map(forget));
         rules.extend(cases.iter().map(|case| [case, take].concat()));
         rules
     }

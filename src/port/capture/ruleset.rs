@@ -2,7 +2,6 @@
 
 use super::devices::{DeviceId, Devices, table_name};
 use super::encapsulation::Encapsulation;
-use super::flag::Flag;
 use super::heartbeat::{self, Signal};
 use super::marks::SavedMarks;
 use super::uncaptured;
@@ -12,7 +11,7 @@ use crate::port::kernel::nft::Label::{self, Mark, Priority};
 use crate::port::kernel::nft::Step::{
     self, Accept, Delete, Discard, Forward, HasAny, In, Is, Jump, Update,
 };
-use crate::port::kernel::nft::{Chain, Field, Rule, Table};
+use crate::port::kernel::nft::{Chain, Field, Flag, Rule, Table};
 use crate::port::kernel::tcx::{CLASS_MAJOR, DIVERTED, RETURNED};
 
 const ALIVE: Flag = Flag {
@@ -153,13 +152,11 @@ impl Ruleset<'_> {
     fn put_back_to_wan(&self) -> Vec<Rule> {
         let on =
             |signal: Signal, step| vec![Is(Field::IP_PROTOCOL, vec![signal as u8]), step, Discard];
+        let interface = self.devices.interface.index;
         vec![
             on(Signal::Alive, Update(ALIVE.element(), None)),
             on(Signal::Leaving, Delete(ALIVE.element(), None)),
-            vec![
-                Mark.set(self.released()),
-                Forward(self.devices.interface.index),
-            ],
+            vec![Mark.set(self.released()), Forward(interface)],
         ]
     }
 
@@ -197,11 +194,8 @@ impl Ruleset<'_> {
 
     /// What the host itself says on a TAP (MLD reports, a DHCP client) must not reach a network.
     fn quiet(&self) -> Vec<Rule> {
-        vec![vec![
-            Mark.is_not(self.captured()),
-            Priority.is_not(RETURNED),
-            Discard,
-        ]]
+        let not_captured = Mark.is_not(self.captured());
+        vec![vec![not_captured, Priority.is_not(RETURNED), Discard]]
     }
 }
 

@@ -3,10 +3,11 @@
 use std::net::IpAddr;
 use std::ops::RangeInclusive;
 
-use netlink_bindings::nftables::{Chained, PushSetelemListAttrs};
+use libc::NFPROTO_NETDEV;
+use netlink_bindings::nftables::PushSetelemListAttrs;
 use netlink_bindings::traits::Pusher;
 
-use super::{Type, header};
+use super::{Batch, Type, header};
 
 /// A netlink attribute holds 64 KiB, and an interval takes up to 64 bytes.
 pub const MOST_IN_A_BATCH: usize = 512;
@@ -40,12 +41,15 @@ impl AddressSet {
         }
     }
 
-    pub(super) fn declare(self, batch: &mut Chained<'static>, table: &str) {
+    pub(super) fn declare(self, batch: &mut Batch, table: &str) {
         let key = match self {
             Self::V4 => Type::Ipv4Address,
             Self::V6 => Type::Ipv6Address,
         };
-        let mut request = batch.request().set_create().op_newset_do(&header());
+        let mut request = batch
+            .request()
+            .set_create()
+            .op_newset_do(&header(NFPROTO_NETDEV));
         request
             .encode()
             .push_table_bytes(table.as_bytes())
@@ -59,15 +63,18 @@ impl AddressSet {
 
 impl Change {
     /// `intervals` are in order.
-    pub fn encode(self, batch: &mut Chained<'static>, table: &str, intervals: &[Interval]) {
+    pub fn encode(self, batch: &mut Batch, table: &str, intervals: &[Interval]) {
         for run in intervals.chunk_by(|a, b| a.set() == b.set()) {
             match self {
                 Self::Add => {
-                    let mut request = batch.request().set_create().op_newsetelem_do(&header());
+                    let mut request = batch
+                        .request()
+                        .set_create()
+                        .op_newsetelem_do(&header(NFPROTO_NETDEV));
                     push_elements(request.encode(), table, run);
                 }
                 Self::Remove => {
-                    let mut request = batch.request().op_delsetelem_do(&header());
+                    let mut request = batch.request().op_delsetelem_do(&header(NFPROTO_NETDEV));
                     push_elements(request.encode(), table, run);
                 }
             }
@@ -85,11 +92,8 @@ fn push_elements(request: PushSetelemListAttrs<impl Pusher>, table: &str, run: &
         let end = successor(interval.last).map(|key| (key, libc::NFT_SET_ELEM_INTERVAL_END));
         for (key, flags) in start.into_iter().chain(end) {
             let element = list.nested_elem().push_flags(&flags.to_be_bytes());
-            list = element
-                .nested_key()
-                .push_value(&key)
-                .end_nested()
-                .end_nested();
+            let key = element.nested_key().push_value(&key);
+            list = key.end_nested().end_nested();
         }
     }
 }

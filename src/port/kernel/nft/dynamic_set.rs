@@ -2,10 +2,10 @@
 
 use std::time::Duration;
 
-use netlink_bindings::nftables::Chained;
+use libc::NFPROTO_NETDEV;
 use netlink_bindings::traits::Pusher;
 
-use super::header;
+use super::{Batch, Element, Field, Value, header};
 use crate::port::kernel::netlink::attribute;
 
 // From linux/netfilter/nf_tables.h.
@@ -51,7 +51,7 @@ impl Type {
 }
 
 impl DynamicSet {
-    pub(super) fn declare(&self, batch: &mut Chained<'static>, table: &str) {
+    pub(super) fn declare(&self, batch: &mut Batch, table: &str) {
         let join = |number, part: &Type| number << Type::BITS | *part as u32;
         let padded = |part: &Type| part.length().next_multiple_of(libc::NFT_REG32_SIZE as u32);
         let key_length = match &self.key[..] {
@@ -59,7 +59,10 @@ impl DynamicSet {
             parts => parts.iter().map(padded).sum(),
         };
         let map = self.value.map_or(0, |_| libc::NFT_SET_MAP);
-        let mut request = batch.request().set_create().op_newset_do(&header());
+        let mut request = batch
+            .request()
+            .set_create()
+            .op_newset_do(&header(NFPROTO_NETDEV));
         let mut set = request
             .encode()
             .push_table_bytes(table.as_bytes())
@@ -78,6 +81,36 @@ impl DynamicSet {
         if let Some(value) = self.value {
             buffer.extend(attribute(NFTA_SET_DATA_TYPE, &(value as u32).to_be_bytes()));
             buffer.extend(attribute(NFTA_SET_DATA_LEN, &value.length().to_be_bytes()));
+        }
+    }
+}
+
+/// Room for a flag's one element, and for those before it that the kernel has yet to free.
+const FLAG_SIZE: u32 = 1024;
+
+/// A flag that rules can raise and test, and that clears itself: a set with one possible element.
+#[derive(Debug, Clone, Copy)]
+pub struct Flag {
+    pub name: &'static str,
+    /// It clears this long after it was last raised.
+    pub timeout: Duration,
+}
+
+impl Flag {
+    pub fn set(self) -> DynamicSet {
+        DynamicSet {
+            name: self.name.into(),
+            key: vec![Type::Family],
+            value: None,
+            timeout: self.timeout,
+            size: FLAG_SIZE,
+        }
+    }
+
+    pub fn element(self) -> Element {
+        Element {
+            set: self.name.into(),
+            key: vec![Value::Of(Field::FAMILY, Type::Family.length())],
         }
     }
 }

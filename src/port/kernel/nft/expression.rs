@@ -1,193 +1,158 @@
 //! The steps of a rule, as instructions for the kernel's register machine.
+//!
+//! They are written as plain attributes, since the bindings leave some out and misnumber others.
 
-use netlink_bindings::nftables::PushExprListAttrs;
-use netlink_bindings::traits::Pusher;
-
-use super::{Element, Field, Label, Step, Value};
+use super::{Element, Field, Step, Value};
 use crate::port::kernel::netlink::attribute;
 
 // From linux/netfilter/nf_tables.h, where libc lacks them.
 const NFT_DYNSET_OP_DELETE: i32 = 2;
-const NFTA_EXPR_DATA: u16 = 2;
-const NFTA_CT_DREG: u16 = 1;
-const NFTA_CT_KEY: u16 = 2;
-const NFTA_FWD_SREG_DEV: u16 = 1;
-const NFTA_LOOKUP_SET: u16 = 1;
-const NFTA_LOOKUP_SREG: u16 = 2;
-const NFTA_LOOKUP_DREG: u16 = 3;
-const NFTA_LOOKUP_FLAGS: u16 = 5;
-const NFTA_DYNSET_SET_NAME: u16 = 1;
-const NFTA_DYNSET_OP: u16 = 3;
-const NFTA_DYNSET_SREG_KEY: u16 = 4;
-const NFTA_DYNSET_SREG_DATA: u16 = 5;
-const NFTA_IMMEDIATE_DREG: u16 = 1;
-const NFTA_IMMEDIATE_DATA: u16 = 2;
+const NFTA_LIST_ELEM: u16 = 1;
+const NFTA_DATA_VALUE: u16 = 1;
 const NFTA_DATA_VERDICT: u16 = 2;
-const NFTA_VERDICT_CODE: u16 = 1;
-const NFTA_VERDICT_CHAIN: u16 = 2;
 
 /// The first of 16 registers of 32 bits. Each step begins there, and a long value takes several.
 const FIRST: u32 = libc::NFT_REG32_00 as u32;
 
-pub struct Expressions<P: Pusher>(pub PushExprListAttrs<P>);
+/// An attribute's value. An empty one leaves the attribute out.
+type Operand = Vec<u8>;
 
-impl<P: Pusher> Expressions<P> {
-    pub fn step(self, step: &Step) -> Self {
+/// The members of `NFTA_RULE_EXPRESSIONS`.
+#[derive(Default)]
+pub struct Expressions(pub Vec<u8>);
+
+impl Expressions {
+    pub fn step(&mut self, step: &Step) {
         match step {
-            Step::Is(field, value) => self
-                .load_field(*field, value.len() as u32, FIRST)
-                .compare(libc::NFT_CMP_EQ, value),
-            Step::IsNot(field, value) => self
-                .load_field(*field, value.len() as u32, FIRST)
-                .compare(libc::NFT_CMP_NEQ, value),
-            Step::HasAny(field, bits) => self
-                .load_field(*field, 4, FIRST)
-                .mask(*bits)
-                .compare(libc::NFT_CMP_NEQ, &[0; 4]),
-            Step::In(element) => self.look_up(element, FIRST, number(NFTA_LOOKUP_FLAGS, 0)),
-            Step::NotIn(element) => {
-                let inverted = number(NFTA_LOOKUP_FLAGS, libc::NFT_LOOKUP_F_INV as u32);
-                self.look_up(element, FIRST, inverted)
+            Step::Is(field, value) | Step::IsNot(field, value) => {
+                self.load_field(*field, value.len() as u32, FIRST);
+                self.compare(matches!(step, Step::Is(..)), value);
             }
+            Step::HasAny(field, bits) => {
+                self.load_field(*field, 4, FIRST);
+                let (mask, xor) = (data(&bits.to_ne_bytes()), data(&[0; 4]));
+                // Source, destination, length, mask and xor.
+                self.push("bitwise", &[word(FIRST), word(FIRST), word(4), mask, xor]);
+                self.compare(false, &[0; 4]);
+            }
+            Step::In(element) => self.look_up(element, FIRST, None, 0),
+            Step::NotIn(element) => self.look_up(element, FIRST, None, libc::NFT_LOOKUP_F_INV),
             Step::Update(element, value) => self.change(libc::NFT_DYNSET_OP_UPDATE, element, value),
             Step::Delete(element, value) => self.change(NFT_DYNSET_OP_DELETE, element, value),
-            Step::Set(label, value) => self.load(value, FIRST).store(*label),
-            Step::Count => self.untyped("counter", &[]),
-            Step::Forward(device) => self
-                .constant(*device, FIRST)
-                .untyped("fwd", &[number(NFTA_FWD_SREG_DEV, FIRST)]),
-            Step::Jump(chain) => self.verdict(libc::NFT_JUMP, Some(chain)),
-            Step::Accept => self.verdict(libc::NF_ACCEPT, None),
-            Step::Discard => self.verdict(libc::NF_DROP, None),
+            Step::Set(label, value) => {
+                self.load(value, FIRST);
+                // Destination, key and source.
+                self.push(
+                    "meta",
+                    &[vec![], word(label.meta_key() as u32), word(FIRST)],
+                );
+            }
+            Step::Count => self.push("counter", &[]),
+            Step::Forward(device) => {
+                self.load(&Value::Constant(*device), FIRST);
+                self.push("fwd", &[word(FIRST)]);
+            }
+            Step::Jump(chain) => self.verdict(libc::NFT_JUMP, text(chain)),
+            Step::Accept => self.verdict(libc::NF_ACCEPT, vec![]),
+            Step::Discard => self.verdict(libc::NF_DROP, vec![]),
         }
     }
 
     /// It may overwrite the registers after the value's own.
-    fn load(self, value: &Value, register: u32) -> Self {
+    fn load(&mut self, value: &Value, register: u32) {
         match value {
-            Value::Constant(constant) => self.constant(*constant, register),
-            Value::Of(field, length) => self.load_field(*field, *length, register),
-            Value::Mapped(element) => {
-                self.look_up(element, register, number(NFTA_LOOKUP_DREG, register))
+            Value::Constant(it) => {
+                self.push("immediate", &[word(register), data(&it.to_ne_bytes())])
             }
+            Value::Of(field, length) => self.load_field(*field, *length, register),
+            Value::Mapped(element) => self.look_up(element, register, Some(register), 0),
         }
     }
 
-    /// Also returns the register after the last that holds a part of the key.
-    fn load_key(self, element: &Element, first: u32) -> (Self, u32) {
-        let parts = element.key.iter();
-        parts.fold((self, first), |(this, register), part| {
-            let width = match part {
-                Value::Of(_, length) => length.div_ceil(libc::NFT_REG32_SIZE as u32),
-                Value::Constant(_) | Value::Mapped(_) => 1,
-            };
-            (this.load(part, register), register + width)
+    /// Returns the register after the last that holds a part of the key.
+    fn load_key(&mut self, element: &Element, first: u32) -> u32 {
+        element.key.iter().fold(first, |register, part| {
+            self.load(part, register);
+            match part {
+                Value::Of(_, length) => register + length.div_ceil(libc::NFT_REG32_SIZE as u32),
+                Value::Constant(_) | Value::Mapped(_) => register + 1,
+            }
         })
     }
 
-    fn load_field(self, field: Field, length: u32, register: u32) -> Self {
-        let (base, offset) = match field {
-            Field::ConnectionState => {
-                let key = number(NFTA_CT_KEY, libc::NFT_CT_STATE as u32);
-                return self.untyped("ct", &[number(NFTA_CT_DREG, register), key]);
-            }
-            Field::Meta(key) => {
-                let meta = self.0.nested_elem().nested_data_meta().push_key(key as u32);
-                return Self(meta.push_dreg(register).end_nested().end_nested());
-            }
-            Field::Frame(offset) => (libc::NFT_PAYLOAD_LL_HEADER, offset),
-            Field::Network(offset) => (libc::NFT_PAYLOAD_NETWORK_HEADER, offset),
-            Field::Transport(offset) => (libc::NFT_PAYLOAD_TRANSPORT_HEADER, offset),
+    fn load_field(&mut self, field: Field, length: u32, register: u32) {
+        let payload = |base: i32, offset| ("payload", vec![register, base as u32, offset, length]);
+        let (name, operands) = match field {
+            Field::ConnectionState => ("ct", vec![register, libc::NFT_CT_STATE as u32]),
+            Field::Meta(key) => ("meta", vec![register, key as u32]),
+            Field::Frame(offset) => payload(libc::NFT_PAYLOAD_LL_HEADER, offset),
+            Field::Network(offset) => payload(libc::NFT_PAYLOAD_NETWORK_HEADER, offset),
+            Field::Transport(offset) => payload(libc::NFT_PAYLOAD_TRANSPORT_HEADER, offset),
         };
-        let payload = self
-            .0
-            .nested_elem()
-            .nested_data_payload()
-            .push_base(base as u32);
-        let payload = payload.push_offset(offset).push_len(length);
-        Self(payload.push_dreg(register).end_nested().end_nested())
+        self.push(name, &Vec::from_iter(operands.into_iter().map(word)));
     }
 
-    fn compare(self, operator: i32, value: &[u8]) -> Self {
-        let compare = self.0.nested_elem().nested_data_cmp();
-        let compare = compare.push_sreg(FIRST).push_op(operator as u32);
-        let compare = compare.nested_data().push_value(value).end_nested();
-        Self(compare.end_nested().end_nested())
+    fn compare(&mut self, is_equal: bool, value: &[u8]) {
+        let operator = match is_equal {
+            true => libc::NFT_CMP_EQ,
+            false => libc::NFT_CMP_NEQ,
+        };
+        self.push("cmp", &[word(FIRST), word(operator as u32), data(value)]);
     }
 
-    fn mask(self, bits: u32) -> Self {
-        let bitwise = self.0.nested_elem().nested_data_bitwise();
-        let bitwise = bitwise.push_sreg(FIRST).push_dreg(FIRST).push_len(4);
-        let bitwise = bitwise
-            .nested_mask()
-            .push_value(&bits.to_ne_bytes())
-            .end_nested();
-        let bitwise = bitwise.nested_xor().push_value(&[0; 4]).end_nested();
-        Self(bitwise.end_nested().end_nested())
+    /// The key goes to the register `key`, and a map's answer to `answer`.
+    fn look_up(&mut self, element: &Element, key: u32, answer: Option<u32>, flags: i32) {
+        self.load_key(element, key);
+        let (set, answer) = (text(&element.set), answer.map(word).unwrap_or_default());
+        // The fourth would be the set's number.
+        self.push(
+            "lookup",
+            &[set, word(key), answer, vec![], word(flags as u32)],
+        );
     }
 
-    /// `outcome` is the attribute that says what to do with the answer.
-    fn look_up(self, element: &Element, register: u32, outcome: Vec<u8>) -> Self {
-        let attributes = [
-            text(NFTA_LOOKUP_SET, &element.set),
-            number(NFTA_LOOKUP_SREG, register),
-            outcome,
+    fn change(&mut self, operation: i32, element: &Element, value: &Option<Value>) {
+        let next = self.load_key(element, FIRST);
+        // The second would be the set's number.
+        let mut operands = vec![
+            text(&element.set),
+            vec![],
+            word(operation as u32),
+            word(FIRST),
         ];
-        let (this, _) = self.load_key(element, register);
-        this.untyped("lookup", &attributes)
-    }
-
-    fn change(self, operation: i32, element: &Element, value: &Option<Value>) -> Self {
-        let mut attributes = vec![
-            text(NFTA_DYNSET_SET_NAME, &element.set),
-            number(NFTA_DYNSET_OP, operation as u32),
-            number(NFTA_DYNSET_SREG_KEY, FIRST),
-        ];
-        let (mut this, next) = self.load_key(element, FIRST);
         if let Some(value) = value {
-            this = this.load(value, next);
-            attributes.push(number(NFTA_DYNSET_SREG_DATA, next));
+            self.load(value, next);
+            operands.push(word(next));
         }
-        this.untyped("dynset", &attributes)
+        self.push("dynset", &operands);
     }
 
-    fn constant(self, value: u32, register: u32) -> Self {
-        let immediate = self.0.nested_elem().nested_data_immediate();
-        let data = immediate.push_dreg(register).nested_data();
-        let immediate = data.push_value(&value.to_ne_bytes()).end_nested();
-        Self(immediate.end_nested().end_nested())
+    fn verdict(&mut self, code: i32, chain: Operand) {
+        let verdict = attribute(NFTA_DATA_VERDICT, &numbered(&[word(code as u32), chain]));
+        self.push("immediate", &[word(libc::NFT_REG_VERDICT as u32), verdict]);
     }
 
-    fn store(self, label: Label) -> Self {
-        let meta = self.0.nested_elem().nested_data_meta();
-        let meta = meta.push_key(label.meta_key() as u32).push_sreg(FIRST);
-        Self(meta.end_nested().end_nested())
-    }
-
-    fn verdict(self, code: i32, chain: Option<&str>) -> Self {
-        let mut verdict = number(NFTA_VERDICT_CODE, code as u32);
-        verdict.extend(chain.iter().flat_map(|it| text(NFTA_VERDICT_CHAIN, it)));
-        let attributes = [
-            number(NFTA_IMMEDIATE_DREG, libc::NFT_REG_VERDICT as u32),
-            attribute(NFTA_IMMEDIATE_DATA, &attribute(NFTA_DATA_VERDICT, &verdict)),
-        ];
-        self.untyped("immediate", &attributes)
-    }
-
-    /// An expression that the bindings leave out, or whose attributes they misnumber (`lookup`).
-    fn untyped(self, name: &str, attributes: &[Vec<u8>]) -> Self {
-        let mut element = self.0.nested_elem().push_name_bytes(name.as_bytes());
-        let buffer = element.as_vec_mut();
-        netlink_bindings::utils::align(buffer);
-        buffer.extend(attribute(NFTA_EXPR_DATA, &attributes.concat()));
-        Self(element.end_nested())
+    /// The `operands` are the attributes of the expression, in the order in which the kernel numbers them.
+    fn push(&mut self, name: &str, operands: &[Operand]) {
+        let expression = numbered(&[text(name), numbered(operands)]);
+        self.0.extend(attribute(NFTA_LIST_ELEM, &expression));
     }
 }
 
-fn number(kind: u16, value: u32) -> Vec<u8> {
-    attribute(kind, &value.to_be_bytes())
+/// Attributes with the numbers 1, 2 and so on.
+fn numbered(operands: &[Operand]) -> Operand {
+    let given = (1..).zip(operands).filter(|(_, it)| !it.is_empty());
+    given.flat_map(|(kind, it)| attribute(kind, it)).collect()
 }
 
-fn text(kind: u16, value: &str) -> Vec<u8> {
-    attribute(kind, &[value.as_bytes(), &[0]].concat())
+fn word(value: u32) -> Operand {
+    value.to_be_bytes().into()
+}
+
+fn text(value: &str) -> Operand {
+    [value.as_bytes(), &[0]].concat()
+}
+
+fn data(value: &[u8]) -> Operand {
+    attribute(NFTA_DATA_VALUE, value)
 }

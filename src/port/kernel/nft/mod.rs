@@ -7,19 +7,25 @@ mod dynamic_set;
 mod expression;
 mod output_table;
 
+use libc::NFPROTO_NETDEV;
 use netlink_bindings::nftables::{Chained, ExprOps, Nfgenmsg, Request};
+use netlink_bindings::traits::Pusher;
 use netlink_socket2::ReplyError;
 
 use super::netlink::Netlink;
-pub use address_set::{AddressSet, Change, Interval, MOST_IN_A_BATCH};
-pub use dynamic_set::{DynamicSet, Type};
 use expression::Expressions;
+
+pub use address_set::{AddressSet, Change, Interval, MOST_IN_A_BATCH};
+pub use dynamic_set::{DynamicSet, Flag, Type};
 pub use output_table::OutputTable;
 
 // From linux/netfilter/nf_tables.h, where libc lacks them.
 const NFT_TABLE_F_DORMANT: u32 = 1;
 const NFT_TABLE_F_OWNER: u32 = 2;
 const NFT_META_SECPATH: i32 = 25;
+
+/// Requests that the kernel applies together.
+type Batch = Chained<'static>;
 
 /// A `netdev` table without its chains. The kernel removes it when the socket that made it closes.
 pub struct Table {
@@ -148,13 +154,8 @@ impl Label {
 }
 
 impl Table {
-    pub fn encode(&self, batch: &mut Chained<'static>) {
-        let request = batch.request().set_create().set_excl();
-        request
-            .op_newtable_do(&header())
-            .encode()
-            .push_name_bytes(self.name.as_bytes())
-            .push_flags(NFT_TABLE_F_OWNER);
+    pub fn encode(&self, batch: &mut Batch) {
+        add_table(batch, NFPROTO_NETDEV, &self.name, NFT_TABLE_F_OWNER);
         for set in AddressSet::BOTH {
             set.declare(batch, &self.name);
         }
@@ -165,15 +166,18 @@ impl Table {
 }
 
 impl Chain {
-    pub fn encode(&self, batch: &mut Chained<'static>, table: &str) {
+    pub fn encode(&self, batch: &mut Batch, table: &str) {
         self.declare(batch, table);
         for rule in &self.rules {
-            append_rule(batch, &header(), (table, &self.name), rule);
+            append_rule(batch, NFPROTO_NETDEV, table, &self.name, rule);
         }
     }
 
-    fn declare(&self, batch: &mut Chained<'static>, table: &str) {
-        let mut request = batch.request().set_create().op_newchain_do(&header());
+    fn declare(&self, batch: &mut Batch, table: &str) {
+        let mut request = batch
+            .request()
+            .set_create()
+            .op_newchain_do(&header(NFPROTO_NETDEV));
         let chain = request
             .encode()
             .push_table_bytes(table.as_bytes())
@@ -200,7 +204,7 @@ pub fn counted_bytes(
     table: &str,
     chain: &str,
 ) -> Result<Vec<u64>, ReplyError> {
-    let mut request = Request::new().op_getrule_dump(&header());
+    let mut request = Request::new().op_getrule_dump(&header(NFPROTO_NETDEV));
     request
         .encode()
         .push_table_bytes(table.as_bytes())
@@ -219,29 +223,29 @@ pub fn counted_bytes(
     Ok(counts)
 }
 
-fn append_rule(
-    batch: &mut Chained<'static>,
-    header: &Nfgenmsg,
-    (table, chain): (&str, &str),
-    rule: &Rule,
-) {
-    let mut request = batch
-        .request()
-        .set_create()
-        .set_append()
-        .op_newrule_do(header);
-    let list = request
-        .encode()
-        .push_table_bytes(table.as_bytes())
-        .push_chain_bytes(chain.as_bytes())
-        .nested_expressions();
-    rule.iter().fold(Expressions(list), Expressions::step);
+fn append_rule(batch: &mut Batch, family: i32, table: &str, chain: &str, rule: &Rule) {
+    let mut expressions = Expressions::default();
+    rule.iter().for_each(|step| expressions.step(step));
+    let request = batch.request().set_create().set_append();
+    let mut request = request.op_newrule_do(&header(family));
+    let rule = request.encode().push_table_bytes(table.as_bytes());
+    let mut list = rule.push_chain_bytes(chain.as_bytes()).nested_expressions();
+    list.as_vec_mut().extend(expressions.0);
 }
 
-/// Of every request about a `netdev` table.
-fn header() -> Nfgenmsg {
+fn add_table(batch: &mut Batch, family: i32, name: &str, flags: u32) {
+    let request = batch.request().set_create().set_excl();
+    let mut request = request.op_newtable_do(&header(family));
+    request
+        .encode()
+        .push_name_bytes(name.as_bytes())
+        .push_flags(flags);
+}
+
+/// Of every request about a table of this `family`.
+fn header(family: i32) -> Nfgenmsg {
     Nfgenmsg {
-        nfgen_family: libc::NFPROTO_NETDEV as u8,
+        nfgen_family: family as u8,
         ..Nfgenmsg::new()
     }
 }
