@@ -11,11 +11,7 @@ pub mod cli;
 #[doc(hidden)]
 pub mod config;
 #[doc(hidden)]
-#[forbid(
-    clippy::disallowed_methods,
-    clippy::disallowed_types,
-    clippy::iter_over_hash_type
-)]
+#[forbid(clippy::disallowed_methods, clippy::disallowed_types)]
 pub mod congestion;
 #[doc(hidden)]
 pub mod daemon;
@@ -26,34 +22,18 @@ mod label;
 #[doc(hidden)]
 pub mod observe;
 #[doc(hidden)]
-#[forbid(
-    clippy::disallowed_methods,
-    clippy::disallowed_types,
-    clippy::iter_over_hash_type
-)]
+#[forbid(clippy::disallowed_methods, clippy::disallowed_types)]
 pub mod path;
 #[doc(hidden)]
 pub mod port;
 #[doc(hidden)]
-#[forbid(
-    clippy::disallowed_methods,
-    clippy::disallowed_types,
-    clippy::iter_over_hash_type
-)]
+#[forbid(clippy::disallowed_methods, clippy::disallowed_types)]
 pub mod relay;
 #[doc(hidden)]
-#[forbid(
-    clippy::disallowed_methods,
-    clippy::disallowed_types,
-    clippy::iter_over_hash_type
-)]
+#[forbid(clippy::disallowed_methods, clippy::disallowed_types)]
 pub mod tcp;
 #[doc(hidden)]
 pub mod units;
 #[doc(hidden)]
-#[forbid(
-    clippy::disallowed_methods,
-    clippy::disallowed_types,
-    clippy::iter_over_hash_type
-)]
+#[forbid(clippy::disallowed_methods, clippy::disallowed_types)]
 pub mod wire;

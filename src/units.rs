@@ -1,18 +1,31 @@
-//! Quantities that people type and read: rates, sizes and fractions.
+//! Quantities that people type and read: rates, sizes, fractions and times.
 
 use std::fmt;
-use std::ops::Mul;
+use std::ops::{Mul, RangeBounds};
 use std::str::FromStr;
 
-use smoltcp::time::{Duration, Instant};
 use unit_prefix::NumberPrefix;
 
-/// Text that is not a quantity of the expected kind.
+pub use smoltcp::time::{Duration, Instant};
+
+/// Text that is not what its setting takes.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 #[error("{text:?} is not {expected}")]
-pub struct UnitError {
+pub struct BadValue {
     text: String,
-    expected: &'static str,
+    expected: String,
+}
+
+impl BadValue {
+    pub fn new(text: &str, expected: impl Into<String>) -> Self {
+        let (text, expected) = (text.to_owned(), expected.into());
+        Self { text, expected }
+    }
+
+    /// The `value` that was made of `text`. If there is none, `text` is not what was `expected`.
+    pub fn unless<T>(value: Option<T>, text: &str, expected: &str) -> Result<T, Self> {
+        value.ok_or_else(|| Self::new(text, expected))
+    }
 }
 
 /// A data rate.
@@ -64,9 +77,9 @@ impl Mul<f64> for Rate {
 }
 
 impl FromStr for Rate {
-    type Err = UnitError;
+    type Err = BadValue;
 
-    fn from_str(text: &str) -> Result<Self, UnitError> {
+    fn from_str(text: &str) -> Result<Self, BadValue> {
         let scale = |unit: &str| {
             let suffixes = ["bits/s", "bit/s", "bits", "bit", "bps"];
             decimal_prefix(suffixes.iter().find_map(|s| unit.strip_suffix(s))?)
@@ -109,9 +122,9 @@ impl Size {
 }
 
 impl FromStr for Size {
-    type Err = UnitError;
+    type Err = BadValue;
 
-    fn from_str(text: &str) -> Result<Self, UnitError> {
+    fn from_str(text: &str) -> Result<Self, BadValue> {
         let scale = |unit: &str| match unit {
             "kib" => Some(1024.0),
             "mib" => Some(1024.0 * 1024.0),
@@ -150,9 +163,9 @@ impl Fraction {
 }
 
 impl FromStr for Fraction {
-    type Err = UnitError;
+    type Err = BadValue;
 
-    fn from_str(text: &str) -> Result<Self, UnitError> {
+    fn from_str(text: &str) -> Result<Self, BadValue> {
         // A bare "0.3" could mean 30% or 0.3%, so only zero may go without the sign.
         let scale = |unit: &str| match unit {
             "%" => Some(0.01),
@@ -171,15 +184,14 @@ impl fmt::Display for Fraction {
 }
 
 /// Reads a span of time such as `40ms`, `1.5 s` or `2min`.
-pub fn parse_duration(text: &str) -> Result<Duration, UnitError> {
-    humantime::parse_duration(&text.trim().to_lowercase())
-        .ok()
-        .filter(|span| span.as_secs() <= u64::from(u32::MAX))
-        .map(Duration::from)
-        .ok_or_else(|| UnitError {
-            text: text.to_owned(),
-            expected: "a time, such as 40ms or 1.5s",
-        })
+pub fn parse_duration(text: &str) -> Result<Duration, BadValue> {
+    let span = humantime::parse_duration(&text.trim().to_lowercase()).ok();
+    let span = span.filter(|span| span.as_secs() <= u64::from(u32::MAX));
+    BadValue::unless(
+        span.map(Duration::from),
+        text,
+        "a time, such as 40ms or 1.5s",
+    )
 }
 
 /// Subtraction of times that stops at zero. Below it, smoltcp's own panics or drops the sign.
@@ -208,19 +220,13 @@ fn quantity(
     expected: &'static str,
     scale: impl Fn(&str) -> Option<f64>,
     allowed: impl Fn(f64) -> bool,
-) -> Result<f64, UnitError> {
+) -> Result<f64, BadValue> {
     let trimmed = text.trim();
     let digits = trimmed.find(|c: char| !c.is_ascii_digit() && c != '.');
     let (number, unit) = trimmed.split_at(digits.unwrap_or(trimmed.len()));
-    let number = number.parse::<f64>().ok();
-    number
-        .zip(scale(&unit.trim().to_lowercase()))
-        .map(|(number, scale)| number * scale)
-        .filter(|&value| value < 1e18 && allowed(value))
-        .ok_or_else(|| UnitError {
-            text: text.to_owned(),
-            expected,
-        })
+    let parts = number.parse().ok().zip(scale(&unit.trim().to_lowercase()));
+    let value = parts.map(|(number, scale): (f64, _)| number * scale);
+    BadValue::unless(value.filter(|&it| it < 1e18 && allowed(it)), text, expected)
 }
 
 fn decimal_prefix(prefix: &str) -> Option<f64> {
@@ -231,6 +237,21 @@ fn decimal_prefix(prefix: &str) -> Option<f64> {
         "g" => Some(1e9),
         _ => None,
     }
+}
+
+/// Reads a value that must lie within `range`.
+pub fn parse_within<T: FromStr + PartialOrd>(
+    text: &str,
+    range: impl RangeBounds<T>,
+    expected: &str,
+) -> Result<T, BadValue> {
+    let value = text.trim().parse().ok().filter(|it| range.contains(it));
+    BadValue::unless(value, text, expected)
+}
+
+/// The time `at` on the clock of relays that began at `origin`.
+pub fn relay_time(origin: std::time::Instant, at: std::time::Instant) -> Instant {
+    Instant::ZERO + (at - origin).into()
 }
 
 #[cfg(test)]

@@ -126,11 +126,8 @@ fn run(buffer: Buffer, gateways: Gateways, seed: u64) -> Result<Figures> {
         gateway.process.signal(Signal::SIGTERM)?;
     }
     thread::sleep(WARM_UP / 2);
-    let before = transfer.progress().size.bytes();
-    let (bytes, traffic) = (
-        transfer.finish()?.size.bytes() - before,
-        wan.emulator.report()?,
-    );
+    let before = transfer.progress().bytes();
+    let (bytes, traffic) = (transfer.finish()?.bytes() - before, wan.emulator.report()?);
     Ok(Figures {
         goodput_mbit: Rate::of(bytes as f64, MEASURED.into()).mbit(),
         late: traffic.late as f64

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, ensure};
 use fastrand::Rng;
 use longhaul::lab::gateway::Gateway;
-use longhaul::lab::state_directory::StateDirectory;
+use longhaul::lab::gateway::StateDirectory;
 use longhaul::lab::testbed::{Testbed, WAN, Wan};
 use longhaul::lab::wait_until;
 use nix::sys::signal::Signal;

@@ -107,8 +107,7 @@ impl Users {
         ];
         for transfer in transfers {
             let delivery = transfer.finish().with_context(|| name.clone())?;
-            self.verified_bytes
-                .fetch_add(delivery.size.bytes(), Relaxed);
+            self.verified_bytes.fetch_add(delivery.bytes(), Relaxed);
         }
         let count = if abandon {
             &self.abandoned

@@ -1,52 +1,24 @@
 //! `longhaul flows`.
 
-use anyhow::{Result, bail};
+use anyhow::Result;
 
 use super::report::{Field, fields, millions};
 use super::watch::ListingFlags;
-use crate::config::{Choice, values};
-use crate::daemon::flows::{Flow, Query, Sort};
+use crate::daemon::flows::{Flow, Query};
 use crate::daemon::logging::printable;
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
-    /// Only flows with a host at this address, or in this prefix
-    #[arg(long, value_name = "PREFIX", value_parser = values::prefix)]
-    host: Option<ipnet::IpNet>,
-    /// Only flows with this port at either end
-    #[arg(short, long)]
-    port: Option<u16>,
-    /// Only the flows of the rule with this name
-    #[arg(short, long, value_name = "NAME")]
-    destination: Option<String>,
-    /// Only flows that run this algorithm
-    #[arg(short, long, value_name = "NAME", value_parser = algorithm)]
-    algorithm: Option<String>,
-    /// What to sort by, largest first
-    #[arg(short, long, value_name = "KEY", default_value = "bytes")]
-    #[arg(ignore_case = true)]
-    sort: Sort,
+    #[command(flatten)]
+    query: Query,
     #[command(flatten)]
     listing: ListingFlags,
 }
 
 pub fn run(args: &Args) -> Result<()> {
-    let query = Query {
-        host: args.host.map(|prefix| prefix.to_string()),
-        port: args.port,
-        destination: args.destination.clone(),
-        algorithm: args.algorithm.clone(),
-        sort: args.sort,
-        limit: Some(args.listing.limit),
-    };
+    let mut query = args.query.clone();
+    query.limit = Some(args.listing.limit);
     args.listing.show(&query, "spliced", row)
-}
-
-fn algorithm(text: &str) -> Result<String> {
-    match text.parse()? {
-        Choice::Accelerate(name) => Ok(name.into()),
-        Choice::Bypass => bail!("bypassed connections are not tracked, so none can be listed"),
-    }
 }
 
 /// What holds the upload back, or else what is being done about the download.

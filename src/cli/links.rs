@@ -4,33 +4,20 @@ use anyhow::Result;
 
 use super::report::{Field, fields, millions};
 use super::watch::ListingFlags;
-use crate::config::values;
-use crate::daemon::links::{Link, Query, Sort};
+use crate::daemon::links::{Link, Query};
 use crate::daemon::logging::printable;
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
-    /// Only the links of prefixes that hold this address, or overlap this prefix
-    #[arg(long, value_name = "PREFIX", value_parser = values::prefix)]
-    host: Option<ipnet::IpNet>,
-    /// Only the links of the rule with this name, or those that rules share under it
-    #[arg(short, long, value_name = "NAME")]
-    destination: Option<String>,
-    /// What to sort by, largest first
-    #[arg(short, long, value_name = "KEY", default_value = "bytes")]
-    #[arg(ignore_case = true)]
-    sort: Sort,
+    #[command(flatten)]
+    query: Query,
     #[command(flatten)]
     listing: ListingFlags,
 }
 
 pub fn run(args: &Args) -> Result<()> {
-    let query = Query {
-        host: args.host.map(|prefix| prefix.to_string()),
-        destination: args.destination.clone(),
-        sort: args.sort,
-        limit: Some(args.listing.limit),
-    };
+    let mut query = args.query.clone();
+    query.limit = Some(args.listing.limit);
     args.listing.show(&query, "known", row)
 }
 

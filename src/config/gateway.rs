@@ -5,11 +5,13 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use ipnet::IpNet;
+use smart_default::SmartDefault;
+use tracing::Level;
 
-use super::values::{self, BadValue, Choice, Mark};
-use super::{Document, LogSettings, Problems, Section, rules};
+use super::values::{self, Choice, Mark, one_of, switch};
+use super::{Document, Problems, Section, rules};
 use crate::relay::{Limits, Settings};
-use crate::units::{Size, parse_duration};
+use crate::units::{BadValue, Size, parse_duration, parse_within};
 
 const DEFAULT_ADMIN_PORT: u16 = 9464;
 
@@ -59,11 +61,19 @@ pub struct PortSettings {
 }
 
 /// What the command line says. It wins over the variables and the file.
-#[derive(Debug, Clone, Default, PartialEq)]
+#[derive(Debug, Clone, Default, PartialEq, clap::Args)]
 pub struct Overrides {
+    /// The interface that faces the WAN
+    #[arg(short, long, value_name = "NAME", value_parser = values::interface_name)]
     pub interface: Option<String>,
+    /// The default congestion control on the WAN side, or "bypass" [default: areno]
+    #[arg(short, long, value_name = "NAME")]
     pub algorithm: Option<Choice>,
+    /// Where to serve /metrics, /flows, /links, /healthz and /readyz [default: 127.0.0.1:9464]
+    #[arg(short, long, value_name = "ADDRESS:PORT", value_parser = values::listen_address)]
     pub listen: Option<SocketAddr>,
+    /// How many threads move packets, or "auto" for one on each core [default: 1]
+    #[arg(short, long, value_name = "COUNT", value_parser = values::workers)]
     pub workers: Option<usize>,
 }
 
@@ -108,27 +118,21 @@ impl Config {
 
     /// The keys in which `new` differs, among those that a running gateway cannot change.
     pub fn needs_restart_for(&self, new: &Self) -> Vec<&'static str> {
+        let (port, log) = (&self.port, &self.log);
+        let has_same_state = self.state_directory == new.state_directory;
+        let captures_alike = port.capture_marked == new.port.capture_marked;
         let keys = [
             ("interface", self.interface == new.interface),
-            ("workers", self.port.workers == new.port.workers),
+            ("workers", port.workers == new.port.workers),
             ("admin.listen", self.listen == new.listen),
             ("admin.flows_from", self.flows_from == new.flows_from),
-            ("log.format", self.log.format == new.log.format),
-            ("log.level", self.log.level == new.log.level),
-            (
-                "state.directory",
-                self.state_directory == new.state_directory,
-            ),
-            ("port.offload", self.port.offload == new.port.offload),
-            (
-                "port.batch_reads",
-                self.port.batch_reads == new.port.batch_reads,
-            ),
-            ("port.mark", self.port.mark == new.port.mark),
-            (
-                "port.capture_marked",
-                self.port.capture_marked == new.port.capture_marked,
-            ),
+            ("log.format", log.format == new.log.format),
+            ("log.level", log.level == new.log.level),
+            ("state.directory", has_same_state),
+            ("port.offload", port.offload == new.port.offload),
+            ("port.batch_reads", port.batch_reads == new.port.batch_reads),
+            ("port.mark", port.mark == new.port.mark),
+            ("port.capture_marked", captures_alike),
         ];
         let changed = keys.into_iter().filter(|(_, same)| !same);
         changed.map(|(key, _)| key).collect()
@@ -145,33 +149,21 @@ fn read_limits(section: &mut Section<'_>) -> Limits {
 }
 
 fn memory(text: &str) -> Result<Size, BadValue> {
-    let size = text.parse().ok().filter(|&size| size >= LEAST_MEMORY);
-    size.ok_or_else(|| {
-        BadValue::new(
-            text,
-            format!("a size of {LEAST_MEMORY} or more, such as 512MiB"),
-        )
-    })
+    let expected = format!("a size of {LEAST_MEMORY} or more, such as 512MiB");
+    parse_within(text, LEAST_MEMORY.., &expected)
 }
 
 fn directory(text: &str) -> Result<PathBuf, BadValue> {
-    match text.starts_with('/') && !text.contains('\0') {
-        true => Ok(text.into()),
-        false => Err(BadValue::new(
-            text,
-            "an absolute path, such as /run/longhaul",
-        )),
-    }
+    let path = (text.starts_with('/') && !text.contains('\0')).then(|| text.into());
+    BadValue::unless(path, text, "an absolute path, such as /run/longhaul")
 }
 
 fn read_shutdown(section: &mut Section<'_>, has_state: bool) -> Shutdown {
     let deadline = section.get("deadline", parse_duration);
-    let successor = section.get("successor", values::switch).unwrap_or(false);
+    let successor = section.get("successor", switch).unwrap_or(false);
     if successor && !has_state {
-        section.report(
-            "successor",
-            "needs state.directory, where the bytes would be left",
-        );
+        let problem = "needs state.directory, where the bytes would be left";
+        section.report("successor", problem);
     }
     Shutdown {
         deadline: deadline.map_or(DEFAULT_SHUTDOWN_DEADLINE, Duration::from),
@@ -183,12 +175,43 @@ fn read_port(section: &mut Section<'_>, workers: usize, has_state: bool) -> Port
     PortSettings {
         workers,
         every_handshake: has_state,
-        offload: section.get("offload", values::switch).unwrap_or(true),
+        offload: section.get("offload", switch).unwrap_or(true),
         batch_reads: section.get("batch_reads", values::switch_or_auto).flatten(),
         mark: section.get("mark", str::parse).unwrap_or_default(),
-        capture_marked: section
-            .get("capture_marked", values::switch)
-            .unwrap_or(true),
+        capture_marked: section.get("capture_marked", switch).unwrap_or(true),
+    }
+}
+
+#[derive(Debug, Clone, Copy, SmartDefault, PartialEq, Eq)]
+pub struct LogSettings {
+    #[default(LogFormat::Text)]
+    pub format: LogFormat,
+    #[default(Level::INFO)]
+    pub level: Level,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum LogFormat {
+    Text,
+    Json,
+}
+
+impl LogSettings {
+    pub(super) fn read(section: &mut Section<'_>) -> Self {
+        let formats = [("text", LogFormat::Text), ("json", LogFormat::Json)];
+        let levels = [
+            ("error", Level::ERROR),
+            ("warn", Level::WARN),
+            ("info", Level::INFO),
+            ("debug", Level::DEBUG),
+        ];
+        let format = section.get("format", |text| one_of(text, "a log format", formats));
+        let level = section.get("level", |text| one_of(text, "a log level", levels));
+        let usual = Self::default();
+        Self {
+            format: format.unwrap_or(usual.format),
+            level: level.unwrap_or(usual.level),
+        }
     }
 }
 

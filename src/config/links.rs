@@ -2,10 +2,11 @@
 
 use std::collections::HashMap;
 
-use super::values::{name, unless_off};
-use super::{Section, fold, values};
+use super::values::{name, switch, unless_off};
+use super::{Section, fold};
 use crate::congestion::Algorithm;
 use crate::relay::{PrefixLengths, Rule};
+use crate::units::parse_within;
 
 /// The keys that a rule sets itself. One that it only inherits gives way to them.
 pub struct OwnKeys(Vec<&'static str>);
@@ -30,14 +31,9 @@ impl OwnKeys {
     pub fn settle(&self, section: &mut Section<'_>, rule: &mut Rule, parent: &Rule) {
         let is_fixed = rule.algorithm.as_ref().is_some_and(Algorithm::is_fixed);
         let implying = |rule: &Rule| {
-            let keys = [
-                ("link", rule.link.is_some()),
-                ("link_per_prefix", rule.link_per_prefix.is_some()),
-            ];
-            Vec::from_iter(
-                keys.into_iter()
-                    .filter_map(|(key, is_set)| is_set.then_some(key)),
-            )
+            let named = rule.link.as_ref().map(|_| "link");
+            let per_prefix = rule.link_per_prefix.map(|_| "link_per_prefix");
+            Vec::from_iter(named.into_iter().chain(per_prefix))
         };
         if !self.has("shared_bottleneck") && !implying(rule).is_empty() {
             rule.shared_bottleneck = !is_fixed;
@@ -68,10 +64,8 @@ impl OwnKeys {
             ("background", &mut rule.background),
         ] {
             if std::mem::take(is_set) && self.has(key) {
-                section.report(
-                    key,
-                    "needs a shared link; name one, such as link = \"uplink\"",
-                );
+                let problem = "needs a shared link; name one, such as link = \"uplink\"";
+                section.report(key, problem);
             }
         }
     }
@@ -84,14 +78,10 @@ impl OwnKeys {
 pub fn read(section: &mut Section<'_>, rule: &mut Rule) {
     section.update("link", &mut rule.link, unless_off(name));
     read_prefix_lengths(section, &mut rule.link_per_prefix);
-    section.update(
-        "manage_downloads",
-        &mut rule.manage_downloads,
-        values::switch,
-    );
+    section.update("manage_downloads", &mut rule.manage_downloads, switch);
     let rate = unless_off(str::parse);
     section.update("max_download_rate", &mut rule.max_download_rate, rate);
-    section.update("background", &mut rule.background, values::switch);
+    section.update("background", &mut rule.background, switch);
 }
 
 /// A table of lengths, or `off`. A length that it leaves out is inherited, or is a subscriber's.
@@ -103,10 +93,7 @@ fn read_prefix_lengths(section: &mut Section<'_>, setting: &mut Option<PrefixLen
         return section.update(KEY, setting, unless_off(|_| Err(advice)));
     }
     let length = |most: u8| {
-        move |text: &str| {
-            let length = text.trim().parse().ok().filter(|&it| it <= most);
-            length.ok_or_else(|| values::BadValue::new(text, format!("a length from 0 to {most}")))
-        }
+        move |text: &str| parse_within(text, ..=most, &format!("a length from 0 to {most}"))
     };
     let (ipv4, ipv6) = section.section(KEY, |it| {
         (it.get("ipv4", length(32)), it.get("ipv6", length(128)))
@@ -132,49 +119,32 @@ impl Register {
         let link = rule.link_name();
         let first = self.0.entry(fold(link)).or_insert_with(|| rule.clone());
         let other = &first.name;
-        match (&first.link, &rule.link) {
+        let clash = match (&first.link, &rule.link) {
             (None, None) => return,
-            (Some(ours), Some(theirs)) if ours == theirs => {}
+            (Some(ours), Some(theirs)) if ours == theirs => None,
             (Some(spelt), Some(_)) => {
-                return section.report(
-                    "link",
-                    format!("{other:?} spells it {spelt:?}; write it alike"),
-                );
+                Some(format!("{other:?} spells it {spelt:?}; write it alike"))
             }
-            (None, Some(_)) => {
-                let problem =
-                    format!("{link:?} is the name of a rule that is not on it; choose another");
-                return section.report("link", problem);
-            }
-            (Some(_), None) => {
-                let problem = format!(
-                    "{link:?} is the name of the link of {other:?}; join that link, or choose another"
-                );
-                return section.report("name", problem);
-            }
+            (None, Some(_)) => Some(format!(
+                "{link:?} is the name of a rule that is not on it; choose another"
+            )),
+            (Some(_), None) => Some(format!(
+                "{link:?} is the name of the link of {other:?}; join that link, or choose another"
+            )),
+        };
+        if let Some(problem) = clash {
+            return section.report(rule.link.as_ref().map_or("name", |_| "link"), problem);
         }
-        for (key, is_same) in [
-            ("algorithm", rule.algorithm == first.algorithm),
-            (
-                "link_per_prefix",
-                rule.link_per_prefix == first.link_per_prefix,
-            ),
-            ("max_rate", rule.max_rate == first.max_rate),
-            (
-                "manage_downloads",
-                rule.manage_downloads == first.manage_downloads,
-            ),
-            (
-                "max_download_rate",
-                rule.max_download_rate == first.max_download_rate,
-            ),
-        ] {
-            if !is_same {
-                let problem = format!(
-                    "differs from that of {other:?}, which is on the link {link:?} too; give both the same, or set link = \"off\" here"
-                );
-                section.report(key, problem);
-            }
+        let problem = format!(
+            "differs from that of {other:?}, which is on the link {link:?} too; give both the same, or set link = \"off\" here"
+        );
+        macro_rules! compare {
+            ($($key:ident),*) => {
+                $(if rule.$key != first.$key {
+                    section.report(stringify!($key), &problem);
+                })*
+            };
         }
+        compare! { algorithm, link_per_prefix, max_rate, manage_downloads, max_download_rate }
     }
 }

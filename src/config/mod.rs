@@ -4,7 +4,7 @@ mod environment;
 mod file;
 mod gateway;
 mod links;
-mod log;
+
 mod problem;
 mod reader;
 mod rules;
@@ -18,8 +18,8 @@ pub mod values;
 
 pub use environment::Variables;
 pub use file::read_text_up_to;
-pub use gateway::{Config, Overrides, PortSettings, Shutdown};
-pub use log::{LogFormat, LogSettings};
+pub use gateway::{Config, LogFormat, LogSettings, Overrides, PortSettings, Shutdown};
+
 pub use problem::Problems;
 pub use reader::{Document, Section};
 pub use source::Source;

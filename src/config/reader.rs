@@ -31,6 +31,7 @@ pub struct Section<'a> {
 }
 
 /// What the sections of one document share.
+#[derive(Default)]
 struct ReadState {
     variables: Variables,
     in_file: Vec<String>,
@@ -56,11 +57,10 @@ impl Document {
     }
 
     pub(super) fn parse_as(syntax: Syntax, origin: &str, text: &str) -> Result<Self, Problems> {
+        let root = syntax.parse(text);
         Ok(Self {
             origin: origin.to_owned(),
-            root: syntax
-                .parse(text)
-                .map_err(|line| Problems::one(origin, line))?,
+            root: root.map_err(|line| Problems::one(origin, line))?,
             variables: Variables::default(),
         })
     }
@@ -74,8 +74,7 @@ impl Document {
     pub fn read<T>(self, read: impl FnOnce(&mut Section<'_>) -> T) -> Result<T, Problems> {
         let mut state = ReadState {
             variables: self.variables,
-            in_file: Vec::new(),
-            in_variables: Vec::new(),
+            ..ReadState::default()
         };
         let value = Section::walk(String::new(), self.root, &mut state, read);
         state.in_variables.extend(state.variables.unknown());
@@ -199,9 +198,8 @@ impl Section<'_> {
     }
 
     pub fn report(&mut self, key: &str, problem: impl Display) {
-        self.state
-            .in_file
-            .push(format!("{}{key}: {problem}", self.prefix));
+        let line = format!("{}{key}: {problem}", self.prefix);
+        self.state.in_file.push(line);
     }
 
     /// What `read` makes of the table under `key`. An absent table reads as an empty one.
@@ -266,10 +264,7 @@ impl Section<'_> {
         };
         if !(1..=most).contains(&items.len()) {
             let count = items.len();
-            self.report(
-                &typed,
-                format_args!("has {count} entries; give 1 to {most}"),
-            );
+            self.report(&typed, format!("has {count} entries; give 1 to {most}"));
             return Vec::new();
         }
         let name = |(item, number): (Value, usize)| (format!("{typed}[{number}]"), item.kind);

@@ -2,11 +2,12 @@
 
 use std::collections::HashMap;
 use std::ops::RangeInclusive;
+use std::str::FromStr;
 use std::sync::Arc;
 
 use ipnet::IpNet;
 
-use super::values::{self, Choice, name, unless_off};
+use super::values::{self, Choice, name, switch, unless_off};
 use super::{Section, fold, links};
 use crate::congestion::Algorithm;
 use crate::relay::{Destination, Rule};
@@ -56,15 +57,11 @@ impl RuleBuilder {
         };
         self.is_lan_chosen |= section.has("lan_algorithm");
         section.update("lan_algorithm", &mut rule.lan_algorithm, lan_algorithm);
-        section.update("ecn", &mut rule.ecn, |text| values::switch(text).map(Some));
-        section.update("sack", &mut rule.sack, values::switch);
-        section.update("window_scale", &mut rule.window_scale, values::switch);
+        section.update("ecn", &mut rule.ecn, |text| switch(text).map(Some));
+        section.update("sack", &mut rule.sack, switch);
+        section.update("window_scale", &mut rule.window_scale, switch);
         section.update("max_rate", &mut rule.max_rate, unless_off(str::parse));
-        section.update(
-            "shared_bottleneck",
-            &mut rule.shared_bottleneck,
-            values::switch,
-        );
+        section.update("shared_bottleneck", &mut rule.shared_bottleneck, switch);
         links::read(section, rule);
         section.update("min_rtt", &mut rule.min_rtt, unless_off(parse_duration));
         let share = |text: &str| unless_off(str::parse)(text).map(Option::unwrap_or_default);
@@ -74,12 +71,7 @@ impl RuleBuilder {
                 constants.each(|key, text| algorithm.set(key, text));
             });
         }
-        let tuned = |name: &str| {
-            self.algorithms
-                .iter()
-                .find(|each| each.name() == name)
-                .cloned()
-        };
+        let tuned = |name: &str| self.algorithms.iter().find(|it| it.name() == name).cloned();
         rule.algorithm = name.and_then(tuned);
         if self.is_lan_chosen {
             rule.lan_algorithm = tuned(rule.lan_algorithm.name()).expect("every algorithm");
@@ -90,14 +82,11 @@ impl RuleBuilder {
 }
 
 fn lan_algorithm(text: &str) -> Result<Algorithm, String> {
-    match text
-        .parse::<Algorithm>()
-        .map_err(|error| error.to_string())?
-    {
-        it if it.is_fixed() => {
-            Err("fixed needs a rate, which the LAN leg has not; choose another".into())
-        }
-        it => Ok(it),
+    let algorithm = Algorithm::from_str(text).map_err(|error| error.to_string())?;
+    let problem = "fixed needs a rate, which the LAN leg has not; choose another";
+    match algorithm.is_fixed() {
+        true => Err(problem.into()),
+        false => Ok(algorithm),
     }
 }
 
@@ -157,7 +146,7 @@ impl DestinationList {
     }
 
     fn claim_name(&mut self, text: &str) -> Result<Arc<str>, String> {
-        name(text)?;
+        name(text).map_err(|error| error.to_string())?;
         let next = self.destinations.len();
         let owner = *self.names.entry(fold(text)).or_insert(next);
         if fold(text) == *Rule::default().name {

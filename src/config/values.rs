@@ -6,32 +6,17 @@ use std::str::FromStr;
 use std::sync::Arc;
 
 use ipnet::IpNet;
+use smart_default::SmartDefault;
 
 use super::spelling::{advice, fold};
 use crate::congestion::Algorithm;
+use crate::units::{BadValue, parse_within};
 
 const BYPASS: &str = "bypass";
 
 /// Each has buffers of its own, which no limit counts.
 const MOST_WORKERS: usize = 64;
 const LONGEST_NAME: usize = 64;
-
-/// Text that is not what its setting takes.
-#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
-#[error("{text:?} is not {expected}")]
-pub struct BadValue {
-    text: String,
-    expected: String,
-}
-
-impl BadValue {
-    pub fn new(text: &str, expected: impl Into<String>) -> Self {
-        Self {
-            text: text.to_owned(),
-            expected: expected.into(),
-        }
-    }
-}
 
 /// What an `algorithm` setting names.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -47,30 +32,22 @@ impl FromStr for Choice {
     fn from_str(text: &str) -> Result<Self, BadValue> {
         let mut names: Vec<_> = Algorithm::all().iter().map(Algorithm::name).collect();
         names.push(BYPASS);
-        match names.iter().find(|name| fold(name) == fold(text)) {
-            Some(&BYPASS) => Ok(Self::Bypass),
-            Some(name) => Ok(Self::Accelerate(name)),
-            None => Err(BadValue::new(
-                text,
-                format!("an algorithm; {}", advice(text, &names)),
-            )),
-        }
+        Ok(
+            match one_of(text, "an algorithm", names.into_iter().map(|it| (it, it)))? {
+                BYPASS => Self::Bypass,
+                name => Self::Accelerate(name),
+            },
+        )
     }
 }
 
 /// A packet mark. Neither it nor its complement is zero, which means "unmarked".
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct Mark(u32);
+#[derive(Debug, Clone, Copy, SmartDefault, PartialEq, Eq)]
+pub struct Mark(#[default(0x4c48)] u32);
 
 impl Mark {
     pub const fn get(self) -> u32 {
         self.0
-    }
-}
-
-impl Default for Mark {
-    fn default() -> Self {
-        Self(0x4c48)
     }
 }
 
@@ -91,27 +68,18 @@ impl FromStr for Mark {
 
 pub fn interface_name(text: &str) -> Result<String, BadValue> {
     let forbidden = |c: char| c.is_whitespace() || c.is_control() || c == '/' || c == ':';
-    if text.is_empty() || text.len() >= libc::IFNAMSIZ || text.contains(forbidden) {
-        return Err(BadValue::new(
-            text,
-            "an interface name, such as eth0; `ip link` lists them",
-        ));
-    }
-    Ok(text.to_owned())
+    let fits = (1..libc::IFNAMSIZ).contains(&text.len()) && !text.contains(forbidden);
+    let expected = "an interface name, such as eth0; `ip link` lists them";
+    BadValue::unless(fits.then(|| text.to_owned()), text, expected)
 }
 
 /// An address and port. A port alone, or after `localhost`, is on IPv4 loopback.
 pub fn listen_address(text: &str) -> Result<SocketAddr, BadValue> {
     let lowered = text.to_lowercase();
     let port = lowered.strip_prefix("localhost:").unwrap_or(text).parse();
-    port.map(|port| (Ipv4Addr::LOCALHOST, port).into())
-        .or_else(|_| text.parse())
-        .map_err(|_| {
-            BadValue::new(
-                text,
-                "an address and port, such as 127.0.0.1:9464 or [::1]:9464",
-            )
-        })
+    let local = port.ok().map(|port| (Ipv4Addr::LOCALHOST, port).into());
+    let expected = "an address and port, such as 127.0.0.1:9464 or [::1]:9464";
+    BadValue::unless(local.or(text.parse().ok()), text, expected)
 }
 
 /// An address alone stands for that one host.
@@ -124,27 +92,23 @@ pub fn prefix(text: &str) -> Result<IpNet, BadValue> {
         }
     };
     let expected = "an address or a prefix, such as 192.0.2.0/24";
-    let prefix = parsed.ok_or_else(|| BadValue::new(text, expected))?;
+    let prefix = BadValue::unless(parsed, text, expected)?;
     let (network, host) = (prefix.trunc(), prefix.addr());
-    if prefix != network {
-        let cure = format!("write {network} for the network, or {host} for the host");
-        return Err(BadValue::new(
-            text,
-            format!("the start of a prefix; {cure}"),
-        ));
+    if prefix == network {
+        return Ok(prefix);
     }
-    Ok(prefix)
+    let cure = format!("write {network} for the network, or {host} for the host");
+    let expected = format!("the start of a prefix; {cure}");
+    Err(BadValue::new(text, expected))
 }
 
 /// `5000-5100`, or as iptables has it, `5000:5100`.
 pub fn port_range(text: &str) -> Result<RangeInclusive<u16>, BadValue> {
     let (first, last) = text.split_once(['-', '–', ':']).unwrap_or((text, text));
+    let expected = "a port from 1 to 65535, or a rising range such as \"5000-5100\"";
     match (first.trim().parse(), last.trim().parse()) {
         (Ok(first @ 1..), Ok(last)) if first <= last => Ok(first..=last),
-        _ => Err(BadValue::new(
-            text,
-            "a port from 1 to 65535, or a rising range such as \"5000-5100\"",
-        )),
+        _ => Err(BadValue::new(text, expected)),
     }
 }
 
@@ -166,13 +130,8 @@ pub fn switch_or_auto(text: &str) -> Result<Option<bool>, BadValue> {
 }
 
 pub fn count(text: &str) -> Result<usize, BadValue> {
-    match text.parse::<u32>() {
-        Ok(count @ 1..) => Ok(count as usize),
-        _ => Err(BadValue::new(
-            text,
-            format!("a whole number from 1 to {}", u32::MAX),
-        )),
-    }
+    let expected = format!("a whole number from 1 to {}", u32::MAX);
+    parse_within(text, 1..=u32::MAX as usize, &expected)
 }
 
 /// `auto` is one for each core that the process may use.
@@ -181,21 +140,18 @@ pub fn workers(text: &str) -> Result<usize, BadValue> {
         let cores = std::thread::available_parallelism();
         return Ok(cores.map_or(1, |cores| cores.get().min(MOST_WORKERS)));
     }
-    match text.parse() {
-        Ok(count @ 1..=MOST_WORKERS) => Ok(count),
-        _ => Err(BadValue::new(
-            text,
-            format!("a number of workers from 1 to {MOST_WORKERS}, or \"auto\""),
-        )),
-    }
+    let expected = format!("a number of workers from 1 to {MOST_WORKERS}, or \"auto\"");
+    parse_within(text, 1..=MOST_WORKERS, &expected)
 }
 
-pub(super) fn name(text: &str) -> Result<Arc<str>, String> {
-    if !(1..=LONGEST_NAME).contains(&text.chars().count()) || text.contains(char::is_control) {
-        let expected = format!("one line of 1 to {LONGEST_NAME} characters");
-        return Err(BadValue::new(text, expected).to_string());
-    }
-    Ok(text.into())
+pub(super) fn name(text: &str) -> Result<Arc<str>, BadValue> {
+    line(text, LONGEST_NAME).map(Arc::from)
+}
+
+pub fn line(text: &str, longest: usize) -> Result<String, BadValue> {
+    let fits = (1..=longest).contains(&text.chars().count()) && !text.contains(char::is_control);
+    let expected = format!("one line of 1 to {longest} characters");
+    BadValue::unless(fits.then(|| text.to_owned()), text, &expected)
 }
 
 /// Lets a destination or a variable take back what it would inherit.
@@ -206,4 +162,16 @@ pub(super) fn unless_off<T, E>(
         "off" | "none" | "false" => Ok(None),
         _ => parse(text).map(Some),
     }
+}
+
+/// The one of `choices` that `text` names. They are all of one `kind`.
+pub(super) fn one_of<T>(
+    text: &str,
+    kind: &str,
+    choices: impl IntoIterator<Item = (&'static str, T)>,
+) -> Result<T, BadValue> {
+    let (names, values): (Vec<_>, Vec<_>) = choices.into_iter().unzip();
+    let chosen = std::iter::zip(&names, values).find(|(name, _)| fold(name) == fold(text));
+    let expected = || BadValue::new(text, format!("{kind}; {}", advice(text, &names)));
+    Ok(chosen.ok_or_else(expected)?.1)
 }

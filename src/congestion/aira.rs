@@ -67,10 +67,8 @@ impl Controller for Aira {
         let segments = self.window.slow_start(ack);
         self.window.increase(self.increase, segments);
         // Section 6.3.
-        if self
-            .peak
-            .is_some_and(|peak| self.window.size() >= self.tuning.reset_ratio * peak)
-        {
+        let is_outgrown = |peak| self.window.size() >= self.tuning.reset_ratio * peak;
+        if self.peak.is_some_and(is_outgrown) {
             self.increase = 1.0;
         }
     }
@@ -113,10 +111,7 @@ impl Controller for Aira {
     }
 
     fn internals(&self) -> Internals {
-        Internals {
-            increase: Some(self.increase),
-            ..Internals::default()
-        }
+        Internals::of_increase(self.increase)
     }
 }
 
@@ -136,8 +131,7 @@ impl Aira {
         // Equation 23.
         self.rounds = self.rounds.saturating_add(1);
         let age = (f64::from(self.rounds) / self.tuning.mail_rounds).min(1.0);
-        self.increase = self
-            .increase
-            .clamp(1.0 - (1.0 - self.tuning.min_increase) * age, 1.0);
+        let mail = 1.0 - (1.0 - self.tuning.min_increase) * age;
+        self.increase = self.increase.clamp(mail, 1.0);
     }
 }

@@ -125,10 +125,9 @@ impl FromStr for Algorithm {
     /// Letter case and the separator in a name do not matter.
     fn from_str(text: &str) -> Result<Self, UnknownAlgorithm> {
         let bare = |name: &str| name.replace(['-', '_', ' '], "").to_lowercase();
-        Self::all()
-            .into_iter()
-            .find(|algorithm| bare(algorithm.name()) == bare(text))
-            .ok_or_else(|| UnknownAlgorithm(text.to_owned()))
+        let is_named = |it: &Self| bare(it.name()) == bare(text);
+        let found = Self::all().into_iter().find(is_named);
+        found.ok_or_else(|| UnknownAlgorithm(text.to_owned()))
     }
 }
 

@@ -2,9 +2,7 @@
 
 use std::ops::RangeInclusive;
 
-use smoltcp::time::Duration;
-
-use crate::units::{Fraction, Rate, UnitError, parse_duration};
+use crate::units::{BadValue, Duration, Fraction, Rate, parse_duration};
 
 #[derive(Debug, Clone, PartialEq, thiserror::Error)]
 pub enum ConstantError {
@@ -15,7 +13,7 @@ pub enum ConstantError {
     #[error("{0:?} is neither true nor false")]
     Flag(String),
     #[error(transparent)]
-    Unit(#[from] UnitError),
+    Unit(#[from] BadValue),
 }
 
 /// Declares an algorithm's `Tuning`: each constant's key in the settings, its type and its default.

@@ -1,10 +1,8 @@
 //! CUBIC (RFC 9438), as a yardstick.
 
-use smoltcp::time::Instant;
-
 use super::{Controller, Timeout, Window, constants};
 use crate::path::{Ack, Path, Restart};
-use crate::units::seconds;
+use crate::units::{Instant, seconds};
 
 constants! {
     c: f64 = 0.4, within 0.01..=10.0;

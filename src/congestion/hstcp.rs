@@ -1,7 +1,8 @@
 //! HighSpeed TCP (RFC 3649), as a yardstick.
 
-use super::{Controller, Internals, Timeout, Window, constants};
-use crate::path::{Ack, Path, Restart};
+use super::Controller;
+use super::aimd::{Aimd, Law};
+use super::constants::constants;
 
 constants! {
     low_window: f64 = 38.0, within 2.0..=1000.0;
@@ -14,12 +15,11 @@ constants! {
 
 impl Tuning {
     pub fn controller(&self) -> Box<dyn Controller> {
-        Box::new(HighSpeed {
-            tuning: *self,
-            window: Window::default(),
-        })
+        Aimd::boxed(*self)
     }
+}
 
+impl Law for Tuning {
     /// Section 7: a(w) and b(w), with log p(w) linear in log w as in section 5.
     fn factors(&self, window: f64) -> (f64, f64) {
         if window <= self.low_window {
@@ -30,44 +30,5 @@ impl Tuning {
         let p = self.low_p * (self.high_p / self.low_p).powf(position);
         let increase = window * window * p * 2.0 * decrease / (2.0 - decrease);
         (increase.max(1.0), decrease)
-    }
-}
-
-#[derive(Debug, Clone)]
-struct HighSpeed {
-    tuning: Tuning,
-    window: Window,
-}
-
-impl Controller for HighSpeed {
-    fn window(&self) -> &Window {
-        &self.window
-    }
-
-    fn on_ack(&mut self, ack: &Ack) {
-        let segments = self.window.slow_start(ack);
-        let (increase, _) = self.tuning.factors(self.window.size());
-        self.window.increase(increase, segments);
-    }
-
-    fn on_loss(&mut self, _path: &Path) {
-        let (_, decrease) = self.tuning.factors(self.window.size());
-        self.window.settle_at(self.window.size() * (1.0 - decrease));
-    }
-
-    fn on_timeout(&mut self, timeout: Timeout) {
-        self.window.collapse(timeout, 0.5);
-    }
-
-    fn on_restart(&mut self, _path: &Path, restart: Restart) {
-        self.window.restart(restart);
-    }
-
-    fn internals(&self) -> Internals {
-        let (increase, _) = self.tuning.factors(self.window.size());
-        Internals {
-            increase: Some(increase),
-            ..Internals::default()
-        }
     }
 }

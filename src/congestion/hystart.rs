@@ -1,9 +1,9 @@
 //! HyStart++ (RFC 9406): leaves slow start when delay rises, before the queue overflows.
 
 use smart_default::SmartDefault;
-use smoltcp::time::Duration;
 
 use crate::path::Ack;
+use crate::units::Duration;
 
 // Section 4.3.
 const MIN_RTT_THRESH: Duration = Duration::from_millis(4);

@@ -3,6 +3,7 @@
 //! The sender does the in-flight accounting, loss detection and rate sampling, and [`path`](crate::path)
 //! measures the path. A controller only turns that into a window and a pacing rate. Windows are in segments.
 
+mod aimd;
 mod aira;
 mod algorithm;
 mod areno;
@@ -117,6 +118,15 @@ pub struct Internals {
     pub level: Option<f64>,
     /// TAIMD's estimate of its fair window.
     pub fair_share: Option<f64>,
+}
+
+impl Internals {
+    fn of_increase(increase: f64) -> Self {
+        Self {
+            increase: Some(increase),
+            ..Self::default()
+        }
+    }
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

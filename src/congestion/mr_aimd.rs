@@ -2,11 +2,10 @@
 //! additively and decreased multiplicatively, and ECN marks slow its growth.
 
 use smart_default::SmartDefault;
-use smoltcp::time::{Duration, Instant};
 
 use super::{Controller, Departure, Internals, Timeout, Window, constants};
 use crate::path::{Ack, Path, Restart};
-use crate::units::{Fraction, seconds};
+use crate::units::{Duration, Fraction, Instant, seconds};
 
 /// Marks persist while no more than this many round trips pass between them.
 const MARK_GAP: u32 = 3;
@@ -124,10 +123,7 @@ impl Controller for MrAimd {
     }
 
     fn internals(&self) -> Internals {
-        Internals {
-            increase: Some(self.increase),
-            ..Internals::default()
-        }
+        Internals::of_increase(self.increase)
     }
 }
 

@@ -1,11 +1,9 @@
 //! Two-step AIMD (Nishantha and Hayashida): a window that stays close to an estimate of its fair
 //! share, for a rate far smoother than Reno's.
 
-use smoltcp::time::Duration;
-
 use super::{Controller, Internals, Timeout, Window, constants};
 use crate::path::{Ack, Path, Restart};
-use crate::units::Rate;
+use crate::units::{Duration, Rate};
 
 /// Table 1: the weight of a new value in each of the RTT filters.
 const RTT_WEIGHT: f64 = 0.2;
@@ -107,12 +105,11 @@ impl Controller for Taimd {
         }
         // Equation 2.1.
         let above = self.share.is_some_and(|it| self.window.size() > it.fair);
-        let alpha = if above {
-            Tuning::alpha2
-        } else {
-            Tuning::alpha1
+        let alpha = match above {
+            true => self.tuning.alpha2(),
+            false => self.tuning.alpha1(),
         };
-        self.window.increase(alpha(&self.tuning), segments);
+        self.window.increase(alpha, segments);
     }
 
     fn on_loss(&mut self, _path: &Path) {
@@ -207,11 +204,8 @@ impl Taimd {
         }
         // An epoch that has outlasted the average counts before it ends, as in TFRC.
         let average = self.average_epoch.unwrap_or(self.epoch);
-        Some(if self.epoch.packets > average.packets {
-            average.blend(self.epoch)
-        } else {
-            average
-        })
+        let blended = (self.epoch.packets > average.packets).then(|| average.blend(self.epoch));
+        blended.or(Some(average))
     }
 
     fn begin_epoch(&mut self, fair: f64) {

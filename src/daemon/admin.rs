@@ -35,10 +35,8 @@ impl Handler for Routes {
             reply.headers_mut().insert(ALLOW, allowed);
             return reply;
         }
-        let reply = self
-            .route(request, client)
-            .await
-            .unwrap_or_else(|error| Some(text(StatusCode::BAD_REQUEST, error)));
+        let reply = self.route(request, client).await;
+        let reply = reply.unwrap_or_else(|error| Some(text(StatusCode::BAD_REQUEST, error)));
         let is_stuck = "the packet loop does not answer";
         reply.unwrap_or_else(|| text(StatusCode::SERVICE_UNAVAILABLE, is_stuck))
     }

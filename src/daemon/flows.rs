@@ -2,24 +2,37 @@
 
 use std::net::SocketAddr;
 
+use anyhow::{Result, bail};
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
-use super::ranking::{Filter, is_named};
+use super::ranking::{self, Filter, is_named};
+use crate::config::Choice;
 use crate::relay::{FlowInfo, LegInfo, Rule, Side};
 use crate::units::{Rate, seconds};
-use crate::wire::frame::Sides;
+use crate::wire::Sides;
 
-/// The parameters in the URL. A flow has to pass every filter that is given.
-#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+/// The parameters in the URL, which are also the flags of `longhaul flows`. Each filter narrows the others.
+#[derive(Debug, Clone, Default, Serialize, Deserialize, clap::Args)]
 #[serde(default, deny_unknown_fields)]
 pub struct Query {
-    /// An address or a prefix, for either host.
+    /// Only flows with a host at this address, or in this prefix
+    #[arg(long, value_name = "PREFIX", value_parser = ranking::prefix)]
     pub host: Option<String>,
+    /// Only flows with this port at either end
+    #[arg(short, long)]
     pub port: Option<u16>,
+    /// Only the flows of the rule with this name
+    #[arg(short, long, value_name = "NAME")]
     pub destination: Option<String>,
+    /// Only flows that run this algorithm
+    #[arg(short, long, value_name = "NAME", value_parser = algorithm)]
     pub algorithm: Option<String>,
+    /// What to sort by, largest first
+    #[arg(short, long, value_name = "KEY", default_value = "bytes")]
+    #[arg(ignore_case = true)]
     pub sort: Sort,
+    #[arg(skip)]
     pub limit: Option<usize>,
 }
 
@@ -93,11 +106,8 @@ impl Filter for Query {
     const NAMED: &str = "destination";
 
     fn common(&self) -> (Option<&str>, Option<&str>, Option<usize>) {
-        (
-            self.host.as_deref(),
-            self.destination.as_deref(),
-            self.limit,
-        )
+        let destination = self.destination.as_deref();
+        (self.host.as_deref(), destination, self.limit)
     }
 
     fn name_of(rule: &Rule) -> Option<&str> {
@@ -172,6 +182,13 @@ impl Leg {
 
 fn rate(leg: &LegInfo) -> u64 {
     Rate::of(leg.sender.in_flight as f64, leg.sender.smoothed_rtt).bits_per_second()
+}
+
+fn algorithm(text: &str) -> Result<String> {
+    match text.parse()? {
+        Choice::Accelerate(name) => Ok(name.into()),
+        Choice::Bypass => bail!("bypassed connections are not tracked, so none can be listed"),
+    }
 }
 
 #[cfg(test)]

@@ -3,20 +3,26 @@
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
-use super::ranking::{Filter, is_named};
+use super::ranking::{self, Filter, is_named};
 use crate::relay::{LinkInfo, Rule, Side};
 use crate::tcp::LinkReport;
 use crate::units::seconds;
 
-/// The parameters in the URL. A link has to pass every filter that is given.
-#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+/// The parameters in the URL, which are also the flags of `longhaul links`. Each filter narrows the others.
+#[derive(Debug, Clone, Default, Serialize, Deserialize, clap::Args)]
 #[serde(default, deny_unknown_fields)]
 pub struct Query {
-    /// An address or a prefix that overlaps the link's.
+    /// Only the links of prefixes that hold this address, or overlap this prefix
+    #[arg(long, value_name = "PREFIX", value_parser = ranking::prefix)]
     pub host: Option<String>,
-    /// The name of the link, which is its rule's unless that names another.
+    /// Only the links of the rule with this name, or those that rules share under it
+    #[arg(short, long, value_name = "NAME")]
     pub destination: Option<String>,
+    /// What to sort by, largest first
+    #[arg(short, long, value_name = "KEY", default_value = "bytes")]
+    #[arg(ignore_case = true)]
     pub sort: Sort,
+    #[arg(skip)]
     pub limit: Option<usize>,
 }
 
@@ -70,11 +76,8 @@ impl Filter for Query {
     const NAMED: &str = "link";
 
     fn common(&self) -> (Option<&str>, Option<&str>, Option<usize>) {
-        (
-            self.host.as_deref(),
-            self.destination.as_deref(),
-            self.limit,
-        )
+        let destination = self.destination.as_deref();
+        (self.host.as_deref(), destination, self.limit)
     }
 
     fn name_of(rule: &Rule) -> Option<&str> {

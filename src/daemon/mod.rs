@@ -192,17 +192,12 @@ async fn supervise(
             }
         }
     };
-    if report.aborted_flows > 0 {
-        warn!(
-            flows = report.aborted_flows,
-            "left before every flow had stepped aside; those that owed bytes were reset"
-        );
+    if let flows @ 1.. = report.aborted_flows {
+        let what = "left before every flow had stepped aside";
+        warn!(flows, "{what}; those that owed bytes were reset");
     }
-    if report.handed_over_flows > 0 {
-        info!(
-            flows = report.handed_over_flows,
-            "left owed bytes for the next gateway"
-        );
+    if let flows @ 1.. = report.handed_over_flows {
+        info!(flows, "left owed bytes for the next gateway");
     }
     Ok(report)
 }

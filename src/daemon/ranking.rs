@@ -128,10 +128,8 @@ impl<F: Filter> Ranking<F> {
             (all, ..=MOST_SUGGESTED) => all,
             (first, _) => first + " and more",
         };
-        let kind = F::NAMED;
-        Some(format!(
-            "no {kind} is named {wanted:?}; the settings have {known}"
-        ))
+        let problem = format!("no {} is named {wanted:?}", F::NAMED);
+        Some(format!("{problem}; the settings have {known}"))
     }
 
     fn trim(&mut self) {
@@ -143,6 +141,11 @@ impl<F: Filter> Ranking<F> {
 /// Whether `name` passes a filter that asks for the `wanted` one, if it asks.
 pub fn is_named(wanted: Option<&str>, name: &str) -> bool {
     wanted.is_none_or(|wanted| fold(wanted) == fold(name))
+}
+
+/// Checks a flag that is sent on as the parameter `host`.
+pub fn prefix(text: &str) -> anyhow::Result<String> {
+    Ok(values::prefix(text)?.to_string())
 }
 
 #[cfg(test)]

@@ -12,7 +12,8 @@ use tokio::sync::{Mutex, Semaphore, oneshot, watch};
 
 use crate::port::{Control, Phase, ProtocolBytes, Traffic, Uncaptured, View};
 use crate::relay::{
-    Cursor, DestinationStats, FlowInfo, Histogram, Limits, LinkInfo, Policy, Side, Sides, Stats,
+    Cursor, DestinationStats, FlowInfo, Histogram, Limits, LinkInfo, Page, Policy, Side, Sides,
+    Stats,
 };
 use crate::tcp::LinkReport;
 
@@ -204,7 +205,7 @@ impl Snapshotter {
 
     async fn walk<T: Send + 'static>(
         &self,
-        page: impl Fn(View<'_>, Cursor) -> (Vec<T>, Option<Cursor>) + Copy + Send + 'static,
+        page: impl Fn(View<'_>, Cursor) -> Page<T> + Copy + Send + 'static,
         mut visit: impl FnMut(usize, T),
     ) -> Option<()> {
         for worker in self.control.workers() {

@@ -5,16 +5,18 @@ use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
 use anyhow::Context;
-use tracing::warn;
 
 use crate::path::HostCache;
 use crate::port::state::{PathsFile, ResetGuard, State};
-use crate::port::{BypassList, WorkerSetup, relay_time};
+use crate::port::{BypassList, Complaint, WorkerSetup};
+use crate::units::relay_time;
 
 /// How often it looks whether conntrack has come into use.
 const TICK: Duration = Duration::from_millis(250);
 /// How often the paths are saved, and the guard is put back if a firewall's reload has removed it.
 const ROUND: Duration = Duration::from_secs(2);
+
+const FAILURE: &str = "cannot keep a part of the state";
 
 struct Chores {
     interface: String,
@@ -68,7 +70,7 @@ impl StateSaver {
 impl Chores {
     fn run(self, finished: &mpsc::Receiver<bool>) {
         let mut guard = ResetGuard::new(&self.interface);
-        let (mut guard_log, mut paths_log) = (Complaint::default(), Complaint::default());
+        let [mut guard_log, mut paths_log] = [(); 2].map(|()| Complaint::new(FAILURE));
         let (mut is_guarding, mut next_round) = (false, Instant::now() + ROUND);
         let has_left_bytes = loop {
             let is_round = Instant::now() >= next_round;
@@ -97,19 +99,5 @@ impl Chores {
             paths.save(now, &self.host_cache, &self.bypass_list.policy())?;
         }
         Ok(())
-    }
-}
-
-/// Logs a failure that lasts only once.
-#[derive(Default)]
-struct Complaint(Option<String>);
-
-impl Complaint {
-    fn note(&mut self, outcome: Result<(), impl ToString>) {
-        let failure = outcome.err().map(|error| error.to_string());
-        if let Some(error) = failure.as_ref().filter(|_| failure != self.0) {
-            warn!(error, "cannot keep a part of the state");
-        }
-        self.0 = failure;
     }
 }

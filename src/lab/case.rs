@@ -5,14 +5,12 @@
 use std::fmt;
 use std::str::FromStr;
 
-use smoltcp::time::Duration;
-
 use super::path::{NamedPath, Path};
 use super::sender::{Linux, Sender};
 use super::transfers::TransferLoad;
 use crate::congestion::Algorithm;
 use crate::label::labelled;
-use crate::units::Size;
+use crate::units::{Duration, Size};
 
 /// A site's link is pinged idle for this long before its flows start.
 pub const IDLE_TIME: Duration = Duration::from_secs(1);
@@ -70,21 +68,15 @@ pub struct SiteLoad {
     pub downloads: u32,
 }
 
-#[derive(Debug, thiserror::Error)]
-#[error(
-    "give the numbers of uploads and of downloads, each up to {MOST_FLOWS} and not both 0, such as 1:4"
-)]
-pub struct BadSiteLoad;
-
 impl FromStr for SiteLoad {
-    type Err = BadSiteLoad;
+    type Err = String;
 
-    fn from_str(text: &str) -> Result<Self, BadSiteLoad> {
+    fn from_str(text: &str) -> Result<Self, String> {
         let count = |text: &str| text.trim().parse().ok().filter(|&it| it <= MOST_FLOWS);
         let counts = text
             .split_once(':')
             .and_then(|(up, down)| count(up).zip(count(down)));
-        let (uploads, downloads) = counts.filter(|&it| it != (0, 0)).ok_or(BadSiteLoad)?;
+        let (uploads, downloads) = counts.filter(|&it| it != (0, 0)).ok_or(format!("give the numbers of uploads and of downloads, each up to {MOST_FLOWS} and not both 0, such as 1:4"))?;
         Ok(Self { uploads, downloads })
     }
 }
@@ -96,6 +88,11 @@ impl Workload {
             stagger: Duration::ZERO,
             then: None,
         }
+    }
+
+    /// The number of the sender's long flows.
+    pub fn count(&self) -> usize {
+        self.flows().0 as usize
     }
 
     /// The sender's long flows, and the time between their starts.
@@ -116,12 +113,11 @@ impl Case {
             Workload::Site(_) => duration / WARM_UP_DIVISOR,
             _ => Duration::ZERO,
         };
-        let (sender, sharing) = (Sender::Direct(Linux::Cubic), Sharing::None);
         Self {
             path_name,
             path,
-            sender,
-            sharing,
+            sender: Sender::Direct(Linux::Cubic),
+            sharing: Sharing::None,
             rival: None,
             ecn: false,
             workload,
@@ -132,16 +128,14 @@ impl Case {
 
     /// The same with another sender, which shares if it can.
     pub fn by(&self, sender: Sender, sharing: Sharing) -> Self {
-        let sharing = if sender.can_share() {
+        let mut case = self.clone();
+        case.sharing = if sender.can_share() {
             sharing
         } else {
             Sharing::None
         };
-        Self {
-            sender,
-            sharing,
-            ..self.clone()
-        }
+        case.sender = sender;
+        case
     }
 
     pub fn beside(mut self, rival: Linux) -> Self {

@@ -11,7 +11,7 @@ use netlink_bindings::{rt_addr, rt_route};
 
 use super::namespace::Namespace;
 use super::wait_until;
-use crate::port::kernel::netlink::{Netlink, link_header};
+use crate::port::kernel::netlink::{Netlink, family};
 use crate::port::tap::{CLONE_DEVICE, Tap};
 use crate::relay::Framing;
 
@@ -95,9 +95,9 @@ impl Devices {
         }
         let bridge = self.index(name)?;
         for port in ports {
-            let mut request = self.change_link(port)?;
-            request.encode().push_master(bridge);
-            self.netlink.ack(&request)?;
+            let port = self.index(port)?;
+            self.netlink
+                .change(port, |it| drop(it.push_master(bridge)))?;
         }
         self.start(name)
     }
@@ -111,9 +111,8 @@ impl Devices {
                  run this as root or give the file its usual mode (chmod 666 {CLONE_DEVICE})"
             )
         })?;
-        let mut request = self.change_link(name)?;
-        request.encode().push_txqlen(TAP_QUEUE_FRAMES);
-        self.netlink.ack(&request)?;
+        let index = self.index(name)?;
+        self.netlink.set_queue_length(index, TAP_QUEUE_FRAMES)?;
         self.start(name)?;
         Ok(tap)
     }
@@ -162,10 +161,6 @@ impl Devices {
         Ok(self.netlink.set_up(index)?)
     }
 
-    fn change_link(&mut self, name: &str) -> Result<rt_link::OpSetlinkDo<'static>> {
-        Ok(rt_link::Request::new().op_setlink_do(&link_header(self.index(name)?)))
-    }
-
     fn index(&mut self, name: &str) -> Result<u32> {
         let device = self.netlink.device(name);
         Ok(device.with_context(|| format!("cannot find {name}"))?.index)
@@ -191,11 +186,4 @@ fn default_route(via: IpAddr) -> rt_route::OpNewrouteDo<'static> {
     let mut request = request.op_newroute_do(&header);
     request.encode().push_gateway(via);
     request
-}
-
-fn family(address: IpAddr) -> u8 {
-    match address {
-        IpAddr::V4(_) => libc::AF_INET as u8,
-        IpAddr::V6(_) => libc::AF_INET6 as u8,
-    }
 }

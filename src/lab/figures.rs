@@ -1,10 +1,8 @@
 //! What a run yields on either engine, and how repeated runs become one row.
 
-use smoltcp::time::Duration;
-
 use super::statistics::{jain, mean, median};
 use super::transfers::Completion;
-use crate::units::seconds;
+use crate::units::{Duration, seconds};
 
 /// A run in which more of the packets were late says more about the machine than about the path.
 const TOLERATED_LATE: f64 = 0.02;
@@ -104,57 +102,22 @@ impl Figures {
 
     /// The times that may be infinite are still medians.
     pub fn means(runs: &[Self]) -> Self {
-        let Self {
-            convergence_s,
-            refill_s,
-            completion_s,
-            ..
-        } = Self::medians(runs);
-        Self {
-            convergence_s,
-            refill_s,
-            completion_s,
-            ..Self::combine(runs, mean)
-        }
+        Self::combine(runs, mean)
     }
 
     fn combine(runs: &[Self], centre: fn(Vec<f64>) -> Option<f64>) -> Self {
-        let some =
-            |field: fn(&Self) -> Option<f64>| centre(runs.iter().filter_map(field).collect());
-        let all = |field: fn(&Self) -> f64| centre(runs.iter().map(field).collect()).unwrap_or(0.0);
-        Self {
-            flows: runs.first().map_or(0, |run| run.flows),
-            goodput_mbit: all(|run| run.goodput_mbit),
-            retransmissions: all(|run| run.retransmissions),
-            timeouts: all(|run| run.timeouts),
-            loss: all(|run| run.loss),
-            random_drops: all(|run| run.random_drops),
-            queue_drops: all(|run| run.queue_drops),
-            marks: all(|run| run.marks),
-            queueing_ms: all(|run| run.queueing_ms),
-            max_queueing_ms: all(|run| run.max_queueing_ms),
-            late: all(|run| run.late),
-            rival_mbit: some(|run| run.rival_mbit),
-            up_mbit: some(|run| run.up_mbit),
-            down_mbit: some(|run| run.down_mbit),
-            added_ms: some(|run| run.added_ms),
-            added_p95_ms: some(|run| run.added_p95_ms),
-            jain: some(|run| run.jain),
-            variation: some(|run| run.variation),
-            goodput_variation: some(|run| run.goodput_variation),
-            convergence_s: some(|run| run.convergence_s),
-            refill_s: some(|run| run.refill_s),
-            completion_s: some(|run| run.completion_s),
+        let mut all = runs.first().copied().unwrap_or_default();
+        macro_rules! set {
+            ($centre:ident: $($field:ident),*) => {$(
+                let values = runs.iter().filter_map(|run| Option::from(run.$field));
+                all.$field = $centre(values.collect::<Vec<f64>>()).map_or(all.$field, Into::into);
+            )*};
         }
-    }
-}
-
-impl From<Figures> for Run {
-    fn from(figures: Figures) -> Self {
-        Self {
-            figures,
-            completions: Vec::new(),
-        }
+        set! { centre: goodput_mbit, rival_mbit, up_mbit, down_mbit, retransmissions, timeouts }
+        set! { centre: loss, random_drops, queue_drops, marks, queueing_ms, max_queueing_ms }
+        set! { centre: added_ms, added_p95_ms, jain, variation, goodput_variation, late }
+        set! { median: convergence_s, refill_s, completion_s }
+        all
     }
 }
 
@@ -170,11 +133,7 @@ impl Summary {
             medians: Figures::medians(&figures),
             runs: runs.len(),
             goodput_range: [goodputs().reduce(f64::min)?, goodputs().reduce(f64::max)?],
-            completions: runs
-                .iter()
-                .flat_map(|run| &run.completions)
-                .copied()
-                .collect(),
+            completions: runs.iter().flat_map(|it| it.completions.clone()).collect(),
         })
     }
 }

@@ -1,12 +1,10 @@
 //! What a gateway would gain on a path that has been observed, by simulating `auto` on it.
 
-use smoltcp::time::Duration;
-
 use super::path::{FULL_FRAME, Path};
 use super::sim::{Group, Scenario};
 use crate::congestion::Algorithm;
 use crate::observe::{Gain, PathReport};
-use crate::units::{Fraction, Rate, Size, duration, seconds};
+use crate::units::{Duration, Fraction, Rate, Size, duration, seconds};
 
 /// Transfers that last longer are taken to be endless, and are simulated for as long, up to the second time.
 const BULK: (Duration, Duration) = (Duration::from_secs(5), Duration::from_secs(30));
@@ -53,11 +51,11 @@ pub fn gain(path: &PathReport, link_rate: Option<Rate>) -> Option<Gain> {
     let chance = 1.0 + 1.0 / losses.max(4.0).sqrt();
     let ratio = |goodput: Rate| goodput.mbit() / measured.mbit().max(1e-6);
     let stretch = |ratio: f64, factor: f64| ratio.min(1.0) + (ratio - 1.0).max(0.0) * factor;
-    let least = match workload.is_bulk() {
-        true => stretch(ratio(workload.goodput(shown, false)?), 1.0 / chance),
+    let mut least = stretch(ratio(workload.goodput(shown, false)?), 1.0 / chance);
+    if !workload.is_bulk() {
         // They have shown next to nothing of the link, and a gateway starts no slower than a host.
-        false => stretch(ratio(workload.goodput(shown, false)?), 1.0 / chance).max(1.0),
-    };
+        least = least.max(1.0);
+    }
     let most = link_rate.and_then(|rate| workload.goodput(rate, true));
     Some(Gain {
         least: least / MODEL_ERROR,
@@ -83,16 +81,11 @@ impl Workload {
         }
         let flows = Group::new("auto".parse::<Algorithm>().ok()?, self.flows);
         if self.is_bulk() {
-            let time = self
-                .time
-                .min(BULK.1.max(self.rtt * LEAST_RTTS))
-                .min(affordable);
+            let longest = BULK.1.max(self.rtt * LEAST_RTTS);
+            let time = self.time.min(longest).min(affordable);
             let outcome = Scenario::dumbbell(path, vec![flows], time).run(1);
-            let bytes: u64 = outcome
-                .flows
-                .iter()
-                .map(|flow| flow.tally.delivered_bytes)
-                .sum();
+            let delivered = outcome.flows.iter().map(|it| it.tally.delivered_bytes);
+            let bytes: u64 = delivered.sum();
             return Some(Rate::of(bytes as f64 / self.flows as f64, time));
         }
         let learning = self.rtt * LEARNING_RTTS * u32::from(is_known);

@@ -1,16 +1,17 @@
-//! The real `longhaul run`, inside a namespace.
+//! The real `longhaul run` inside a namespace, with its metrics and a throwaway state directory.
 
+use std::fs;
 use std::net::TcpStream;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
 
-use super::metrics::Metrics;
 use super::namespace::Namespace;
 use super::process::Process;
 use super::{PATIENCE, wait_until};
 use crate::daemon::http::{self, client};
+use crate::daemon::metrics::parse;
 
 /// On the namespace's own loopback interface, so that gateways never compete for it.
 const ADMIN: &str = "127.0.0.1:9464";
@@ -74,5 +75,53 @@ impl Gateway {
         let status = response.status().as_u16();
         ensure!(status == 200, "the gateway's {page} answered {status}");
         Ok(response.into_body())
+    }
+}
+
+/// One scrape, in Prometheus's text format.
+#[derive(Debug, Clone, derive_more::Display)]
+pub struct Metrics(String);
+
+impl Metrics {
+    /// The connections that have been spliced.
+    pub fn flows(&self) -> u64 {
+        self.sum("longhaul_flows_total", &[]).unwrap_or(0.0) as u64
+    }
+
+    /// Like [`sum`](Self::sum), as a count, of a family that must be there.
+    pub fn total(&self, name: &str, labels: &[(&str, &str)]) -> Result<u64> {
+        let sum = self.sum(name, labels);
+        Ok(sum.with_context(|| format!("the gateway has no {name}"))? as u64)
+    }
+
+    /// The total of the samples of `name` that carry all of `labels`, if there are any.
+    pub fn sum(&self, name: &str, labels: &[(&str, &str)]) -> Option<f64> {
+        parse::sum(&self.0, name, labels)
+    }
+}
+
+/// The tmpfs that every user may write to.
+const PARENT: &str = "/dev/shm";
+
+/// The gateway makes it, and it is removed when this is dropped.
+#[derive(Debug)]
+pub struct StateDirectory(pub PathBuf);
+
+impl Default for StateDirectory {
+    fn default() -> Self {
+        Self(format!("{PARENT}/longhaul-lab-{:x}", fastrand::u64(..)).into())
+    }
+}
+
+impl StateDirectory {
+    /// The table that names it, for a file of settings.
+    pub fn table(&self) -> String {
+        format!("[state]\ndirectory = {:?}\n", self.0)
+    }
+}
+
+impl Drop for StateDirectory {
+    fn drop(&mut self) {
+        let _ = fs::remove_dir_all(&self.0);
     }
 }

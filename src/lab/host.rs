@@ -1,6 +1,6 @@
 //! A machine of the testbed, and its kernel's TCP sockets.
 
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, TcpListener, TcpStream};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, TcpListener, TcpStream, UdpSocket};
 use std::{fs, io};
 
 use anyhow::{Context, Result};
@@ -101,23 +101,16 @@ impl Host {
     /// One of the kernel's counters, named as `nstat` names it, such as `TcpRetransSegs`.
     pub fn counter(&self, name: &str) -> Result<u64> {
         let read = |file| fs::read_to_string(format!("/proc/thread-self/net/{file}"));
-        let text = self
-            .namespace
-            .run(|| io::Result::Ok(read("snmp")? + &read("netstat")?))?;
+        let both = || io::Result::Ok(read("snmp")? + &read("netstat")?);
+        let text = self.namespace.run(both)?;
         // A line of names and a line of values take turns, each behind the name of its group.
-        let lines: Vec<_> = text
-            .lines()
-            .filter_map(|line| line.split_once(": "))
-            .collect();
-        let value = lines
-            .as_chunks()
-            .0
-            .iter()
-            .find_map(|[(group, names), (_, values)]| {
-                let wanted = name.strip_prefix(group)?;
-                let mut counters = names.split(' ').zip(values.split(' '));
-                counters.find(|(name, _)| *name == wanted)?.1.parse().ok()
-            });
+        let lines = Vec::from_iter(text.lines().filter_map(|line| line.split_once(": ")));
+        let mut groups = lines.as_chunks().0.iter();
+        let value = groups.find_map(|[(group, names), (_, values)]| {
+            let wanted = name.strip_prefix(group)?;
+            let mut counters = names.split(' ').zip(values.split(' '));
+            counters.find(|(name, _)| *name == wanted)?.1.parse().ok()
+        });
         value.with_context(|| format!("the kernel has no counter {name}"))
     }
 
@@ -142,6 +135,11 @@ impl Host {
         Ok(socket.into())
     }
 
+    pub fn bind_udp(&self) -> Result<UdpSocket> {
+        let address = (self.address(Family::V4), 0);
+        self.namespace.run(|| UdpSocket::bind(address))
+    }
+
     pub fn connect(&self, address: SocketAddr) -> Result<TcpStream> {
         let socket = self.socket(address)?;
         let connected = socket.connect_timeout(&address.into(), PATIENCE);
@@ -152,16 +150,15 @@ impl Host {
     fn socket(&self, address: SocketAddr) -> Result<Socket> {
         let open = || Socket::new(Domain::for_address(address), Type::STREAM, None);
         let socket = self.namespace.run(open)?;
-        let name = self.congestion_control;
-        socket
-            .set_tcp_congestion(name.as_bytes())
-            .with_context(|| {
-                format!(
-                    "the kernel does not offer {name}: see net.ipv4.tcp_allowed_congestion_control"
-                )
-            })?;
+        choose_congestion_control(&socket, self.congestion_control)?;
         socket.set_read_timeout(Some(PATIENCE))?;
         socket.set_write_timeout(Some(PATIENCE))?;
         Ok(socket)
     }
+}
+
+pub(super) fn choose_congestion_control(socket: &Socket, name: &str) -> Result<()> {
+    let cure = "see net.ipv4.tcp_allowed_congestion_control";
+    let chosen = socket.set_tcp_congestion(name.as_bytes());
+    chosen.with_context(|| format!("the kernel does not offer {name}: {cure}"))
 }

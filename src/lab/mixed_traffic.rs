@@ -1,18 +1,18 @@
 //! A gateway under mixed traffic, whose status page and metrics can be read from outside its namespace.
 
-use std::net::{IpAddr, TcpListener, UdpSocket};
+use std::net::{IpAddr, TcpListener};
 use std::path::Path;
 use std::sync::Arc;
 use std::thread;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result};
 use hyper::StatusCode;
 use hyper::http::request::Parts;
 
-use super::gateway::Gateway;
-use super::host::{Family, Host};
-use super::state_directory::StateDirectory;
+use super::gateway::{Gateway, StateDirectory};
+use super::host::Family;
+use super::joined;
 use super::testbed::Testbed;
 use super::traffic::{Load, Transfer};
 use crate::daemon::http;
@@ -55,10 +55,8 @@ impl<'a> MixedTraffic<'a> {
             let listen = |_| bed.server.listen(Family::V4);
             let services = (0..count).map(listen).collect::<Result<Vec<_>>>()?;
             let ports = services.iter().map(|it| Ok(it.local_addr()?.port()));
-            let (host, ports) = (
-                bed.server.address(Family::V4),
-                ports.collect::<Result<Vec<_>>>()?,
-            );
+            let ports = ports.collect::<Result<Vec<_>>>()?;
+            let host = bed.server.address(Family::V4);
             tables +=
                 &format!("[[destination]]\n{keys}\nprefixes = [\"{host}\"]\nports = {ports:?}\n");
             Ok(services)
@@ -97,12 +95,8 @@ impl<'a> MixedTraffic<'a> {
                 }
                 Ok(())
             })?;
-            let mut bytes = 0;
-            for sender in senders {
-                let sent = sender.join();
-                bytes += sent.map_err(|_| anyhow!("a traffic thread panicked"))??;
-            }
-            Ok(Size::from_bytes(bytes))
+            let sent = senders.into_iter().map(|sender| joined(sender.join()));
+            sent.sum::<Result<_>>().map(Size::from_bytes)
         })
     }
 
@@ -119,21 +113,13 @@ impl<'a> MixedTraffic<'a> {
     }
 
     fn send_files(&self, service: &TcpListener, source: Side, end: Instant) -> Result<u64> {
-        let sizes = SIZES
-            .into_iter()
-            .cycle()
-            .take_while(|_| Instant::now() < end);
-        sizes
-            .map(|size| self.send(service, source, Load::Bytes(size)))
-            .sum()
+        let sizes = SIZES.into_iter().cycle();
+        let loads = sizes.take_while(|_| Instant::now() < end).map(Load::Bytes);
+        loads.map(|load| self.send(service, source, load)).sum()
     }
 
     fn call(&self, end: Instant) -> Result<()> {
-        let bind = |host: &Host| {
-            host.namespace
-                .run(|| UdpSocket::bind((host.address(Family::V4), 0)))
-        };
-        let (near, far) = (bind(&self.bed.client)?, bind(&self.bed.server)?);
+        let (near, far) = (self.bed.client.bind_udp()?, self.bed.server.bind_udp()?);
         while Instant::now() < end {
             near.send_to(&[0; CALL.0], far.local_addr()?)?;
             thread::sleep(CALL.1);
@@ -146,13 +132,9 @@ impl<'a> MixedTraffic<'a> {
         let lan = self.bed.client.connect(service.local_addr()?)?;
         let (wan, _) = service.accept().context("the handshake did not finish")?;
         let ends = Sides { lan, wan };
-        let transfer = Transfer::start(
-            &ends[source],
-            &ends[source.other()],
-            load,
-            fastrand::u64(..),
-        )?;
-        Ok(transfer.finish()?.size.bytes())
+        let (from, to) = (&ends[source], &ends[source.other()]);
+        let transfer = Transfer::start(from, to, load, fastrand::u64(..))?;
+        Ok(transfer.finish()?.bytes())
     }
 }
 

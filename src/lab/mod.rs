@@ -9,18 +9,19 @@ pub mod forecast;
 pub mod gateway;
 pub mod host;
 pub mod link;
-pub mod metrics;
+
 pub mod mixed_traffic;
 pub mod namespace;
-mod offloads;
+
 pub mod path;
 pub mod plot;
 pub mod privilege;
 pub mod process;
 pub mod sender;
 pub mod sim;
-pub mod state_directory;
+
 pub mod statistics;
+mod syscalls;
 pub mod testbed;
 pub mod traffic;
 pub mod transfers;
@@ -42,4 +43,13 @@ pub fn wait_until(what: &str, mut done: impl FnMut() -> Result<bool>) -> Result<
         std::thread::sleep(Duration::from_millis(10));
     }
     Ok(())
+}
+
+fn cores() -> usize {
+    std::thread::available_parallelism().map_or(1, std::num::NonZero::get)
+}
+
+/// What a thread has returned. Its panic is an error too.
+fn joined<T>(outcome: std::thread::Result<Result<T>>) -> Result<T> {
+    outcome.unwrap_or_else(|_| bail!("a thread of the lab panicked"))
 }

@@ -3,24 +3,18 @@
 use std::{fs, io};
 
 use anyhow::{Result, anyhow};
+use caps::{CapSet, Capability};
 use nix::sched::{CloneFlags, unshare};
 use nix::unistd::{getegid, geteuid};
 
 use super::namespace::Namespace;
 
-const CAP_NET_ADMIN: u32 = 12;
-const CAP_SYS_ADMIN: u32 = 21;
-
 /// Makes sure that this process and its children may create and configure network namespaces.
 ///
 /// Call it before any thread is started: only a process with one thread may enter a user namespace.
 pub fn acquire() -> Result<()> {
-    let entered = if is_held() {
-        Ok(())
-    } else {
-        become_root_of_user_namespace()
-    };
-    let proof = entered.and_then(|()| Namespace::new());
+    let entered = (!is_held()).then(become_root_of_user_namespace);
+    let proof = entered.unwrap_or(Ok(())).and_then(|()| Namespace::new());
     proof.map(drop).map_err(|cause| {
         anyhow!(
             "cannot create network namespaces ({cause}): run this as root (in a container: \
@@ -33,12 +27,8 @@ pub fn acquire() -> Result<()> {
 
 /// Whether this process has the capabilities already.
 pub fn is_held() -> bool {
-    let needed = 1 << CAP_NET_ADMIN | 1 << CAP_SYS_ADMIN;
-    let status = fs::read_to_string("/proc/self/status").unwrap_or_default();
-    let effective = status.lines().find_map(|line| line.strip_prefix("CapEff:"));
-    effective
-        .and_then(|hex| u64::from_str_radix(hex.trim(), 16).ok())
-        .is_some_and(|held| held & needed == needed)
+    let has = |it| caps::has_cap(None, CapSet::Effective, it).unwrap_or(false);
+    has(Capability::CAP_NET_ADMIN) && has(Capability::CAP_SYS_ADMIN)
 }
 
 /// As root there, because any other user would lose the capabilities on starting the gateway.

@@ -1,6 +1,5 @@
 //! Whose congestion control a transfer runs under.
 
-use std::fmt;
 use std::str::FromStr;
 
 use crate::congestion::Algorithm;
@@ -23,24 +22,24 @@ pub fn cannot_share(algorithm: &Algorithm) -> String {
     format!("{name} cannot share a link's estimate; choose one of {names}")
 }
 
-#[derive(Debug, Clone, PartialEq)]
+#[derive(Debug, Clone, PartialEq, derive_more::Display)]
 pub enum Sender {
     /// A host with no gateway.
+    #[display("linux-{_0}")]
     Direct(Linux),
     /// A Linux Reno host behind the gateway.
+    #[display("{}", _0.name())]
     Gateway(Algorithm),
     /// A server behind a hub, whose far host is a site. Both have the recommended settings.
+    #[display("site and hub")]
     Pair(Linux),
 }
 
 impl Sender {
     pub fn all() -> Vec<Self> {
         let ours = Algorithm::all().into_iter().map(Self::Gateway);
-        Linux::ALL
-            .map(Self::Direct)
-            .into_iter()
-            .chain(ours)
-            .collect()
+        let direct = Linux::ALL.map(Self::Direct);
+        direct.into_iter().chain(ours).collect()
     }
 
     /// What the sending host itself runs.
@@ -53,16 +52,6 @@ impl Sender {
 
     pub fn can_share(&self) -> bool {
         matches!(self, Self::Gateway(algorithm) if algorithm.can_share())
-    }
-}
-
-impl fmt::Display for Sender {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Direct(linux) => write!(f, "linux-{linux}"),
-            Self::Gateway(algorithm) => f.write_str(algorithm.name()),
-            Self::Pair(_) => f.write_str("site and hub"),
-        }
     }
 }
 

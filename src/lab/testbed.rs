@@ -19,8 +19,8 @@ use super::emulator::Emulator;
 use super::gateway::Gateway;
 use super::host::{Family, Host, Place};
 use super::namespace::Namespace;
-use super::offloads;
 use super::path::Path;
+use super::syscalls::turn_offloads_off;
 use super::traffic::{Load, Transfer};
 
 /// The gateway's interface towards the client.
@@ -108,7 +108,7 @@ impl Testbed {
             (&self.server, NIC),
         ];
         ends.into_iter()
-            .try_for_each(|(host, device)| offloads::turn_off(&host.namespace, device))
+            .try_for_each(|(host, device)| turn_offloads_off(&host.namespace, device))
     }
 
     /// Makes the server answer each IPv4 packet from behind a router with an ACK of its own.
@@ -122,12 +122,8 @@ impl Testbed {
 
     fn download_to(&self, host: &Host) -> Result<Transfer> {
         let ends = host.connect_to(&self.server.using("cubic"), Family::V4)?;
-        Transfer::start(
-            &ends.acceptor,
-            &ends.opener,
-            Load::Time(LONGEST_DOWNLOAD),
-            0,
-        )
+        let load = Load::Time(LONGEST_DOWNLOAD);
+        Transfer::start(&ends.acceptor, &ends.opener, load, 0)
     }
 
     fn complete(role: Role, mut gateway: Devices, server: Devices) -> Result<Self> {

@@ -3,7 +3,8 @@
 use std::io::{self, ErrorKind, Read, Write};
 use std::net::{Shutdown, TcpStream};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
@@ -11,7 +12,7 @@ use anyhow::{Context, Result, bail, ensure};
 use socket2::SockRef;
 
 use super::PATIENCE;
-use crate::units::{Rate, Size};
+use crate::units::Size;
 
 /// The most that one system call moves.
 pub(super) const CHUNK: usize = 128 * 1024;
@@ -32,24 +33,11 @@ pub enum Load {
 #[error("byte {0} of the stream is not the one that was sent")]
 pub struct WrongByte(u64);
 
-/// What the receiver got.
-#[derive(Debug, Clone, Copy)]
-pub struct Delivery {
-    pub size: Size,
-    pub elapsed: Duration,
-}
-
-impl Delivery {
-    pub fn goodput(&self) -> Rate {
-        Rate::of(self.size.bytes() as f64, self.elapsed.into())
-    }
-}
-
 /// One direction of a connection, kept busy in the background. Dropping it stops it.
 #[derive(Debug)]
 pub struct Transfer {
     job: StopOnDrop,
-    receiver: JoinHandle<Result<Delivery>>,
+    receiver: JoinHandle<Result<Size>>,
     sender: JoinHandle<Result<()>>,
 }
 
@@ -88,7 +76,7 @@ impl Transfer {
     }
 
     /// What has arrived, and been checked, so far.
-    pub fn progress(&self) -> Delivery {
+    pub fn progress(&self) -> Size {
         self.job.0.progress()
     }
 
@@ -97,7 +85,7 @@ impl Transfer {
     }
 
     /// Waits for the end. Any wrong, missing or surplus byte is an error.
-    pub fn finish(self) -> Result<Delivery> {
+    pub fn finish(self) -> Result<Size> {
         let (Ok(delivery), Ok(sent)) = (self.receiver.join(), self.sender.join()) else {
             bail!("a traffic thread panicked");
         };
@@ -151,7 +139,7 @@ impl Job {
         socket.shutdown(Shutdown::Write)
     }
 
-    fn receive(&self, mut socket: TcpStream) -> Result<Delivery> {
+    fn receive(&self, mut socket: TcpStream) -> Result<Size> {
         socket.set_read_timeout(Some(TICK))?;
         let mut buffer = vec![0; CHUNK];
         let mut last_arrival = Instant::now();
@@ -179,11 +167,8 @@ impl Job {
         Ok(self.progress())
     }
 
-    fn progress(&self) -> Delivery {
-        Delivery {
-            size: Size::from_bytes(self.received.load(Relaxed)),
-            elapsed: self.began.elapsed(),
-        }
+    fn progress(&self) -> Size {
+        Size::from_bytes(self.received.load(Relaxed))
     }
 }
 

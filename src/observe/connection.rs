@@ -1,6 +1,5 @@
 //! One TCP connection, or the UDP datagrams between two ports. Its ends are numbered as in its key.
 
-use smoltcp::time::{Duration, Instant};
 use smoltcp::wire::TcpSeqNumber;
 
 use super::decode::Packet;
@@ -8,7 +7,8 @@ use super::direction::Direction;
 use super::link::Place;
 use super::path::{DirectionReport, PathReport};
 use super::rtt::Samples;
-use crate::relay::{SynOptions, TIMESTAMP_LEN, TcpHeader};
+use crate::relay::{SynOptions, TIMESTAMP_LEN};
+use crate::units::{Duration, Instant};
 
 #[derive(Debug)]
 pub struct Connection {
@@ -46,13 +46,11 @@ impl Connection {
     /// Whether `packet` opens another connection on the same ports.
     pub fn is_replaced_by(&self, packet: &Packet) -> bool {
         let end = &self.ends[packet.from];
-        packet
-            .tcp
-            .as_ref()
-            .is_some_and(|TcpHeader { segment, .. }| {
-                let is_new = end.packets > 0 && end.syn.is_none_or(|(seq, _)| seq != segment.seq);
-                segment.flags.syn && !segment.flags.ack && is_new
-            })
+        let segment = packet.tcp.as_ref().map(|it| &it.segment);
+        segment.is_some_and(|segment| {
+            let is_new = end.packets > 0 && end.syn.is_none_or(|(seq, _)| seq != segment.seq);
+            segment.flags.syn && !segment.flags.ack && is_new
+        })
     }
 
     /// Whether its end's packets count in another place, where offloads may give them another shape.
@@ -92,9 +90,8 @@ impl Connection {
             return;
         };
         let segment = &header.segment;
-        let own = end
-            .direction
-            .get_or_insert_with(|| Direction::new(now, segment).into());
+        let begin = || Direction::new(now, segment).into();
+        let own = end.direction.get_or_insert_with(begin);
         if segment.flags.syn && end.syn.replace((segment.seq, header.syn_options)).is_some() {
             // The answer may be for either SYN (Karn's rule).
             own.stop_timing();
@@ -102,11 +99,8 @@ impl Connection {
         if segment.len > 0 {
             own.on_data(now, segment, rtt);
         }
-        if let Some(other) = self.ends[1 - packet.from]
-            .direction
-            .as_mut()
-            .filter(|_| segment.flags.ack)
-        {
+        let other = self.ends[1 - packet.from].direction.as_mut();
+        if let Some(other) = other.filter(|_| segment.flags.ack) {
             other.on_ack(now, segment, rtt);
         }
         if segment.flags.syn {
@@ -122,11 +116,9 @@ impl Connection {
     /// The round trips to `end`.
     pub fn samples(&self, end: usize) -> impl Iterator<Item = &Samples> {
         let direction = |from: usize| self.ends[from].direction.as_deref();
-        let (by_acks, by_echoes) = (direction(1 - end), direction(end));
-        by_acks
-            .map(|it| &it.to_receiver)
-            .into_iter()
-            .chain(by_echoes.map(|it| &it.to_sender))
+        let by_acks = direction(1 - end).map(|it| &it.to_receiver);
+        let by_echoes = direction(end).map(|it| &it.to_sender);
+        by_acks.into_iter().chain(by_echoes)
     }
 
     /// The `path` leads to its `remote` end.
@@ -148,16 +140,13 @@ impl Connection {
         let mut ends = self.ends;
         ends.rotate_left(1 - remote);
         let report = |end: End, is_outbound| {
-            let mut report = end
-                .direction
-                .map(|it| it.finish(is_outbound, end.bytes))
-                .unwrap_or_default();
+            let report = end.direction.map(|it| it.finish(is_outbound, end.bytes));
+            let mut report = report.unwrap_or_default();
             report.packets = end.packets;
-            *(if self.is_tcp {
-                &mut report.tcp_bytes
-            } else {
-                &mut report.udp_bytes
-            }) = end.bytes;
+            match self.is_tcp {
+                true => report.tcp_bytes = end.bytes,
+                false => report.udp_bytes = end.bytes,
+            }
             report
         };
         let [local, remote] = ends;
@@ -172,16 +161,12 @@ impl Connection {
         let scales = one.scale.zip(other.scale).map(|(one, other)| [other, one]);
         let is_whole = one.is_whole && other.is_whole;
         let options = if has_timestamps { TIMESTAMP_LEN } else { 0 };
-        let mss = one
-            .mss
-            .zip(other.mss)
-            .map(|(one, other)| u32::from(one.min(other)));
+        let mss = one.mss.min(other.mss).map(u32::from);
+        let mss = mss.filter(|&mss| is_whole && mss > options);
         for (index, end) in self.ends.iter_mut().enumerate() {
             if let Some(direction) = &mut end.direction {
                 direction.scale = scales.map(|it| it[index]).or(is_whole.then_some(0));
-                direction.supply.mss = mss
-                    .filter(|&mss| is_whole && mss > options)
-                    .map(|mss| mss - options);
+                direction.supply.mss = mss.map(|mss| mss - options);
             }
         }
     }

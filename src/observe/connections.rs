@@ -9,7 +9,6 @@ use super::connection::Connection;
 use super::copies::Copies;
 use super::decode::{FlowKey, Packet};
 use super::orientation::{Orientation, is_private};
-use super::timeline::Event;
 use super::{Options, PathReport};
 
 /// Connections are kept in two generations of this many. One that is silent while a whole
@@ -39,18 +38,14 @@ impl Connections {
         }
     }
 
-    pub fn on_event(&mut self, event: Event<'_>) {
-        match event {
-            Event::Packet(packet) => self.on_packet(packet),
-            Event::Break => {
-                self.copies = Copies::default();
-                let all = [&mut self.old, &mut self.young].map(std::mem::take);
-                self.count_up(all.into_iter().flatten());
-            }
-        }
+    /// What follows belongs to another capture.
+    pub fn end_capture(&mut self) {
+        self.copies = Copies::default();
+        let all = [&mut self.old, &mut self.young].map(std::mem::take);
+        self.count_up(all.into_iter().flatten());
     }
 
-    fn on_packet(&mut self, packet: &Packet) {
+    pub fn on_packet(&mut self, packet: &Packet) {
         let known = self.young.get_mut(&packet.key);
         let Some(connection) = known.filter(|it| !it.is_replaced_by(packet)) else {
             self.open(packet);
@@ -112,9 +107,7 @@ impl Connections {
             IpAddr::V4(_) => (self.prefix_lengths.0, IpAddr::from(Ipv4Addr::UNSPECIFIED)),
             IpAddr::V6(_) => (self.prefix_lengths.1, IpAddr::from(Ipv6Addr::UNSPECIFIED)),
         };
-        let prefix = IpNet::new(address, length)
-            .unwrap_or(address.into())
-            .trunc();
+        let prefix = IpNet::new(address, length).map_or(address.into(), |it| it.trunc());
         match self.paths.len() < MOST_PATHS || self.paths.contains_key(&prefix) {
             true => prefix,
             false => IpNet::new_assert(anywhere, 0),

@@ -2,9 +2,8 @@
 
 use std::collections::HashMap;
 
-use smoltcp::time::{Duration, Instant};
-
 use super::decode::{FlowKey, Packet};
+use crate::units::{Duration, Instant};
 
 /// Packets are remembered in two generations of this many.
 const GENERATION: usize = 1 << 15;
@@ -29,10 +28,7 @@ impl Copies {
     /// of a NAT. `rtt` is that of its own.
     pub fn original(&mut self, packet: &Packet, rtt: Duration) -> Option<FlowKey> {
         let fingerprint = packet.fingerprint?;
-        let has_clock = packet
-            .tcp
-            .as_ref()
-            .is_some_and(|it| it.segment.timestamp.is_some());
+        let has_clock = matches!(&packet.tcp, Some(it) if it.segment.timestamp.is_some());
         // A retransmission has a later timestamp. Without one it may look the same, but it takes a round trip.
         let delay = match has_clock {
             true => DELAYS.1,

@@ -4,16 +4,14 @@
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::net::IpAddr;
 
-use smoltcp::time::Instant;
 use smoltcp::wire::{
     IpProtocol, Ipv4Packet, Ipv6Packet, TCP_HEADER_LEN, TcpPacket, UDP_HEADER_LEN,
 };
 
 use super::link::{Place, find_ip};
 use super::{Frame, Skipped};
-use crate::wire::ip::{Fixed, IpHeader};
-use crate::wire::tcp_header::{TcpHeader, read_tcp_header};
-use crate::wire::{field, number};
+use crate::units::Instant;
+use crate::wire::{Fixed, IpHeader, TcpHeader, field, number, read_tcp_header};
 
 /// So much of a datagram's payload tells it from the next. It covers the counters of WireGuard and RTP.
 const TELLING_BYTES: usize = 24;
@@ -54,9 +52,8 @@ pub fn decode(frame: &Frame<'_>) -> Result<Packet, Skipped> {
         }
         other => return Err(Skipped::IpProtocol(other.into())),
     };
-    let length = ip
-        .packet_len
-        .unwrap_or(frame.length.saturating_sub(link_len));
+    let on_the_wire = frame.length.saturating_sub(link_len);
+    let length = ip.packet_len.unwrap_or(on_the_wire);
     let payload = length.checked_sub(ip.len + header).map(u32::try_from);
     let payload = payload.and_then(Result::ok).ok_or(Skipped::Headless)?;
     let mut ends = [

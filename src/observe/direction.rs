@@ -1,15 +1,14 @@
 //! One direction of a TCP connection: its sender's data, and its receiver's ACKs.
 
 use smart_default::SmartDefault;
-use smoltcp::time::{Duration, Instant};
 
 use super::limit::{Limit, LimitTimes, Window};
 use super::path::DirectionReport;
 use super::rtt::Samples;
 use super::supply::Supply;
-use crate::relay::{LARGEST_SCALE, PAUSE, Transfer, TransferMeter};
-use crate::tcp::{Offset, Segment, first_offset, is_older, to_offset, to_wire};
-use crate::units::Rate;
+use crate::relay::{LARGEST_SCALE, PAUSE, TransferMeter};
+use crate::tcp::{Offset, Segment, Span, dsack, first_offset, is_older, sack_blocks, to_offset};
+use crate::units::{Duration, Instant, Rate};
 
 /// A sender that has nothing outstanding for longer than this is idle, and not held back.
 const LONGEST_PAUSE: Duration = Duration::from_secs(1);
@@ -124,7 +123,7 @@ impl Direction {
         if end > sent {
             if !is_shut_out && let Some(transfer) = self.meter.after_pause(now, PAUSE.max(rtt * 2))
             {
-                self.count(transfer);
+                self.report.transfers.add(transfer);
                 self.stretch = (now, sent, sent);
             }
             self.meter.on_sent(now, end, segment.flags.psh);
@@ -142,48 +141,30 @@ impl Direction {
     pub fn on_ack(&mut self, now: Instant, segment: &Segment, rtt: Duration) {
         let ack = to_offset(segment.ack, self.meter.acked());
         self.census.acks += 1;
-        AckCensus::count(
-            &mut self.census.values,
-            segment.timestamp.map(|it| it.value),
-        );
+        let tsval = segment.timestamp.map(|it| it.value);
+        AckCensus::count(&mut self.census.values, tsval);
         if ack < self.meter.acked() {
             return;
         }
         self.supply.on_ack(now, segment);
         self.pass_time(now, false);
-        let blocks = segment.sack.map(|block| {
-            let offset = |number: u32| to_offset(to_wire(number.into()), ack);
-            block.map(|(left, right)| offset(left)..offset(right))
-        });
-        let covers = |end| {
-            ack >= end
-                || blocks
-                    .iter()
-                    .flatten()
-                    .any(|it| it.start < end && end <= it.end)
-        };
+        let blocks = sack_blocks(segment, ack);
+        let holds = |it: &Span, end| it.start < end && end <= it.end;
+        let covers = |end| ack >= end || blocks.iter().flatten().any(|it| holds(it, end));
         if let Some((_, sent_at)) = self.timed.take_if(|(end, _)| covers(*end)) {
             self.to_receiver.add(now - sent_at);
             if !self.supply.has_begun() {
                 self.report.answers.handshake = Some(now - sent_at);
             }
         }
-        // RFC 2883, section 5.
-        if let [Some(first), second, _] = &blocks
-            && (first.end <= ack
-                || second
-                    .as_ref()
-                    .is_some_and(|it| it.start <= first.start && first.end <= it.end))
-        {
-            self.report.needless_bytes += first.end.saturating_sub(first.start);
-        }
+        self.report.needless_bytes += dsack(&blocks, ack).map_or(0, |it| it.end - it.start);
         self.meter.on_acked(now, ack);
         self.set_window(now, ack, segment);
         self.check_peak(now, rtt);
         if segment.len > 0
             && let Some(transfer) = self.meter.on_reply()
         {
-            self.count(transfer);
+            self.report.transfers.add(transfer);
             self.report.answers.on_reply(now - self.latest_data);
         }
     }
@@ -191,7 +172,7 @@ impl Direction {
     /// `is_outbound` says that the capture was made on the sender's side of the path. It has shown so many `bytes`.
     pub fn finish(mut self, is_outbound: bool, bytes: u64) -> DirectionReport {
         if let Some(transfer) = self.meter.cut() {
-            self.count(transfer);
+            self.report.transfers.add(transfer);
         }
         self.report.limits = if is_outbound {
             self.near_limits
@@ -252,11 +233,7 @@ impl Direction {
         {
             self.guessed_scale += 1;
         }
-        let scale = if segment.flags.syn {
-            0
-        } else {
-            self.scale.unwrap_or(self.guessed_scale)
-        };
+        let scale = self.scale.unwrap_or(self.guessed_scale) * u8::from(!segment.flags.syn);
         let window = Window {
             ack,
             bytes: field << scale,
@@ -277,10 +254,8 @@ impl Direction {
     /// ACK reached it.
     fn check_echo(&mut self, now: Instant, segment: &Segment, rtt: Duration) {
         let echoed = segment.timestamp.map(|option| option.echo);
-        let Some(echo) = self
-            .echo
-            .take_if(|it| echoed.is_some_and(|value| !is_older(value, it.tsval)))
-        else {
+        let is_echoed = |it: &mut Echo| echoed.is_some_and(|value| !is_older(value, it.tsval));
+        let Some(echo) = self.echo.take_if(is_echoed) else {
             return;
         };
         let (elapsed, sent) = (now - echo.at, self.meter.sent());
@@ -307,9 +282,5 @@ impl Direction {
             self.report.peak = self.report.peak.max(Rate::of(bytes as f64, now - since));
             self.stretch = (now, meter.sent(), meter.acked());
         }
-    }
-
-    fn count(&mut self, transfer: Transfer) {
-        self.report.transfers.add(transfer);
     }
 }

@@ -2,10 +2,9 @@
 
 use std::ops::AddAssign;
 
-use smoltcp::time::Duration;
-
 use crate::label::labelled;
 use crate::tcp::Offset;
+use crate::units::Duration;
 
 /// Linux puts off a send until this part of the window is free (`tcp_tso_win_divisor` is 3).
 const SLACK_DIVISOR: u64 = 4;
@@ -47,10 +46,8 @@ impl LimitTimes {
 
     pub fn longest(&self) -> Option<Limit> {
         let time = |limit: &Limit| self.0[*limit as usize];
-        Limit::ALL
-            .into_iter()
-            .max_by_key(time)
-            .filter(|it| time(it) > Duration::ZERO)
+        let longest = Limit::ALL.into_iter().max_by_key(time);
+        longest.filter(|it| time(it) > Duration::ZERO)
     }
 }
 

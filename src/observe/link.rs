@@ -1,8 +1,7 @@
 //! Finds the IP packet in a captured frame, and the place at which the frame was seen.
 
 use super::{Frame, Skipped};
-use crate::wire::link::{LinkHeader, PPPOE_SESSION};
-use crate::wire::{Unreadable, field, number};
+use crate::wire::{LinkHeader, PPPOE_SESSION, Unreadable, field, number};
 
 /// MPLS's EtherTypes and PPP protocols, for unicast and multicast (RFC 3032).
 const MPLS: [u16; 2] = [0x8847, 0x8848];

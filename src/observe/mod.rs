@@ -20,8 +20,8 @@ use std::collections::BTreeMap;
 
 use ipnet::IpNet;
 use smart_default::SmartDefault;
-use smoltcp::time::{Duration, Instant};
 
+use crate::units::{Duration, Instant};
 use connections::Connections;
 use timeline::Timeline;
 
@@ -100,17 +100,13 @@ impl Observer {
         self.totals.frames += 1;
         self.totals.untimed_frames += u64::from(frame.at.is_none());
         match decode::decode(frame) {
-            Ok(packet) => self
-                .timeline
-                .push(packet, &mut |it| self.connections.on_event(it)),
+            Ok(packet) => self.timeline.push(packet, &mut self.connections),
             Err(cause) => *self.totals.skipped.entry(cause).or_default() += 1,
         }
     }
 
     pub fn finish(mut self) -> Observation {
-        let duration = self
-            .timeline
-            .finish(&mut |it| self.connections.on_event(it));
+        let duration = self.timeline.finish(&mut self.connections);
         let mut paths = Vec::from_iter(self.connections.paths.into_values());
         paths.sort_by_key(|path| std::cmp::Reverse(path.bytes()));
         let totals = Totals {

@@ -4,10 +4,10 @@ use std::collections::HashMap;
 use std::net::IpAddr;
 
 use ipnet::IpNet;
-use smoltcp::time::Duration;
 
 use super::connection::Connection;
 use super::decode::FlowKey;
+use crate::units::Duration;
 
 /// One end is the remote one if it is this many times as far as the other, and further than this.
 const FURTHER: (u32, Duration) = (2, Duration::from_millis(1));
@@ -45,10 +45,9 @@ impl Orientation {
         let distances = connection.distances();
         // A delayed ACK can make a near host seem far, so one distance alone counts for little.
         let alone = distances.map(|it| it.unwrap_or(FURTHER.1 * FURTHER.0));
+        let vote = |host| self.votes.get(&host).map_or(0, |it| it.signum());
         greater(hosts.map(|host| !self.lan.iter().any(|prefix| prefix.contains(&host))))
-            .or_else(|| {
-                greater(hosts.map(|host| self.votes.get(&host).map_or(0, |it| it.signum())))
-            })
+            .or_else(|| greater(hosts.map(vote)))
             .or_else(|| by_distance(distances))
             .or_else(|| greater(hosts.map(|host| !is_private(host))))
             .or_else(|| by_distance(alone.map(Some)))

@@ -3,12 +3,11 @@
 use std::ops::AddAssign;
 
 use ipnet::IpNet;
-use smoltcp::time::{Duration, Instant};
 
 use super::limit::{Limit, LimitTimes};
 use super::rtt::Distribution;
 use crate::relay::Transfer;
-use crate::units::{Fraction, Rate, Size, duration, seconds};
+use crate::units::{Duration, Fraction, Instant, Rate, Size, duration, seconds};
 
 /// Traffic is mostly inbound if it brings in this many times what it sends out.
 const MOSTLY: u64 = 3;
@@ -145,9 +144,8 @@ impl PathReport {
 
     /// How long the far host takes to answer, if something nearby acknowledges much sooner.
     pub fn hidden_rtt(&self) -> Option<Duration> {
-        let least = self
-            .min_rtt()
-            .filter(|&it| it <= NEARBY && self.bytes() >= LEAST_BYTES)?;
+        let is_busy = self.bytes() >= LEAST_BYTES;
+        let least = self.min_rtt().filter(|&it| it <= NEARBY && is_busy)?;
         let Answers { reply, replies, .. } = self.outbound.answers;
         let handshake = self.outbound.answers.handshake;
         let handshake = handshake.filter(|&it| it >= FAR_HANDSHAKE.0.max(least * FAR_HANDSHAKE.1));
@@ -158,12 +156,9 @@ impl PathReport {
         let (outbound, inbound) = (&self.outbound, &self.inbound);
         let is_measured = outbound.tcp_bytes >= LEAST_BYTES && self.min_rtt().is_some();
         let limit = outbound.limits.longest();
+        let udp_bytes = outbound.udp_bytes + inbound.udp_bytes;
         match limit.filter(|_| is_measured && outbound.transfers.count > 0) {
-            _ if outbound.udp_bytes + inbound.udp_bytes
-                > outbound.tcp_bytes + inbound.tcp_bytes =>
-            {
-                Verdict::Udp
-            }
+            _ if udp_bytes > outbound.tcp_bytes + inbound.tcp_bytes => Verdict::Udp,
             _ if self.hidden_rtt().is_some() => Verdict::Proxied,
             _ if inbound.tcp_bytes > MOSTLY * outbound.tcp_bytes => Verdict::Inbound,
             None => Verdict::TooLittle,

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use smoltcp::time::Duration;
+use crate::units::Duration;
 
 /// A connection keeps at most this many samples, evenly spread.
 const MOST_SAMPLES: usize = 32;

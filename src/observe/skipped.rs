@@ -21,17 +21,12 @@ impl Skipped {
     pub fn is_housekeeping(self) -> bool {
         match self {
             // A length in place of a type (spanning tree), ARP, LACP, PPPoE discovery, 802.1X and LLDP.
-            Self::EtherType(number) => {
-                matches!(
-                    number,
-                    0..=1500 | 0x0806 | 0x8809 | 0x8863 | 0x888e | 0x88cc
-                )
-            }
+            Self::EtherType(0..=1500 | 0x0806 | 0x8809 | 0x8863 | 0x888e | 0x88cc) => true,
             // The control protocols (RFC 1661, section 2).
             Self::PppProtocol(number) => number >= 0x8000,
             // ICMP, IGMP, ICMPv6, OSPF, PIM and VRRP.
             Self::IpProtocol(number) => matches!(number, 1 | 2 | 58 | 89 | 103 | 112),
-            Self::Short | Self::Headless | Self::LinkType(_) => false,
+            Self::Short | Self::Headless | Self::LinkType(_) | Self::EtherType(_) => false,
         }
     }
 }

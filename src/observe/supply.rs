@@ -6,9 +6,8 @@
 
 use std::ops::RangeInclusive;
 
-use smoltcp::time::{Duration, Instant};
-
 use crate::tcp::Segment;
+use crate::units::{Duration, Instant};
 
 /// The payload of a full segment is usually one of these: on Ethernet and PPPoE, with and without
 /// timestamps, over IPv4 and IPv6.
@@ -56,18 +55,12 @@ impl Supply {
             let is_release = |at: Instant| {
                 at > since && now - at <= RELEASE.0 && at - since >= (now - at) * RELEASE.1
             };
-            let vote = if self.ack_at.is_some_and(is_release) {
-                1
-            } else {
-                -1
-            };
+            let is_released = self.ack_at.is_some_and(is_release);
+            let vote = if is_released { 1 } else { -1 };
             self.backlog = (self.backlog + vote).clamp(-MOST_EVIDENCE, MOST_EVIDENCE);
         }
-        let common = gcd(
-            segment.len,
-            std::mem::replace(&mut self.previous_length, segment.len),
-        );
-        let is_short = self.is_short(segment.len, common);
+        let previous = std::mem::replace(&mut self.previous_length, segment.len);
+        let is_short = self.is_short(segment.len, gcd(segment.len, previous));
         self.short_at = (segment.flags.psh && is_short).then_some(now);
         self.short_at.is_some() && self.backlog <= 0
     }

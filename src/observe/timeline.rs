@@ -1,8 +1,8 @@
 //! Puts packets into the order of their times. A capture of several interfaces writes them in turns.
 
-use smoltcp::time::{Duration, Instant};
-
+use super::connections::Connections;
 use super::decode::Packet;
+use crate::units::{Duration, Instant};
 
 /// A packet that is later than this for its place in the order begins another capture.
 const MOST_LATE: Duration = Duration::from_secs(1);
@@ -23,12 +23,6 @@ pub struct Timeline {
     pub disorders: u64,
 }
 
-pub enum Event<'a> {
-    Packet(&'a Packet),
-    /// What follows belongs to another capture.
-    Break,
-}
-
 impl Timeline {
     /// It can move a packet by half of `capacity` places at least.
     pub fn new(capacity: usize) -> Self {
@@ -38,7 +32,7 @@ impl Timeline {
         }
     }
 
-    pub fn push(&mut self, mut packet: Packet, visit: &mut impl FnMut(Event<'_>)) {
+    pub fn push(&mut self, mut packet: Packet, to: &mut Connections) {
         if !packet.is_timed {
             packet.at = self.previous.unwrap_or(packet.at);
         } else if self.previous.replace(packet.at).is_none() {
@@ -47,37 +41,37 @@ impl Timeline {
         match self.span {
             Some((_, last)) if packet.at + MOST_LATE < last => {
                 self.disorders += 1;
-                self.finish(visit);
+                self.finish(to);
             }
             Some((_, last)) if packet.at < last => (packet.at, packet.is_timed) = (last, false),
             _ => {}
         }
         self.waiting.push(packet);
         if self.waiting.len() >= self.capacity {
-            self.release(self.capacity.div_ceil(2), visit);
+            self.release(self.capacity.div_ceil(2), to);
         }
     }
 
     /// Ends the present capture. Returns the time that all have lasted.
-    pub fn finish(&mut self, visit: &mut impl FnMut(Event<'_>)) -> Duration {
-        self.release(self.waiting.len(), visit);
+    pub fn finish(&mut self, to: &mut Connections) -> Duration {
+        self.release(self.waiting.len(), to);
         if let Some((first, last)) = self.span.take() {
             self.earlier += last - first;
-            visit(Event::Break);
+            to.end_capture();
         }
         self.earlier
     }
 
-    fn release(&mut self, count: usize, visit: &mut impl FnMut(Event<'_>)) {
+    fn release(&mut self, count: usize, to: &mut Connections) {
         self.waiting.sort_by_key(|packet| packet.at);
         for packet in self.waiting.drain(..count) {
             let is_over = |(_, last): &mut (_, Instant)| packet.at > *last + LONGEST_SILENCE;
             if let Some((first, last)) = self.span.take_if(is_over) {
                 self.earlier += last - first;
-                visit(Event::Break);
+                to.end_capture();
             }
             self.span.get_or_insert((packet.at, packet.at)).1 = packet.at;
-            visit(Event::Packet(&packet));
+            to.on_packet(&packet);
         }
     }
 }

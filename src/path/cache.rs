@@ -5,10 +5,9 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 use parking_lot::{Mutex, MutexGuard};
-use smoltcp::time::{Duration, Instant};
 
 use super::Path;
-use crate::units::Rate;
+use crate::units::{Duration, Instant, Rate};
 
 /// How long a measured rate is trusted.
 const LIFETIME: Duration = Duration::from_secs(600);
@@ -41,12 +40,8 @@ impl HostCache {
         let known = |(address, entry): (&IpAddr, &Arc<HostEntry>)| {
             Some((*address, entry.knowledge()?.capacity?))
         };
-        generations
-            .iter()
-            .rev()
-            .flatten()
-            .filter_map(known)
-            .collect()
+        let oldest_first = generations.iter().rev().flatten();
+        oldest_first.filter_map(known).collect()
     }
 
     pub fn remember(&self, address: IpAddr, capacity: Capacity) {

@@ -1,9 +1,7 @@
 //! What a sender tells the estimator and its controller.
 
-use smoltcp::time::{Duration, Instant};
-
 use super::{Changes, Estimate};
-use crate::units::{Rate, seconds};
+use crate::units::{Duration, Instant, Rate, seconds};
 
 /// What the sender knows of the path at the time of an event.
 #[derive(Debug, Clone, Copy)]

@@ -1,9 +1,8 @@
 //! The rate at which bytes have come lately, whether or not anybody paces them.
 
 use smart_default::SmartDefault;
-use smoltcp::time::{Duration, Instant};
 
-use crate::units::{Rate, SaturatingSub, seconds};
+use crate::units::{Duration, Instant, Rate, SaturatingSub, seconds};
 
 /// An exponentially weighted mean. Each call names the `span` of time that it is taken over.
 #[derive(Debug, Clone, Copy, SmartDefault)]

@@ -1,6 +1,6 @@
 //! Round-trip time and the retransmission timeout (RFC 6298).
 
-use smoltcp::time::{Duration, Instant};
+use crate::units::{Duration, Instant};
 
 /// Only a handshake that had to be repeated leaves us without a sample (section 5.7).
 const INITIAL_RTO: Duration = Duration::from_secs(3);
@@ -43,11 +43,7 @@ impl RttEstimator {
         };
         let error = micros - estimate.smoothed;
         let rising = error.abs() > estimate.variation;
-        let weight = if rising {
-            0.25
-        } else {
-            0.25 / per_round.max(1.0)
-        };
+        let weight = 0.25 / if rising { 1.0 } else { per_round.max(1.0) };
         estimate.variation += weight * (error.abs() - estimate.variation);
         estimate.smoothed += error / 8.0;
 
@@ -64,15 +60,13 @@ impl RttEstimator {
     }
 
     pub fn smoothed(&self) -> Duration {
-        self.0
-            .as_ref()
-            .map_or(ASSUMED_RTT, |e| Duration::from_micros(e.smoothed as u64))
+        let smoothed = |it: &Estimate| Duration::from_micros(it.smoothed as u64);
+        self.0.as_ref().map_or(ASSUMED_RTT, smoothed)
     }
 
     pub fn min(&self) -> Duration {
-        self.0
-            .as_ref()
-            .map_or(ASSUMED_RTT, |e| e.previous_min.min(e.period_min))
+        let least = |it: &Estimate| it.previous_min.min(it.period_min);
+        self.0.as_ref().map_or(ASSUMED_RTT, least)
     }
 
     /// The timeout after `backoff` doublings.

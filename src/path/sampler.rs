@@ -3,10 +3,9 @@
 use std::ops::Range;
 
 use smart_default::SmartDefault;
-use smoltcp::time::{Duration, Instant};
 
 use super::{Flight, Lost, RateSample};
-use crate::units::Rate;
+use crate::units::{Duration, Instant, Rate};
 
 /// The state of delivery when a segment was sent.
 #[derive(Debug, Clone, Copy, SmartDefault)]

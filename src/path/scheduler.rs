@@ -7,10 +7,9 @@
 //! have flows in the background.
 
 use smart_default::SmartDefault;
-use smoltcp::time::{Duration, Instant};
 
 use super::{FRAME, INITIAL_WINDOW};
-use crate::units::{Rate, duration, seconds};
+use crate::units::{Duration, Instant, Rate, duration, seconds};
 
 /// One turn lasts this long at the link's rate, as a burst of a flow's own pacer does.
 const TURN: Duration = Duration::from_micros(500);
@@ -164,12 +163,8 @@ impl Scheduler {
         self.is_idle |= self.waiting == 0 && budget > most;
         // What a full window has held back would leave in one burst with the next ACK. As much does as
         // a host sends then: the pair that was acknowledged, and one for the window's growth.
-        let most = if is_blocked {
-            ((LEAST_SEGMENTS + 1) * u64::from(FRAME)) as f64
-        } else {
-            most
-        };
-        self.spare = budget.min(most);
+        let burst = ((LEAST_SEGMENTS + 1) * u64::from(FRAME)) as f64;
+        self.spare = budget.min(if is_blocked { burst } else { most });
     }
 
     pub fn book(&mut self, class: Class, bytes: u64) -> Ticket {

@@ -69,15 +69,10 @@ impl Port {
                 configure(&mut netlink, &name, &device).map_err(failed_to("configure a TAP"))?;
             Ok::<_, Error>((queues, DeviceId { name, index }))
         };
-        let ((inner, inner_id), (outer, outer_id)) = (add("in")?, add("out")?);
+        let ((inner, lan), (outer, wan)) = (add("in")?, add("out")?);
         let offload = settings.offload && enable_offloads([&inner[0], &outer[0]]);
-        let devices = Devices {
-            interface,
-            taps: Sides {
-                lan: inner_id,
-                wan: outer_id,
-            },
-        };
+        let taps = Sides { lan, wan };
+        let devices = Devices { interface, taps };
         let outer_index = devices.taps.wan.index;
         let ifb = tc::ingress_ifb(&mut netlink, device.index)
             .map_err(failed_to("list the interface's tc filters"))?;
@@ -94,10 +89,8 @@ impl Port {
         };
         tc::redirect_to_ingress(&mut netlink, outer_index, ruleset.captured(), device.index)?;
         let mut capture = Capture::install(&ruleset)?;
-        for tap in [&devices.taps.lan, &devices.taps.wan] {
-            netlink
-                .set_up(tap.index)
-                .map_err(failed_to("bring a TAP up"))?;
+        for tap in [devices.taps.lan.index, outer_index] {
+            netlink.set_up(tap).map_err(failed_to("bring a TAP up"))?;
         }
         if let Some(tc_bypass) = &tc_bypass {
             capture.divert(tc_bypass, device.index)?;

@@ -1,6 +1,8 @@
-//! Why the port cannot attach or go on. Each message is one line that ends with the cure.
+//! Why the port cannot attach or go on, and how that is told. Each message is one line that ends with the cure.
 
 use std::io;
+
+use super::tunnel::TunnelNeed;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -11,13 +13,11 @@ pub enum Error {
     )]
     Unsuitable(String),
     #[error(
-        "{name:?} is a {kind} device {cause}, and frames lose that in the gateway; attach to an interface that the traffic crosses before the tunnel, or {cure}"
-    )]
+        "{name:?} is a {kind} device {}, and frames lose that in the gateway; attach to an interface that the traffic crosses before the tunnel, or {}", need.cause, need.cure )]
     NeedsMetadata {
         name: String,
         kind: String,
-        cause: &'static str,
-        cure: &'static str,
+        need: TunnelNeed,
     },
     #[error(
         "cannot take frames ahead of the tc filters: {0}; use Linux 6.6 or later and grant CAP_BPF, or shape downloads on the LAN interface's egress"
@@ -72,4 +72,30 @@ pub fn failed_to<E: ToString>(action: &'static str) -> impl Fn(E) -> Error {
         action,
         cause: cause.to_string(),
     }
+}
+
+/// Logs a failure that lasts only once.
+#[derive(Debug)]
+pub struct Complaint(&'static str, Option<String>);
+
+impl Complaint {
+    pub fn new(message: &'static str) -> Self {
+        Self(message, None)
+    }
+
+    pub fn note(&mut self, outcome: Result<(), impl ToString>) {
+        let failure = outcome.err().map(|error| error.to_string());
+        if let Some(error) = failure.as_ref().filter(|_| failure != self.1) {
+            tracing::warn!(error, "{}", self.0);
+        }
+        self.1 = failure;
+    }
+}
+
+/// One line of the report of `longhaul check`.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Finding {
+    Good(String),
+    Warning(String),
+    Problem(String),
 }

@@ -2,10 +2,11 @@
 
 #![allow(unsafe_code)]
 
-use std::io::ErrorKind;
+use std::io::ErrorKind::{Interrupted, TimedOut, WouldBlock};
 use std::os::fd::{AsRawFd, IntoRawFd, OwnedFd};
 use std::time::{Duration, SystemTime};
 
+use libc::{PACKET_STATISTICS, SOL_PACKET};
 use nix::errno::Errno;
 use nix::sys::socket::{AddressFamily, SockFlag, SockType, setsockopt, socket, sockopt};
 use pnet_datalink::{Channel, Config, DataLinkReceiver};
@@ -40,12 +41,8 @@ impl Listener {
             .map_err(failed_to("look the interface up"))?;
         let framing =
             interface::framing(&device).ok_or_else(|| Error::Unsuitable(name.to_owned()))?;
-        let socket = match socket(
-            AddressFamily::Packet,
-            SockType::Raw,
-            SockFlag::SOCK_CLOEXEC,
-            None,
-        ) {
+        let flags = SockFlag::SOCK_CLOEXEC;
+        let socket = match socket(AddressFamily::Packet, SockType::Raw, flags, None) {
             Err(Errno::EPERM) => return Err(Error::NoRawCapability),
             opened => opened.map_err(failed_to("open a packet socket"))?,
         };
@@ -54,21 +51,16 @@ impl Listener {
             .map_err(failed_to("enlarge the packet socket's buffer"))?;
         // The first request makes the kernel note the times.
         arrival(&socket);
+        let shared = socket.try_clone().map_err(failed_to("share a socket"))?;
         let config = Config {
             read_buffer_size: SNAP_LENGTH,
             read_timeout: Some(PATIENCE),
             promiscuous,
-            socket_fd: Some(
-                socket
-                    .try_clone()
-                    .map_err(failed_to("share a socket"))?
-                    .into_raw_fd(),
-            ),
+            socket_fd: Some(shared.into_raw_fd()),
             ..Config::default()
         };
-        match pnet_datalink::channel(&interface, config)
-            .map_err(failed_to("listen on the interface"))?
-        {
+        let channel = pnet_datalink::channel(&interface, config);
+        match channel.map_err(failed_to("listen on the interface"))? {
             Channel::Ethernet(_, receiver) => Ok(Self {
                 receiver,
                 socket,
@@ -89,14 +81,7 @@ impl Listener {
                 let now = || SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
                 Ok(Some((arrival(&self.socket).unwrap_or_else(now), bytes)))
             }
-            Err(error)
-                if matches!(
-                    error.kind(),
-                    ErrorKind::TimedOut | ErrorKind::Interrupted | ErrorKind::WouldBlock
-                ) =>
-            {
-                Ok(None)
-            }
+            Err(error) if matches!(error.kind(), TimedOut | Interrupted | WouldBlock) => Ok(None),
             Err(_) => Err(failed_to("go on listening")(
                 "the interface is down, or has gone",
             )),
@@ -112,15 +97,7 @@ impl Listener {
         let mut length = size_of_val(&counts) as libc::socklen_t;
         let (socket, value) = (self.socket.as_raw_fd(), (&raw mut counts).cast());
         // SAFETY: The call writes at most `length` bytes to `counts`, and both outlive it.
-        unsafe {
-            libc::getsockopt(
-                socket,
-                libc::SOL_PACKET,
-                libc::PACKET_STATISTICS,
-                value,
-                &mut length,
-            )
-        };
+        unsafe { libc::getsockopt(socket, SOL_PACKET, PACKET_STATISTICS, value, &mut length) };
         counts.tp_drops.into()
     }
 }
@@ -131,8 +108,6 @@ fn arrival(socket: &OwnedFd) -> Option<Duration> {
     // SAFETY: SIOCGSTAMP writes two longs, the seconds and the microseconds, and `time` outlives the call.
     Errno::result(unsafe { libc::ioctl(socket.as_raw_fd(), SIOCGSTAMP as _, time.as_mut_ptr()) })
         .ok()?;
-    Some(
-        Duration::from_secs(time[0].try_into().ok()?)
-            + Duration::from_micros(time[1].try_into().ok()?),
-    )
+    let [seconds, micros] = time.map(|it| u64::try_from(it).ok());
+    Some(Duration::from_secs(seconds?) + Duration::from_micros(micros?))
 }

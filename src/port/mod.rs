@@ -9,7 +9,7 @@
 
 mod attach;
 mod capture;
-mod clock;
+
 mod error;
 mod interface;
 pub mod kernel;
@@ -19,16 +19,17 @@ mod preflight;
 mod reachability;
 pub mod state;
 pub mod tap;
+mod tunnel;
 mod worker;
 
 pub use attach::Port;
 pub use capture::uncaptured::{Bytes as ProtocolBytes, Protocol, Uncaptured};
-pub use clock::relay_time;
-pub use error::Error;
+
+pub use error::{Complaint, Error, Finding};
 pub use listener::Listener;
 pub use monitor::InterfaceMonitor;
 pub use monitor::bypass_list::BypassList;
-pub use preflight::{Finding, preflight};
+pub use preflight::preflight;
 pub use worker::coalesce::{Outline, Run};
 pub use worker::control::{Control, Inbox, Phase, View, control};
 pub use worker::packet_loop::{ExitReport, run};

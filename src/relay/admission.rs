@@ -12,8 +12,7 @@ use super::turn::Turn;
 use super::{Bypass, End, Group, Rule, Sink, Verdict};
 use crate::tcp::to_wire;
 use crate::units::Fraction;
-use crate::wire::frame::Sides;
-use crate::wire::parse::Packet;
+use crate::wire::Packet;
 
 impl Turn<'_> {
     pub(super) fn begin_handshake(&mut self, id: Id, syn: &Packet<'_>) -> Verdict {
@@ -29,7 +28,7 @@ impl Turn<'_> {
             None => Err(Bypass::Policy),
             Some(_) if !links.make_room(self.cx.now, rule, address) => Err(Bypass::MaxLinks),
             Some(_) if may_extend => Ok(Extensions::wanted_by(rule)),
-            Some(_) => Ok(Extensions::NONE),
+            Some(_) => Ok(Extensions::default()),
         };
         let kind = wanted.map_or(Kind::Watched, |_| Kind::Handshake);
         let has_room = self.table.count(kind) < self.limits.max_handshakes;
@@ -124,7 +123,7 @@ impl Turn<'_> {
     fn new_flow(&mut self, id: Id, negotiated: &Negotiated) -> Result<Box<Flow>, Bypass> {
         let (key, now) = (self.table.get(id).key, self.cx.now);
         let rule = self.policy.for_flow(&key, negotiated.server);
-        let algorithm = rule.algorithm.as_ref().ok_or(Bypass::Policy)?;
+
         let stats_id = self.cx.destinations.open(rule).ok_or(Bypass::Policy)?;
         if is_too_near(rule, negotiated) {
             return Err(Bypass::MinRtt);
@@ -140,16 +139,7 @@ impl Turn<'_> {
         }
         let stats = self.cx.destinations.get_mut(stats_id);
         stats.ecn_refused += u64::from(Extensions::wanted_by(rule).ecn && !negotiated.legs.wan.ecn);
-        let mut flow = Box::new(Flow::new(
-            now,
-            key,
-            negotiated,
-            Sides {
-                lan: &rule.lan_algorithm,
-                wan: algorithm,
-            },
-            stats_id,
-        ));
+        let mut flow = Flow::new(now, key, negotiated, rule, stats_id);
         flow.enrol(self.policy, rule, self.host_cache);
         Ok(flow)
     }

@@ -5,9 +5,7 @@ use std::hash::BuildHasher;
 use smoltcp::wire::IpProtocol;
 
 use super::Relay;
-use crate::wire::frame::{Frame, Side};
-use crate::wire::icmp::TooBig;
-use crate::wire::parse::{Datagram, Packet};
+use crate::wire::{Datagram, Frame, Packet, Side, TooBig};
 
 /// It is assumed that the driver spreads frames by a hash of addresses and ports, as the kernel
 /// does. That hash fails for a few kinds of frame.

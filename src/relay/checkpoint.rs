@@ -1,13 +1,11 @@
 //! All that it takes to splice a connection in mid-stream: its handshake's terms, and how far it has got.
 
-use smoltcp::time::{Duration, Instant};
 use smoltcp::wire::TcpSeqNumber;
 
 use crate::relay::handshake::{Negotiated, ack_delay, max_burst};
 use crate::tcp::{Flags, Midstream, Offset, Segment, Setup, Terms, Timestamp, is_older, to_wire};
-use crate::wire::frame::{Link, Side, Sides};
-use crate::wire::key::Key;
-use crate::wire::parse::{HeaderTemplate, Packet};
+use crate::units::{Duration, Instant};
+use crate::wire::{HeaderTemplate, Key, Link, Packet, Side, Sides};
 
 /// The most that a host is taken to have in flight: a BDP of 1 Gbit/s at half a second.
 pub const MOST_IN_FLIGHT: u64 = 64 << 20;
@@ -129,11 +127,8 @@ impl Checkpoint {
         let (host, other) = self.hosts.split(from);
         host.template = packet.template;
         host.window = u32::from(segment.window) << host.terms.scale;
-        if let (Some(option), Some(own), Some(others)) = (
-            segment.timestamp,
-            &mut host.terms.tsval,
-            &mut other.terms.tsval,
-        ) {
+        let clocks = host.terms.tsval.as_mut().zip(other.terms.tsval.as_mut());
+        if let Some((option, (own, others))) = segment.timestamp.zip(clocks) {
             *own = option.value;
             // The host would refuse a segment of ours that is older than the one that it echoes.
             if option.echo != 0 && is_older(*others, option.echo) {

@@ -3,14 +3,12 @@
 use std::collections::HashSet;
 use std::sync::Arc;
 
-use smoltcp::time::Instant;
-
 use super::connection::Gap;
 use super::flow::Flow;
 use super::journal::{Inherited, Journal};
 use super::turn::Turn;
 use super::{End, Relay, Sink};
-use crate::wire::frame::Sides;
+use crate::units::Instant;
 
 /// What a relay starts with.
 #[derive(Debug, Default)]
@@ -70,23 +68,11 @@ impl Turn<'_> {
         }
         let matched = self.policy.for_flow(&key, checkpoint.server);
         let mut rule = matched.clone();
-        let algorithm = rule.algorithm.get_or_insert_default().clone();
-        let stats_id = self
-            .cx
-            .destinations
-            .open(&rule)
-            .expect("it has an algorithm");
+        rule.algorithm.get_or_insert_default();
+        let stats_id = self.cx.destinations.open(&rule);
+        let stats_id = stats_id.expect("it has an algorithm");
         let negotiated = checkpoint.negotiated(self.cx.link);
-        let mut flow = Box::new(Flow::new(
-            self.cx.now,
-            key,
-            &negotiated,
-            Sides {
-                lan: &rule.lan_algorithm,
-                wan: &algorithm,
-            },
-            stats_id,
-        ));
+        let mut flow = Flow::new(self.cx.now, key, &negotiated, &rule, stats_id);
         flow.enrol(self.policy, matched, self.host_cache);
         if flow.follow(self.policy) {
             self.unwanted.insert(id);

@@ -20,11 +20,11 @@ mod turn;
 use std::collections::{BTreeSet, HashSet};
 use std::sync::Arc;
 
-use smoltcp::time::{Duration, Instant};
 use smoltcp::wire::IpProtocol;
 
 use crate::path::HostCache;
-use crate::wire::icmp::TooBig;
+use crate::units::{Duration, Instant};
+use crate::wire::TooBig;
 use buffer::pool::Memory;
 use connection::Gap;
 use flow::{Context, Input};
@@ -33,11 +33,10 @@ use table::{Id, Kind, Table};
 use turn::Turn;
 
 pub use crate::tcp::Counters as LegStats;
-pub use crate::wire::build::TIMESTAMP_LEN;
-pub use crate::wire::frame::{Frame, Framing, Link, Offload, Outgoing, Side, Sides, Sink, Verdict};
-pub use crate::wire::key::Key;
-pub use crate::wire::parse::{Datagram, HeaderTemplate, Packet};
-pub use crate::wire::tcp_header::{LARGEST_SCALE, SynOptions, TcpHeader, read_tcp_header};
+pub use crate::wire::{
+    Datagram, Frame, Framing, HeaderTemplate, Key, LARGEST_SCALE, Link, Offload, Outgoing, Packet,
+    Side, Sides, Sink, SynOptions, TIMESTAMP_LEN, TcpHeader, Verdict, read_tcp_header,
+};
 pub use affinity::Affinity;
 pub use buffer::pool::FrameBuffer;
 pub use control_group::PAUSE;
@@ -51,7 +50,7 @@ pub use policy::Policy;
 pub use policy::links::LinkInfo;
 pub use policy::settings::{Destination, Limits, PrefixLengths, Rule, Settings, Share};
 pub use stats::histogram::{Histogram, Rounds};
-pub use stats::listing::{Cursor, FlowInfo, LegInfo};
+pub use stats::listing::{Cursor, FlowInfo, LegInfo, Page};
 pub use stats::transfers::{ClassTimes, Comparison, Group, Transfer, TransferTimes};
 pub use stats::{Bypass, DestinationStats, Discard, End, ReasonCounts, Stats};
 
@@ -81,11 +80,8 @@ pub struct Relay {
 
 impl Relay {
     pub fn new(settings: Settings, link: Link) -> Self {
-        Self::with_policy(Arc::new(Policy::new(settings)), link)
-    }
-
-    pub fn with_policy(policy: Arc<Policy>, link: Link) -> Self {
-        Self::sharing(policy, link, Share::WHOLE, Arc::default())
+        let (policy, whole) = (Arc::new(Policy::new(settings)), Share { index: 0, of: 1 });
+        Self::sharing(policy, link, whole, Arc::default())
     }
 
     /// One of several relays that together keep to the policy's limits.
@@ -117,19 +113,9 @@ impl Relay {
         }
     }
 
-    pub fn receive(
-        &mut self,
-        now: Instant,
-        from: Side,
-        frame: Frame<'_>,
-        sink: &mut impl Sink,
-    ) -> Verdict {
-        self.receive_in(now, from, frame, None, sink)
-    }
-
-    /// Like `receive`, for a frame that lies in `buffer`. The relay may keep that and save a copy;
+    /// If the frame lies in a `buffer`, the relay may keep that and save a copy;
     /// the driver then takes another from [`frame_buffer`](Self::frame_buffer).
-    pub fn receive_in(
+    pub fn receive(
         &mut self,
         now: Instant,
         from: Side,

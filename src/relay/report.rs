@@ -2,13 +2,13 @@
 
 use std::sync::Arc;
 
-use smoltcp::time::Instant;
-
 use super::journal::Journal;
+use super::stats::listing::Page;
 use super::table::Kind;
 use super::{Cursor, DestinationStats, FlowInfo, Policy, Relay, Stats};
 use crate::tcp::LinkReport;
-use crate::wire::frame::Side;
+use crate::units::Instant;
+use crate::wire::Side;
 
 impl Relay {
     pub fn stats(&self) -> Stats {
@@ -19,11 +19,7 @@ impl Relay {
     }
 
     /// The statistics of up to `most` destinations, and where they go on.
-    pub fn destinations(
-        &self,
-        from: Cursor,
-        most: usize,
-    ) -> (Vec<DestinationStats>, Option<Cursor>) {
+    pub fn destinations(&self, from: Cursor, most: usize) -> Page<DestinationStats> {
         self.destinations.page(from, most)
     }
 
@@ -46,10 +42,8 @@ impl Relay {
         let (named, mut reports) = (self.policy.links().named(), Vec::new());
         for source in Side::BOTH {
             for (name, link) in &named {
-                reports.extend(
-                    link.measured(source)
-                        .map(|it| (name.clone(), it.report(now))),
-                );
+                let report = link.measured(source).map(|it| it.report(now));
+                reports.extend(report.map(|it| (name.clone(), it)));
             }
         }
         reports
@@ -61,14 +55,11 @@ impl Relay {
     }
 
     /// Up to `most` flows, and where the listing goes on. A page at a time keeps the frames moving.
-    pub fn list(&self, now: Instant, from: Cursor, most: usize) -> (Vec<FlowInfo>, Option<Cursor>) {
+    pub fn list(&self, now: Instant, from: Cursor, most: usize) -> Page<FlowInfo> {
         let (connections, next) = self.table.page(from, most);
-        let flows = connections.filter_map(|it| {
-            Some(
-                it.state
-                    .flow()?
-                    .describe(now, it.state.label(), &self.destinations),
-            )
+        let flows = connections.into_iter().filter_map(|it| {
+            let flow = it.state.flow()?;
+            Some(flow.describe(now, it.state.label(), &self.destinations))
         });
         (flows.collect(), next)
     }

@@ -3,7 +3,6 @@
 use std::collections::BTreeSet;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
-use smoltcp::time::Duration;
 use smoltcp::wire::IpAddress;
 
 use super::connection::Connection;
@@ -11,6 +10,7 @@ use super::flow::{Context, Flow, Input};
 use super::table::{Id, Kind, Table};
 use super::{Discard, End, Limits, Policy, Side, Verdict};
 use crate::path::HostCache;
+use crate::units::Duration;
 
 /// The relay's parts, borrowed apart so that a connection can have its [`Context`].
 pub struct Turn<'a> {
@@ -56,7 +56,7 @@ impl Turn<'_> {
     /// A segment has come from `host`, so the flows that wait for it need not wait for their timers.
     pub fn end_outages(&mut self, side: Side, host: IpAddress) {
         let now = self.cx.now;
-        while let Some(id) = self.table.outages.take(host) {
+        while let Some(id) = self.table.take_waiting(host) {
             self.run_flow(id, |flow| flow.legs[side].sender.on_path_back(now));
         }
     }

@@ -1,10 +1,9 @@
 //! What a sender reports of its work.
 
-use smoltcp::time::Duration;
-
 use super::empty_by_default;
 use crate::congestion::Internals;
 use crate::label::labelled;
+use crate::units::Duration;
 
 /// What a sender has done since its counters were last taken.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]

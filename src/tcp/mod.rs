@@ -15,7 +15,7 @@ mod setup;
 mod timers;
 mod timestamps;
 
-pub use crate::wire::segment::{Ecn, Flags, Segment, Timestamp};
+pub use crate::wire::{Ecn, Flags, Segment, Timestamp};
 pub use counters::{Counters, Limit, Reading};
 pub(crate) use lazy::empty_by_default;
 pub use lazy::{Empty, Lazy};
@@ -27,8 +27,9 @@ pub use setup::{Midstream, Setup, Terms};
 pub use timers::earliest;
 pub use timestamps::is_older;
 
-use smoltcp::time::Duration;
 use smoltcp::wire::TcpSeqNumber;
+
+use crate::units::Duration;
 
 /// One burst lasts this long at the pacing rate. It bounds the queue that we ourselves cause,
 /// which a controller that watches delay would read as congestion.
@@ -52,4 +53,18 @@ pub fn to_offset(number: TcpSeqNumber, near: Offset) -> Offset {
 
 pub fn to_wire(offset: Offset) -> TcpSeqNumber {
     TcpSeqNumber(offset as i32)
+}
+
+/// A segment's SACK blocks, as the offsets nearest to its `ack`.
+pub fn sack_blocks(segment: &Segment, ack: Offset) -> [Option<Span>; 3] {
+    let offset = |number: u32| to_offset(to_wire(number.into()), ack);
+    let span = |(left, right)| offset(left)..offset(right);
+    segment.sack.map(|block| block.map(span))
+}
+
+/// RFC 2883, section 5: a first block below the ACK or within the second block.
+pub fn dsack([first, second, _]: &[Option<Span>; 3], ack: Offset) -> Option<&Span> {
+    let first = first.as_ref().filter(|it| !it.is_empty())?;
+    let within = |outer: &Span| outer.start <= first.start && first.end <= outer.end;
+    (first.end <= ack || second.as_ref().is_some_and(within)).then_some(first)
 }

@@ -53,24 +53,14 @@ impl Reassembly {
         self.islands.insert(merged.start, merged.end);
         self.bytes += merged.end - merged.start;
 
-        let mut others = self
-            .recent
-            .into_iter()
-            .filter(|offset| !merged.contains(offset));
-        self.recent = [
-            span.start,
-            others.next().unwrap_or(0),
-            others.next().unwrap_or(0),
-        ];
+        let mut others = self.recent.into_iter().filter(|it| !merged.contains(it));
+        let mut other = || others.next().unwrap_or(0);
+        self.recent = [span.start, other(), other()];
     }
 
     /// Takes out the islands that data up to `next` has reached, and returns the new `next`.
     pub fn advance(&mut self, mut next: Offset) -> Offset {
-        while let Some(first) = self
-            .islands
-            .first_entry()
-            .filter(|first| *first.key() <= next)
-        {
+        while let Some(first) = self.islands.first_entry().filter(|it| *it.key() <= next) {
             let (start, end) = first.remove_entry();
             self.bytes -= end - start;
             next = next.max(end);
@@ -80,11 +70,8 @@ impl Reassembly {
 
     /// Section 4: the island that grew last comes first.
     pub fn blocks(&self) -> impl Iterator<Item = Span> {
-        let mut recent = self
-            .recent
-            .into_iter()
-            .filter_map(|offset| self.island_at(offset))
-            .peekable();
+        let recent = self.recent.iter().filter_map(|&it| self.island_at(it));
+        let mut recent = recent.peekable();
         let lowest = self.islands.iter().next().map(|(&start, &end)| start..end);
         let fallback = lowest.filter(|_| recent.peek().is_none());
         recent.chain(fallback)

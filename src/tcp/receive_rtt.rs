@@ -1,8 +1,7 @@
 //! The round trip as a receiver sees it, which sends no data whose ACKs it could time.
 
-use smoltcp::time::{Duration, Instant};
-
 use super::timestamps::is_older;
+use crate::units::{Duration, Instant};
 
 /// Keeps an estimate that has fallen to nothing able to rise again.
 const LEAST: Duration = Duration::from_micros(8);

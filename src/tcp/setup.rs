@@ -1,9 +1,8 @@
 //! What a leg begins with.
 
-use smoltcp::time::Duration;
-
 use super::Offset;
-use crate::wire::segment::Timestamp;
+use crate::units::Duration;
+use crate::wire::Timestamp;
 
 /// What the handshake settled, from the point of view of one leg.
 #[derive(Debug, Clone, Copy)]

@@ -1,6 +1,6 @@
 //! The sender's timers.
 
-use smoltcp::time::Instant;
+use crate::units::Instant;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Timer {

@@ -1,8 +1,7 @@
 //! The timestamp option (RFC 7323), for a TCP that has no clock of its own to put in it.
 
-use smoltcp::time::{Duration, Instant};
-
-use crate::wire::segment::Timestamp;
+use crate::units::{Duration, Instant};
+use crate::wire::Timestamp;
 
 /// TS.Recent goes stale after this long. The RFC's 24 days assume ticks of a millisecond, and
 /// some hosts tick every microsecond.

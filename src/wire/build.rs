@@ -7,7 +7,7 @@ use smoltcp::wire::{
 
 use super::frame::{Offload, Outgoing, Side, Sink};
 use super::key::Key;
-use super::parse::HeaderTemplate;
+use super::parse::{HeaderTemplate, Packet};
 use super::segment::{Ecn, Segment};
 
 /// The timestamp option with its padding.
@@ -40,7 +40,19 @@ pub struct FrameBuilder<'a> {
     pub mss: u32,
 }
 
-impl FrameBuilder<'_> {
+impl<'a> FrameBuilder<'a> {
+    /// For a `packet` that goes on with another header, and without its payload.
+    pub fn forwarding(packet: &'a Packet<'_>, segment: &'a Segment, ident: u16) -> Self {
+        Self {
+            to: packet.from.other(),
+            key: &packet.key,
+            template: &packet.template,
+            segment,
+            ident,
+            mss: 0,
+        }
+    }
+
     /// Sends the frame with the options that its segment calls for.
     pub fn send(&self, payload: &[&[u8]], offload: bool, sink: &mut dyn Sink) {
         let mut options = [0; MAX_OPTIONS_LEN];
@@ -77,23 +89,19 @@ impl FrameBuilder<'_> {
             tcp_start: tcp_start as u16,
             segment_size: (self.segment.len > self.mss).then_some(self.mss as u16),
         });
-        sink.send(
-            self.to,
-            Outgoing {
-                headers,
-                payload,
-                offload,
-            },
-        );
+        let frame = Outgoing {
+            headers,
+            payload,
+            offload,
+        };
+        sink.send(self.to, frame);
     }
 
     fn write_ip(&self, header: &mut [u8], tcp_len: u16) {
         let template = self.template;
         let ecn = Ecn::bits(self.segment.ecn);
-        match (
-            self.key.hosts[self.to.other()].addr,
-            self.key.hosts[self.to].addr,
-        ) {
+        let hosts = &self.key.hosts;
+        match (hosts[self.to.other()].addr, hosts[self.to].addr) {
             (IpAddress::Ipv4(source), IpAddress::Ipv4(destination)) => {
                 let mut ip = Ipv4Packet::new_unchecked(header);
                 ip.set_version(4);
@@ -125,17 +133,11 @@ impl FrameBuilder<'_> {
     }
 
     fn write_tcp(&self, tcp: &mut TcpPacket<&mut [u8]>, options: &[u8]) {
-        let Segment {
-            seq,
-            ack,
-            flags,
-            window,
-            ..
-        } = *self.segment;
+        let (segment, flags) = (self.segment, self.segment.flags);
         tcp.set_src_port(self.key.hosts[self.to.other()].port);
         tcp.set_dst_port(self.key.hosts[self.to].port);
-        tcp.set_seq_number(seq);
-        tcp.set_ack_number(ack);
+        tcp.set_seq_number(segment.seq);
+        tcp.set_ack_number(segment.ack);
         tcp.set_header_len((TCP_HEADER_LEN + options.len()) as u8);
         tcp.set_syn(flags.syn);
         tcp.set_ack(flags.ack);
@@ -144,7 +146,7 @@ impl FrameBuilder<'_> {
         tcp.set_psh(flags.psh);
         tcp.set_ece(flags.ece);
         tcp.set_cwr(flags.cwr);
-        tcp.set_window_len(window);
+        tcp.set_window_len(segment.window);
         tcp.options_mut().copy_from_slice(options);
     }
 }
@@ -171,14 +173,8 @@ fn sum_of(parts: &[&[u8]]) -> u16 {
     let (mut sum, mut offset) = (0, 0);
     for part in parts {
         let own = checksum::data(part);
-        sum = checksum::combine(&[
-            sum,
-            if offset % 2 == 0 {
-                own
-            } else {
-                own.swap_bytes()
-            },
-        ]);
+        let own = own.rotate_left(8 * (offset % 2) as u32);
+        sum = checksum::combine(&[sum, own]);
         offset += part.len();
     }
     sum

@@ -58,6 +58,15 @@ impl<T> Sides<T> {
         }
     }
 
+    /// With `own` for `side`, and `other` for the other one.
+    pub fn of(side: Side, own: T, other: T) -> Self {
+        let (lan, wan) = match side {
+            Side::Lan => (own, other),
+            Side::Wan => (other, own),
+        };
+        Self { lan, wan }
+    }
+
     /// The value for `side`, then the other one.
     pub fn split(&mut self, side: Side) -> (&mut T, &mut T) {
         match side {
@@ -125,10 +134,9 @@ pub enum Verdict {
 
 impl Verdict {
     pub fn consumed_if(is_consumed: bool) -> Self {
-        if is_consumed {
-            Self::Consumed
-        } else {
-            Self::Pass
+        match is_consumed {
+            true => Self::Consumed,
+            false => Self::Pass,
         }
     }
 }

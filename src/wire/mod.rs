@@ -10,6 +10,16 @@ pub mod parse;
 pub mod segment;
 pub mod tcp_header;
 
+pub use build::{FrameBuilder, MAX_OPTIONS_LEN, TIMESTAMP_LEN, header_len};
+pub use frame::{Frame, Framing, Link, Offload, Outgoing, Side, Sides, Sink, Verdict};
+pub use icmp::TooBig;
+pub use ip::{Fixed, IpHeader};
+pub use key::Key;
+pub use link::{LinkHeader, PPPOE_SESSION};
+pub use parse::{Datagram, HeaderTemplate, Packet};
+pub use segment::{Ecn, Flags, Segment, Timestamp};
+pub use tcp_header::{LARGEST_SCALE, SynOptions, TcpHeader, Unspliceable, read_tcp_header};
+
 /// Why a frame's transport header cannot be found.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Unreadable {

@@ -86,6 +86,7 @@ impl<'a> Datagram<'a> {
                 (ip.traffic_class(), ip.hop_limit(), ip.flow_label(), false)
             }
         };
+        let fragment = ip.is_first_fragment.then_some(Unspliceable::Fragment);
         let mut datagram = Self {
             source: ip.source(),
             destination: ip.destination(),
@@ -100,10 +101,7 @@ impl<'a> Datagram<'a> {
                 ..HeaderTemplate::default()
             },
             ecn: Ecn::from_bits(traffic_class),
-            unspliceable: ip
-                .is_first_fragment
-                .then_some(Unspliceable::Fragment)
-                .or(ip.has_options.then_some(Unspliceable::IpOptions)),
+            unspliceable: fragment.or(ip.has_options.then_some(Unspliceable::IpOptions)),
         };
         datagram.template.set_link_header(link);
         Some(datagram)

@@ -23,15 +23,9 @@ impl Segment {
     }
 
     /// Its acknowledgement alone.
-    pub fn without_data(self) -> Self {
-        Self {
-            len: 0,
-            flags: Flags {
-                fin: false,
-                ..self.flags
-            },
-            ..self
-        }
+    pub fn without_data(mut self) -> Self {
+        (self.len, self.flags.fin) = (0, false);
+        self
     }
 }
 
@@ -56,9 +50,9 @@ pub struct Timestamp {
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub enum Ecn {
     #[default]
-    NotCapable,
-    Capable,
-    Congested,
+    NotCapable = 0b00,
+    Capable = 0b10,
+    Congested = 0b11,
 }
 
 impl Ecn {
@@ -71,10 +65,6 @@ impl Ecn {
     }
 
     pub fn bits(self) -> u8 {
-        match self {
-            Self::NotCapable => 0b00,
-            Self::Capable => 0b10,
-            Self::Congested => 0b11,
-        }
+        self as u8
     }
 }

@@ -108,10 +108,8 @@ impl TcpHeader {
                 TcpOption::SackPermitted => self.syn_options.sack = true,
                 TcpOption::SackRange(blocks) => self.segment.sack = blocks,
                 TcpOption::TimeStamp { tsval, tsecr } => {
-                    self.segment.timestamp = Some(Timestamp {
-                        value: tsval,
-                        echo: tsecr,
-                    });
+                    let (value, echo) = (tsval, tsecr);
+                    self.segment.timestamp = Some(Timestamp { value, echo });
                 }
                 TcpOption::Unknown { kind, .. } => {
                     self.unspliceable

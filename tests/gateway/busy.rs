@@ -53,7 +53,7 @@ pub fn endless(from: &TcpStream, to: &TcpStream) -> Result<Transfer> {
 }
 
 pub fn expect_progress(transfers: &[&Transfer]) -> Result<()> {
-    let size = |transfer: &&Transfer| transfer.progress().size.bytes();
+    let size = |transfer: &&Transfer| transfer.progress().bytes();
     let before: Vec<_> = transfers.iter().map(size).collect();
     for (n, transfer) in transfers.iter().enumerate() {
         wait_until(&format!("transfer {n} has gone on"), || {

@@ -1,9 +1,9 @@
 //! With a state directory, the gateway says so when conntrack will not do what it needs.
 
 use anyhow::Result;
+use longhaul::lab::gateway::StateDirectory;
 use longhaul::lab::host::Family;
 use longhaul::lab::process::Process;
-use longhaul::lab::state_directory::StateDirectory;
 use longhaul::lab::testbed::{Role, Testbed};
 use longhaul::lab::wait_until;
 use longhaul::units::Size;

@@ -63,7 +63,7 @@ fn max_rate_holds_for_the_flows_together_and_is_shared() -> Result<()> {
         let load = Load::Time(Duration::from_secs(60));
         transfers.push(Transfer::start(&ends.opener, &ends.acceptor, load, 1)?);
     }
-    let progress = || Vec::from_iter(transfers.iter().map(|each| each.progress().size.bytes()));
+    let progress = || Vec::from_iter(transfers.iter().map(|each| each.progress().bytes()));
     let total = || progress().iter().sum::<u64>();
     wait_until("all are under way", || Ok(!progress().contains(&0)))?;
     let before = progress();

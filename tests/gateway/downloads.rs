@@ -88,7 +88,7 @@ fn a_held_download_outlives_a_stop() -> Result<()> {
     wait_for_hold(&site)?;
     site.longhaul.process.signal(Signal::SIGTERM)?;
     for transfer in transfers {
-        assert_eq!(transfer.finish()?.size, size);
+        assert_eq!(transfer.finish()?, size);
     }
     Ok(())
 }

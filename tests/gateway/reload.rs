@@ -107,7 +107,7 @@ fn upload(site: &Site) -> Result<Transfer> {
     let ends = site.connect(Family::V4)?;
     let load = Load::Bytes(Size::from_mib(10));
     let transfer = Transfer::start(&ends.opener, &ends.acceptor, load, 1)?;
-    wait_until("it is under way", || Ok(transfer.progress().size > SOME))?;
+    wait_until("it is under way", || Ok(transfer.progress() > SOME))?;
     Ok(transfer)
 }
 

@@ -7,9 +7,9 @@ use std::path::PathBuf;
 use std::process::Command;
 
 use anyhow::{Context, Result};
+use longhaul::lab::gateway::StateDirectory;
 use longhaul::lab::host::Family;
 use longhaul::lab::process::Process;
-use longhaul::lab::state_directory::StateDirectory;
 use longhaul::lab::testbed::{Role, WAN};
 use longhaul::lab::traffic::{Load, Transfer};
 use longhaul::lab::wait_until;

@@ -35,9 +35,11 @@ fn the_path_limits_the_rate_and_loses_only_outbound_packets() -> Result<()> {
     let (bed, wan) = emulated(&path)?;
     let ends = bed.client.connect_to(&bed.server, Family::V6)?;
     let size = Size::from_mib(2);
-    let delivery = Transfer::start(&ends.opener, &ends.acceptor, Load::Bytes(size), 1)?.finish()?;
+    let began = std::time::Instant::now();
+    Transfer::start(&ends.opener, &ends.acceptor, Load::Bytes(size), 1)?.finish()?;
 
-    assert!(delivery.goodput() < path.rate, "{delivery:?}");
+    let goodput = Rate::of(size.bytes() as f64, began.elapsed().into());
+    assert!(goodput < path.rate, "{goodput}");
     let traffic = wan.emulator.report()?;
     assert!(traffic.outbound.transmitted > size.bytes() / 1500);
     assert!(traffic.outbound.random_drops > 0, "{traffic:?}");

@@ -1,9 +1,9 @@
 //! `window_scale` against Linux hosts whose own scale is small, or that know none.
 
 use anyhow::Result;
+use longhaul::lab::gateway::StateDirectory;
 use longhaul::lab::host::{Connection, Family};
 use longhaul::lab::namespace::Namespace;
-use longhaul::lab::state_directory::StateDirectory;
 use longhaul::lab::testbed::{Role, Testbed};
 use longhaul::lab::wait_until;
 use longhaul::units::Size;

@@ -153,7 +153,7 @@ fn workers_that_are_done_go_on_forwarding_until_the_last_is() -> Result<()> {
     expect_spread(&site)?;
     let transfers = upload(&connections, Size::from_mib(1))?;
     wait_until("all are under way", || {
-        Ok(transfers.iter().all(|it| it.progress().size.bytes() > 0))
+        Ok(transfers.iter().all(|it| it.progress().bytes() > 0))
     })?;
 
     site.longhaul.process.signal(Signal::SIGTERM)?;

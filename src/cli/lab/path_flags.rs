@@ -5,12 +5,11 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use clap::Arg;
-use smoltcp::time::Duration;
 
 use crate::lab::link::{Capacity, CapacityTrace, DelayTrace, Policer, QueueKind};
 use crate::lab::path::{FULL_FRAME, NamedPath, Path, recording};
 use crate::lab::sim::values;
-use crate::units::{Fraction, Rate, Size, parse_duration};
+use crate::units::{Duration, Fraction, Rate, Size, parse_duration};
 
 /// The emulator's limits.
 const RATES: RangeInclusive<Rate> = Rate::from_bits_per_second(64_000)..=Rate::from_mbit(1000);

@@ -1,7 +1,6 @@
 //! The flags that choose a workload, and the columns that it gives. `sim` and `bench` share them.
 
 use anyhow::{Context, Result, ensure};
-use smoltcp::time::Duration;
 
 use crate::cli::report::{Field, fields};
 use crate::lab::case::{Case, Sharing, SiteLoad, Workload};
@@ -9,7 +8,7 @@ use crate::lab::figures::Summary;
 use crate::lab::path::NamedPath;
 use crate::lab::sim::values;
 use crate::lab::transfers::{SizeMix, SizeSummary, TransferLoad};
-use crate::units::{Fraction, seconds};
+use crate::units::{Duration, Fraction, seconds};
 
 /// As on the web, most transfers are small and most bytes are in the large ones.
 const DEFAULT_SIZES: &str = "5kB:10,50kB:6,500kB:3,2MB:1";

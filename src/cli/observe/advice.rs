@@ -1,9 +1,7 @@
 //! Whether a gateway would help on each path, in words.
 
-use smoltcp::time::Duration;
-
 use crate::observe::{Gain, Limit, Observation, PathReport, Verdict};
-use crate::units::{Rate, seconds};
+use crate::units::{Duration, Rate, seconds};
 
 /// Only so many of the busiest paths are simulated, since each can take seconds.
 const MOST_FORECASTS: usize = 20;

@@ -12,6 +12,7 @@ use nix::sys::signalfd::{SfdFlags, SignalFd};
 use crate::observe::{Frame, LinkType, Observer, file};
 use crate::port::Listener;
 use crate::relay::Framing;
+use crate::units;
 
 /// How often progress is shown on a terminal, and in a log.
 const INTERVALS: (Duration, Duration) = (Duration::from_millis(250), Duration::from_secs(10));
@@ -67,7 +68,7 @@ pub fn listen(
     while Instant::now() < end {
         match listener.receive() {
             Ok(Some((at, bytes))) => observer.on_frame(&Frame {
-                at: Some(smoltcp::time::Instant::from_micros(at.as_micros() as i64)),
+                at: Some(units::Instant::from_micros(at.as_micros() as i64)),
                 link,
                 bytes,
                 length: bytes.len(),

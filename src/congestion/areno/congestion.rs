@@ -5,11 +5,10 @@
 //! for the delay: c rises to 1 as the window nears the one that met congestion last.
 
 use smart_default::SmartDefault;
-use smoltcp::time::Instant;
 
 use crate::congestion::loss_test::LossTest;
 use crate::path::Path;
-use crate::units::seconds;
+use crate::units::{Instant, seconds};
 
 /// The share of that window from which c rises. Probing then ends near CUBIC's Beta.
 const EMPTY_UP_TO: f64 = 0.6;
@@ -86,9 +85,8 @@ impl Congestion {
         let is_near_peak = self.is_policed && self.losses.is_random() && self.level(window) > 0.5;
         let is_lone = !estimate.is_buffer_full && !is_near_peak && seconds(estimate.queue) < noise;
         // Soon after a reduction the queue has gone, and the losses may still be its own.
-        let is_news = self
-            .reduced_at
-            .is_none_or(|at| path.now >= at + path.smoothed_rtt * 2);
+        let is_past = |at| path.now >= at + path.smoothed_rtt * 2;
+        let is_news = self.reduced_at.is_none_or(is_past);
         if !is_lone {
             self.losses.on_congestion(window);
             if estimate.is_buffer_full && is_deep && self.has_overflowed && is_news {

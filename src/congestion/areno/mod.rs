@@ -6,13 +6,12 @@ mod probe;
 mod published;
 
 use smart_default::SmartDefault;
-use smoltcp::time::{Duration, Instant};
 
 use super::loss_test::{HEADROOM, Peaks};
 use super::{Controller, Internals, Timeout, Window};
 use crate::congestion::{Departure, constants};
 use crate::path::{Ack, INTERVALS_PER_RTT, LossVerdict, Path, Restart};
-use crate::units::{Fraction, Rate, seconds};
+use crate::units::{Duration, Fraction, Instant, Rate, seconds};
 use congestion::Congestion;
 use probe::Probe;
 use published::Published;
@@ -329,11 +328,11 @@ impl AReno {
             noisy = noisy.min(seconds(estimate.longest_queue));
         }
         let floor = self.tuning.floor(estimate.base_rtt).max(noisy);
-        let range = floor
-            .max(self.queue_at_loss.unwrap_or(0.0))
-            .max(LEAST_RANGE);
+        let range = self.queue_at_loss.unwrap_or(0.0).max(floor);
         let least = self.congestion.level(self.window.size());
-        (self.queue(path) / range).max(least).min(1.0)
+        (self.queue(path) / range.max(LEAST_RANGE))
+            .max(least)
+            .min(1.0)
     }
 
     /// The level at which a reduction just empties the queue. The window may have answered some of it.

@@ -30,9 +30,7 @@ impl Probe {
             let rate = sample.rate.bits_per_second() as f64;
             if !sample.app_limited || rate > self.bandwidth {
                 self.bandwidth += RATE_WEIGHT * (rate - self.bandwidth);
-                self.best = self
-                    .best
-                    .max(Rate::from_bits_per_second(self.bandwidth as u64));
+                self.best = Rate::from_bits_per_second(self.bandwidth as u64).max(self.best);
             }
         }
     }

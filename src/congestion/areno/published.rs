@@ -1,12 +1,10 @@
 //! AReno with `paper = true`: section II alone, on raw RTT samples.
 
-use smoltcp::time::Duration;
-
 use super::probe::Probe;
 use super::{LEAST_RANGE, Tuning};
 use crate::congestion::{Controller, Internals, Timeout, Window};
 use crate::path::{Ack, Path, Restart};
-use crate::units::seconds;
+use crate::units::{Duration, seconds};
 
 #[derive(Debug, Clone)]
 pub struct Published {

@@ -3,10 +3,8 @@
 //! Only a full link shows its own rate, so only then may a reading lower it. While there is no
 //! queue the flow sends more, and goes on doing so for as long as that delivers more.
 
-use smoltcp::time::Instant;
-
 use crate::path::{Path, Reading};
-use crate::units::{Rate, SaturatingSub, seconds};
+use crate::units::{Instant, Rate, SaturatingSub, seconds};
 
 /// The share that a probe adds after one round trip, and at the most. It doubles in each round
 /// trip, so a steady link sees small probes and a tenfold rise takes about a dozen round trips.
@@ -128,9 +126,7 @@ impl Bandwidth {
 
     /// The losses have proved to be random. Returns whether they had ended the start.
     pub fn resume_start(&mut self) -> bool {
-        self.interrupted
-            .take()
-            .map(|rate| self.raise(rate))
-            .is_some()
+        let rate = self.interrupted.take();
+        rate.inspect(|&rate| self.raise(rate)).is_some()
     }
 }

@@ -1,12 +1,10 @@
 //! The window that the host's own CUBIC would have. It is ours while the link may be shared.
 
-use smoltcp::time::Instant;
-
 use crate::congestion::cubic::Cubic;
 use crate::congestion::loss_test::{HEADROOM, Peaks};
 use crate::congestion::{Controller, Timeout, Window};
 use crate::path::{Ack, Path, Restart};
-use crate::units::Rate;
+use crate::units::{Instant, Rate};
 
 /// How sure it is that the link is shared.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -47,10 +45,8 @@ impl HostWindow {
 
     /// `window` is the one in use, which may still be growing to this one.
     pub fn pace(&self, path: &Path, window: f64) -> Rate {
-        path.rate(
-            Window::HOST_PACE * window.min(self.size()),
-            path.smoothed_rtt,
-        )
+        let segments = Window::HOST_PACE * window.min(self.size());
+        path.rate(segments, path.smoothed_rtt)
     }
 
     /// It grows no further than `most`, which the path has been seen to bear.

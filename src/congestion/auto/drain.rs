@@ -2,12 +2,10 @@
 //!
 //! A flow's share of a queue is its share of the link, so the queue falls by that share.
 
-use smoltcp::time::{Duration, Instant};
-
 use super::NEGLIGIBLE;
 use super::queue::{Finding, LONG_FROM, PACE_GAINS, Queue};
 use crate::path::{Path, Reading};
-use crate::units::{Rate, seconds};
+use crate::units::{Duration, Instant, Rate, seconds};
 
 /// A drain sheds this share more than it expects to have queued, for the error in the link's rate
 /// and in the base delay.

@@ -26,12 +26,11 @@ mod startup;
 mod tests;
 
 use smart_default::SmartDefault;
-use smoltcp::time::Duration;
 
 use super::loss_test::LossTest;
 use super::{Controller, Timeout, Window, constants};
 use crate::path::{Ack, LossVerdict, Path, Reading, Restart};
-use crate::units::{Rate, seconds};
+use crate::units::{Duration, Rate, seconds};
 use bandwidth::{Bandwidth, Level};
 use claim::Claim;
 use competing::{HostWindow, Rival};
@@ -342,11 +341,10 @@ impl Auto {
 
     /// Sets the pace and the window. The window rises by no more than the segments `acked`.
     fn steer(&mut self, path: &Path, acked: f64) {
+        let (floor, host) = (self.tuning.floor, self.host.size());
         let (pace, window) = match self.mode {
-            Mode::Competing(_) => (self.host.pace(path, self.window.size()), self.host.size()),
-            _ => self
-                .queue
-                .steer(path, &self.bandwidth, self.tuning.floor, self.host.size()),
+            Mode::Competing(_) => (self.host.pace(path, self.window.size()), host),
+            _ => self.queue.steer(path, &self.bandwidth, floor, host),
         };
         self.pace = match &mut self.drain {
             Some(drain) => drain.pace(path, self.bandwidth.measured(), &self.queue),

@@ -4,11 +4,9 @@
 //! start goes on adding to the queue however the flow yields. So does a fade, so this holds only
 //! on a link that has been steady.
 
-use smoltcp::time::Instant;
-
 use super::NEGLIGIBLE;
 use crate::path::{Path, Reading};
-use crate::units::seconds;
+use crate::units::{Instant, seconds};
 
 /// A link that swings less has no fades.
 pub const STEADY_BELOW: f64 = 0.02;
@@ -41,11 +39,7 @@ impl NewcomerTest {
             self.rising += 1;
         } else {
             let is_steady = path.estimate.swing.get() < STEADY_BELOW;
-            self.steady = if is_steady {
-                self.steady.saturating_add(1)
-            } else {
-                0
-            };
+            self.steady = self.steady.saturating_add(1) * u32::from(is_steady);
             self.rising = 0;
         }
         self.rising >= RISING_ROUNDS && self.was_steady()

@@ -1,11 +1,9 @@
 //! The queue to aim for, and the pace that brings it there. Times are in seconds.
 
-use smoltcp::time::Duration;
-
 use super::NEGLIGIBLE;
 use super::bandwidth::{Bandwidth, Level};
 use crate::path::{Path, Reading, TICK};
-use crate::units::{Rate, seconds};
+use crate::units::{Duration, Rate, seconds};
 
 /// The rate at which the target is the `queue` setting. The target falls with the square root of
 /// the rate, so flows that see one queue settle at one rate.
@@ -87,10 +85,8 @@ impl Queue {
         let (jitter, left) = (seconds(path.estimate.jitter), finding.least);
         let earlier = std::mem::replace(&mut self.left, left);
         let margin = jitter.min(left * NEGLIGIBLE) + seconds(TICK);
-        let is_level = !finding.has_base_fallen
-            && [earlier, finding.before]
-                .iter()
-                .all(|it| (it - left).abs() <= margin);
+        let is_same = |queue: f64| (queue - left).abs() <= margin;
+        let is_level = !finding.has_base_fallen && is_same(earlier) && is_same(finding.before);
         if is_level {
             self.foreign += (left - jitter).max(0.0);
         }
@@ -167,9 +163,8 @@ impl Queue {
         let (rate, target) = (bandwidth.sending(), self.target(path, bandwidth.measured()));
         let rtt = seconds(path.estimate.base_rtt + path.estimate.bunching) + target;
         let least = host.min(floor * path.segments(bandwidth.best(), rtt));
-        let pace = self
-            .pace(path, rate, target)
-            .max(path.rate(least, path.smoothed_rtt));
+        let least_pace = path.rate(least, path.smoothed_rtt);
+        let pace = self.pace(path, rate, target).max(least_pace);
         (pace, self.window(path, rate, target).max(least))
     }
 
@@ -190,9 +185,8 @@ impl Queue {
     pub fn window(&self, path: &Path, rate: Rate, target: f64) -> f64 {
         let estimate = &path.estimate;
         let unqueued = |reading: Reading| seconds(reading.rtt) - self.met_by(&reading);
-        let rtt = estimate
-            .reading
-            .map_or(seconds(estimate.base_rtt), unqueued);
+        let rtt = estimate.reading.map(unqueued);
+        let rtt = rtt.unwrap_or(seconds(estimate.base_rtt));
         let longest =
             WINDOW_SLACK * rtt + target + self.residue + BUNCHING_PEAK * seconds(estimate.bunching);
         path.segments(rate, longest) + LEAST_WINDOW

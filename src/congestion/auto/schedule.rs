@@ -4,14 +4,13 @@
 //! drain together, and none takes the others for rivals.
 
 use smart_default::SmartDefault;
-use smoltcp::time::{Duration, Instant};
 
 use super::Mode;
 use super::bandwidth::Level;
 use super::competing::Rival;
 use super::newcomer::STEADY_BELOW;
 use crate::path::Path;
-use crate::units::duration;
+use crate::units::{Duration, Instant, duration};
 
 /// A period lasts at least this many round trips and this long. A drain takes about two round trips.
 const ROUTINE: (u32, Duration) = (16, Duration::from_secs(2));

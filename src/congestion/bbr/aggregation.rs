@@ -1,10 +1,8 @@
 //! BBR.extra_acked: how far ACKs run ahead of the model's rate.
 
-use smoltcp::time::Instant;
-
 use super::Round;
 use crate::path::Ack;
-use crate::units::Rate;
+use crate::units::{Instant, Rate};
 
 /// BBR.ExtraAckedFilterLen, in rounds.
 const FILTER_ROUNDS: usize = 10;
@@ -27,9 +25,7 @@ impl Aggregation {
         }
         let now = ack.path.now;
         let expected = |since: Instant| bw.bytes_in(now - since) as f64;
-        let ongoing = self
-            .episode
-            .filter(|&(since, acked)| acked > expected(since));
+        let ongoing = self.episode.filter(|it| it.1 > expected(it.0));
         let (since, acked) = ongoing.unwrap_or((now, 0.0));
         let acked = acked + ack.segments * f64::from(ack.path.mss);
         self.episode = Some((since, acked));

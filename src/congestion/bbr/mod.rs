@@ -10,12 +10,11 @@ mod probe_rtt;
 mod startup;
 
 use smart_default::SmartDefault;
-use smoltcp::time::{Duration, Instant};
 
 use super::{Controller, Timeout, Window};
 use crate::congestion::constants;
 use crate::path::{Ack, Lost, Path, Restart, Totals};
-use crate::units::{Fraction, Rate};
+use crate::units::{Duration, Fraction, Instant, Rate};
 use aggregation::Aggregation;
 use model::Model;
 use probe_bw::{Phase, ProbeBw};

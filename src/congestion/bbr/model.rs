@@ -1,11 +1,10 @@
 //! BBR's model of the rate and of the volume in flight that the path bears.
 
 use smart_default::SmartDefault;
-use smoltcp::time::Instant;
 
 use super::delivery_rate;
 use crate::path::Ack;
-use crate::units::Rate;
+use crate::units::{Instant, Rate};
 
 /// BBR.Headroom: the share of `inflight_longterm` that cruising leaves to others.
 const HEADROOM: f64 = 0.15;
@@ -78,11 +77,8 @@ impl Model {
     /// InitLowerBounds and LossLowerBounds.
     pub fn lower(&mut self, beta: f64, cwnd: f64) {
         let (bw, inflight) = self.shortterm.unwrap_or((self.max_bw(), cwnd));
-        let (bw_latest, inflight_latest) = self.latest;
-        self.shortterm = Some((
-            bw_latest.max(bw * beta),
-            inflight_latest.max(inflight * beta),
-        ));
+        let latest = self.latest;
+        self.shortterm = Some((latest.0.max(bw * beta), latest.1.max(inflight * beta)));
     }
 
     /// ResetCongestionSignals.

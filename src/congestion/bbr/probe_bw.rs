@@ -2,10 +2,9 @@
 
 use std::ops::Range;
 
-use smoltcp::time::{Duration, Instant};
-
 use super::{Bbr, CWND_GAIN, State, delivery_rate};
 use crate::path::{Ack, Flight, Lost, Path};
+use crate::units::{Duration, Instant};
 
 /// BBR.bw_probe_wait, in milliseconds.
 const PROBE_WAIT_MS: Range<u64> = 2000..3000;

@@ -1,9 +1,8 @@
 //! BBR.min_rtt, and the ProbeRTT state that renews it.
 
-use smoltcp::time::{Duration, Instant};
-
 use super::{Bbr, MIN_PIPE_CWND, Phase, State};
 use crate::path::{Ack, Path};
+use crate::units::{Duration, Instant};
 
 /// BBR.MinRTTFilterLen.
 const FILTER_LENGTH: Duration = Duration::from_secs(10);

@@ -5,12 +5,10 @@ pub mod server;
 pub mod streaming;
 
 use anyhow::{Context, Result};
+use tokio::runtime::Builder;
 
 /// Runs `work` on the calling thread. The tasks that it spawns end with it.
 pub fn block_on<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
-    tokio::runtime::Builder::new_current_thread()
-        .enable_all()
-        .build()
-        .context("cannot start the runtime")?
-        .block_on(work)
+    let runtime = Builder::new_current_thread().enable_all().build();
+    runtime.context("cannot start the runtime")?.block_on(work)
 }

@@ -94,10 +94,7 @@ impl Counts {
     }
 
     fn whole(counts: impl IntoIterator<Item = (Count, u64)>) -> Self {
-        counts
-            .into_iter()
-            .map(|(key, it)| (key, it as f64))
-            .collect()
+        Self::from_iter(counts.into_iter().map(|(key, it)| (key, it as f64)))
     }
 
     fn add(&mut self, key: Count, count: f64) {

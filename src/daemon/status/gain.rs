@@ -32,17 +32,12 @@ impl Evidence<'_> {
 pub fn judge(evidence: &Evidence<'_>) -> Answer {
     let slowdowns = Side::BOTH.map(|it| Some((it, evidence.slowdown(it)?)));
     let speed_ups = Side::BOTH.map(|it| Some((it, evidence.comparisons[it].speed_up()?)));
-    let best = speed_ups
-        .iter()
-        .flatten()
-        .max_by(|a, b| a.1.total_cmp(&b.1));
+    let known = speed_ups.iter().flatten();
+    let best = known.max_by(|a, b| a.1.total_cmp(&b.1));
     let (level, headline) = match (slowdowns.iter().flatten().next(), best) {
         (Some(&(source, ratio)), _) => {
-            let kind = transfers(source);
-            (
-                Level::Bad,
-                format!("No: {kind} take {ratio:.1} times as long"),
-            )
+            let headline = format!("No: {} take {ratio:.1} times as long", transfers(source));
+            (Level::Bad, headline)
         }
         (_, Some(&(source, ratio))) if ratio > NOTABLE => {
             let (kind, is_sure) = (transfers(source), evidence.is_sure(source));

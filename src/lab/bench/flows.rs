@@ -5,10 +5,10 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 
-use super::tcp_info::segments_received;
 use crate::lab::case::Case;
 use crate::lab::host::Connection;
 use crate::lab::statistics::Spread;
+use crate::lab::syscalls::segments_received;
 use crate::lab::traffic::{Load, Transfer};
 use crate::units::Rate;
 
@@ -62,16 +62,9 @@ impl<'a> Flows<'a> {
             goodput: Spread::default(),
             arrivals: Spread::default(),
         };
-        let flows = connections
-            .into_iter()
-            .zip((0..count).cycle())
-            .map(flow)
-            .collect();
-        let mut all = Self {
-            flows,
-            case,
-            began: Instant::now(),
-        };
+        let places = connections.into_iter().zip((0..count).cycle());
+        let (flows, began) = (places.map(flow).collect(), Instant::now());
+        let mut all = Self { flows, case, began };
         all.run_until(case.warm_up.into())?;
         all.flows
             .iter_mut()
@@ -82,20 +75,13 @@ impl<'a> Flows<'a> {
     /// Returns when the case's time is up. It `tells` the sender's and the rival's goodputs so far.
     pub fn measure(&mut self, tells: impl Fn(Duration, &[Rate])) -> Result<()> {
         let interval = Duration::from(self.case.path.rtt * 2).max(SHORTEST_INTERVAL);
-        let (end, count) = (
-            self.case.duration.into(),
-            self.case.workload.flows().0 as usize,
-        );
+        let (end, count) = (self.case.duration.into(), self.case.workload.count());
         // Hurrying after a stall would make intervals with nothing in them.
         while let Some(next) = Some(self.began.elapsed() + interval).filter(|&it| it < end) {
             self.run_until(next)?;
             self.flows.iter_mut().try_for_each(Flow::sample)?;
-            let goodput = |flows: &[Flow]| {
-                Rate::of(
-                    flows.iter().map(Flow::received).sum::<u64>() as f64,
-                    next.into(),
-                )
-            };
+            let bytes = |flows: &[Flow]| flows.iter().map(Flow::received).sum::<u64>() as f64;
+            let goodput = |flows| Rate::of(bytes(flows), next.into());
             tells(next, &Vec::from_iter(self.flows.chunks(count).map(goodput)));
         }
         self.run_until(end)
@@ -106,7 +92,7 @@ impl<'a> Flows<'a> {
         let [warm_up, duration] = [self.case.warm_up, self.case.duration].map(Duration::from);
         let record = |flow: Flow| {
             let delivery = flow.transfer.map(Transfer::finish).transpose()?;
-            let bytes = delivery.map_or(0, |all| all.size.bytes() - flow.uncounted) as f64;
+            let bytes = delivery.map_or(0, |all| all.bytes() - flow.uncounted) as f64;
             Ok(Record {
                 bytes,
                 rate: bytes / (duration - flow.start.max(warm_up)).as_secs_f64(),
@@ -140,7 +126,7 @@ impl<'a> Flows<'a> {
 impl Flow {
     fn received(&self) -> u64 {
         let delivery = self.transfer.as_ref().map(Transfer::progress);
-        delivery.map_or(0, |so_far| so_far.size.bytes())
+        delivery.map_or(0, |so_far| so_far.bytes())
     }
 
     fn sample(&mut self) -> Result<()> {

@@ -5,21 +5,20 @@ mod flows;
 mod network;
 pub mod page;
 mod ping;
-mod tcp_info;
+
 mod transfers;
 mod trial;
 
-use std::num::NonZero;
 use std::path::PathBuf;
 use std::thread;
 use std::time::Duration;
 
-use anyhow::{Error, Result, anyhow};
+use anyhow::{Error, Result};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 
 use super::case::Case;
 use super::figures::Run;
-use super::privilege;
+use super::{cores, joined, privilege};
 use crate::units::Rate;
 
 /// The emulated capacity that one core is trusted to carry, hosts and gateway included.
@@ -72,29 +71,20 @@ impl Bench {
     ) -> Vec<Result<Run>> {
         let (batches, mut outcomes) = (batches(trials, self.jobs, cores()), Vec::new());
         for (index, batch) in batches.iter().enumerate() {
-            let left = batches[index..]
-                .iter()
-                .map(|it| Duration::from(it[0].case.duration));
-            watch(Event::Batch(batch, outcomes.len(), left.sum()));
+            let time = |batch: &Vec<Trial<'_>>| Duration::from(batch[0].case.duration);
+            let left = batches[index..].iter().map(time).sum();
+            watch(Event::Batch(batch, outcomes.len(), left));
             thread::scope(|scope| {
                 let start = |&trial| scope.spawn(move || trial::run(trial, &self.binary, watch));
-                for (thread, trial) in Vec::from_iter(batch.iter().map(start))
-                    .into_iter()
-                    .zip(batch)
-                {
-                    let outcome = thread
-                        .join()
-                        .unwrap_or_else(|_| Err(anyhow!("the run panicked")));
+                let threads = Vec::from_iter(batch.iter().map(start));
+                for (thread, trial) in threads.into_iter().zip(batch) {
+                    let outcome = joined(thread.join());
                     outcomes.push(outcome.inspect_err(|it| watch(Event::Failure(trial.case, it))));
                 }
             });
         }
         outcomes
     }
-}
-
-fn cores() -> usize {
-    thread::available_parallelism().map_or(1, NonZero::get)
 }
 
 /// Groups trials, in order, into those that may run side by side on `cores` cores.
@@ -104,13 +94,8 @@ fn batches<'a>(trials: &[Trial<'a>], jobs: usize, cores: usize) -> Vec<Vec<Trial
     let mut batches: Vec<Vec<Trial<'a>>> = Vec::new();
     for trial in trials {
         let has_room = |batch: &[Trial<'_>]| {
-            batch.len() < jobs
-                && batch
-                    .iter()
-                    .chain([trial])
-                    .map(rate)
-                    .fold(0, u64::saturating_add)
-                    <= budget
+            let rates = batch.iter().chain([trial]).map(rate);
+            batch.len() < jobs && rates.fold(0, u64::saturating_add) <= budget
         };
         match batches.last_mut() {
             Some(batch) if has_room(batch) => batch.push(*trial),

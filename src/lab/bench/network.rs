@@ -3,13 +3,14 @@
 use std::time::{Duration, Instant};
 use std::{path, thread};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 
 use crate::congestion::Algorithm;
 use crate::lab::case::{Case, Sharing, Workload};
 use crate::lab::emulator::Traffic;
 use crate::lab::gateway::Gateway;
 use crate::lab::host::{Connection, Family, Host};
+use crate::lab::joined;
 use crate::lab::path::Path;
 use crate::lab::sender::Sender;
 use crate::lab::testbed::{NIC, Role, Testbed, Wan};
@@ -70,26 +71,18 @@ impl<'a> Network<'a> {
         let (case, client) = (self.case, self.client());
         let server = &self.bed.server.using(case.sender.on_host().label());
         if let Workload::Browsing = case.workload {
-            let Connection { opener, acceptor } = server.connect_to(&client, Family::V4)?;
-            return Ok(vec![Connection {
-                opener: acceptor,
-                acceptor: opener,
-            }]);
+            let mut ends = server.connect_to(&client, Family::V4)?;
+            std::mem::swap(&mut ends.opener, &mut ends.acceptor);
+            return Ok(vec![ends]);
         }
-        let rival = case
-            .rival
-            .zip(self.wan.as_ref())
-            .map(|(linux, wan)| wan.rival.using(linux.label()));
+        let rival = case.rival.zip(self.wan.as_ref());
+        let rival = rival.map(|(linux, wan)| wan.rival.using(linux.label()));
         let hosts = [Some(&client), rival.as_ref()].into_iter().flatten();
-        let openers =
-            hosts.flat_map(|host| std::iter::repeat_n(host, case.workload.flows().0 as usize));
+        let openers = hosts.flat_map(|host| std::iter::repeat_n(host, case.workload.count()));
         thread::scope(|scope| {
             let open = |host| scope.spawn(move || Host::connect_to(host, server, Family::V4));
             let opening: Vec<_> = openers.map(open).collect();
-            let opened = opening.into_iter().map(|thread| thread.join().ok());
-            opened
-                .map(|ends| ends.context("a thread panicked")?)
-                .collect()
+            opening.into_iter().map(|it| joined(it.join())).collect()
         })
     }
 
@@ -107,21 +100,14 @@ impl<'a> Network<'a> {
     }
 
     pub fn totals(&self) -> Result<Totals> {
-        let traffic = self
-            .wan
-            .as_ref()
-            .map(|it| it.emulator.report())
-            .transpose()?;
+        let traffic = self.wan.as_ref().map(|it| it.emulator.report());
+        let name = "longhaul_retransmitted_segments_total";
         let retransmissions = match self.gateways.first() {
             None => self.bed.client.counter("TcpRetransSegs")?,
-            Some(gateway) => total(
-                gateway,
-                "longhaul_retransmitted_segments_total",
-                &[("leg", "wan")],
-            )?,
+            Some(gateway) => gateway.metrics()?.total(name, &[("leg", "wan")])?,
         };
         Ok(Totals {
-            traffic: traffic.unwrap_or_default(),
+            traffic: traffic.transpose()?.unwrap_or_default(),
             retransmissions,
         })
     }
@@ -131,12 +117,13 @@ impl<'a> Network<'a> {
     pub fn check_gateways(&mut self, flows: u64) -> Result<u64> {
         let check = |gateway: &mut Gateway| {
             gateway.process.ensure_running()?;
-            let (spliced, log) = (gateway.metrics()?.flows(), gateway.process.log());
+            let metrics = gateway.metrics()?;
+            let (spliced, log) = (metrics.flows(), gateway.process.log());
             ensure!(
                 spliced >= flows,
                 "the gateway spliced {spliced} of {flows} transfers. Its log:\n{log}"
             );
-            total(gateway, "longhaul_port_capture_lapses_total", &[])
+            metrics.total("longhaul_port_capture_lapses_total", &[])
         };
         self.gateways.iter_mut().map(check).sum()
     }
@@ -145,15 +132,10 @@ impl<'a> Network<'a> {
 /// Only `fixed` is told the path's rate.
 fn rule(case: &Case, algorithm: &Algorithm) -> String {
     let (name, rate) = (algorithm.name(), case.path.rate.bits_per_second());
-    let cap = if algorithm.is_fixed() {
-        format!("{rate}bit")
-    } else {
-        "off".into()
-    };
-    let (shares, manages) = (
-        case.sharing != Sharing::None,
-        case.sharing == Sharing::Managed,
-    );
+    let cap = algorithm.is_fixed().then(|| format!("{rate}bit"));
+    let cap = cap.as_deref().unwrap_or("off");
+    let shares = case.sharing != Sharing::None;
+    let manages = case.sharing == Sharing::Managed;
     format!(
         "[default]\nalgorithm = {name:?}\nmax_rate = {cap:?}\nshared_bottleneck = {shares}\nmanage_downloads = {manages}\n"
     )
@@ -163,9 +145,4 @@ fn rule(case: &Case, algorithm: &Algorithm) -> String {
 fn tables(file: &str) -> &str {
     file.find("\n[default]")
         .map_or(file, |start| &file[start..])
-}
-
-fn total(gateway: &Gateway, name: &str, labels: &[(&str, &str)]) -> Result<u64> {
-    let total = gateway.metrics()?.sum(name, labels);
-    Ok(total.with_context(|| format!("the gateway has no {name}"))? as u64)
 }

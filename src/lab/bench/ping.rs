@@ -6,24 +6,16 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 
-use crate::lab::host::{Family, Host};
+use crate::lab::host::Host;
+use crate::units;
 
 const PING_INTERVAL: Duration = Duration::from_millis(25);
 
 /// The round trips of the UDP datagrams that `server` has echoed within this `length` of time.
-pub fn ping(
-    client: &Host,
-    server: &Host,
-    length: Duration,
-) -> Result<Vec<smoltcp::time::Duration>> {
-    let bind = |host: &Host| -> Result<UdpSocket> {
-        let socket = host
-            .namespace
-            .run(|| UdpSocket::bind((host.address(Family::V4), 0)))?;
-        socket.set_read_timeout(Some(PING_INTERVAL))?;
-        Ok(socket)
-    };
-    let (near, far, began) = (bind(client)?, bind(server)?, Instant::now());
+pub fn ping(client: &Host, server: &Host, length: Duration) -> Result<Vec<units::Duration>> {
+    let (near, far, began) = (client.bind_udp()?, server.bind_udp()?, Instant::now());
+    near.set_read_timeout(Some(PING_INTERVAL))?;
+    far.set_read_timeout(Some(PING_INTERVAL))?;
     near.connect(far.local_addr()?)?;
     far.connect(near.local_addr()?)?;
     let now = || began.elapsed().as_micros() as u64;
@@ -47,9 +39,6 @@ pub fn ping(
         });
         let replies = std::iter::from_fn(|| goes_on().then(|| receive(&near))).flatten();
         let rtt = |stamp| now().saturating_sub(u64::from_be_bytes(stamp));
-        replies
-            .map(rtt)
-            .map(smoltcp::time::Duration::from_micros)
-            .collect()
+        replies.map(rtt).map(units::Duration::from_micros).collect()
     }))
 }

@@ -6,7 +6,7 @@ use std::io::ErrorKind;
 use std::net::{self, SocketAddr};
 use std::sync::Arc;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 use socket2::SockRef;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
@@ -14,8 +14,7 @@ use tokio::time::{Instant, sleep_until, timeout_at};
 
 use super::network::Network;
 use crate::daemon::http;
-use crate::lab::case::Case;
-use crate::lab::host::{Family, Host};
+use crate::lab::host::{Family, choose_congestion_control};
 use crate::lab::sender::Linux;
 use crate::lab::traffic::{CHUNK, Pattern};
 use crate::lab::transfers::{Arrivals, Completion, drain_time};
@@ -23,19 +22,13 @@ use crate::units::Size;
 
 /// The completions are in the order of the arrivals.
 pub fn run(network: &Network<'_>, arrivals: &Arrivals, seed: u64) -> Result<Vec<Completion>> {
-    let (case, bed) = (network.case, &network.bed);
-    bed.client
-        .namespace
-        .run(|| http::block_on(run_all(case, arrivals, &bed.server, seed)))
+    let work = || http::block_on(run_all(network, arrivals, seed));
+    network.bed.client.namespace.run(work)
 }
 
 /// To be called in the client's namespace.
-async fn run_all(
-    case: &Case,
-    arrivals: &Arrivals,
-    server: &Host,
-    seed: u64,
-) -> Result<Vec<Completion>> {
+async fn run_all(network: &Network<'_>, arrivals: &Arrivals, seed: u64) -> Result<Vec<Completion>> {
+    let (case, server) = (network.case, &network.bed.server);
     let pattern = Arc::new(Pattern::new(seed));
     let began = Instant::now();
     let deadline = began + (case.duration + drain_time(&case.path)).into();
@@ -67,7 +60,8 @@ impl TimedTransfer {
     async fn run(self, listener: net::TcpListener, deadline: Instant) -> Result<Completion> {
         listener.set_nonblocking(true)?;
         let listener = TcpListener::from_std(listener)?;
-        let (socket, address) = (self.socket()?, listener.local_addr()?);
+        let (socket, address) = (TcpSocket::new_v4()?, listener.local_addr()?);
+        choose_congestion_control(&SockRef::from(&socket), self.congestion_control.label())?;
         let began = Instant::now();
         let both = async { tokio::try_join!(self.send(socket, address), self.receive(&listener)) };
         let size = self.size;
@@ -79,15 +73,6 @@ impl TimedTransfer {
             Ok(Err(_)) | Err(_) => None,
         };
         Ok(Completion { size, time })
-    }
-
-    fn socket(&self) -> Result<TcpSocket> {
-        let (socket, name) = (TcpSocket::new_v4()?, self.congestion_control.label());
-        let chosen = SockRef::from(&socket).set_tcp_congestion(name.as_bytes());
-        chosen.with_context(|| {
-            format!("the kernel does not offer {name}: see net.ipv4.tcp_allowed_congestion_control")
-        })?;
-        Ok(socket)
     }
 
     /// Returns the socket, because the kernel gives up sooner on the data of a closed one.

@@ -3,7 +3,7 @@
 use std::time::Duration;
 use std::{path, thread};
 
-use anyhow::{Result, anyhow};
+use anyhow::Result;
 
 use super::flows::{Flows, Record};
 use super::network::{Network, Totals};
@@ -11,6 +11,7 @@ use super::ping::ping;
 use super::{Event, Trial, page, transfers};
 use crate::lab::case::{IDLE_TIME, SiteLoad, Workload};
 use crate::lab::figures::{Figures, Run};
+use crate::lab::joined;
 use crate::lab::link::Counters;
 use crate::lab::statistics::{jain, mean, median};
 
@@ -18,7 +19,7 @@ type Watch<'a> = &'a (dyn Fn(Event<'_>) + Sync);
 
 pub fn run(Trial { case, seed }: Trial<'_>, binary: &path::Path, watch: Watch<'_>) -> Result<Run> {
     let mut network = Network::build(case, seed, binary)?;
-    let (mut run, mut spliced) = (Run::default(), case.workload.flows().0 as usize);
+    let (mut run, mut spliced) = (Run::default(), case.workload.count());
     match &case.workload {
         Workload::Bulk { then, .. } => {
             run.figures = bulk(&network, watch)?;
@@ -33,19 +34,13 @@ pub fn run(Trial { case, seed }: Trial<'_>, binary: &path::Path, watch: Watch<'_
             spliced += page::LOADS;
         }
         Workload::Transfers(load) => {
-            let (arrivals, before) = (
-                load.arrivals(&case.path, case.duration, seed),
-                network.totals()?,
-            );
+            let arrivals = load.arrivals(&case.path, case.duration, seed);
+            let before = network.totals()?;
             run.completions = transfers::run(&network, &arrivals, seed)?;
             run.figures = counted(&before, &network.totals()?);
-            spliced = run
-                .completions
-                .iter()
-                .filter(|it| it.time.is_some())
-                .count();
-            run.completions
-                .drain(..arrivals.starts().partition_point(|&it| it < case.warm_up));
+            spliced = run.completions.iter().filter_map(|it| it.time).count();
+            let early = arrivals.starts().partition_point(|&it| it < case.warm_up);
+            run.completions.drain(..early);
         }
     }
     // A gateway that has stalled until traffic went around it has spoilt the whole run.
@@ -61,7 +56,7 @@ fn bulk(network: &Network<'_>, watch: Watch<'_>) -> Result<Figures> {
     let before = network.totals()?;
     flows.measure(|time, goodputs| watch(Event::Goodputs(case, time, goodputs)))?;
     let (after, records) = (network.totals()?, flows.finish()?);
-    let (own, rivals) = records.split_at(case.workload.flows().0 as usize);
+    let (own, rivals) = records.split_at(case.workload.count());
     let seconds = Duration::from(case.duration - case.warm_up).as_secs_f64();
     let mbit = |flows: &[Record]| flows.iter().map(|flow| flow.bytes).sum::<f64>() * 8e-6 / seconds;
     Ok(Figures {
@@ -87,15 +82,13 @@ fn site(network: &Network<'_>, load: SiteLoad) -> Result<Figures> {
     let loaded = thread::scope(|scope| {
         let pinging = scope.spawn(|| ping(client, server, (case.duration - case.warm_up).into()));
         flows.measure(|_, _| {})?;
-        pinging.join().map_err(|_| anyhow!("the pings panicked"))?
+        joined(pinging.join())
     })?;
     let late = counted(&before, &network.totals()?).late;
     let goodputs = Vec::from_iter(flows.finish()?.iter().map(|flow| flow.rate * 8e-6));
     let (uploads, downloads) = goodputs.split_at(load.uploads as usize);
-    Ok(Figures {
-        late,
-        ..Figures::of_site(uploads, downloads, &idle, &loaded)
-    })
+    let figures = Figures::of_site(uploads, downloads, &idle, &loaded);
+    Ok(Figures { late, ..figures })
 }
 
 /// What the emulator and the sender have counted between two moments.

@@ -8,12 +8,11 @@ use std::{io, thread};
 
 use anyhow::{Result, bail};
 use parking_lot::Mutex;
-use smoltcp::time::{Duration, Instant};
 
 use super::link::{Counters, Link, Settings};
 use super::path::Path;
 use crate::port::tap::{Tap, poll};
-use crate::units::{Rate, SaturatingSub};
+use crate::units::{Duration, Instant, Rate, SaturatingSub};
 use packet::WirePacket;
 
 /// A packet that is delivered this long after its time counts as late.
@@ -112,12 +111,11 @@ impl Direction {
             }),
         });
         let own = Arc::clone(&direction);
-        thread::Builder::new()
-            .name("emulator".into())
-            .spawn(move || {
-                let failure = own.pump().err();
-                own.state.lock().failure = failure;
-            })?;
+        let builder = thread::Builder::new().name("emulator".into());
+        builder.spawn(move || {
+            let failure = own.pump().err();
+            own.state.lock().failure = failure;
+        })?;
         Ok(direction)
     }
 
@@ -199,10 +197,8 @@ impl State {
             && let Some(packet) = self.link.receive(now)
         {
             self.late += u64::from(arrival + LATE < now);
-            let last = due
-                .last_mut()
-                .filter(|_| self.joins && arrival <= joinable_until);
-            if !last.is_some_and(|last| last.absorb(&packet)) {
+            let may_join = self.joins && arrival <= joinable_until;
+            if !(may_join && due.last_mut().is_some_and(|last| last.absorb(&packet))) {
                 joinable_until = arrival + TICK;
                 due.push(packet);
             }

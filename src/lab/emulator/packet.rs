@@ -16,6 +16,7 @@ use crate::lab::link::Packet;
 use crate::port::tap::vnet;
 use crate::relay::{Offload, Outgoing};
 use crate::tcp::Ecn;
+use crate::wire::{self, Fixed, IpHeader, LinkHeader};
 
 /// Ethernet, and IPv4 and TCP with all the options that they can hold.
 const LONGEST_HEADERS: usize = ETHERNET_HEADER_LEN + 60 + 60;
@@ -60,12 +61,13 @@ pub fn cut(read: &[u8]) -> impl Iterator<Item = WirePacket> + use<> {
 impl Layout {
     fn of(frame: &[u8], segment_size: u16) -> Option<Self> {
         let (version, tcp_start, tcp) = tcp_segment(frame)?;
-        Some(Self {
+        let layout = Self {
             version,
             tcp_start,
             payload_start: tcp_start + usize::from(tcp.header_len()),
             segment_size: segment_size.into(),
-        })
+        };
+        (layout.payload_start <= LONGEST_HEADERS).then_some(layout)
     }
 }
 
@@ -77,14 +79,15 @@ impl WirePacket {
     /// Whether this is ARP or IPv6 neighbour discovery. A real path's next hop is close by, so
     /// these are neither delayed nor lost.
     pub fn finds_neighbours(&self) -> bool {
+        let is_ndisc = |&kind: &u8| Icmpv6Message::from(kind).is_ndisc();
         match ip_packet(self.frame()) {
-            Some((IpVersion::Ipv6, ip)) => {
-                let ip = Ipv6Packet::new_unchecked(ip);
-                let is_ndisc = |&kind: &u8| Icmpv6Message::from(kind).is_ndisc();
-                ip.next_header() == IpProtocol::Icmpv6 && ip.payload().first().is_some_and(is_ndisc)
+            Some((ip, payload)) => {
+                ip.protocol == IpProtocol::Icmpv6 && payload.first().is_some_and(is_ndisc)
             }
-            _ => EthernetFrame::new_checked(self.frame())
-                .is_ok_and(|frame| frame.ethertype() == EthernetProtocol::Arp),
+            None => {
+                wire::number(self.frame(), ETHERNET_HEADER_LEN - 2)
+                    == Ok(EthernetProtocol::Arp.into())
+            }
         }
     }
 
@@ -144,7 +147,7 @@ impl WirePacket {
             }
             IpVersion::Ipv6 => {
                 let mut ip = Ipv6Packet::new_unchecked(ip);
-                ip.set_payload_len(tcp_length as u16);
+                ip.set_payload_len((ip_header - IPV6_HEADER_LEN + tcp_length) as u16);
                 [ip.src_addr().into(), ip.dst_addr().into()]
             }
         };
@@ -166,9 +169,9 @@ impl WirePacket {
 
 impl Packet for WirePacket {
     fn mark(&mut self) -> bool {
-        let bits = ip_packet(self.frame()).map(|(version, ip)| match version {
-            IpVersion::Ipv4 => Ipv4Packet::new_unchecked(ip).ecn(),
-            IpVersion::Ipv6 => Ipv6Packet::new_unchecked(ip).traffic_class(),
+        let bits = ip_packet(self.frame()).map(|(ip, _)| match ip.fixed {
+            Fixed::V4(ip) => Ipv4Packet::new_unchecked(ip).ecn(),
+            Fixed::V6(ip) => Ipv6Packet::new_unchecked(ip).traffic_class(),
         });
         self.marked = bits.is_some_and(|bits| Ecn::from_bits(bits) != Ecn::NotCapable);
         self.marked
@@ -190,28 +193,17 @@ fn plain_ack(frame: &[u8]) -> Option<(u16, u16)> {
 
 /// The well-formed TCP segment in a frame, with its IP version and its place in the frame.
 fn tcp_segment(frame: &[u8]) -> Option<(IpVersion, usize, TcpPacket<&[u8]>)> {
-    let (version, ip) = ip_packet(frame)?;
-    let (protocol, ip_header) = match version {
-        IpVersion::Ipv4 => {
-            let ip = Ipv4Packet::new_unchecked(ip);
-            (ip.next_header(), ip.header_len().into())
-        }
-        IpVersion::Ipv6 => (Ipv6Packet::new_unchecked(ip).next_header(), IPV6_HEADER_LEN),
-    };
-    let tcp = TcpPacket::new_checked(&ip[ip_header..]).ok()?;
-    (protocol == IpProtocol::Tcp).then_some((version, ETHERNET_HEADER_LEN + ip_header, tcp))
+    let (ip, payload) = ip_packet(frame).filter(|(ip, _)| ip.protocol == IpProtocol::Tcp)?;
+    let tcp = TcpPacket::new_checked(payload).ok()?;
+    Some((ip.source().version(), ETHERNET_HEADER_LEN + ip.len, tcp))
 }
 
-/// The well-formed IP packet in a frame.
-fn ip_packet(frame: &[u8]) -> Option<(IpVersion, &[u8])> {
-    let frame = EthernetFrame::new_checked(frame).ok()?;
-    let ip = frame.payload();
-    match frame.ethertype() {
-        EthernetProtocol::Ipv4 => Ipv4Packet::new_checked(ip).ok().map(|_| IpVersion::Ipv4),
-        EthernetProtocol::Ipv6 => Ipv6Packet::new_checked(ip).ok().map(|_| IpVersion::Ipv6),
-        _ => None,
-    }
-    .map(|version| (version, ip))
+/// The IP header in a frame without a VLAN tag, and what follows it.
+fn ip_packet(frame: &[u8]) -> Option<(IpHeader<'_>, &[u8])> {
+    let link = LinkHeader::ethernet(frame).ok();
+    let packet = &frame[link.filter(|it| it.len == ETHERNET_HEADER_LEN)?.len..];
+    let ip = IpHeader::parse(packet).ok()?;
+    Some((ip, &packet[ip.len..]))
 }
 
 /// `headers` are those of a frame that [`ip_packet`] accepts.

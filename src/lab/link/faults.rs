@@ -1,8 +1,6 @@
 //! What a wire does to packets besides delaying them all alike.
 
-use smoltcp::time::{Duration, Instant};
-
-use crate::units::Fraction;
+use crate::units::{Duration, Fraction, Instant};
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub struct Faults {

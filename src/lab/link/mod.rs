@@ -12,10 +12,8 @@ mod transmitter;
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use smoltcp::time::{Duration, Instant};
-
 use crate::tcp::earliest;
-use crate::units::{Fraction, Rate, Size};
+use crate::units::{Duration, Fraction, Instant, Rate, Size};
 use policer::Bucket;
 use propagation::Propagation;
 use queue::{Manager, Signal};
@@ -83,12 +81,6 @@ pub struct Counters {
     pub max_queueing: Duration,
 }
 
-impl Counters {
-    pub fn mean_queueing(&self) -> Duration {
-        Duration::from_micros(self.total_queueing.total_micros() / self.transmitted.max(1))
-    }
-}
-
 /// Offer packets with [`send`](Self::send), and collect them with [`receive`](Self::receive) from
 /// the time that [`next_arrival`](Self::next_arrival) names. Time must not run backwards.
 #[derive(Debug)]
@@ -130,39 +122,38 @@ impl<P: Packet> Link<P> {
         self.settings = settings;
     }
 
-    /// Offers a packet that is `bytes` long on the wire.
-    pub fn send(&mut self, now: Instant, mut packet: P, bytes: usize) {
+    /// Offers a packet that is `bytes` long on the wire. If it will arrive, returns its wait in the queue.
+    pub fn send(&mut self, now: Instant, mut packet: P, bytes: usize) -> Option<Duration> {
         if let Some(policer) = &self.settings.policer
             && !self.bucket.admits(policer, now, bytes)
         {
             self.counters.overflow_drops += 1;
-            return;
+            return None;
         }
         let found = self.transmitter.advance(now);
-        let signal = self
-            .manager
-            .judge(&self.settings.queue, found, &mut self.random);
+        let (queue, random) = (&self.settings.queue, &mut self.random);
+        let signal = self.manager.judge(queue, found, random);
         // An idle link takes any packet, however small its buffer.
         if found.bytes > 0 && found.bytes + bytes as u64 > self.settings.buffer.bytes() {
             self.counters.overflow_drops += 1;
-            return;
+            return None;
         }
         if matches!(signal, Signal::Mark | Signal::MarkOrDrop) && packet.mark() {
             self.counters.marks += 1;
         } else if matches!(signal, Signal::MarkOrDrop | Signal::Drop) {
             self.counters.early_drops += 1;
-            return;
+            return None;
         }
         let departure = self.transmitter.transmit(bytes);
         self.count_transmission(bytes, found.wait);
         if self.wire_loses() || self.settings.faults.handovers.is_in_gap(departure) {
             self.counters.random_drops += 1;
-            return;
+            return None;
         }
-        let arrival = self
-            .propagation
-            .arrival(&self.settings, departure, &mut self.random);
+        let (settings, random) = (&self.settings, &mut self.random);
+        let arrival = self.propagation.arrival(settings, departure, random);
         self.deliver_at(arrival, packet);
+        Some(found.wait)
     }
 
     pub fn next_arrival(&self) -> Option<Instant> {
@@ -172,13 +163,12 @@ impl<P: Packet> Link<P> {
     /// The next packet that has arrived by `now`.
     pub fn receive(&mut self, now: Instant) -> Option<P> {
         let first = self.next_arrival().filter(|&arrival| arrival <= now)?;
-        let is_late = self.under_way.front().is_none_or(|(at, _)| *at != first);
-        let packets = if is_late {
-            &mut self.late
-        } else {
-            &mut self.under_way
-        };
-        packets.pop_front().map(|(_, packet)| packet)
+        let mut lists = [&mut self.under_way, &mut self.late].into_iter();
+        Some(
+            lists
+                .find_map(|it| it.pop_front_if(|(at, _)| *at == first))?
+                .1,
+        )
     }
 
     pub fn counters(&self) -> Counters {
@@ -188,9 +178,8 @@ impl<P: Packet> Link<P> {
     fn deliver_at(&mut self, arrival: Instant, packet: P) {
         let faults = self.settings.faults;
         if self.happens(faults.reorder.get()) {
-            return self
-                .late
-                .push_back((arrival + faults.reorder_delay, packet));
+            let arrival = arrival + faults.reorder_delay;
+            return self.late.push_back((arrival, packet));
         }
         if faults.thin_acks {
             self.under_way
@@ -200,11 +189,8 @@ impl<P: Packet> Link<P> {
     }
 
     fn wire_loses(&mut self) -> bool {
-        let chance = self
-            .settings
-            .faults
-            .loss_chance(self.settings.loss, self.lost_last);
-        self.lost_last = self.happens(chance);
+        let Settings { faults, loss, .. } = self.settings;
+        self.lost_last = self.happens(faults.loss_chance(loss, self.lost_last));
         self.lost_last
     }
 

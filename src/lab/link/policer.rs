@@ -1,8 +1,6 @@
 //! A token bucket before a link's queue. It drops what exceeds it, and delays nothing.
 
-use smoltcp::time::Instant;
-
-use crate::units::{Rate, Size, seconds};
+use crate::units::{Instant, Rate, Size, seconds};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Policer {

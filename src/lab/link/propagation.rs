@@ -1,8 +1,7 @@
 //! When a packet that has left the transmitter arrives.
 
-use smoltcp::time::{Duration, Instant};
-
 use super::Settings;
+use crate::units::{Duration, Instant};
 
 #[derive(Debug)]
 pub struct Propagation {

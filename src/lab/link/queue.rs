@@ -1,8 +1,6 @@
 //! What a queue does about congestion before its buffer is full.
 
-use smoltcp::time::Duration;
-
-use crate::units::{Fraction, Size};
+use crate::units::{Duration, Fraction, Size};
 
 /// RED's weight for each packet in the average queue, as Floyd and Jacobson advise.
 const RED_WEIGHT: f64 = 0.002;
@@ -99,11 +97,8 @@ impl Manager {
             self.average *= (1.0 - RED_WEIGHT).powf(found.idle_bytes / TYPICAL_PACKET);
         }
         self.average += RED_WEIGHT * (found.bytes as f64 - self.average);
-        let (min, max, top) = (
-            red.min.bytes() as f64,
-            red.max.bytes() as f64,
-            red.probability.get(),
-        );
+        let (min, max) = (red.min.bytes() as f64, red.max.bytes() as f64);
+        let top = red.probability.get();
         let (chance, signal) = if self.average <= min {
             self.count = 0;
             return Signal::None;

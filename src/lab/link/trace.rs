@@ -1,11 +1,7 @@
 //! A link's capacity and delay over time: recorded in Mahimahi's formats, or made up.
 
-use std::fmt;
-
-use smoltcp::time::{Duration, Instant};
-
 use super::FULL_FRAME;
-use crate::units::Rate;
+use crate::units::{Duration, Instant, Rate};
 
 /// A trace's times go up to a day.
 const LATEST_MS: u64 = 86_400_000;
@@ -33,7 +29,8 @@ pub enum TraceError {
 }
 
 /// The moments at which a link may send. It repeats after its last one.
-#[derive(Clone, PartialEq, Eq)]
+#[derive(Clone, PartialEq, Eq, derive_more::Debug)]
+#[debug("a trace of {}", self.mean_rate())]
 pub struct CapacityTrace {
     /// Each millisecond in which anything may leave, with the bytes that may have left by its end.
     steps: Vec<(u64, u64)>,
@@ -97,9 +94,7 @@ impl CapacityTrace {
     pub(super) fn time_of(&self, byte: u64) -> Instant {
         let (period, bytes) = self.end();
         let before = byte.saturating_sub(1);
-        let step = self
-            .steps
-            .partition_point(|&(_, sum)| sum <= before % bytes);
+        let step = self.steps.partition_point(|it| it.1 <= before % bytes);
         Instant::ZERO + Duration::from_millis(before / bytes * period + self.steps[step].0)
     }
 
@@ -115,7 +110,8 @@ impl CapacityTrace {
 }
 
 /// A further one-way delay for each 10 ms. It repeats.
-#[derive(Clone, PartialEq, Eq)]
+#[derive(Clone, PartialEq, Eq, derive_more::Debug)]
+#[debug("delays of up to {}", self.longest())]
 pub struct DelayTrace(Vec<Duration>);
 
 impl DelayTrace {
@@ -135,18 +131,6 @@ impl DelayTrace {
     pub(super) fn at(&self, now: Instant) -> Duration {
         let step = now.total_micros() as u64 / DELAY_STEP.total_micros();
         self.0[step as usize % self.0.len()]
-    }
-}
-
-impl fmt::Debug for CapacityTrace {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "a trace of {}", self.mean_rate())
-    }
-}
-
-impl fmt::Debug for DelayTrace {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "delays of up to {}", self.longest())
     }
 }
 

@@ -2,11 +2,9 @@
 
 use std::sync::Arc;
 
-use smoltcp::time::{Duration, Instant};
-
 use super::queue::Occupancy;
 use super::{Capacity, CapacityTrace, Settings};
-use crate::units::Rate;
+use crate::units::{Duration, Instant, Rate};
 
 #[derive(Debug)]
 pub enum Transmitter {

@@ -6,10 +6,8 @@ pub mod recording;
 use std::fmt;
 use std::sync::Arc;
 
-use smoltcp::time::Duration;
-
 use super::link::{self, Capacity, CapacityTrace, DelayTrace, Policer};
-use crate::units::{Fraction, Rate, Size};
+use crate::units::{Duration, Fraction, Rate, Size};
 
 pub use link::FULL_FRAME;
 pub use named::{NamedPath, field_paths, named_paths, reference_paths};

@@ -1,10 +1,8 @@
 //! The paths that have names.
 
-use smoltcp::time::Duration;
-
 use super::{FULL_FRAME, Path};
 use crate::lab::link::{Capacity, Faults, Handovers, Policer};
-use crate::units::{Fraction, Rate, Size};
+use crate::units::{Duration, Fraction, Rate, Size};
 
 pub type NamedPath = (&'static str, Path);
 

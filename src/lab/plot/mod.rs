@@ -137,10 +137,7 @@ fn over_time(
         let Some(outcome) = trace else { continue };
         let groups = &case.scenario.groups;
         let mut lines = Vec::new();
-        for flows in outcome
-            .flows
-            .chunk_by(|one, other| one.group == other.group)
-        {
+        for flows in outcome.flows.chunk_by(|a, b| a.group == b.group) {
             let group = &groups[flows[0].group];
             // Short flows follow one another, so all of them fit.
             let brief = group.lifetime.is_some() || group.size.is_some();

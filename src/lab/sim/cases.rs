@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use super::engine::SAMPLES;
-use super::{Experiment, FlowOutcome, Group, Scenario, Variant, parallel};
+use super::{Experiment, FlowOutcome, Group, Scenario, Variant};
 use crate::congestion::Algorithm;
 use crate::lab::case::{Case, Sharing, Workload};
 use crate::lab::figures::{Figures, Run, Summary};
@@ -22,18 +22,14 @@ pub fn measure(
 ) -> anyhow::Result<Vec<Summary>> {
     let experiment = Experiment::of(cases, seeds)?;
     experiment.check()?;
-    let jobs = experiment.jobs();
-    let part = 1.0 / (jobs.len() as f64 * f64::from(SAMPLES + 1));
-    let runs = parallel::map(&jobs, |&(index, seed)| {
-        (index, run(&cases[index], seed, || advance(part)))
-    });
-    let own = |index| {
-        runs.iter()
-            .filter(move |it| it.0 == index)
-            .flat_map(|it| &it.1)
-    };
-    Ok((0..cases.len())
-        .filter_map(|it| Summary::of(own(it)))
+    let part =
+        1.0 / ((cases.len() * experiment.seeds.clone().count()) as f64 * f64::from(SAMPLES + 1));
+    let run_job = |&(index, seed): &(usize, u64)| run(&cases[index], seed, || advance(part));
+    let summary = |runs: &Vec<Result<Run, _>>| Summary::of(runs.iter().flatten());
+    Ok(experiment
+        .run_each(run_job)
+        .iter()
+        .filter_map(summary)
         .collect())
 }
 
@@ -48,11 +44,9 @@ impl Experiment {
                 scenario: scenario(case, seeds.start)?,
             })
         };
+        let title = cases.first().map(|it| it.path.to_string());
         Ok(Self {
-            title: cases
-                .first()
-                .map(|it| it.path.to_string())
-                .unwrap_or_default(),
+            title: title.unwrap_or_default(),
             sweep: None,
             cases: cases.iter().map(variant).collect::<Result<_, _>>()?,
             seeds,
@@ -116,11 +110,7 @@ fn stand_in(linux: Linux) -> Algorithm {
 fn run(case: &Case, seed: u64, on_sample: impl FnMut()) -> Result<Run, NeedsKernel> {
     let scenario = scenario(case, seed)?;
     let outcome = scenario.run_watched(seed, on_sample);
-    if let Workload::Site(_) = case.workload {
-        return Ok(scenario
-            .site_figures(&outcome, 0..scenario.groups.len())
-            .into());
-    }
+
     let figures = |group| Figures::of(&scenario, &outcome, Some(group));
     let completion = |flow: &FlowOutcome| {
         Some(Completion {
@@ -129,15 +119,14 @@ fn run(case: &Case, seed: u64, on_sample: impl FnMut()) -> Result<Run, NeedsKern
             time: flow.completion.map(|time| time + case.path.rtt),
         })
     };
-    let counted = outcome
-        .flows
-        .iter()
-        .filter(|flow| flow.start >= case.warm_up);
-    Ok(Run {
-        figures: Figures {
-            rival_mbit: case.rival.map(|_| figures(1).goodput_mbit),
-            ..figures(0)
-        },
-        completions: counted.filter_map(completion).collect(),
-    })
+    let mut run = Run::default();
+    if let Workload::Site(_) = case.workload {
+        run.figures = scenario.site_figures(&outcome, 0..scenario.groups.len());
+    } else {
+        run.figures = figures(0);
+        run.figures.rival_mbit = case.rival.map(|_| figures(1).goodput_mbit);
+        let counted = outcome.flows.iter().filter(|it| it.start >= case.warm_up);
+        run.completions = counted.filter_map(completion).collect();
+    }
+    Ok(run)
 }

@@ -1,11 +1,10 @@
 //! Every algorithm on one path, alone and beside Reno, and which of them suits it.
 
-use smoltcp::time::Duration;
-
 use super::experiment::Finding;
 use crate::congestion::Algorithm;
 use crate::lab::figures::Figures;
 use crate::lab::path::Path;
+use crate::units::Duration;
 
 /// An algorithm is friendly if Reno beside it keeps this share of what it gets beside Reno.
 const FRIENDLY: f64 = 0.8;

@@ -2,15 +2,15 @@
 
 use std::sync::Arc;
 
-use smoltcp::time::{Duration, Instant};
-
 use super::event_queue::EventQueue;
-use super::flow::Flow;
-use super::hop::{Hop, Owner, Packet};
+use super::flow::{Flow, Part};
 use super::outcome::{Outcome, Ping};
-use super::scenario::{Route, Scenario};
+use super::packet::{Owner, Packet};
+use super::scenario::{HEADERS, Route, Scenario};
+use crate::lab::link::Link;
 use crate::lab::path::Path;
 use crate::tcp::{Pacing, Segment, SharedLink};
+use crate::units::{Duration, Instant};
 
 /// How many times a run looks at its flows, after the look at time zero.
 pub(super) const SAMPLES: u32 = 1000;
@@ -23,22 +23,13 @@ enum Milestone<'a> {
     Sample,
 }
 
-/// The parts of a flow that keep a time in the event queue, after those of the hops.
-#[derive(Debug, Clone, Copy)]
-enum Part {
-    Access,
-    Beyond,
-    Sender,
-    Receiver,
-}
-
 const PARTS: [Part; 4] = [Part::Access, Part::Beyond, Part::Sender, Part::Receiver];
 
 struct Engine {
     now: Instant,
     events: EventQueue,
     /// Link `n` is hop `2n` outbound and hop `2n + 1` inbound.
-    hops: Vec<Hop>,
+    hops: Vec<Link<Packet>>,
     flows: Vec<Flow>,
     packets: u64,
     pings: Vec<Ping>,
@@ -58,8 +49,8 @@ impl Scenario {
             engine.run_until(Instant::ZERO + time);
             match milestone {
                 Milestone::Change { link, path } => {
-                    engine.hops[2 * link].link.change(path.outbound());
-                    engine.hops[2 * link + 1].link.change(path.inbound());
+                    engine.hops[2 * link].change(path.outbound());
+                    engine.hops[2 * link + 1].change(path.inbound());
                 }
                 Milestone::WarmedUp => {
                     let now = engine.now;
@@ -68,7 +59,7 @@ impl Scenario {
                 Milestone::Sample => {
                     engine.flows.iter_mut().for_each(Flow::sample);
                     if self.pings {
-                        engine.ping();
+                        engine.forward(0, Packet::new(Segment::default(), Owner::Ping(engine.now)));
                     }
                     on_sample();
                 }
@@ -78,9 +69,7 @@ impl Scenario {
         engine.run_until(end);
         let flows = engine.flows.into_iter().map(|flow| flow.finish(end));
         Outcome {
-            flows: flows
-                .filter(|flow| flow.group < self.groups.len())
-                .collect(),
+            flows: flows.filter(|it| it.group < self.groups.len()).collect(),
             interval,
             packets: engine.packets,
             pings: engine.pings,
@@ -105,8 +94,8 @@ impl Engine {
         let mut seeds = fastrand::Rng::with_seed(seed);
         let mut hops = Vec::new();
         for link in &scenario.links {
-            hops.push(Hop::new(link.path.outbound(), seeds.u64(..)));
-            hops.push(Hop::new(link.path.inbound(), seeds.u64(..)));
+            hops.push(Link::new(link.path.outbound(), seeds.u64(..)));
+            hops.push(Link::new(link.path.inbound(), seeds.u64(..)));
         }
         let (mut flows, mut shared) = (Vec::new(), None);
         let inward = Arc::new(SharedLink::new(Pacing::Inward, None));
@@ -158,7 +147,7 @@ impl Engine {
     }
 
     fn leave_hop(&mut self, hop: usize) {
-        let link = &mut self.hops[hop].link;
+        let link = &mut self.hops[hop];
         let packet = link.receive(self.now);
         self.events.set(hop, link.next_arrival());
         if let Some(packet) = packet {
@@ -170,11 +159,7 @@ impl Engine {
     fn leave_access(&mut self, flow: usize) {
         while let Some(segment) = self.flows[flow].leave_access(self.now) {
             self.packets += 1;
-            let packet = Packet {
-                segment,
-                owner: Owner::Flow(flow as u32),
-                is_ack: false,
-            };
+            let packet = Packet::new(segment, Owner::Flow(flow as u32));
             self.forward(self.flows[flow].route.from, packet);
         }
         self.schedule(flow, Part::Access);
@@ -188,23 +173,10 @@ impl Engine {
 
     fn acknowledge(&mut self, flow: usize) {
         if let Some(segment) = self.flows[flow].acknowledge(self.now) {
-            let packet = Packet {
-                segment,
-                owner: Owner::Flow(flow as u32),
-                is_ack: true,
-            };
-            self.forward(self.flows[flow].route.to, packet);
+            let packet = Packet::new(segment, Owner::Flow(flow as u32));
+            self.forward(self.flows[flow].route.to, packet.returning());
         }
         self.schedule(flow, Part::Receiver);
-    }
-
-    fn ping(&mut self) {
-        let request = Packet {
-            segment: Segment::default(),
-            owner: Owner::Ping(self.now),
-            is_ack: false,
-        };
-        self.forward(0, request);
     }
 
     /// Passes on a packet that has reached `router`.
@@ -224,21 +196,15 @@ impl Engine {
                     sent: sent - Instant::ZERO,
                     rtt: self.now - sent,
                 }),
-                Owner::Ping(_) => self.forward(
-                    router,
-                    Packet {
-                        is_ack: true,
-                        ..packet
-                    },
-                ),
+                Owner::Ping(_) => self.forward(router, packet.returning()),
             };
         }
         let hop = 2 * router - usize::from(goal < router);
-        let fate = self.hops[hop].send(self.now, packet);
+        let fate = self.hops[hop].send(self.now, packet, (packet.segment.len + HEADERS) as usize);
         if let (Owner::Flow(flow), false) = (packet.owner, packet.is_ack) {
             self.flows[flow as usize].record(fate);
         }
-        self.events.set(hop, self.hops[hop].link.next_arrival());
+        self.events.set(hop, self.hops[hop].next_arrival());
     }
 
     fn deliver(&mut self, flow: usize, packet: &Packet) {
@@ -262,12 +228,7 @@ impl Engine {
     }
 
     fn schedule(&mut self, flow: usize, part: Part) {
-        let at = match part {
-            Part::Access => self.flows[flow].access_deadline(),
-            Part::Beyond => self.flows[flow].beyond_deadline(),
-            Part::Sender => self.flows[flow].sender_deadline(),
-            Part::Receiver => self.flows[flow].receiver_deadline(),
-        };
+        let at = self.flows[flow].deadline(part);
         let slot = self.hops.len() + PARTS.len() * flow + part as usize;
         self.events.set(slot, at);
     }

@@ -1,6 +1,6 @@
 //! Which of a fixed set of things happens next.
 
-use smoltcp::time::Instant;
+use crate::units::Instant;
 
 const SLOT_BITS: u32 = 20;
 const NEVER: u64 = u64::MAX;

@@ -1,11 +1,16 @@
 //! Several scenarios to compare, each run over several seeds on every core.
 
+use std::collections::BTreeMap;
 use std::ops::Range;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::thread;
+
+use parking_lot::Mutex;
 
 use super::engine::SAMPLES;
 use super::outcome::Outcome;
-use super::parallel;
 use super::scenario::Scenario;
+use crate::lab::cores;
 use crate::lab::figures::Figures;
 
 /// An hour or so of one core.
@@ -63,24 +68,15 @@ pub enum TooMuchWork {
     Flows(u64),
 }
 
-struct Run {
-    case: usize,
-    seed: u64,
-    groups: Vec<Figures>,
-    total: Figures,
-    trace: Option<Outcome>,
-    packets: u64,
-}
-
 impl Experiment {
     /// Tells `advance` of each further part of the work that is done. The parts add up to 1.
     pub fn run(&self, advance: impl Fn(f64) + Sync) -> Result<Vec<Finding<'_>>, TooMuchWork> {
         self.check()?;
         let run = |&(case, seed): &(usize, u64)| self.run_one(case, seed, &advance);
-        let mut runs = parallel::map(&self.jobs(), run);
-        runs.sort_by_key(|run| (run.case, run.seed));
-        let by_case = runs.chunk_by_mut(|one, other| one.case == other.case);
-        Ok(by_case.map(|runs| self.finding(runs)).collect())
+        let cases = self.cases.iter().zip(self.run_each(run));
+        Ok(cases
+            .map(|(case, runs)| Finding::over(case, runs))
+            .collect())
     }
 
     pub fn check(&self) -> Result<(), TooMuchWork> {
@@ -94,14 +90,23 @@ impl Experiment {
         }
     }
 
-    /// Each case with each seed.
-    pub(super) fn jobs(&self) -> Vec<(usize, u64)> {
-        let mut jobs: Vec<_> = (0..self.cases.len())
-            .flat_map(|case| self.seeds.clone().map(move |seed| (case, seed)))
-            .collect();
+    /// Runs each case with each seed, on every core. The results are in the order of both.
+    pub(super) fn run_each<R: Send>(&self, run: impl Fn(&(usize, u64)) -> R + Sync) -> Vec<Vec<R>> {
+        let seeded = |case| self.seeds.clone().map(move |seed| (case, seed));
+        let mut jobs = Vec::from_iter((0..self.cases.len()).flat_map(seeded));
         // The longest go first, so that no core is left alone with one at the end.
         jobs.sort_by_key(|&(case, _)| u64::MAX - self.cases[case].scenario.packets());
-        jobs
+        let (next, results) = (AtomicUsize::new(0), Mutex::new(BTreeMap::new()));
+        let work = || {
+            while let Some(job) = jobs.get(next.fetch_add(1, Ordering::Relaxed)) {
+                let result = run(job);
+                results.lock().insert(*job, result);
+            }
+        };
+        thread::scope(|scope| (0..cores()).for_each(|_| drop(scope.spawn(work))));
+        let mut results = results.into_inner().into_values();
+        let of_case = |_| Vec::from_iter(results.by_ref().take(self.seeds.clone().count()));
+        self.cases.iter().map(of_case).collect()
     }
 
     fn packets(&self) -> u64 {
@@ -115,32 +120,32 @@ impl Experiment {
         groups.map(|group| group.count).sum()
     }
 
-    fn run_one(&self, case: usize, seed: u64, advance: &impl Fn(f64)) -> Run {
+    fn run_one(&self, case: usize, seed: u64, advance: &impl Fn(f64)) -> Finding<'_> {
         let scenario = &self.cases[case].scenario;
         let share = scenario.packets() as f64 / self.packets().max(1) as f64;
         let outcome = scenario.run_watched(seed, || advance(share / f64::from(SAMPLES + 1)));
         let figures = |group| Figures::of(scenario, &outcome, group);
-        Run {
-            case,
-            seed,
+        Finding {
+            case: &self.cases[case],
             groups: (0..scenario.groups.len()).map(Some).map(figures).collect(),
             total: figures(None),
             packets: outcome.packets,
             trace: (seed == self.seeds.start && self.flows() <= MOST_TRACED).then_some(outcome),
         }
     }
+}
 
-    fn finding(&self, runs: &mut [Run]) -> Finding<'_> {
+impl<'a> Finding<'a> {
+    /// What the `runs` of one case, one for each seed, give together.
+    fn over(case: &'a Variant, mut runs: Vec<Self>) -> Self {
         let trace = runs[0].trace.take();
-        let typical = |pick: &dyn Fn(&Run) -> Figures| {
-            Figures::means(&runs.iter().map(pick).collect::<Vec<_>>())
-        };
-        Finding {
-            case: &self.cases[runs[0].case],
-            groups: (0..runs[0].groups.len())
-                .map(|group| typical(&|run| run.groups[group]))
-                .collect(),
-            total: typical(&|run| run.total),
+        let mean =
+            |pick: &dyn Fn(&Self) -> _| Figures::means(&Vec::from_iter(runs.iter().map(pick)));
+        let groups = (0..runs[0].groups.len()).map(|group| mean(&|run| run.groups[group]));
+        Self {
+            case,
+            groups: groups.collect(),
+            total: mean(&|run| run.total),
             trace,
             packets: runs.iter().map(|run| run.packets).sum(),
         }

@@ -1,12 +1,10 @@
 //! What a set of flows achieved, in the measures that the papers use.
 
-use smoltcp::time::Duration;
-
 use super::outcome::{FlowOutcome, Outcome, Tally};
 use super::scenario::Scenario;
 use crate::lab::figures::Figures;
 use crate::lab::statistics::{jain, mean, median};
-use crate::units::seconds;
+use crate::units::{Duration, seconds};
 
 /// Flows have converged once their Jain index over `FAIR_ROUNDS` round trips reaches `FAIR_INDEX`.
 const FAIR_INDEX: f64 = 0.95;

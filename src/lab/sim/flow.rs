@@ -3,9 +3,6 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use smoltcp::time::{Duration, Instant};
-
-use super::hop::Fate;
 use super::outcome::{FlowOutcome, Sample, Tally, Variation};
 use super::scenario::{Group, Route, Scenario};
 use super::source::Source;
@@ -15,6 +12,7 @@ use crate::relay::WindowAutotuner;
 use crate::tcp::{
     Admission, FRESH_WINDOW, Leg, Offset, Priority, Segment, Setup, SharedLink, Timestamp, earliest,
 };
+use crate::units::{Duration, Instant};
 
 /// Where both directions' sequence numbers begin.
 const ORIGIN: Offset = 1 << 33;
@@ -51,6 +49,15 @@ pub struct Flow {
     arrived: u64,
     completed: Option<Instant>,
     samples: Vec<Sample>,
+}
+
+/// The parts of a flow that keep a time in the event queue, after those of the hops.
+#[derive(Debug, Clone, Copy)]
+pub enum Part {
+    Access,
+    Beyond,
+    Sender,
+    Receiver,
 }
 
 /// It adds the delay that makes up the flow's own RTT.
@@ -158,13 +165,14 @@ impl Flow {
         }
     }
 
-    pub fn sender_deadline(&self) -> Option<Instant> {
-        earliest([self.sending.deadline(), self.source_wakes])
-    }
-
-    /// When the access line next has a segment for the first link.
-    pub fn access_deadline(&self) -> Option<Instant> {
-        self.access.segments.front().map(|&(at, _)| at)
+    /// When `part` next has something to do.
+    pub fn deadline(&self, part: Part) -> Option<Instant> {
+        match part {
+            Part::Access => Some(self.access.segments.front()?.0),
+            Part::Beyond => Some(self.beyond.front()?.0),
+            Part::Sender => earliest([self.sending.deadline(), self.source_wakes]),
+            Part::Receiver => earliest([self.receiving.deadline(), self.receiving.next_turn()]),
+        }
     }
 
     pub fn leave_access(&mut self, now: Instant) -> Option<Segment> {
@@ -182,23 +190,15 @@ impl Flow {
         has_further
     }
 
-    pub fn beyond_deadline(&self) -> Option<Instant> {
-        self.beyond.front().map(|&(at, _)| at)
-    }
-
     pub fn arrive(&mut self, now: Instant) -> Option<Segment> {
         Some(self.beyond.pop_front_if(|(at, _)| *at <= now)?.1)
     }
 
-    /// Notes what a link did with a data segment.
-    pub fn record(&mut self, fate: Fate) {
-        match fate {
-            Fate::Lost => self.tally.lost += 1,
-            Fate::Carried(waited) => {
-                self.tally.queueing += waited;
-                self.tally.max_queueing = self.tally.max_queueing.max(waited);
-            }
-        }
+    /// Notes how long a data segment waited in a link's queue, or that the link lost it.
+    pub fn record(&mut self, waited: Option<Duration>) {
+        self.tally.lost += u64::from(waited.is_none());
+        self.tally.queueing += waited.unwrap_or_default();
+        self.tally.max_queueing = self.tally.max_queueing.max(waited.unwrap_or_default());
     }
 
     pub fn on_data(&mut self, now: Instant, segment: &Segment) {
@@ -210,23 +210,19 @@ impl Flow {
         if self.ended().is_none_or(|end| now < end) {
             self.variation.add(now, fresh);
         }
-        if next - ORIGIN == self.source.size() {
+        if next - ORIGIN == self.source.size {
             self.completed.get_or_insert(now);
         }
     }
 
     pub fn acknowledge(&mut self, now: Instant) -> Option<Segment> {
         let leg = &mut self.receiving;
-        let (next, rtt, min_rtt) = (leg.receiver.next(), leg.receive_rtt(), leg.sender.min_rtt());
-        let tune = |it: &mut WindowAutotuner| it.update(now, next, rtt, min_rtt).max(FRESH_WINDOW);
+        let next = leg.receiver.next();
+        let tune = |it: &mut WindowAutotuner| it.update(now, next, leg).max(FRESH_WINDOW);
         let window = self.autotuner.as_mut().map_or(WINDOW, tune);
         leg.offer_window(now, (next + window).max(leg.receiver.edge()), false);
         leg.set_clock(tsval(now));
         Some(self.receiving.poll_ack(now)?.segment)
-    }
-
-    pub fn receiver_deadline(&self) -> Option<Instant> {
-        earliest([self.receiving.deadline(), self.receiving.next_turn()])
     }
 
     /// The warm-up is over.
@@ -252,9 +248,9 @@ impl Flow {
         self.variation.add(ended.unwrap_or(now), 0);
         FlowOutcome {
             group: self.group,
-            start: since_zero(self.source.start()),
+            start: since_zero(self.source.start),
             end: ended.map(since_zero),
-            completion: self.completed.map(|at| at - self.source.start()),
+            completion: self.completed.map(|at| at - self.source.start),
             tally: Tally {
                 retransmissions: counters.retransmitted_segments,
                 timeouts: counters.timeouts,
@@ -266,7 +262,7 @@ impl Flow {
     }
 
     fn ended(&self) -> Option<Instant> {
-        earliest([self.source.stop(), self.completed])
+        earliest([self.source.stop, self.completed])
     }
 }
 

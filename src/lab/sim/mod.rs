@@ -11,10 +11,11 @@ mod experiment;
 mod figures;
 mod file;
 mod flow;
-mod hop;
+
 mod named;
 mod outcome;
-mod parallel;
+mod packet;
+
 mod scenario;
 mod site;
 mod source;

@@ -1,8 +1,7 @@
 //! What one run measured, flow by flow.
 
-use smoltcp::time::{Duration, Instant};
-
 use crate::lab::statistics::Spread;
+use crate::units::{Duration, Instant};
 
 #[derive(Debug, Clone, PartialEq)]
 pub struct Outcome {

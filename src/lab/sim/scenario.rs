@@ -3,12 +3,11 @@
 use std::ops::Range;
 
 use smart_default::SmartDefault;
-use smoltcp::time::Duration;
 
 use crate::congestion::Algorithm;
 use crate::lab::path::{FULL_FRAME, Path};
 use crate::lab::transfers::Arrivals;
-use crate::units::{Rate, SaturatingSub, Size};
+use crate::units::{Duration, Rate, SaturatingSub, Size};
 
 /// Ethernet, IPv4, and TCP with timestamps.
 pub(super) const HEADERS: u32 = crate::path::HEADERS as u32;
@@ -143,13 +142,9 @@ impl Scenario {
 
     /// The packets that fill every link for the whole run: a measure of the work.
     pub fn packets(&self) -> u64 {
-        let back = |link: &Bottleneck| {
-            link.path
-                .inbound_rate
-                .filter(|_| self.pings)
-                .unwrap_or_default()
-        };
-        let bytes = |link: &Bottleneck| link.top_rate().max(back(link)).bytes_in(self.duration);
+        let back = |link: &Bottleneck| link.path.inbound_rate.filter(|_| self.pings);
+        let rate = |link: &Bottleneck| link.top_rate().max(back(link).unwrap_or_default());
+        let bytes = |link| rate(link).bytes_in(self.duration);
         self.links.iter().map(bytes).fold(0, u64::saturating_add) / self.frame()
     }
 

@@ -2,14 +2,12 @@
 
 use std::ops::Range;
 
-use smoltcp::time::Duration;
-
 use super::{Group, Outcome, Route, Scenario};
 use crate::congestion::Algorithm;
 use crate::lab::case::{IDLE_TIME, Sharing};
 use crate::lab::figures::Figures;
 use crate::lab::path::Path;
-use crate::units::seconds;
+use crate::units::{Duration, seconds};
 
 impl Group {
     /// CUBIC servers at the far end of the first link, which send to the site.

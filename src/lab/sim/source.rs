@@ -1,10 +1,8 @@
 //! The application that gives a flow its data.
 
-use smoltcp::time::{Duration, Instant};
-
 use super::scenario::Group;
 use crate::tcp::earliest;
-use crate::units::{Rate, Size};
+use crate::units::{Duration, Instant, Rate, Size};
 
 /// More than any run can send.
 const ENDLESS: u64 = 1 << 60;
@@ -14,9 +12,9 @@ const BACKLOG: u64 = 16;
 
 #[derive(Debug)]
 pub struct Source {
-    start: Instant,
-    stop: Option<Instant>,
-    size: u64,
+    pub start: Instant,
+    pub stop: Option<Instant>,
+    pub size: u64,
     rate: Option<Rate>,
     mss: u64,
     forgotten: u64,
@@ -24,31 +22,18 @@ pub struct Source {
 
 impl Source {
     pub fn new(group: &Group, start: Instant, mss: u32) -> Self {
+        let size = group.size_at(start - Instant::ZERO);
         Self {
             start,
             stop: earliest([
                 group.stop.map(|stop| Instant::ZERO + stop),
                 group.lifetime.map(|lifetime| start + lifetime),
             ]),
-            size: group
-                .size_at(start - Instant::ZERO)
-                .map_or(ENDLESS, Size::bytes),
+            size: size.map_or(ENDLESS, Size::bytes),
             rate: group.max_rate,
             mss: mss.into(),
             forgotten: 0,
         }
-    }
-
-    pub fn start(&self) -> Instant {
-        self.start
-    }
-
-    pub fn stop(&self) -> Option<Instant> {
-        self.stop
-    }
-
-    pub fn size(&self) -> u64 {
-        self.size
     }
 
     /// All the bytes supplied by `now`, of which `sent` have gone, and when that may next change.

@@ -1,10 +1,8 @@
 //! How long transfers took, by size, beside the least that they could have taken.
 
-use smoltcp::time::Duration;
-
 use super::{SizeMix, wire_bytes};
 use crate::lab::path::Path;
-use crate::units::{Size, duration};
+use crate::units::{Duration, Size, duration};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Completion {

@@ -3,17 +3,15 @@
 //! A [`TransferLoad`] draws the [`Arrivals`] of a run. The run gives a [`Completion`] for each, and
 //! [`SizeSummary`] sets those beside the least time that the path allows.
 
-mod arrivals;
 mod completion;
 mod size_mix;
 
-use smoltcp::time::Duration;
+use fastrand::Rng;
 
 use super::path::{FULL_FRAME, Path};
 use crate::path::HEADERS;
-use crate::units::{Fraction, Size, seconds};
+use crate::units::{Duration, Fraction, Size, seconds};
 
-pub use arrivals::Arrivals;
 pub use completion::{Completion, SizeSummary};
 pub use size_mix::SizeMix;
 
@@ -53,9 +51,21 @@ impl TransferLoad {
         }
     }
 
-    /// The same seed gives the same arrivals.
+    /// A Poisson process. The same seed gives the same arrivals.
     pub fn arrivals(&self, path: &Path, duration: Duration, seed: u64) -> Arrivals {
-        Arrivals::poisson(self.sizes.clone(), self.per_second(path), duration, seed)
+        // Forked, since the path's losses are drawn from the same seed.
+        let mut random = Rng::with_seed(seed).fork();
+        let size_seed = random.u64(..);
+        let mut now = 0.0;
+        let next = || {
+            now -= (1.0 - random.f64()).ln() / self.per_second(path);
+            (now < seconds(duration)).then(|| crate::units::duration(now))
+        };
+        Arrivals {
+            starts: std::iter::from_fn(next).collect(),
+            sizes: self.sizes.clone(),
+            size_seed,
+        }
     }
 
     fn per_second(&self, path: &Path) -> f64 {
@@ -72,6 +82,28 @@ fn wire_bytes(size: Size) -> f64 {
     let headers = HEADERS as f64;
     let segments = (size.bytes() as f64 / (FULL_FRAME as f64 - headers)).ceil();
     size.bytes() as f64 + segments * headers
+}
+
+/// When the transfers of one run start, and how large they are.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Arrivals {
+    starts: Vec<Duration>,
+    sizes: SizeMix,
+    size_seed: u64,
+}
+
+impl Arrivals {
+    /// In order, from the beginning of the run.
+    pub fn starts(&self) -> &[Duration] {
+        &self.starts
+    }
+
+    /// The size of a transfer that starts at `start`. Any time has one, because the simulator
+    /// delays each start by up to a round trip.
+    pub fn size_at(&self, start: Duration) -> Size {
+        let seed = self.size_seed ^ start.total_micros();
+        self.sizes.draw(&mut Rng::with_seed(seed).fork())
+    }
 }
 
 #[cfg(test)]

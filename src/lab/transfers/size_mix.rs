@@ -3,8 +3,7 @@
 use std::num::NonZeroU16;
 use std::str::FromStr;
 
-use crate::config::values::BadValue;
-use crate::units::Size;
+use crate::units::{BadValue, Size};
 
 /// Each size once and smallest first, with its weight. It is never empty.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -57,6 +56,5 @@ fn entry(text: &str) -> Result<(Size, NonZeroU16), BadValue> {
     let size = size.parse().ok().filter(|size: &Size| size.bytes() > 0);
     let expected =
         "a size above zero, such as 50kB, or one with a weight from 1 to 65535, such as 5kB:9";
-    size.zip(weight.trim().parse().ok())
-        .ok_or_else(|| BadValue::new(text, expected))
+    BadValue::unless(size.zip(weight.trim().parse().ok()), text, expected)
 }

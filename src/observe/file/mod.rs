@@ -6,9 +6,9 @@ use std::io::{self, BufReader, Read};
 use std::sync::OnceLock;
 
 use pcap_parser::{Block, PcapBlockOwned, PcapError, create_reader};
-use smoltcp::time::Instant;
 
 use super::{Frame, LinkType};
+use crate::units::Instant;
 
 /// The reader's buffer, which must hold any one record. tcpdump's longest frame has 256 KiB.
 const BUFFER: usize = 1 << 20;
@@ -57,10 +57,7 @@ struct Interface {
 }
 
 /// The parser takes a short read for a short header, and would lose the cause of an error.
-struct Patient<'a, R> {
-    inner: R,
-    error: &'a OnceLock<io::Error>,
-}
+struct Patient<'a, R>(R, &'a OnceLock<io::Error>);
 
 /// Shows `visit` each frame.
 pub fn read(
@@ -69,10 +66,7 @@ pub fn read(
 ) -> Result<Option<Flaw>, Unreadable> {
     let inner = compression::unpack(BufReader::new(input))?;
     let error = OnceLock::new();
-    let patient = Patient {
-        inner,
-        error: &error,
-    };
+    let patient = Patient(inner, &error);
     let mut reader = create_reader(BUFFER, patient).map_err(|_| Unreadable::Format)?;
     let mut section = Section::default();
     let flaw = loop {
@@ -115,11 +109,8 @@ impl Section {
             }
             PcapBlockOwned::NG(Block::EnhancedPacket(record)) => {
                 let ticks = u64::from(record.ts_high) << 32 | u64::from(record.ts_low);
-                let bytes = record
-                    .data
-                    .get(..record.caplen as usize)
-                    .ok_or(Flaw::Damaged)?;
-                self.frame(record.if_id, Some(ticks), bytes, record.origlen)
+                let bytes = record.data.get(..record.caplen as usize);
+                bytes.and_then(|it| self.frame(record.if_id, Some(ticks), it, record.origlen))
             }
             PcapBlockOwned::NG(Block::SimplePacket(record)) => {
                 self.frame(0, None, record.data, record.origlen)
@@ -142,11 +133,10 @@ impl Section {
             PcapBlockOwned::LegacyHeader(header) => self.interfaces.push(Interface {
                 // The upper bits say whether frames end in a checksum.
                 link: LinkType(header.network.0 as u16),
-                ticks_per_second: 10u64.pow(if header.is_nanosecond_precision() {
-                    9
-                } else {
-                    6
-                }),
+                ticks_per_second: match header.is_nanosecond_precision() {
+                    true => 1_000_000_000,
+                    false => 1_000_000,
+                },
                 offset_seconds: 0,
             }),
             PcapBlockOwned::NG(Block::SectionHeader(header)) => {
@@ -162,14 +152,11 @@ impl Section {
                 };
                 // The parser reads the offset as little-endian in any section.
                 let offset = described.if_tsoffset;
+                let swapped = self.is_big_endian.then(|| offset.swap_bytes());
                 self.interfaces.push(Interface {
                     link: LinkType(described.linktype.0 as u16),
                     ticks_per_second: base.saturating_pow(power.into()),
-                    offset_seconds: if self.is_big_endian {
-                        offset.swap_bytes()
-                    } else {
-                        offset
-                    },
+                    offset_seconds: swapped.unwrap_or(offset),
                 });
             }
             _ => {}
@@ -180,18 +167,10 @@ impl Section {
     fn obsolete_frame<'a>(&self, body: &'a [u8]) -> Option<Frame<'a>> {
         let (words, bytes) = body.split_first_chunk::<20>()?;
         let word = |index: usize| self.ordered(u32::from_le_bytes(words.as_chunks().0[index]));
-        let interface = if self.is_big_endian {
-            word(0) >> 16
-        } else {
-            word(0) & 0xffff
-        };
+        let interface = (word(0) >> if self.is_big_endian { 16 } else { 0 }) & 0xffff;
         let ticks = u64::from(word(1)) << 32 | u64::from(word(2));
-        self.frame(
-            interface,
-            Some(ticks),
-            bytes.get(..word(3) as usize)?,
-            word(4),
-        )
+        let bytes = bytes.get(..word(3) as usize)?;
+        self.frame(interface, Some(ticks), bytes, word(4))
     }
 
     /// The value of a word that has been read as little-endian.
@@ -228,13 +207,13 @@ impl Section {
 
 impl<R: Read> Read for Patient<'_, R> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        let mut filled = 0;
-        while filled < buffer.len() && self.error.get().is_none() {
-            match self.inner.read(&mut buffer[filled..]) {
+        let (Self(inner, failure), mut filled) = (self, 0);
+        while filled < buffer.len() && failure.get().is_none() {
+            match inner.read(&mut buffer[filled..]) {
                 Ok(0) => break,
                 Ok(length) => filled += length,
                 Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
-                Err(error) => _ = self.error.set(error),
+                Err(error) => _ = failure.set(error),
             }
         }
         Ok(filled)

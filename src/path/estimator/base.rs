@@ -1,9 +1,9 @@
 //! The delay of an empty path, and each packet's excess over it in the direction of the data.
 
 use smart_default::SmartDefault;
-use smoltcp::time::{Duration, Instant};
 
 use super::peer_clock::{PeerClock, TICK};
+use crate::units::{Duration, Instant};
 
 /// The least delays are those of the present period and the one before. A shorter memory would
 /// take the bottom of a rival's sawtooth for an empty queue.

@@ -6,10 +6,9 @@
 
 use derive_more::{Add, Mul};
 use smart_default::SmartDefault;
-use smoltcp::time::{Duration, Instant};
 
 use super::Observation;
-use crate::units::{Fraction, Rate};
+use crate::units::{Duration, Fraction, Instant, Rate};
 
 /// Holes for each segment that are assumed at first, as if so many segments had shown them. A
 /// start that ends needlessly costs more than one that loses a few segments too many.

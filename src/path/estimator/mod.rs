@@ -16,10 +16,8 @@ mod step;
 #[path = "../../../tests/unit/path/estimator.rs"]
 mod tests;
 
-use smoltcp::time::{Duration, Instant};
-
 use super::Flight;
-use crate::units::{Fraction, Rate, SaturatingSub, seconds};
+use crate::units::{Duration, Fraction, Instant, Rate, SaturatingSub, seconds};
 use loss::Losses;
 use rate::{Conditions, RateMeter};
 use readings::Readings;
@@ -126,11 +124,7 @@ impl Estimate {
     /// What the path carries, if that was `known` before. Only a full link can show it to be less.
     pub fn capacity(&self, known: Rate) -> Rate {
         let is_full = !self.app_limited && self.certain_queue() > TICK;
-        if is_full {
-            self.rate
-        } else {
-            self.rate.max(known)
-        }
+        self.rate.max(if is_full { Rate::ZERO } else { known })
     }
 
     /// The queue that jitter cannot explain.
@@ -236,13 +230,11 @@ impl Estimator {
     /// retransmissions, which give no readings, and the verdict cannot wait for one.
     fn without_reading(&mut self, seen: &Observation) -> Changes {
         let rtt = self.estimate.base_rtt;
-        if !self.losses.is_overdue(seen.now, rtt) {
-            return Changes::default();
+        let mut changes = Changes::default();
+        if self.losses.is_overdue(seen.now, rtt) {
+            changes.loss = self.judge_losses(seen, rtt);
         }
-        Changes {
-            loss: self.judge_losses(seen, rtt),
-            ..Changes::default()
-        }
+        changes
     }
 
     fn judge_losses(&mut self, seen: &Observation, base_rtt: Duration) -> Option<LossVerdict> {
@@ -261,10 +253,8 @@ impl Estimator {
             .filter(|_| !self.losses.is_testing());
         if let Some(step) = step {
             // The way back may have grown as much. The rest of the RTT is its queue.
-            let rtt = reading
-                .rtt
-                .min(self.base.rtt() + (step + jitter + TICK) * 2);
-            self.base.raise(seen.now, step, rtt);
+            let most = self.base.rtt() + (step + jitter + TICK) * 2;
+            self.base.raise(seen.now, step, reading.rtt.min(most));
             self.readings.lower_queues(step);
         }
         let conditions = Conditions {

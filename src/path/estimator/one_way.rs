@@ -1,9 +1,8 @@
 //! The queue that the peer's own segments have met, by their timestamps (as in RFC 9840).
 
-use smoltcp::time::{Duration, Instant};
-
 use super::base::{DRIFT, PERIOD};
 use super::peer_clock::PeerClock;
+use crate::units::{Duration, Instant};
 
 #[derive(Debug)]
 pub struct OneWayDelay {
@@ -43,10 +42,8 @@ impl OneWayDelay {
             (self.least, self.period_start) = ([i64::MAX, before], now);
         }
         // The clock's origin is its first value, whatever its pace.
-        let sent_at = self
-            .clock
-            .read(now, tsval)
-            .or(self.first.is_none().then_some(0))?;
+        let origin = self.first.is_none().then_some(0);
+        let sent_at = self.clock.read(now, tsval).or(origin)?;
         let delay = now.total_micros() - sent_at;
         self.first.get_or_insert((now, delay));
         self.least[0] = self.least[0].min(delay);

@@ -1,6 +1,6 @@
 //! Reads the peer's TSvals (RFC 7323) as the times at which it sent its ACKs.
 
-use smoltcp::time::{Duration, Instant};
+use crate::units::{Duration, Instant};
 
 /// Nearly every host's clock ticks this often. Linux can also tick every microsecond, which is
 /// told apart by its pace. A clock of any other pace fails `BaseDelay`'s check.
@@ -30,11 +30,8 @@ impl PeerClock {
         let elapsed = now - *since;
         if self.micros_per_tick.is_none() && elapsed >= CALIBRATION {
             let is_fast = self.ticks > MICROSECOND_PACE * elapsed.total_millis() as i64;
-            self.micros_per_tick = Some(if is_fast {
-                1
-            } else {
-                TICK.total_micros() as i64
-            });
+            let usual = TICK.total_micros() as i64;
+            self.micros_per_tick = Some(if is_fast { 1 } else { usual });
         }
         Some(self.ticks * self.micros_per_tick?)
     }

@@ -1,9 +1,7 @@
 //! The rate at which packets passed the bottleneck, and how much it changes.
 
-use smoltcp::time::{Duration, Instant};
-
 use super::{Reading, TICK};
-use crate::units::{Fraction, Rate, SaturatingSub, seconds};
+use crate::units::{Duration, Fraction, Instant, Rate, SaturatingSub, seconds};
 
 /// A rate is measured over half a round trip, and over this many intervals at the least.
 const LEAST_INTERVALS: usize = 3;
@@ -62,11 +60,7 @@ impl RateMeter {
         }
         // The rate over all the readings is steadier, so it holds as far as jitter explains the gap.
         let (rate, error) = (latest.rate(), latest.uncertainty());
-        let steady = Stretch {
-            readings,
-            conditions,
-        }
-        .rate();
+        let steady = Stretch { readings, ..latest }.rate();
         Some(Throughput {
             rate: steady.clamp(rate * (1.0 - error), rate * (1.0 + error)),
             app_limited: latest.readings.iter().any(|each| each.app_limited),
@@ -74,9 +68,7 @@ impl RateMeter {
     }
 
     fn compare(&mut self, earlier: &Stretch<'_>, latest: &Stretch<'_>) {
-        let is_new = self
-            .compared_until
-            .is_none_or(|until| latest.oldest().sent_at >= until);
+        let is_new = self.compared_until <= Some(latest.oldest().sent_at);
         if !is_new || !earlier.is_full() || !latest.is_full() {
             return;
         }
@@ -86,11 +78,7 @@ impl RateMeter {
         let is_our_doing = (change > 0.0) == (latest.growth() > earlier.growth());
         let certain =
             change.abs() - earlier.uncertainty() - latest.uncertainty() - latest.segment_share();
-        let sample = if is_our_doing {
-            0.0
-        } else {
-            certain.clamp(0.0, 1.0)
-        };
+        let sample = if is_our_doing { 0.0 } else { certain }.clamp(0.0, 1.0);
         self.comparisons = (self.comparisons + 1).clamp(SWING_MEMORY / 4, SWING_MEMORY);
         self.swing += (sample - self.swing) / f64::from(self.comparisons);
     }

@@ -1,9 +1,7 @@
 //! The least delayed packet of each interval, and what a few of them in a row show.
 
-use smoltcp::time::{Duration, Instant};
-
 use super::Observation;
-use crate::units::{SaturatingSub, duration, seconds};
+use crate::units::{Duration, Instant, SaturatingSub, duration, seconds};
 
 /// An interval lasts this part of a round trip, or as long as ACKs bunch if that is longer.
 pub const INTERVALS_PER_RTT: u32 = 8;
@@ -92,9 +90,8 @@ impl Readings {
         let length = (base_rtt / INTERVALS_PER_RTT)
             .max(self.bunching())
             .max((self.jitter() * INTERVAL_JITTERS).min(base_rtt / 2));
-        let ended = self
-            .open
-            .take_if(|open| open.ends_before(&sample, length, base_rtt));
+        let is_over = |open: &mut Interval| open.ends_before(&sample, length, base_rtt);
+        let ended = self.open.take_if(is_over);
         let open = self.open.get_or_insert(Interval {
             began: sample.sent_at,
             acks: 0,
@@ -197,11 +194,7 @@ impl Reading {
         Self {
             rtt: self.rtt.min(later.rtt),
             app_limited: self.app_limited || later.app_limited,
-            ..if later.queue <= self.queue {
-                later
-            } else {
-                self
-            }
+            ..std::cmp::min_by_key(later, self, |it| it.queue)
         }
     }
 }

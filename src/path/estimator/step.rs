@@ -3,11 +3,9 @@
 //! A queue moves when the sender's rate changes, and a longer route does not. A small flow hardly
 //! moves a long queue either, so the delay must also have come in one jump.
 
-use smoltcp::time::Duration;
-
 use super::Reading;
 use super::peer_clock::TICK;
-use crate::units::{Fraction, SaturatingSub, seconds};
+use crate::units::{Duration, Fraction, SaturatingSub, seconds};
 
 /// The delay is level if it moved by less than this part of what a queue of our own would have.
 const INSENSITIVITY: f64 = 4.0;
@@ -69,11 +67,7 @@ fn unevenness(readings: &[Reading], random_loss: Fraction) -> f64 {
     let sent = |reading: &Reading| reading.position.saturating_sub(old.position) as f64;
     let taken = |reading: &Reading| seconds(reading.sent_at.saturating_sub(old.sent_at));
     let byte_time = taken(new) / sent(new).max(1.0);
-    let ahead = || {
-        readings
-            .iter()
-            .map(|each| sent(each) * byte_time - taken(each))
-    };
+    let ahead = || readings.iter().map(|it| sent(it) * byte_time - taken(it));
     let moved = ahead().fold(0.0, f64::max) - ahead().fold(0.0, f64::min);
     let arrived = new.delivered.saturating_sub(old.delivered) as f64;
     moved - (sent(new) * (1.0 - random_loss.get()) - arrived).abs() * byte_time

@@ -12,10 +12,8 @@
 
 use std::sync::Arc;
 
-use smoltcp::time::{Duration, Instant};
-
 use super::{Ack, Capacity, HostEntry, INITIAL_WINDOW, LossVerdict, Path};
-use crate::units::seconds;
+use crate::units::{Duration, Instant, seconds};
 
 /// A window is trusted after a pause of up to this length: RFC 7661's non-validated period.
 pub const RESUME_WITHIN: Duration = Duration::from_secs(300);
@@ -45,27 +43,25 @@ pub enum Restart {
 pub struct Resume {
     /// Where the sender finds and leaves the path's capacity.
     host: Option<Arc<HostEntry>>,
-    phase: Option<Box<Phase>>,
+    under_way: Option<Box<Resumption>>,
+}
+
+#[derive(Debug, Clone, Copy)]
+struct Resumption {
+    phase: Phase,
+    /// The segments that have been acknowledged. From the jump on, this is PipeSize.
+    pipe: f64,
 }
 
 #[derive(Debug, Clone, Copy)]
 enum Phase {
     /// Until an initial window has been acknowledged. Without a capacity, the cache's is taken then.
-    Reconnaissance { acked: f64, saved: Option<Capacity> },
-    /// `pipe` is PipeSize. Packets that were sent from `since` on are unvalidated.
-    Unvalidated {
-        pipe: f64,
-        since: Instant,
-        cause: Cause,
-    },
-    /// Packets that were sent up to `until` are unvalidated.
-    Validating {
-        pipe: f64,
-        until: Instant,
-        cause: Cause,
-    },
+    Reconnaissance(Option<Capacity>),
+    /// Packets that were sent from this time on are unvalidated.
+    Unvalidated(Instant, Cause),
+    /// Packets that were sent up to this time are unvalidated.
+    Validating(Instant, Cause),
     SafeRetreat {
-        pipe: f64,
         until: Instant,
         window: f64,
     },
@@ -82,14 +78,14 @@ impl Resume {
     /// A new flow may use what earlier ones to its `host` have measured.
     pub fn recall(&mut self, host: Arc<HostEntry>) {
         if host.is_known() {
-            self.reconnoitre(None);
+            self.enter(Phase::Reconnaissance(None), 0.0);
         }
         self.host = Some(host);
     }
 
     /// The sender itself has had this capacity before.
     pub fn regain(&mut self, saved: Capacity) {
-        self.reconnoitre(Some(saved));
+        self.enter(Phase::Reconnaissance(Some(saved)), 0.0);
     }
 
     /// Sending resumes after `pause`. Only a sender that paces `may_continue` (RFC 7661, 4.4.2).
@@ -107,10 +103,9 @@ impl Resume {
         if !may_continue || pause > RESUME_WITHIN {
             return Some(Restart::Idle(timeouts.min(MOST_TIMEOUTS.into()) as u32));
         }
-        if !matches!(self.phase.as_deref(), Some(Phase::Reconnaissance { .. })) {
+        if !matches!(self.phase(), Some(Phase::Reconnaissance(_))) {
             let cause = Cause::Pause(path.min_rtt / PATH_CHANGE, path.smoothed_rtt * PATH_CHANGE);
-            let (pipe, since) = (INITIAL_WINDOW, path.now);
-            self.phase = Some(Phase::Unvalidated { pipe, since, cause }.into());
+            self.enter(Phase::Unvalidated(path.now, cause), INITIAL_WINDOW);
         }
         Some(Restart::Continue)
     }
@@ -120,119 +115,92 @@ impl Resume {
         if let Some(host) = self.host.as_ref().filter(|_| ack.changes.reading) {
             host.observe(&ack.path);
         }
-        let (Phase::Reconnaissance { acked: count, .. }
-        | Phase::Unvalidated { pipe: count, .. }
-        | Phase::Validating { pipe: count, .. }
-        | Phase::SafeRetreat { pipe: count, .. }) = self.phase.as_deref_mut()?;
-        *count += ack.segments;
+        self.under_way.as_mut()?.pipe += ack.segments;
         if ack.marked || matches!(ack.changes.loss, Some(LossVerdict::Overload(_))) {
             return self.on_congestion(ack.path.now, window);
         }
-        let (next, restart) = self.advance(*self.phase.as_deref()?, ack, window);
-        match (&mut self.phase, next) {
-            (Some(phase), Some(next)) => **phase = next,
-            _ => self.phase = None,
-        }
-        restart
+        self.advance(ack, window)
     }
 
     pub fn on_loss(&mut self, path: &Path, window: f64) -> Option<Restart> {
         // After a pause the window is the controller's own, and so is the answer to a lone loss.
-        let (Phase::Unvalidated {
-            cause: Cause::Jump, ..
-        }
-        | Phase::Validating {
-            cause: Cause::Jump, ..
-        }
-        | Phase::Reconnaissance { .. }) = self.phase.as_deref()?
+        let (Phase::Unvalidated(_, Cause::Jump)
+        | Phase::Validating(_, Cause::Jump)
+        | Phase::Reconnaissance(_)) = self.phase()?
         else {
             return None;
         };
-        if path.sack && !path.estimate.is_buffer_full {
-            return None;
-        }
-        self.on_congestion(path.now, window)
+        (!path.sack || path.estimate.is_buffer_full)
+            .then(|| self.on_congestion(path.now, window))?
     }
 
     /// Section 3.6.
     pub fn on_timeout(&mut self) {
-        self.phase = None;
+        self.under_way = None;
     }
 
     /// The most that may be in flight, whatever the controller says.
     pub fn limit(&self) -> f64 {
-        match self.phase.as_deref() {
+        match self.phase() {
             Some(Phase::SafeRetreat { window, .. }) => window.max(1.0),
             _ => f64::INFINITY,
         }
     }
 
-    fn reconnoitre(&mut self, saved: Option<Capacity>) {
-        self.phase = Some(Phase::Reconnaissance { acked: 0.0, saved }.into());
+    fn phase(&self) -> Option<Phase> {
+        Some(self.under_way.as_ref()?.phase)
     }
 
-    fn advance(&self, phase: Phase, ack: &Ack, window: f64) -> (Option<Phase>, Option<Restart>) {
+    fn enter(&mut self, phase: Phase, pipe: f64) {
+        self.under_way = Some(Resumption { phase, pipe }.into());
+    }
+
+    fn advance(&mut self, ack: &Ack, window: f64) -> Option<Restart> {
         let (path, now) = (&ack.path, ack.path.now);
         let flight = f64::from(path.flight.in_flight) / f64::from(path.mss);
+        // A phase that is over has the normal one after it, unless it names another.
+        let is_over = |it: &mut Box<Resumption>| match it.phase {
+            // The jump waits until the flow has a use for it.
+            Phase::Reconnaissance(_) => it.pipe >= INITIAL_WINDOW && ack.window_limited,
+            Phase::Unvalidated(at, _) | Phase::Validating(at, _) => ack.sent.at >= at,
+            Phase::SafeRetreat { until, .. } => ack.sent.at >= until,
+        };
+        let Resumption { phase, pipe } = *self.under_way.take_if(is_over)?;
+        let is_outside = |least, most| ack.rtt.is_some_and(|rtt| rtt < least || rtt > most);
         match phase {
-            // Section 3.2. The jump waits until the flow has a use for it.
-            Phase::Reconnaissance { acked, saved }
-                if acked >= INITIAL_WINDOW && ack.window_limited =>
-            {
-                let saved = saved.or_else(|| self.host.as_ref()?.claim(now));
-                let jump = saved
-                    .map(|it| jump_window(&it, path))
-                    .filter(|&it| it > window);
-                let (pipe, since, cause) = (flight, now, Cause::Jump);
-                (
-                    jump.and(Some(Phase::Unvalidated { pipe, since, cause })),
-                    jump.map(Restart::Jump),
-                )
+            // Section 3.2.
+            Phase::Reconnaissance(saved) => {
+                let saved = saved.or_else(|| self.host.as_ref()?.claim(now))?;
+                let jump = Some(jump_window(&saved, path)).filter(|&it| it > window)?;
+                self.enter(Phase::Unvalidated(now, Cause::Jump), flight);
+                Some(Restart::Jump(jump))
             }
             // Section 3.3.
-            Phase::Unvalidated { pipe, since, cause } if ack.sent.at >= since => {
-                let validating = Some(Phase::Validating {
-                    pipe,
-                    until: now,
-                    cause,
-                });
-                match cause {
-                    Cause::Pause(least, most)
-                        if ack.rtt.is_some_and(|rtt| rtt < least || rtt > most) =>
-                    {
-                        (None, Some(Restart::Idle(MOST_TIMEOUTS)))
-                    }
-                    Cause::Pause(..) => (validating, None),
-                    Cause::Jump if flight > pipe => (validating, Some(Restart::Jump(flight))),
-                    Cause::Jump => (None, Some(Restart::Jump(pipe.max(INITIAL_WINDOW)))),
-                }
+            Phase::Unvalidated(_, Cause::Pause(least, most)) if is_outside(least, most) => {
+                Some(Restart::Idle(MOST_TIMEOUTS))
+            }
+            Phase::Unvalidated(_, Cause::Jump) if flight <= pipe => {
+                Some(Restart::Jump(pipe.max(INITIAL_WINDOW)))
+            }
+            Phase::Unvalidated(_, cause) => {
+                self.enter(Phase::Validating(now, cause), pipe);
+                matches!(cause, Cause::Jump).then_some(Restart::Jump(flight))
             }
             // Sections 3.4 and 3.5.
-            Phase::Validating { until, .. } if ack.sent.at >= until => (None, None),
-            Phase::SafeRetreat { pipe, until, .. } if ack.sent.at >= until => {
-                (None, Some(Restart::Retreat(BETA * pipe)))
-            }
-            _ => (Some(phase), None),
+            Phase::Validating(..) => None,
+            Phase::SafeRetreat { .. } => Some(Restart::Retreat(BETA * pipe)),
         }
     }
 
     fn on_congestion(&mut self, now: Instant, window: f64) -> Option<Restart> {
-        let phase = self
-            .phase
-            .take_if(|it| !matches!(**it, Phase::SafeRetreat { .. }))?;
-        let (Phase::Unvalidated { pipe, .. } | Phase::Validating { pipe, .. }) = *phase else {
+        let is_new = |it: &mut Box<Resumption>| !matches!(it.phase, Phase::SafeRetreat { .. });
+        let Resumption { phase, pipe } = *self.under_way.take_if(is_new)?;
+        if matches!(phase, Phase::Reconnaissance(_)) {
             return None;
-        };
+        }
         self.host.iter().for_each(|host| host.forget());
         let (until, window) = (now, (pipe / 2.0).min(window));
-        self.phase = Some(
-            Phase::SafeRetreat {
-                pipe,
-                until,
-                window,
-            }
-            .into(),
-        );
+        self.enter(Phase::SafeRetreat { until, window }, pipe);
         Some(Restart::Retreat(window))
     }
 }

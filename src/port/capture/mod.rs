@@ -2,7 +2,7 @@
 
 pub mod devices;
 pub mod encapsulation;
-mod flag;
+
 pub mod heartbeat;
 pub mod marks;
 pub mod ruleset;
@@ -10,13 +10,15 @@ pub mod uncaptured;
 
 use std::collections::BTreeSet;
 
-use nix::sys::socket::{AddressFamily, SockFlag, SockProtocol, SockType, socket};
+use nix::sys::socket::SockProtocol;
 
 use super::error::{Error, Feature, failed_to};
 use super::kernel::netlink::{Netlink, errno};
 use super::kernel::nft::{Chain, Change, Interval, MOST_IN_A_BATCH};
 use super::kernel::tcx::{Link, TcBypass};
+use crate::port::kernel::netlink;
 use ruleset::Ipsec;
+
 pub use ruleset::Ruleset;
 
 const NFTABLES: Feature = Feature {
@@ -40,25 +42,18 @@ pub struct Capture {
 impl Capture {
     pub fn install(ruleset: &Ruleset<'_>) -> Result<Self, Error> {
         // The netlink crate reports any failure to open a socket as EPERM, which would mislead.
-        let netfilter = SockProtocol::NetlinkNetFilter;
-        socket(
-            AddressFamily::Netlink,
-            SockType::Raw,
-            SockFlag::SOCK_CLOEXEC,
-            netfilter,
-        )
-        .map_err(|cause| NFTABLES.refused(cause.desc()))?;
+        netlink::open(SockProtocol::NetlinkNetFilter)
+            .map_err(|cause| NFTABLES.refused(cause.desc()))?;
         let mut owner = Netlink::new();
         let table = ruleset.table();
-        owner
-            .transact(|batch| table.encode(batch))
-            .map_err(|cause| NFTABLES.refused(cause))?;
+        let refused = |cause| NFTABLES.refused(cause);
+        owner.transact(|it| table.encode(it)).map_err(refused)?;
         // In parts, since all the answers to one must fit the socket's buffer.
         let mut add = |chains: &[Chain]| {
             owner.transact(|batch| chains.iter().for_each(|it| it.encode(batch, &table.name)))
         };
         for chains in ruleset.subroutines().chunks(CHAINS_IN_A_BATCH) {
-            add(chains).map_err(|cause| NFTABLES.refused(cause))?;
+            add(chains).map_err(refused)?;
         }
         match add(&ruleset.hooked_chains(Ipsec::Present)) {
             // A kernel without IPsec cannot be asked about it, and has none to protect.
@@ -67,7 +62,7 @@ impl Capture {
             }
             outcome => outcome,
         }
-        .map_err(|cause| NFTABLES.refused(cause))?;
+        .map_err(refused)?;
         Ok(Self {
             tc_bypass: None,
             owner,

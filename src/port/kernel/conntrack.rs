@@ -9,7 +9,7 @@ use netlink_socket2::ReplyError;
 use parking_lot::Mutex;
 use smoltcp::wire::IpEndpoint;
 
-use super::netlink::{Netlink, errno};
+use super::netlink::{Netlink, errno, family};
 use crate::port::error::{Error, Feature};
 
 const TRACKED_CONNECTIONS: &str = "/proc/sys/net/netfilter/nf_conntrack_count";
@@ -88,10 +88,7 @@ impl BeLiberal {
     fn new(source: IpEndpoint, destination: IpEndpoint) -> Self {
         let addresses = (IpAddr::from(source.addr), IpAddr::from(destination.addr));
         let header = Nfgenmsg {
-            nfgen_family: match addresses.0 {
-                IpAddr::V4(_) => libc::AF_INET as u8,
-                IpAddr::V6(_) => libc::AF_INET6 as u8,
-            },
+            nfgen_family: family(addresses.0),
             ..Nfgenmsg::new()
         };
         let liberal = NfCtTcpFlagsMask {

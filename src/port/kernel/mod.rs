@@ -2,10 +2,8 @@
 
 pub mod capability;
 pub mod conntrack;
-mod ioctl;
+
 pub mod netlink;
 pub mod nft;
 pub mod tc;
 pub mod tcx;
-
-pub use ioctl::ifreq;

@@ -1,12 +1,15 @@
 //! Requests to the kernel's network configuration.
 
 use std::ffi::CStr;
+use std::net::IpAddr;
+use std::os::fd::OwnedFd;
 
 use netlink_bindings::nftables;
-use netlink_bindings::rt_link::{self, Ifinfomsg};
+use netlink_bindings::rt_link::{self, Ifinfomsg, PushLinkAttrs};
 use netlink_bindings::traits::NetlinkRequest;
 use netlink_bindings::utils::{align, find_attr, push_header};
 use netlink_socket2::{NetlinkSocket, ReplyError};
+use nix::sys::socket::{AddressFamily, SockFlag, SockProtocol, SockType, socket};
 
 /// A netlink client. Each protocol's socket is opened on its first use, and from then on speaks
 /// to the network namespace that the calling thread was in at that time.
@@ -101,6 +104,8 @@ impl Netlink {
         let kind = kind.unwrap_or_default();
         let settings = find_attr(attributes.get_buf(), libc::IFLA_LINKINFO)
             .and_then(|info| find_attr(info, libc::IFLA_INFO_DATA));
+        // A veth names its peer there, and an index of another namespace means nothing here.
+        let is_stacked = kind != c"veth" && attributes.get_link_netnsid().is_err();
         Ok(Device {
             index: header.ifi_index as u32,
             hardware_type: header.ifi_type,
@@ -113,11 +118,7 @@ impl Netlink {
             transmitted: counters.tx_packets,
             kind: kind.to_string_lossy().into_owned(),
             kind_settings: settings.unwrap_or_default().to_vec(),
-            // A veth names its peer there, and an index of another namespace means nothing here.
-            parent: attributes
-                .get_link()
-                .ok()
-                .filter(|_| kind != c"veth" && attributes.get_link_netnsid().is_err()),
+            parent: attributes.get_link().ok().filter(|_| is_stacked),
             master: attributes.get_master().ok(),
         })
     }
@@ -137,15 +138,11 @@ impl Netlink {
     }
 
     pub fn set_address(&mut self, index: u32, address: &[u8]) -> Result<(), ReplyError> {
-        let mut request = rt_link::Request::new().op_setlink_do(&link_header(index));
-        request.encode().push_address(address);
-        self.ack(&request)
+        self.change(index, |it| drop(it.push_address(address)))
     }
 
     pub fn set_queue_length(&mut self, index: u32, frames: u32) -> Result<(), ReplyError> {
-        let mut request = rt_link::Request::new().op_setlink_do(&link_header(index));
-        request.encode().push_txqlen(frames);
-        self.ack(&request)
+        self.change(index, |it| drop(it.push_txqlen(frames)))
     }
 
     /// Keeps a device from speaking for itself: no ARP, and no IPv6 address to announce.
@@ -153,17 +150,26 @@ impl Netlink {
     pub fn silence(&mut self, index: u32) -> Result<(), ReplyError> {
         const IN6_ADDR_GEN_MODE_NONE: u8 = 1;
         self.set_flag(index, libc::IFF_NOARP)?;
-        let mut request = rt_link::Request::new().op_setlink_do(&link_header(index));
-        request
-            .encode()
-            .nested_af_spec()
-            .nested_inet6()
-            .push_addr_gen_mode(IN6_ADDR_GEN_MODE_NONE);
-        match self.ack(&request) {
+        let silenced = self.change(index, |link| {
+            let ipv6 = link.nested_af_spec().nested_inet6();
+            ipv6.push_addr_gen_mode(IN6_ADDR_GEN_MODE_NONE);
+        });
+        match silenced {
             // A kernel without IPv6 has nothing to announce.
             Err(error) if errno(&error) == Some(libc::EAFNOSUPPORT) => Ok(()),
             result => result,
         }
+    }
+
+    /// Gives a device the attributes that `push` adds.
+    pub fn change(
+        &mut self,
+        index: u32,
+        push: impl FnOnce(PushLinkAttrs<&mut Vec<u8>>),
+    ) -> Result<(), ReplyError> {
+        let mut request = rt_link::Request::new().op_setlink_do(&link_header(index));
+        push(request.encode());
+        self.ack(&request)
     }
 
     fn set_flag(&mut self, index: u32, flag: libc::c_int) -> Result<(), ReplyError> {
@@ -177,7 +183,7 @@ impl Netlink {
 }
 
 /// The header of a request about the device with this index.
-pub fn link_header(index: u32) -> Ifinfomsg {
+fn link_header(index: u32) -> Ifinfomsg {
     Ifinfomsg {
         ifi_index: index as i32,
         ..Ifinfomsg::new()
@@ -196,4 +202,17 @@ pub fn attribute(kind: u16, value: &[u8]) -> Vec<u8> {
 /// The kernel's error number.
 pub fn errno(error: &ReplyError) -> Option<i32> {
     error.as_io_error().raw_os_error()
+}
+
+pub fn family(address: IpAddr) -> u8 {
+    match address {
+        IpAddr::V4(_) => libc::AF_INET as u8,
+        IpAddr::V6(_) => libc::AF_INET6 as u8,
+    }
+}
+
+/// A socket of our own, for what the client does not do.
+pub fn open(protocol: SockProtocol) -> nix::Result<OwnedFd> {
+    let flags = SockFlag::SOCK_CLOEXEC;
+    socket(AddressFamily::Netlink, SockType::Raw, flags, protocol)
 }

@@ -12,7 +12,7 @@ use crate::port::Port;
 use crate::port::capture::Capture;
 use crate::port::error::Error;
 use crate::port::kernel::nft::Interval;
-use crate::port::worker::control::{Command, Control};
+use crate::port::worker::control::{Command, Control, View};
 use crate::relay::Policy;
 
 /// Its methods wait for netlink and for the packet loop, so they are for other threads.
@@ -65,9 +65,8 @@ impl BypassList {
             capture.lock().capture_all_but(&bypassed)?;
         }
         state.bypassed = bypassed;
-        state
-            .control
-            .tell_all(|_| Command::Reload(Arc::clone(&policy)));
+        let reload = |_| Command::Reload(Arc::clone(&policy));
+        state.control.tell_all(reload);
         // The watch tries again, and reports a failure that lasts.
         let _ = state.settle();
         // Only now, so that it is not the packet loop that frees the old one.
@@ -102,9 +101,8 @@ impl State {
 
     /// Commands are obeyed in order, so the answer holds for the latest policy.
     fn flows_have_left(&self) -> bool {
-        let answers = self
-            .control
-            .inspect_all(|view| view.relay.holds_bypassed_flows());
+        let holds = |view: View<'_>| view.relay.holds_bypassed_flows();
+        let answers = self.control.inspect_all(holds);
         answers.is_some_and(|holds| !holds.contains(&true))
     }
 }

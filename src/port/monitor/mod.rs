@@ -10,16 +10,14 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use nix::errno::Errno;
-use nix::sys::socket::{
-    AddressFamily, MsgFlags, NetlinkAddr, SockFlag, SockProtocol, SockType, bind, recv, socket,
-};
+use nix::sys::socket::{MsgFlags, NetlinkAddr, SockProtocol, bind, recv};
 use tracing::{error, info, warn};
 
 use super::Port;
 use super::attach::Ingress;
 use super::capture::devices::{DeviceId, Devices};
-use super::error::{Error, failed_to};
-use super::kernel::netlink::{Device, Netlink, errno};
+use super::error::{Complaint, Error, failed_to};
+use super::kernel::netlink::{self, Device, Netlink, errno};
 use super::kernel::tc;
 use super::reachability::Reachability;
 use super::tap::poll;
@@ -48,8 +46,7 @@ pub struct InterfaceMonitor {
     watchdog: TxWatchdog,
     /// Frames from each side that found a TAP's queue full, in all attachments so far.
     overflows: Sides<u64>,
-    /// The failure that was logged last, so that one which lasts is logged once.
-    complaint: Option<String>,
+    complaint: Complaint,
 }
 
 /// What was last seen of the packet loop's port.
@@ -79,9 +76,9 @@ impl InterfaceMonitor {
             announcements: subscribe().map_err(failed_to("follow the network devices"))?,
             attached: port.map(Attachment::of),
             has_been_attached: port.is_some(),
-            watchdog: TxWatchdog::new(),
+            watchdog: TxWatchdog::default(),
             overflows: Sides::default(),
-            complaint: None,
+            complaint: Complaint::new("cannot follow the interface; trying again every second"),
         })
     }
 
@@ -107,10 +104,10 @@ impl InterfaceMonitor {
                     continue;
                 }
                 Ok(_) => return,
-                Err(error) => Err(error.to_string()),
+                Err(error) => Err(error),
             };
             report(self.overflows);
-            self.pause(outcome.err());
+            self.pause(outcome);
         }
     }
 
@@ -168,13 +165,9 @@ impl InterfaceMonitor {
         };
         let progress = || progress(&self.control);
         let is_explained = || reachability.is_some_and(|it| it.explains_loss(&mut self.netlink));
-        match self
-            .watchdog
-            .judge(Instant::now(), reading, progress, is_explained)
-        {
-            Some((loss, pause)) => Health::Losing(loss, pause),
-            None => Health::Sound,
-        }
+        let now = Instant::now();
+        let verdict = self.watchdog.judge(now, reading, progress, is_explained);
+        verdict.map_or(Health::Sound, |(loss, pause)| Health::Losing(loss, pause))
     }
 
     /// Says whether the packet loop still runs.
@@ -187,11 +180,9 @@ impl InterfaceMonitor {
     fn come_back(&mut self) -> Result<(), Error> {
         if self.watchdog.is_withdrawn() {
             match self.netlink.device(&self.interface) {
-                Ok(device) => self
-                    .watchdog
-                    .reconsider(Instant::now(), transmissions(&device)),
+                Ok(it) => self.watchdog.reconsider(Instant::now(), transmissions(&it)),
                 // What was held against an interface goes with it.
-                Err(_) => self.watchdog = TxWatchdog::new(),
+                Err(_) => self.watchdog = TxWatchdog::default(),
             }
         }
         if self.watchdog.is_withdrawn() {
@@ -219,14 +210,10 @@ impl InterfaceMonitor {
         Ok(())
     }
 
-    fn pause(&mut self, failure: Option<String>) {
-        if let Some(error) = &failure {
-            if failure != self.complaint {
-                warn!(
-                    error,
-                    "cannot follow the interface; trying again every second"
-                );
-            }
+    fn pause(&mut self, outcome: Result<(), Error>) {
+        let has_failed = outcome.is_err();
+        self.complaint.note(outcome);
+        if has_failed {
             // An attempt to attach makes devices, whose announcements would prompt the next.
             thread::sleep(LONGEST_PAUSE);
         } else {
@@ -234,15 +221,10 @@ impl InterfaceMonitor {
             // If waiting fails, the next check merely comes early.
             let _ = poll::readable([self.announcements.as_fd()], LONGEST_PAUSE);
         }
-        self.complaint = failure;
+
         // What they say does not matter, nor that some were lost: the devices are looked up anyway.
-        let discard = || {
-            recv(
-                self.announcements.as_raw_fd(),
-                &mut [0],
-                MsgFlags::MSG_DONTWAIT,
-            )
-        };
+        let socket = self.announcements.as_raw_fd();
+        let discard = || recv(socket, &mut [0], MsgFlags::MSG_DONTWAIT);
         while matches!(discard(), Ok(_) | Err(Errno::ENOBUFS)) {}
     }
 }
@@ -339,12 +321,9 @@ fn progress(control: &Control) -> u64 {
 
 /// A socket that is readable whenever any device, qdisc or tc filter has changed.
 fn subscribe() -> nix::Result<OwnedFd> {
-    let (flags, protocol) = (SockFlag::SOCK_CLOEXEC, SockProtocol::NetlinkRoute);
-    let socket = socket(AddressFamily::Netlink, SockType::Raw, flags, protocol)?;
-    bind(
-        socket.as_raw_fd(),
-        &NetlinkAddr::new(0, (libc::RTMGRP_LINK | libc::RTMGRP_TC) as u32),
-    )?;
+    let socket = netlink::open(SockProtocol::NetlinkRoute)?;
+    let groups = (libc::RTMGRP_LINK | libc::RTMGRP_TC) as u32;
+    bind(socket.as_raw_fd(), &NetlinkAddr::new(0, groups))?;
     Ok(socket)
 }
 

@@ -4,8 +4,9 @@
 //! counters. A link that has failed can look the same, and then flows that owe bytes are better off
 //! if the gateway stays. So while there are flows, only drops that the device counts are evidence.
 
-use std::fmt;
 use std::time::{Duration, Instant};
+
+use smart_default::SmartDefault;
 
 /// How long frames must go missing. Some drivers bring their counters up to date only every 2 s.
 const PATIENCE: Duration = Duration::from_millis(2100);
@@ -36,15 +37,18 @@ pub struct Transmissions {
 }
 
 /// The evidence on which the gateway leaves the path.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, derive_more::Display)]
+#[display("the gateway gave it {written} frames, while it sent {} and dropped {}", interface.sent, interface.failed)]
 pub struct Loss {
     written: u64,
     interface: Transmissions,
 }
 
-#[derive(Debug)]
+#[derive(Debug, SmartDefault)]
 pub struct TxWatchdog {
+    #[default(State::Starting)]
     state: State,
+    #[default(FIRST_PAUSE)]
     next_pause: Duration,
 }
 
@@ -53,11 +57,8 @@ enum State {
     /// There is nothing to compare with yet.
     Starting,
     Trusting(Reading),
-    Suspecting {
-        before: Reading,
-        since: Instant,
-        progress: u64,
-    },
+    /// With the time at which the suspicion began, and the flows' progress then.
+    Suspecting(Reading, (Instant, u64)),
     Withdrawn {
         until: Instant,
         /// The first counters that were read after leaving.
@@ -68,13 +69,6 @@ enum State {
 }
 
 impl TxWatchdog {
-    pub fn new() -> Self {
-        Self {
-            state: State::Starting,
-            next_pause: FIRST_PAUSE,
-        }
-    }
-
     /// Forgets the readings, which do not compare across attachments or a time without a carrier.
     pub fn restart(&mut self) {
         if !matches!(self.state, State::LinkAtFault(_)) {
@@ -95,11 +89,7 @@ impl TxWatchdog {
         let (before, suspicion) = match self.state {
             State::LinkAtFault(before) if before.sent == reading.interface.sent => return None,
             State::Trusting(before) => (before, None),
-            State::Suspecting {
-                before,
-                since,
-                progress,
-            } => (before, Some((since, progress))),
+            State::Suspecting(before, suspicion) => (before, Some(suspicion)),
             _ => (reading, None),
         };
         let loss = Loss {
@@ -114,11 +104,7 @@ impl TxWatchdog {
             return None;
         }
         let Some((since, earlier_progress)) = suspicion else {
-            self.state = State::Suspecting {
-                before,
-                since: now,
-                progress: progress(),
-            };
+            self.state = State::Suspecting(before, (now, progress()));
             return None;
         };
         if now < since + PATIENCE || loss.written < FEWEST_FRAMES {
@@ -137,7 +123,7 @@ impl TxWatchdog {
     }
 
     pub fn is_suspecting(&self) -> bool {
-        matches!(self.state, State::Suspecting { .. })
+        matches!(self.state, State::Suspecting(..))
     }
 
     pub fn is_withdrawn(&self) -> bool {
@@ -178,16 +164,6 @@ impl Loss {
         let is_most = |frames: u64| frames > self.written / 2;
         let vanished = !has_flows && !is_most(self.interface.sent);
         self.written > 0 && (is_most(self.interface.failed) || vanished)
-    }
-}
-
-impl fmt::Display for Loss {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let (written, Transmissions { sent, failed }) = (self.written, self.interface);
-        write!(
-            f,
-            "the gateway gave it {written} frames, while it sent {sent} and dropped {failed}"
-        )
     }
 }
 

@@ -6,8 +6,7 @@ use netlink_bindings::nftables;
 use netlink_bindings::utils::find_attr;
 use netlink_socket2::ReplyError;
 
-use super::finding::Finding;
-use crate::port::error::Error;
+use crate::port::error::{Error, Finding};
 use crate::port::kernel::netlink::{Device, Netlink};
 use crate::port::kernel::nft::Hook;
 use crate::port::kernel::tc::{self, Filter};
@@ -33,10 +32,8 @@ pub fn conflicts(
         findings.extend(found.unwrap_or_else(excuse));
     };
     let filters = tc::filters(netlink, device.index);
-    add(
-        "the tc filters",
-        filters.map(|filters| judge_filters(&filters, name, tc_bypass)),
-    );
+    let judged = filters.map(|filters| judge_filters(&filters, name, tc_bypass));
+    add("the tc filters", judged);
     add("the qdiscs", qdiscs(netlink, name, device.index));
     // Without nftables there are none, and that is reported as a problem of its own.
     findings.extend(flowtables(netlink, name, device).unwrap_or_default());

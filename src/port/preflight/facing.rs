@@ -3,7 +3,7 @@
 use netlink_bindings::rt_route;
 use netlink_socket2::ReplyError;
 
-use super::finding::Finding;
+use crate::port::error::Finding;
 use crate::port::kernel::netlink::{Device, Netlink};
 
 /// Linux stacks no more devices than this (`MAX_NEST_DEV`).
@@ -19,9 +19,8 @@ pub fn facing(netlink: &mut Netlink, name: &str, device: &Device) -> Option<Find
         let mut addresses = all.filter(|it| it.index == *bridge).flat_map(|it| it.ips);
         !addresses.any(|it| it.is_ipv4())
     };
-    let mut beneath_exits = exits
-        .iter()
-        .flat_map(|&exit| stack(netlink, exit, |it| it.parent));
+    let beneath = |&exit: &u32| stack(netlink, exit, |it| it.parent);
+    let mut beneath_exits = exits.iter().flat_map(beneath);
     if beneath_exits.any(|it| masters.contains(&it))
         || masters[1..].last().is_some_and(is_transparent)
     {

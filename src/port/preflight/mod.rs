@@ -2,7 +2,6 @@
 
 pub mod conflicts;
 mod facing;
-pub mod finding;
 
 use std::fs;
 use std::io::ErrorKind;
@@ -11,16 +10,15 @@ use std::net::{SocketAddr, TcpListener};
 use caps::{CapSet, Capability};
 
 use super::attach::{diagnose, prepare_tc_bypass, tap_name};
-use super::error::Error;
+use super::error::{Error, Finding};
 use super::kernel::conntrack;
 use super::kernel::netlink::Netlink;
-use super::state::ResetGuard;
+use super::state::{self, ResetGuard};
 use super::tap::Tap;
-use super::{Port, interface, state};
+use super::{Port, interface};
 use crate::config::{Config, PortSettings};
 use crate::relay::Framing;
 use conflicts::conflicts;
-pub use finding::Finding;
 
 const OLDEST_KERNEL: (u32, u32) = (5, 19);
 

@@ -17,7 +17,7 @@ use super::QUEUED_SYNS;
 use super::probe::{Outcome, Probe};
 use crate::port::capture::devices::DeviceId;
 use crate::port::kernel::netlink::Netlink;
-use crate::wire::ip::IpHeader;
+use crate::wire::IpHeader;
 
 /// The least time between two readings of the counters, each of which takes the kernel's lock on
 /// all devices. It is also the wait for a refusal, which as a rule comes before `send` returns.

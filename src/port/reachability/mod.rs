@@ -23,8 +23,7 @@ use parking_lot::Mutex;
 use super::capture::devices::DeviceId;
 use super::kernel::netlink::Netlink;
 use super::tap::{Tap, vnet};
-use crate::wire::frame::Sides;
-use crate::wire::ip::IpHeader;
+use crate::wire::{IpHeader, Sides};
 use icmp_errors::Syn;
 use probe::{Outcome, Probe};
 

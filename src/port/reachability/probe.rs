@@ -1,16 +1,16 @@
 //! Empty UDP datagrams, which show what an interface does with an ordinary packet for a destination.
 
 use std::io;
-use std::net::{IpAddr, Ipv4Addr, SocketAddr, UdpSocket};
+use std::net::{IpAddr, SocketAddr, UdpSocket};
 use std::os::fd::{AsFd, AsRawFd};
 use std::time::Instant;
 
 use nix::errno::Errno;
+use nix::sys::socket::ControlMessageOwned::{Ipv4RecvErr, Ipv6RecvErr};
 use nix::sys::socket::{
-    AddressFamily, ControlMessage, ControlMessageOwned, MsgFlags, SockFlag, SockType,
-    SockaddrStorage, bind, recvmsg, sendmsg, setsockopt, socket, sockopt,
+    AddressFamily, ControlMessage, MsgFlags, SockFlag, SockType, SockaddrStorage, bind, recvmsg,
+    sendmsg, setsockopt, socket, sockopt,
 };
-use smoltcp::wire::{Icmpv4DstUnreachable, Icmpv4Message, Icmpv6DstUnreachable, Icmpv6Message};
 
 use crate::port::capture::devices::DeviceId;
 use crate::port::tap::poll;
@@ -19,6 +19,9 @@ use crate::port::tap::poll;
 const DISCARD_PORT: u16 = 9;
 /// A probe goes no further than the tunnel's other end.
 const HOP_LIMIT: libc::c_int = 1;
+
+/// The ICMP type and code of "host unreachable", for IPv4 (RFC 792) and for IPv6 (RFC 4443).
+const HOST_UNREACHABLE: [(u8, u8); 2] = [(3, 1), (1, 3)];
 
 pub struct Probe {
     socket: UdpSocket,
@@ -66,26 +69,12 @@ impl Probe {
         let mut space = nix::cmsg_space!(libc::sock_extended_err, libc::sockaddr_in6);
         let (socket, flags) = (self.socket.as_raw_fd(), MsgFlags::MSG_ERRQUEUE);
         let message = recvmsg::<()>(socket, &mut [], Some(&mut space), flags).ok()?;
-        let (error, sender, unreachable): (_, IpAddr, (u8, u8)) =
-            match message.cmsgs().ok()?.next()? {
-                ControlMessageOwned::Ipv4RecvErr(error, Some(sender)) => (
-                    error,
-                    Ipv4Addr::from(sender.sin_addr.s_addr.to_ne_bytes()).into(),
-                    (
-                        Icmpv4Message::DstUnreachable.into(),
-                        Icmpv4DstUnreachable::HostUnreachable.into(),
-                    ),
-                ),
-                ControlMessageOwned::Ipv6RecvErr(error, Some(sender)) => (
-                    error,
-                    sender.sin6_addr.s6_addr.into(),
-                    (
-                        Icmpv6Message::DstUnreachable.into(),
-                        Icmpv6DstUnreachable::AddrUnreachable.into(),
-                    ),
-                ),
-                _ => return None,
-            };
+        let (error, sender): (_, IpAddr) = match message.cmsgs().ok()?.next()? {
+            Ipv4RecvErr(error, Some(it)) => (error, it.sin_addr.s_addr.to_ne_bytes().into()),
+            Ipv6RecvErr(error, Some(it)) => (error, it.sin6_addr.s6_addr.into()),
+            _ => return None,
+        };
+        let unreachable = HOST_UNREACHABLE[usize::from(sender.is_ipv6())];
         let own_address = self.socket.local_addr().ok()?.ip();
         Some((error.ee_type, error.ee_code) == unreachable && sender == own_address)
     }

@@ -2,6 +2,7 @@
 
 use std::fs::{self, DirBuilder, File, OpenOptions, TryLockError};
 use std::io::{self, BufReader, Read};
+use std::ops::Range;
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::thread;
@@ -10,10 +11,10 @@ use std::time::Duration;
 use nix::sys::statfs::{TMPFS_MAGIC, statfs};
 use nix::unistd::{AccessFlags, access, geteuid};
 
-use super::mapped::MappedFile;
+use super::mapped::{MappedFile, punch_hole};
 use crate::port::Finding;
-use crate::relay::{Journal, PAGE, Recovery, Stamp};
-use crate::units::Size;
+use crate::relay::{Archive, Journal, PAGE, Recovery, Stamp};
+use crate::units::{self, Size};
 
 const PRIVATE_DIRECTORY: u32 = 0o700;
 const PRIVATE_FILE: u32 = 0o600;
@@ -100,7 +101,7 @@ impl Directory {
     /// A journal that has room for its first page, unless it `may_wait` for that.
     pub fn create(
         &self,
-        now: smoltcp::time::Instant,
+        now: units::Instant,
         stamp: &Stamp,
         worker: usize,
         may_wait: bool,
@@ -124,12 +125,9 @@ impl Directory {
         let draft = self.file("new");
         // If one stays, the next step says why.
         let _ = fs::remove_file(&draft);
-        let file = private()
-            .read(true)
-            .write(true)
-            .create_new(true)
-            .open(&draft);
-        let filled = file.and_then(fill);
+        let mut options = private();
+        options.read(true).write(true).create_new(true);
+        let filled = options.open(&draft).and_then(fill);
         let named = filled.and_then(|value| fs::rename(&draft, self.file(suffix)).map(|()| value));
         named.map_err(unwritable(&self.path))
     }
@@ -140,11 +138,10 @@ pub fn open_own(path: &Path) -> io::Result<File> {
     let file = private().read(true).open(path)?;
     let found = file.metadata()?;
     let is_own = found.uid() == geteuid().as_raw() && found.mode() & WRITABLE_BY_OTHERS == 0;
+    let problem = "it is not a file that only this user can have written";
     match found.is_file() && is_own {
         true => Ok(file),
-        false => Err(io::Error::other(
-            "it is not a file that only this user can have written",
-        )),
+        false => Err(io::Error::other(problem)),
     }
 }
 
@@ -157,11 +154,8 @@ pub fn check(path: &Path, memory: Size) -> Finding {
         Ok(system) => system,
         Err(cause) => return Finding::Problem(unwritable(path)(cause.into()).to_string()),
     };
-    let free = Size::from_bytes(
-        system
-            .blocks_available()
-            .saturating_mul(system.block_size() as u64),
-    );
+    let block = system.block_size() as u64;
+    let free = Size::from_bytes(system.blocks_available().saturating_mul(block));
     if free.bytes() < memory.bytes() / 2 {
         Finding::Warning(format!(
             "{path:?} has only {free} free; flows slow down unless it has room for half of limits.memory"
@@ -185,7 +179,7 @@ fn ensure_owned(directory: &Path) -> io::Result<()> {
 }
 
 /// Neither follows a link nor waits for a pipe.
-pub fn private() -> OpenOptions {
+fn private() -> OpenOptions {
     let mut options = OpenOptions::new();
     options
         .mode(PRIVATE_FILE)
@@ -197,5 +191,23 @@ fn unwritable(directory: &Path) -> impl Fn(io::Error) -> StateError {
     move |cause| StateError::Unwritable {
         directory: directory.to_owned(),
         cause,
+    }
+}
+
+/// Those that earlier gateways have left. What cannot be wiped or removed is read again, and the newer records win.
+#[derive(Debug)]
+pub struct OldJournals(pub Vec<PathBuf>);
+
+impl Archive for OldJournals {
+    fn discard(&self, file: usize, range: Range<usize>) {
+        if let Ok(file) = private().write(true).open(&self.0[file]) {
+            let _ = punch_hole(&file, &range);
+        }
+    }
+
+    fn remove_all(&self) {
+        for file in &self.0 {
+            let _ = fs::remove_file(file);
+        }
     }
 }

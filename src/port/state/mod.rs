@@ -6,7 +6,6 @@
 //! | `<interface>.<generation>.<worker>.journal` | One worker's connections, and the bytes that they owe |
 //! | `<interface>.paths` | What has been learned of the paths |
 
-mod archive;
 mod directory;
 mod mapped;
 mod paths;
@@ -22,8 +21,7 @@ use tracing::{error, info, warn};
 
 use crate::config::Config;
 use crate::relay::{Inherited, Journal, Recovery, Stamp};
-use archive::OldJournals;
-use directory::Directory;
+use directory::{Directory, OldJournals};
 
 pub use directory::{StateError, check};
 pub use paths::PathsFile;
@@ -33,6 +31,7 @@ pub use reset_guard::ResetGuard;
 const BOOT_ID: &str = "/proc/sys/kernel/random/boot_id";
 
 /// A state directory that has been opened, for the workers to share out.
+#[derive(Default)]
 pub struct State {
     pub connections: Vec<Inherited>,
     /// One for each worker, or none if the directory cannot be written.
@@ -44,11 +43,7 @@ impl State {
     /// Traffic matters more than its state, so what goes wrong is logged and done without.
     /// `origin` is the relays' time zero.
     pub fn open(path: &Path, config: &Config, origin: Instant) -> Self {
-        let mut state = Self {
-            connections: Vec::new(),
-            journals: Vec::new(),
-            paths: None,
-        };
+        let mut state = Self::default();
         let outcome = Directory::open(path, &config.interface)
             .and_then(|directory| state.fill(directory, config, origin));
         if let Err(error) = outcome {
@@ -69,12 +64,9 @@ impl State {
     ) -> Result<(), StateError> {
         let files = directory.journals()?;
         let newest = files.iter().map(|(generation, _)| *generation).max();
-        let stamp = stamp(
-            &config.interface,
-            newest.map_or(0, |it| it.wrapping_add(1)),
-            origin,
-        );
-        let now = super::relay_time(origin, Instant::now());
+        let generation = newest.map_or(0, |it| it.wrapping_add(1));
+        let stamp = stamp(&config.interface, generation, origin);
+        let now = crate::units::relay_time(origin, Instant::now());
         let mut recovery = Recovery::new(now, stamp.clone());
         let files = Vec::from_iter(files.into_iter().map(|(_, file)| file));
         for (number, file) in files.iter().enumerate() {
@@ -109,13 +101,11 @@ impl State {
 fn stamp(interface: &str, generation: u64, origin: Instant) -> Stamp {
     let boot = fs::read_to_string(BOOT_ID).unwrap_or_default();
     // `Instant` is on this clock too, but keeps its reading to itself.
-    let clock = clock_gettime(ClockId::CLOCK_MONOTONIC).map(std::time::Duration::from);
+    let clock = clock_gettime(ClockId::CLOCK_MONOTONIC);
+    let clock = clock.map(std::time::Duration::from).unwrap_or_default();
     Stamp {
         origin: format!("{} {interface}", boot.trim()),
         generation,
-        epoch: clock
-            .unwrap_or_default()
-            .saturating_sub(origin.elapsed())
-            .into(),
+        epoch: clock.saturating_sub(origin.elapsed()).into(),
     }
 }

@@ -6,12 +6,11 @@ use std::io::{self, ErrorKind, Read, Write};
 use std::net::IpAddr;
 
 use serde::{Deserialize, Serialize};
-use smoltcp::time::{Duration, Instant};
 
 use super::directory::{Directory, StateError, open_own};
 use crate::path::{Capacity, HostCache, RESUME_WITHIN};
 use crate::relay::{Policy, Stamp, Unusable};
-use crate::units::Rate;
+use crate::units::{Duration, Instant, Rate};
 
 const VERSION: u32 = 1;
 const SUFFIX: &str = "paths";
@@ -66,9 +65,8 @@ impl PathsFile {
         };
         self.directory.replace(SUFFIX, |mut file| {
             let json = serde_json::to_string(&paths)?;
-            file.write_all(
-                format!("{VERSION} {}\n{json}", crc32fast::hash(json.as_bytes())).as_bytes(),
-            )
+            let sum = crc32fast::hash(json.as_bytes());
+            file.write_all(format!("{VERSION} {sum}\n{json}").as_bytes())
         })
     }
 
@@ -93,12 +91,8 @@ impl PathsFile {
             hosts.remember(host.address, capacity);
         }
         if now <= ours(paths.saved_at) + RESUME_WITHIN {
-            let rates = paths.links.into_iter();
-            policy.recall_links(
-                rates
-                    .map(|(name, rate)| (name, Rate::from_bits_per_second(rate)))
-                    .collect(),
-            );
+            let rate = |(name, bits)| (name, Rate::from_bits_per_second(bits));
+            policy.recall_links(paths.links.into_iter().map(rate).collect());
         }
     }
 
@@ -113,10 +107,8 @@ impl PathsFile {
             return Err(Unusable::Version(version));
         }
         let is_whole = sum.parse() == Ok(crc32fast::hash(json.as_bytes()));
-        match serde_json::from_str::<Paths>(json)
-            .ok()
-            .filter(|_| is_whole)
-        {
+        let paths = serde_json::from_str::<Paths>(json).ok();
+        match paths.filter(|_| is_whole) {
             Some(paths) if paths.origin == self.stamp.origin => Ok(paths),
             Some(_) => Err(Unusable::Foreign),
             None => Err(Unusable::Damaged),

@@ -68,10 +68,7 @@ impl ResetGuard {
     }
 
     pub fn remove(&mut self) -> Result<(), Error> {
-        match self
-            .netlink
-            .transact(|batch| self.table.encode_removal(batch))
-        {
+        match self.netlink.transact(|it| self.table.encode_removal(it)) {
             Err(error) if errno(&error) == Some(libc::ENOENT) => Ok(()),
             outcome => outcome.map_err(failed_to("remove the rule that drops NAT's resets")),
         }

@@ -3,10 +3,10 @@
 //! A TAP does each read at once, so nothing here is asynchronous. io_uring saves no more, and
 //! Docker's default seccomp profile forbids it.
 
-use std::io;
 use std::os::fd::{AsFd, AsRawFd};
-use std::ptr;
+use std::{io, ptr};
 
+use libc::SYS_io_getevents;
 use nix::errno::Errno;
 
 use super::Tap;
@@ -96,17 +96,10 @@ impl Context {
     fn collect(&self, mut completions: &mut [Completion]) -> io::Result<()> {
         loop {
             let (count, place) = (completions.len(), completions.as_mut_ptr());
-            let no_timeout = ptr::null::<libc::timespec>();
+            let forever = ptr::null::<libc::timespec>();
             // SAFETY: the call writes at most `count` completions, for which `place` has room.
             let collected = Errno::result(unsafe {
-                libc::syscall(
-                    libc::SYS_io_getevents,
-                    self.0,
-                    count,
-                    count,
-                    place,
-                    no_timeout,
-                )
+                libc::syscall(SYS_io_getevents, self.0, count, count, place, forever)
             });
             match collected {
                 Ok(collected) if collected as usize == count => return Ok(()),

@@ -9,8 +9,7 @@ use std::io::IoSlice;
 use smoltcp::wire::{IpProtocol, TcpPacket, checksum};
 
 use super::vnet::{self, TCP_CHECKSUM_OFFSET};
-use crate::wire::frame::Framing;
-use crate::wire::parse::Datagram;
+use crate::wire::{Datagram, Framing};
 
 /// A TCP frame with the pseudo-header's sum in place of its checksum.
 pub struct PartialChecksum<'a> {

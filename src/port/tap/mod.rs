@@ -14,7 +14,6 @@ use std::os::unix::fs::OpenOptionsExt;
 
 use nix::errno::Errno;
 
-use super::kernel::ifreq;
 use crate::relay::Framing;
 
 /// The file through which every TAP is made.
@@ -105,5 +104,18 @@ fn request(name: &str, framing: Framing, flags: libc::c_int) -> io::Result<libc:
     };
     let flags = flags | kind | libc::IFF_NO_PI | libc::IFF_VNET_HDR;
     request.ifr_ifru.ifru_flags = flags as libc::c_short;
+    Ok(request)
+}
+
+/// A request that has only the device's name filled in.
+pub fn ifreq(name: &str) -> io::Result<libc::ifreq> {
+    // SAFETY: an `ifreq` holds only integers and a raw pointer, for which zero is valid.
+    let mut request: libc::ifreq = unsafe { std::mem::zeroed() };
+    if name.len() >= request.ifr_name.len() {
+        return Err(Errno::ENAMETOOLONG.into());
+    }
+    for (slot, byte) in request.ifr_name.iter_mut().zip(name.bytes()) {
+        *slot = byte as libc::c_char;
+    }
     Ok(request)
 }

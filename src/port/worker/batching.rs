@@ -24,12 +24,6 @@ pub enum Batching {
     Off,
 }
 
-/// What one read costs in each way.
-struct Costs {
-    single: Duration,
-    batched: Duration,
-}
-
 impl Batching {
     /// Without a `setting`, this takes about 0.2 ms. It takes no frame from `tap`.
     pub fn choose(setting: Option<bool>, tap: &Tap) -> Self {
@@ -48,41 +42,35 @@ impl Batching {
 
     fn time_and_choose(tap: &Tap) -> io::Result<Self> {
         let mut context = Context::new()?;
-        let Costs { single, batched } = Costs::measure(tap, &mut context)?;
+        let [single, batched] = time_reads(tap, &mut context)?;
+        let way = match batched < single {
+            true => "packets in batches",
+            false => "one packet at a time",
+        };
+        tracing::info!(?single, ?batched, "reading {way}, which is faster here");
         if batched < single {
-            tracing::info!(
-                ?single,
-                ?batched,
-                "reading packets in batches, which is faster here"
-            );
             return Ok(Self::On(context));
         }
-        tracing::info!(
-            ?single,
-            ?batched,
-            "reading one packet at a time, which is faster here"
-        );
         // Dropping it takes those 40 ms too, which no frame should wait for.
         drop(std::thread::Builder::new().spawn(move || drop(context)));
         Ok(Self::Off)
     }
 }
 
-impl Costs {
-    /// A read of no bytes goes all the way to the driver, which returns without a look at its queue.
-    fn measure(tap: &Tap, context: &mut Context) -> io::Result<Self> {
-        let (mut single, mut batched) = (Duration::MAX, Duration::MAX);
-        let mut outcomes = Outcomes::new();
-        for _ in 0..ROUNDS {
-            let began = Instant::now();
-            outcomes.clear();
-            outcomes.extend((0..TIMED_READS).map(|_| tap.try_read(&mut [])));
-            let halfway = Instant::now();
-            let rooms = (0..TIMED_READS).map(|_| &mut [][..]);
-            context.read(tap, rooms, &mut outcomes)?;
-            batched = batched.min(halfway.elapsed() / TIMED_READS as u32);
-            single = single.min((halfway - began) / TIMED_READS as u32);
-        }
-        Ok(Self { single, batched })
+/// What one read costs singly, and in a batch.
+/// A read of no bytes goes all the way to the driver, which returns without a look at its queue.
+fn time_reads(tap: &Tap, context: &mut Context) -> io::Result<[Duration; 2]> {
+    let (mut single, mut batched) = (Duration::MAX, Duration::MAX);
+    let mut outcomes = Outcomes::new();
+    for _ in 0..ROUNDS {
+        let began = Instant::now();
+        outcomes.clear();
+        outcomes.extend((0..TIMED_READS).map(|_| tap.try_read(&mut [])));
+        let halfway = Instant::now();
+        let rooms = (0..TIMED_READS).map(|_| &mut [][..]);
+        context.read(tap, rooms, &mut outcomes)?;
+        batched = batched.min(halfway.elapsed() / TIMED_READS as u32);
+        single = single.min((halfway - began) / TIMED_READS as u32);
     }
+    Ok([single, batched])
 }

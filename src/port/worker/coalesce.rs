@@ -182,10 +182,8 @@ impl Run {
             if is_data {
                 TcpPacket::new_unchecked(&mut bytes[first.tcp_start..])
                     .set_psh(self.last.flags.psh);
-                set_length(
-                    &mut bytes[first.ip_start()..],
-                    first.key.hosts.lan.addr.version(),
-                );
+                let version = first.key.hosts.lan.addr.version();
+                set_length(&mut bytes[first.ip_start()..], version);
             } else {
                 bytes.copy_from_slice(&self.headers[self.headers.len() - header_length..]);
             }

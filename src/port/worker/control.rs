@@ -12,6 +12,7 @@ use crate::label::labelled;
 use crate::port::Port;
 use crate::port::error::{Error, failed_to};
 use crate::relay::{Histogram, Policy, Relay, Sides};
+use crate::units;
 
 labelled! {
     /// What the packet loop is doing.
@@ -37,7 +38,7 @@ pub struct View<'a> {
     pub phase: Phase,
     pub relay: &'a Relay,
     /// On the relay's clock.
-    pub now: smoltcp::time::Instant,
+    pub now: units::Instant,
     /// The seconds that each turn took, less the sleep that it asked for.
     pub lag: &'a Histogram,
     pub traffic: Sides<Traffic>,
@@ -70,7 +71,7 @@ struct Line {
 
 /// The packet loop's end.
 pub struct Inbox {
-    commands: mpsc::Receiver<Command>,
+    received: mpsc::Receiver<Command>,
     waker: Arc<EventFd>,
 }
 
@@ -83,16 +84,10 @@ fn line() -> Result<(Line, Inbox), Error> {
     let waker = EventFd::from_flags(EfdFlags::EFD_NONBLOCK | EfdFlags::EFD_CLOEXEC)
         .map(Arc::new)
         .map_err(failed_to("make an eventfd"))?;
-    let (sender, receiver) = mpsc::channel();
-    let line = Line {
-        commands: sender,
-        waker: Arc::clone(&waker),
-    };
-    let inbox = Inbox {
-        commands: receiver,
-        waker,
-    };
-    Ok((line, inbox))
+    let (commands, received) = mpsc::channel();
+    let line = Line { commands, waker };
+    let waker = Arc::clone(&line.waker);
+    Ok((line, Inbox { received, waker }))
 }
 
 impl Control {
@@ -157,6 +152,6 @@ impl Inbox {
 
     /// Makes no system call, so a busy loop can ask on every turn.
     pub(super) fn take(&self) -> Option<Command> {
-        self.commands.try_recv().ok()
+        self.received.try_recv().ok()
     }
 }

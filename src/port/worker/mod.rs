@@ -51,9 +51,8 @@ impl Worker {
         inboxes: Vec<Inbox>,
     ) -> Vec<Self> {
         let groups = WorkerGroup::assemble(control);
-        let mut inheritances = state
-            .map_or_else(Vec::new, |it| share_out(it, &groups))
-            .into_iter();
+        let inheritances = state.map(|it| share_out(it, &groups));
+        let mut inheritances = inheritances.into_iter().flatten();
         let worker = |(group, inbox): (WorkerGroup, Inbox)| Self {
             port: port.as_ref().map(|it| it.for_worker(group.share().index)),
             inbox,
@@ -65,24 +64,16 @@ impl Worker {
     }
 
     pub(super) fn relay(&self, link: Link) -> Relay {
-        Relay::sharing(
-            Arc::clone(&self.setup.policy),
-            link,
-            self.group.share(),
-            Arc::clone(&self.setup.host_cache),
-        )
+        let setup = self.setup.clone();
+        Relay::sharing(setup.policy, link, self.group.share(), setup.host_cache)
     }
 }
 
 /// The kernel does not tell which queue it will pick for a connection, so a hash of ours decides.
 fn share_out(state: State, groups: &[WorkerGroup]) -> Vec<Inheritance> {
     let hash = |connection: &Inherited| connection.hash(groups[0].hasher());
-    let pinned = state
-        .connections
-        .iter()
-        .filter(|_| groups.len() > 1)
-        .map(hash);
-    let pinned = Arc::new(HashSet::from_iter(pinned));
+    let pinned = state.connections.iter().filter(|_| groups.len() > 1);
+    let pinned = Arc::new(HashSet::from_iter(pinned.map(hash)));
     let mut journals = state.journals.into_iter();
     let part = |_| Inheritance {
         journal: journals.next(),

@@ -6,6 +6,8 @@
 
 use std::time::Duration;
 
+use crate::units;
+
 /// A nap is usually this long, or this part of the shortest round trip if that is less.
 const USUAL_NAP: Duration = Duration::from_micros(200);
 const PART_OF_RTT: u32 = 100;
@@ -48,16 +50,15 @@ impl Moderation {
     }
 
     pub fn on_frame(&mut self, bytes: usize) {
-        self.short_frames = if bytes < BULK_BYTES {
-            self.short_frames.saturating_add(1)
-        } else {
-            0
+        self.short_frames = match bytes {
+            ..BULK_BYTES => self.short_frames.saturating_add(1),
+            _ => 0,
         };
     }
 
     /// `shortest_rtt` is that of the frames since the last pause, if there were any, and zero if
     /// some were of no flow. The loop has been `awake` this long.
-    pub fn pause(&self, shortest_rtt: Option<smoltcp::time::Duration>, awake: Duration) -> Pause {
+    pub fn pause(&self, shortest_rtt: Option<units::Duration>, awake: Duration) -> Pause {
         let rtt = shortest_rtt.map_or(Duration::ZERO, Duration::from);
         let nap = (rtt / PART_OF_RTT).min(USUAL_NAP);
         let is_near = !rtt.is_zero() && rtt < SPIN.0;

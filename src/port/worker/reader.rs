@@ -59,9 +59,8 @@ impl Reader {
                 *buffer = spare();
             }
         }
-        let mut rooms = self.buffers[..reads]
-            .iter_mut()
-            .filter_map(FrameBuffer::unshared);
+        let buffers = self.buffers[..reads].iter_mut();
+        let mut rooms = buffers.filter_map(FrameBuffer::unshared);
         self.outcomes.clear();
         match &mut self.batching {
             Batching::On(context) if reads > 1 => {

@@ -33,6 +33,7 @@ pub struct Traffic {
     pub crowded_out: u64,
 }
 
+#[derive(Default)]
 pub struct TapIo {
     /// Without one nothing arrives, and what is sent is lost.
     pub port: Option<Port>,

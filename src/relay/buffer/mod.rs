@@ -9,7 +9,7 @@ pub mod pool;
 use std::collections::VecDeque;
 
 use crate::tcp::{Offset, Span, empty_by_default};
-use pages::{OutOfMemory, Pages};
+use pages::Pages;
 use pool::{Claim, FrameBuffer, Memory};
 
 /// A smaller payload would waste most of its frame buffer, and is cheap to copy.
@@ -42,10 +42,8 @@ impl Buffer {
         frame: &FrameBuffer,
         memory: &mut Memory,
     ) -> bool {
-        let Some(within) = frame
-            .place_of(bytes)
-            .filter(|_| bytes.len() >= WORTH_KEEPING && memory.is_ample())
-        else {
+        let is_worth_it = bytes.len() >= WORTH_KEEPING && memory.is_ample();
+        let Some(within) = frame.place_of(bytes).filter(|_| is_worth_it) else {
             return false;
         };
         self.counted(memory, |buffer, memory| {
@@ -59,7 +57,7 @@ impl Buffer {
         true
     }
 
-    /// Stores all of `bytes` at `at`, or none. Nothing before `floor` will ever be stored.
+    /// Stores all of `bytes` at `at` or none, and says which. Nothing before `floor` will ever be stored.
     pub fn write(
         &mut self,
         floor: Offset,
@@ -67,7 +65,7 @@ impl Buffer {
         bytes: &[u8],
         claim: Claim,
         memory: &mut Memory,
-    ) -> Result<(), OutOfMemory> {
+    ) -> bool {
         self.counted(memory, |buffer, memory| {
             buffer.pages.write(floor, at, bytes, claim, memory)
         })
@@ -77,14 +75,10 @@ impl Buffer {
     pub fn read<'a>(&'a self, span: &Span, mut take: impl FnMut(&'a [u8])) {
         let mut cursor = span.start;
         let first = self.kept.partition_point(|kept| kept.span.end <= cursor);
-        for kept in self
-            .kept
-            .range(first..)
-            .take_while(|kept| kept.span.start < span.end)
-        {
-            self.pages
-                .read(&(cursor..kept.span.start))
-                .for_each(&mut take);
+        let later = self.kept.range(first..);
+        for kept in later.take_while(|kept| kept.span.start < span.end) {
+            let before = cursor..kept.span.start;
+            self.pages.read(&before).for_each(&mut take);
             let part = cursor.max(kept.span.start)..span.end.min(kept.span.end);
             let index = |offset: Offset| kept.at + (offset - kept.span.start) as usize;
             take(&kept.frame.bytes()[index(part.start)..index(part.end)]);
@@ -125,11 +119,7 @@ impl Buffer {
     ) -> T {
         let was_empty = self.is_empty();
         let result = change(self, memory);
-        match (was_empty, self.is_empty()) {
-            (true, false) => memory.on_buffer_filled(),
-            (false, true) => memory.on_buffer_emptied(),
-            _ => {}
-        }
+        memory.count_holder(!was_empty, !self.is_empty());
         result
     }
 

@@ -6,9 +6,6 @@ use std::ops::Range;
 use super::pool::{Claim, Memory, PAGE_LEN, Page};
 use crate::tcp::{Offset, Span};
 
-#[derive(Debug)]
-pub struct OutOfMemory;
-
 #[derive(Debug, Default)]
 pub struct Pages {
     /// The number of the page in the first slot.
@@ -17,7 +14,7 @@ pub struct Pages {
 }
 
 impl Pages {
-    /// Stores all of `bytes` at `at`, or none. Nothing before `floor` will ever be stored.
+    /// Stores all of `bytes` at `at` or none, and says which. Nothing before `floor` will ever be stored.
     pub fn write(
         &mut self,
         floor: Offset,
@@ -25,11 +22,11 @@ impl Pages {
         mut bytes: &[u8],
         claim: Claim,
         memory: &mut Memory,
-    ) -> Result<(), OutOfMemory> {
+    ) -> bool {
         let span = at..at + bytes.len() as u64;
         let missing = pieces(&span).filter(|(number, _)| self.page(*number).is_none());
         if !memory.has_room(missing.count(), claim) {
-            return Err(OutOfMemory);
+            return false;
         }
         for (number, within) in pieces(&span) {
             if self.slots.is_empty() {
@@ -43,7 +40,7 @@ impl Pages {
             self.slots[index].get_or_insert_with(|| memory.take())[within].copy_from_slice(piece);
             bytes = rest;
         }
-        Ok(())
+        true
     }
 
     /// The bytes of `span`, which must have been written, page by page.
@@ -81,25 +78,17 @@ impl Pages {
     }
 
     fn page(&self, number: u64) -> Option<&Page> {
-        self.slots
-            .get(number.checked_sub(self.first)? as usize)?
-            .as_ref()
+        let index = number.checked_sub(self.first)?;
+        self.slots.get(index as usize)?.as_ref()
     }
 }
 
 /// The pages that `span` touches, each with the part of it that is covered.
 fn pieces(span: &Span) -> impl Iterator<Item = (u64, Range<usize>)> + use<> {
     let Range { start, end } = *span;
-    let numbers = if start < end {
-        start / PAGE_LEN..end.div_ceil(PAGE_LEN)
-    } else {
-        0..0
-    };
+    let numbers = (start / PAGE_LEN..end.div_ceil(PAGE_LEN)).take_while(move |_| start < end);
     numbers.map(move |number| {
-        let base = number * PAGE_LEN;
-        (
-            number,
-            start.saturating_sub(base) as usize..(end - base).min(PAGE_LEN) as usize,
-        )
+        let within = |at: Offset| at.saturating_sub(number * PAGE_LEN).min(PAGE_LEN) as usize;
+        (number, within(start)..within(end))
     })
 }

@@ -55,10 +55,9 @@ pub enum Claim {
 
 impl Claim {
     pub fn for_bytes(are_owed: bool) -> Self {
-        if are_owed {
-            Self::Inherited
-        } else {
-            Self::Ordinary
+        match are_owed {
+            true => Self::Inherited,
+            false => Self::Ordinary,
         }
     }
 }
@@ -214,11 +213,8 @@ impl Memory {
         bytes < self.most_spare.min(self.limit / SPARE.1)
     }
 
-    pub fn on_buffer_filled(&mut self) {
-        self.holders += 1;
-    }
-
-    pub fn on_buffer_emptied(&mut self) {
-        self.holders -= 1;
+    /// Whether a buffer held something before a change, and whether it does now.
+    pub fn count_holder(&mut self, held: bool, holds: bool) {
+        self.holders = self.holders + u64::from(holds) - u64::from(held);
     }
 }

@@ -1,14 +1,13 @@
 //! A connection that passes unspliced, and whose terms are known.
 
-use smoltcp::time::{Duration, Instant};
-
 use crate::path::RESUME_WITHIN;
 use crate::relay::buffer::pool::Claim;
 use crate::relay::checkpoint::Checkpoint;
 use crate::relay::flow::{Context, Input};
 use crate::relay::identity::Fit;
 use crate::relay::journal::Record;
-use crate::wire::frame::{Side, Sides};
+use crate::units::{Duration, Instant};
+use crate::wire::{Side, Sides};
 
 /// A connection is forgotten after this long a silence. Keepalives usually come every two hours.
 const LIFETIME: Duration = Duration::from_secs(3 * 3600);

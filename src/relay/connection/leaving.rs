@@ -1,10 +1,9 @@
 //! A flow that closes its senders' windows and delivers what it owes, in order to step aside.
 
-use smoltcp::time::Instant;
-
 use crate::relay::flow::{Flow, Mode};
 use crate::relay::stats::End;
-use crate::wire::frame::{Side, Sides};
+use crate::units::Instant;
+use crate::wire::{Side, Sides};
 
 #[derive(Debug, Clone, Copy)]
 pub struct Leaving {
@@ -16,21 +15,17 @@ pub struct Leaving {
 
 impl Leaving {
     pub fn new(reason: End) -> Self {
-        let modes = Sides::from_fn(|_| Mode::Closing);
-        // For any other reason, the hole may be one that we can never fill.
-        let keeps_sacked = matches!(reason, End::Shutdown | End::Policy);
         Self {
             reason,
-            keeps_sacked,
-            modes,
+            // For any other reason, the hole may be one that we can never fill.
+            keeps_sacked: matches!(reason, End::Shutdown | End::Policy),
+            modes: Sides::from_fn(|_| Mode::Closing),
         }
     }
 
     /// When it stops waiting for a hole to be filled.
     pub fn deadline(&self, flow: &Flow) -> Option<Instant> {
-        flow.expiry()
-            .filter(|_| self.keeps_sacked)
-            .map(|(at, _)| at)
+        Some(flow.expiry().filter(|_| self.keeps_sacked)?.0)
     }
 
     /// Goes over to end-to-end ACKs where all has been paid. Returns the reason once both are so.

@@ -8,8 +8,6 @@ mod verification;
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
-use smoltcp::time::Instant;
-
 use super::checkpoint::Checkpoint;
 use super::control_group::TimedConnection;
 use super::flow::{Context, Flow, Input, Mode, Outcome};
@@ -17,8 +15,8 @@ use super::handshake::Handshake;
 use super::journal::Record;
 use super::stats::{Bypass, End};
 use crate::tcp::{Offset, earliest};
-use crate::wire::frame::{Side, Sides, Verdict};
-use crate::wire::key::Key;
+use crate::units::Instant;
+use crate::wire::{Key, Side, Sides, Verdict};
 use dormant::Dormant;
 use leaving::Leaving;
 use resetting::Reset;
@@ -95,8 +93,7 @@ impl Connection {
     pub fn on_packet(&mut self, cx: &mut Context<'_>, input: &Input<'_>) -> Verdict {
         let verdict = self.dispatch(cx, input);
         let packet = &input.packet;
-        self.timed
-            .take_if(|it| !it.on_packet(cx.now, packet, cx.destinations));
+        self.timed.take_if(|it| !it.on_packet(cx, packet));
         match self.state.flow() {
             Some(flow) if verdict == Verdict::Pass && flow.would_overwrite_owed_byte(packet) => {
                 flow.forward_without_data(cx, packet);
@@ -108,8 +105,7 @@ impl Connection {
 
     /// Runs the timers that are due, and sends what can be sent. With a `departure` it steps aside.
     pub fn service(&mut self, cx: &mut Context<'_>, departure: Option<End>) {
-        self.timed
-            .take_if(|it| !it.service(cx.now, cx.destinations));
+        self.timed.take_if(|it| !it.service(cx));
         if let Some(handshake) = self.handshake().filter(|it| it.expiry() <= cx.now) {
             if handshake.is_for_splice() {
                 cx.stats.bypassed.count(Bypass::NoHandshake);
@@ -130,9 +126,9 @@ impl Connection {
                 let left = leaving.advance(cx.now, flow);
                 flow.relay(cx, leaving.modes).or(left)
             }
-            State::Resetting(flow, reset) => flow
-                .relay(cx, reset.modes())
-                .or_else(|| reset.pass_on(cx, flow)),
+            State::Resetting(flow, it) => {
+                flow.relay(cx, it.modes()).or_else(|| it.pass_on(cx, flow))
+            }
             // The old connection's segments would upset the new one's handshake.
             State::Unproven(..) | State::Repaying(..) if self.reopening.is_some() => None,
             State::Unproven(flow, verification) => {
@@ -226,11 +222,9 @@ impl Connection {
             End::Memory => Some(flow.failed_take_ups(cx.now).max(1)),
             _ => None,
         };
-        let terms = failed_take_ups.map(|failed_take_ups| match &self.state {
-            State::Unproven(_, verification) | State::Repaying(_, verification) => {
-                (verification.checkpoint(), failed_take_ups)
-            }
-            _ => (flow.checkpoint(), failed_take_ups),
+        let terms = failed_take_ups.map(|count| match &self.state {
+            State::Unproven(_, it) | State::Repaying(_, it) => (it.checkpoint(), count),
+            _ => (flow.checkpoint(), count),
         });
         let Some(mut flow) = self.take_flow(cx, end) else {
             return;
@@ -257,9 +251,8 @@ impl Connection {
 
     /// Drops the terms or the handshake of a connection that has no flow.
     pub fn forget(&mut self, cx: &mut Context<'_>) {
-        if let (State::Dormant(dormant), Some(journal)) =
-            (std::mem::take(&mut self.state), &mut cx.journal)
-        {
+        let state = std::mem::take(&mut self.state);
+        if let (State::Dormant(dormant), Some(journal)) = (state, &mut cx.journal) {
             journal.erase(dormant.record, cx.memory);
         }
     }
@@ -355,12 +348,8 @@ impl Connection {
         };
         let action = verification.rule(cx, flow);
         self.state = match (action, std::mem::take(&mut self.state)) {
-            (Action::Ask, State::Repaying(flow, verification)) => {
-                State::Unproven(flow, verification)
-            }
-            (Action::Repay, State::Unproven(flow, verification)) => {
-                State::Repaying(flow, verification)
-            }
+            (Action::Ask, State::Repaying(flow, it)) => State::Unproven(flow, it),
+            (Action::Repay, State::Unproven(flow, it)) => State::Repaying(flow, it),
             (Action::Splice(_), State::Unproven(mut flow, _) | State::Repaying(mut flow, _)) => {
                 flow.resume_relaying(cx);
                 State::Spliced(flow)

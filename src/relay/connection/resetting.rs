@@ -1,12 +1,10 @@
 //! A reset from one host: whether the other should learn of it, and when.
 
-use smoltcp::time::{Duration, Instant};
-
 use crate::relay::flow::{Context, Flow, Mode};
 use crate::relay::stats::End;
 use crate::tcp::Offset;
-use crate::wire::frame::{Side, Sides};
-use crate::wire::parse::Packet;
+use crate::units::{Duration, Instant};
+use crate::wire::{Packet, Side, Sides};
 
 /// A reset waits behind the data that we owe, unless that data stands still for this long.
 const PATIENCE: Duration = Duration::from_secs(120);
@@ -56,13 +54,7 @@ impl Reset {
     }
 
     pub fn modes(&self) -> Sides<Mode> {
-        Sides::from_fn(|source| {
-            if source == self.by {
-                Mode::Early
-            } else {
-                Mode::Refused
-            }
-        })
+        Sides::of(self.by, Mode::Early, Mode::Refused)
     }
 
     /// The host that has reset the connection wants its ports again, or the other has more to say.

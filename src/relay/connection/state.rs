@@ -1,7 +1,5 @@
 //! The states of a connection. docs/architecture.md draws the moves between them.
 
-use smoltcp::time::Instant;
-
 use super::dormant::Dormant;
 use super::leaving::Leaving;
 use super::resetting::Reset;
@@ -9,7 +7,8 @@ use super::verification::Verification;
 use crate::relay::flow::{Flow, Mode};
 use crate::relay::handshake::Handshake;
 use crate::tcp::earliest;
-use crate::wire::frame::Sides;
+use crate::units::Instant;
+use crate::wire::Sides;
 
 #[derive(Debug, Default)]
 pub enum State {
@@ -73,19 +72,13 @@ impl State {
     }
 
     pub fn deadline(&self) -> Option<Instant> {
+        let or_relaying = |flow: &Flow, own| earliest([flow.deadline(self.modes()), own]);
         match self {
             Self::Bypassed => None,
             Self::Opening(handshake) => Some(handshake.expiry()),
-            Self::Spliced(flow) => earliest([
-                flow.deadline(Mode::SPLICED),
-                flow.expiry().map(|(at, _)| at),
-            ]),
-            Self::Leaving(flow, leaving) => {
-                earliest([flow.deadline(leaving.modes), leaving.deadline(flow)])
-            }
-            Self::Resetting(flow, reset) => {
-                earliest([flow.deadline(reset.modes()), reset.deadline()])
-            }
+            Self::Spliced(flow) => or_relaying(flow, flow.expiry().map(|(at, _)| at)),
+            Self::Leaving(flow, leaving) => or_relaying(flow, leaving.deadline(flow)),
+            Self::Resetting(flow, reset) => or_relaying(flow, reset.deadline()),
             Self::Unproven(_, verification) => Some(verification.next_round()),
             Self::Repaying(flow, verification) => verification.repayment_deadline(flow),
             Self::Dormant(dormant) => Some(dormant.expiry()),

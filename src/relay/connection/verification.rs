@@ -3,16 +3,14 @@
 //! Its connection may have moved on, ended, or made way for another on the same ports. So the hosts
 //! talk directly, and the flow sends only keepalives until it has a [`Proof`].
 
-use smoltcp::time::{Duration, Instant};
-
 use crate::relay::checkpoint::Checkpoint;
 use crate::relay::flow::{Context, Flow};
 use crate::relay::identity::{Fit, Proof, Standing};
 use crate::relay::journal::GIVE_UP;
 use crate::relay::stats::End;
 use crate::tcp::{Offset, earliest};
-use crate::wire::frame::{Side, Sides, Verdict};
-use crate::wire::parse::Packet;
+use crate::units::{Duration, Instant};
+use crate::wire::{Packet, Side, Sides, Verdict};
 
 /// The first interval between rounds of keepalives, and the most times that it doubles. Linux
 /// answers one every half second at most (`tcp_invalid_ratelimit`).

@@ -3,10 +3,9 @@
 //! A transfer begins with a byte that is sent while nothing is outstanding. It ends when the
 //! receiver has acknowledged its last byte, which shows only later: by a pause, a reply or the close.
 
-use smoltcp::time::{Duration, Instant};
-
 use crate::relay::stats::transfers::Transfer;
 use crate::tcp::Offset;
+use crate::units::{Duration, Instant};
 
 #[derive(Debug, Default)]
 pub struct TransferMeter {

@@ -5,16 +5,16 @@
 
 pub mod meter;
 
-use smoltcp::time::{Duration, Instant};
 use smoltcp::wire::TcpSeqNumber;
 
+use super::flow::Context;
 use super::handshake::Negotiated;
 use super::policy::settings::Rule;
 use super::stats::destinations::{DestinationTable, Pair};
 use super::stats::transfers::{Group, PIECE, Transfer};
 use crate::tcp::{Segment, earliest, to_offset};
-use crate::wire::frame::{Side, Sides};
-use crate::wire::parse::Packet;
+use crate::units::{Duration, Instant};
+use crate::wire::{Packet, Side, Sides};
 use meter::TransferMeter;
 
 /// A LAN host that has more to send does so well within this time of an ACK.
@@ -59,12 +59,8 @@ impl TimedConnection {
     }
 
     /// Says whether it is still to be timed, as `service` does.
-    pub fn on_packet(
-        &mut self,
-        now: Instant,
-        packet: &Packet<'_>,
-        stats: &mut DestinationTable,
-    ) -> bool {
+    pub fn on_packet(&mut self, cx: &mut Context<'_>, packet: &Packet<'_>) -> bool {
+        let (now, stats) = (cx.now, &mut *cx.destinations);
         let (from, segment) = (packet.from, &packet.segment);
         self.last_heard = now;
         if segment.flags.ack && !segment.flags.syn {
@@ -78,7 +74,8 @@ impl TimedConnection {
     }
 
     /// Ends the transfers that a pause has followed.
-    pub fn service(&mut self, now: Instant, stats: &mut DestinationTable) -> bool {
+    pub fn service(&mut self, cx: &mut Context<'_>) -> bool {
+        let (now, stats) = (cx.now, &mut *cx.destinations);
         for source in Side::BOTH {
             let pause = self.pause(source);
             let ended = self.meters[source].after_pause(now, pause);

@@ -3,11 +3,9 @@
 //! Too little, and the sender runs dry while a window update travels. Too much, and a fast source
 //! queues seconds of data here. So it follows the rate at which the data leaves.
 
-use smoltcp::time::{Duration, Instant};
-
 use crate::path::MovingRate;
-use crate::tcp::Offset;
-use crate::units::Rate;
+use crate::tcp::{Leg, Offset};
+use crate::units::{Duration, Instant, Rate};
 
 /// Added to the source's RTT, for the time that it or we may take to get a processor.
 const SLACK: Duration = Duration::from_millis(5);
@@ -41,14 +39,9 @@ impl WindowAutotuner {
         self.forwarding.get(now, RATE_SPAN)
     }
 
-    /// `forwarded` is the end of what has been sent on; `rtt` and `min_rtt` are the source's.
-    pub fn update(
-        &mut self,
-        now: Instant,
-        forwarded: Offset,
-        rtt: Duration,
-        min_rtt: Duration,
-    ) -> u64 {
+    /// `forwarded` is the end of what has been sent on of the data that comes in by `leg`.
+    pub fn update(&mut self, now: Instant, forwarded: Offset, leg: &Leg) -> u64 {
+        let (rtt, min_rtt) = (leg.receive_rtt(), leg.sender.min_rtt());
         let (since, from) = self.period_start;
         let period = rtt + SLACK;
         let elapsed = (now - since).max(period);

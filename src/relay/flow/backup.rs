@@ -3,13 +3,12 @@
 //! Bytes that the destination has acknowledged need no copy. So toward a destination that is near,
 //! the source's ACK waits a moment for the destination's, and usually nothing is ever owed.
 
-use smoltcp::time::{Duration, Instant};
-
 use super::{Context, Flow};
 use crate::relay::buffer::pool::{Claim, Memory};
 use crate::relay::journal::{Chain, Journal, Mark, Original, Record};
 use crate::tcp::{Offset, earliest};
-use crate::wire::frame::{Side, Sides};
+use crate::units::{Duration, Instant};
+use crate::wire::{Side, Sides};
 
 /// A destination is near if its least RTT is below this.
 const NEAR: Duration = Duration::from_millis(1);
@@ -61,10 +60,8 @@ impl Backup {
             end: starts[side],
             ..Tail::default()
         });
-        self.bytes = Some(Box::new(Bytes {
-            tails,
-            original: Some(original),
-        }));
+        let original = Some(original);
+        self.bytes = Some(Box::new(Bytes { tails, original }));
     }
 
     pub(super) fn deadline(&self) -> Option<Instant> {

@@ -3,12 +3,10 @@
 //! Data, a FIN and a reset are the peer's own. But we also send keepalives and window updates that
 //! the peer would not have sent, and answer in its name. All of those are decided here.
 
-use smoltcp::time::{Duration, Instant};
-
 use super::{Context, Flow};
 use crate::tcp::{Emission, Segment, to_wire};
-use crate::wire::frame::Side;
-use crate::wire::parse::Packet;
+use crate::units::{Duration, Instant};
+use crate::wire::{Packet, Side};
 
 /// When the table is full, a flow that has been silent this long makes way for a new one.
 const IDLE: Duration = Duration::from_secs(30);
@@ -17,10 +15,11 @@ const ANSWER_WITHIN: Duration = Duration::from_secs(3);
 /// The far host's unanswered timeouts at which the source is sent a keepalive.
 const KEEPALIVE_AT_TIMEOUTS: std::ops::RangeInclusive<u32> = 2..=10;
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub enum Contact {
     /// It has sent only its SYN-ACK. If that was a SYN cookie, it resets any number but the first.
     Opening,
+    #[default]
     Heard,
     /// Since this time it may have been told things unasked, and has not answered.
     Asked(Instant),

@@ -3,11 +3,11 @@
 //! What we cannot place is passed on, so such a flow keeps working meanwhile. The thresholds only
 //! keep a few forged or stale segments from costing a healthy flow its acceleration.
 
-use smoltcp::time::{Duration, Instant};
 use smoltcp::wire::TcpSeqNumber;
 
-use crate::tcp::{Offset, Segment};
-use crate::wire::frame::{Side, Sides};
+use crate::tcp::Offset;
+use crate::units::{Duration, Instant};
+use crate::wire::{Packet, Side, Sides};
 
 /// Unacceptable segments in a row from each of the two hosts.
 const BOTH_LOST: u8 = 3;
@@ -41,16 +41,13 @@ impl DetourDetector {
         own.unacceptable.min(other.unacceptable) >= BOTH_LOST
     }
 
-    pub fn on_ack_of_unsent(&mut self, from: Side, segment: &Segment, in_window: bool) -> bool {
+    pub fn on_ack_of_unsent(&mut self, packet: &Packet<'_>, in_window: bool) -> bool {
+        let (from, segment) = (packet.from, &packet.segment);
         let evidence = &mut self.0[from];
         let (seq, ack) = evidence.last_ahead;
         let moves_on =
             segment.seq >= seq && segment.ack >= ack && (segment.seq, segment.ack) != (seq, ack);
-        if if evidence.ahead == 0 {
-            in_window
-        } else {
-            moves_on
-        } {
+        if (evidence.ahead == 0 && in_window) || (evidence.ahead > 0 && moves_on) {
             evidence.ahead = evidence.ahead.saturating_add(1);
             evidence.last_ahead = (segment.seq, segment.ack);
         }
@@ -59,7 +56,7 @@ impl DetourDetector {
 
     /// Data at `start` came again above a hole. A sender retransmits its first unacknowledged
     /// byte, so this one has had an ACK for the hole, and not from us.
-    pub fn on_repeat_above_hole(&mut self, now: Instant, from: Side, start: Offset) -> bool {
+    pub fn on_repeat(&mut self, now: Instant, from: Side, start: Offset) -> bool {
         let evidence = &mut self.0[from];
         let Some((_, since)) = evidence.repeated.filter(|(offset, _)| *offset == start) else {
             (evidence.repeated, evidence.repeats) = (Some((start, now)), 1);

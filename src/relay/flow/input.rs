@@ -1,6 +1,5 @@
 //! What a flow does with each packet that belongs to it.
 
-use smoltcp::time::Instant;
 use smoltcp::wire::IpAddress;
 
 use super::overflow::{Overflow, Phase};
@@ -8,9 +7,8 @@ use super::{Context, Flow, Input, Mode};
 use crate::relay::buffer::pool::Claim;
 use crate::relay::stats::{Discard, End};
 use crate::tcp::{Admission, Arrival, Leg, Offset, Segment, is_older, to_offset};
-use crate::wire::frame::{Side, Sides, Verdict};
-use crate::wire::icmp::TooBig;
-use crate::wire::parse::Packet;
+use crate::units::Instant;
+use crate::wire::{Packet, Side, Sides, TooBig, Verdict};
 
 /// What the connection must do about a packet.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -68,20 +66,14 @@ impl Flow {
             Admission::Probe => self.on_probe(cx.now, packet, modes),
             // Either forged, which the far host will see as well as we can, or the data went another way.
             Admission::AcksUnsent { in_window } => {
-                match self
-                    .detour
-                    .on_ack_of_unsent(from, &packet.segment, in_window)
-                {
-                    true => Outcome::Detour,
-                    false => PASS,
-                }
+                let is_detour = self.detour.on_ack_of_unsent(packet, in_window);
+                if is_detour { Outcome::Detour } else { PASS }
             }
             Admission::Refused => self.on_refused(cx, packet, modes),
         };
+        let is_urgent = self.legs[from].receiver.is_urgent();
         match outcome {
-            Outcome::Done(verdict) if self.legs[from].receiver.is_urgent() => {
-                Outcome::Urgent(verdict)
-            }
+            Outcome::Done(verdict) if is_urgent => Outcome::Urgent(verdict),
             other => other,
         }
     }
@@ -124,7 +116,7 @@ impl Flow {
         self.hosts[from].template = packet.template;
         self.detour.on_acceptable(from);
         if from == Side::Lan {
-            self.update_priority();
+            self.legs.wan.set_priority(self.priority());
         }
 
         let (overflow, next) = (self.streams[from].overflow, self.legs[from].receiver.next());
@@ -142,11 +134,8 @@ impl Flow {
         }
         leg.accept(cx.now, &segment, arrival, input.segment_size);
         self.hosts[from].may_have_closed &= arrival.wanted.is_empty();
-        if leg.receiver.is_repeat_above_hole()
-            && self
-                .detour
-                .on_repeat_above_hole(cx.now, from, arrival.start)
-        {
+        let is_stuck = leg.receiver.is_repeat_above_hole();
+        if is_stuck && self.detour.on_repeat(cx.now, from, arrival.start) {
             return Outcome::Detour;
         }
         if refusal == Some(End::Memory) {
@@ -195,23 +184,18 @@ impl Flow {
                 true => Claim::Unblocking,
                 false => Claim::Ordinary,
             };
-            if frame.is_some_and(|frame| buffer.keep(floor, bytes, frame, cx.memory))
-                || buffer
-                    .write(floor, wanted.start, bytes, claim, cx.memory)
-                    .is_ok()
-            {
+            let is_kept = frame.is_some_and(|frame| buffer.keep(floor, bytes, frame, cx.memory));
+            if is_kept || buffer.write(floor, wanted.start, bytes, claim, cx.memory) {
                 // A single byte is a window probe.
-                let (phase, overflow) = (
-                    Phase::Resending,
-                    stream.overflow.filter(|_| bytes.len() > 1),
-                );
+                let overflow = stream.overflow.filter(|_| bytes.len() > 1);
+                let phase = Phase::Resending;
                 stream.overflow = overflow.map(|it| Overflow { phase, ..it });
                 return (packet.segment, None);
             }
             let first = &bytes[..bytes.len().min(input.segment_size as usize)];
             let mut write = || buffer.write(floor, floor, first, Claim::Overflow, cx.memory);
             let mut phase = Phase::Resending;
-            if is_next && owes && write().is_ok() {
+            if is_next && owes && write() {
                 (phase, refused.len) =
                     (Phase::Holding, (floor - start) as u32 + first.len() as u32);
             }
@@ -255,9 +239,8 @@ impl Flow {
     fn on_probe(&mut self, now: Instant, packet: &Packet<'_>, modes: Sides<Mode>) -> Outcome {
         let from = packet.from;
         self.hosts[from].template = packet.template;
-        self.streams[from]
-            .overflow
-            .take_if(|it| it.held().is_none());
+        let overflow = &mut self.streams[from].overflow;
+        overflow.take_if(|it| it.held().is_none());
         let acked = self.legs[from].sender.acked();
         let received = to_offset(packet.segment.ack, acked).max(acked);
         let is_shielded = received < self.legs[from.other()].receiver.next()
@@ -276,10 +259,8 @@ impl Flow {
     pub fn would_overwrite_owed_byte(&self, packet: &Packet<'_>) -> bool {
         let (segment, acked) = (&packet.segment, self.legs[packet.from].receiver.acked());
         let plain = !segment.flags.syn && !segment.flags.fin;
-        segment.len == 1
-            && plain
-            && to_offset(segment.seq, acked) + 1 == acked
-            && self.owes(packet.from)
+        let is_last_byte = segment.len == 1 && to_offset(segment.seq, acked) + 1 == acked;
+        is_last_byte && plain && self.owes(packet.from)
     }
 
     /// Whether this one packet shows that its host has heard the other directly, or has another
@@ -289,12 +270,8 @@ impl Flow {
         let has_reset = modes[packet.from.other()] == Mode::Refused;
         let is_far_host_unheard = self.legs[packet.from.other()].sender.is_unheard();
         let echoes_unsent = leg.echoes_unsent(segment);
-        let flags = segment.flags;
-        if !(echoes_unsent || is_far_host_unheard || has_reset)
-            || flags.syn
-            || flags.rst
-            || !flags.ack
-        {
+        let is_plain = segment.flags.ack && !segment.flags.syn && !segment.flags.rst;
+        if !(is_plain && (echoes_unsent || is_far_host_unheard || has_reset)) {
             return false;
         }
         let start = to_offset(segment.seq, leg.receiver.next());

@@ -4,10 +4,8 @@
 //! would take several round trips to follow, so such a sender gets a wide window until it has. One
 //! in slow start never does, which keeps a slow reader from running up megabytes of owed bytes.
 
-use smoltcp::time::{Duration, Instant};
-
 use crate::tcp::Offset;
-use crate::units::Rate;
+use crate::units::{Duration, Instant, Rate};
 
 /// A sender has jumped if one round trip brings this many times the bytes of the one before, which
 /// slow start never does, and at least this many: three quarters of the largest window in a SYN.
@@ -48,14 +46,9 @@ impl JumpStart {
         }
         if now >= began + rtt {
             let rounds = (now - began).total_micros() / rtt.total_micros().max(1);
-            self.rounds_left = self
-                .rounds_left
-                .saturating_sub(rounds.min(ROUNDS.into()) as u8);
-            self.previous_bytes = if rounds > 1 {
-                0
-            } else {
-                bytes.try_into().unwrap_or(u32::MAX)
-            };
+            self.rounds_left -= rounds.min(self.rounds_left.into()) as u8;
+            let bytes = bytes.try_into().unwrap_or(u32::MAX);
+            self.previous_bytes = if rounds > 1 { 0 } else { bytes };
             self.round = (now, arrived);
         }
         self.rounds_left > 0

@@ -15,22 +15,21 @@ mod take_up;
 
 use std::sync::Arc;
 
-use smoltcp::time::Instant;
 use smoltcp::wire::TcpSeqNumber;
 
 use super::buffer::pool::{FrameBuffer, Memory};
 use super::handshake::Negotiated;
 use super::journal::{GIVE_UP, Journal};
-use super::policy::{Policy, links, settings::Rule};
+use super::policy::settings::Rule;
+use super::policy::{Policy, links};
 use super::stats::destinations::{DestinationTable, StatsId};
 use super::stats::{End, Stats};
-use crate::congestion::Algorithm;
 use crate::path::HostCache;
 use crate::tcp::{Leg, Offset, Priority, Receiver, Sender, earliest, to_wire};
-use crate::wire::build::{TIMESTAMP_LEN, header_len};
-use crate::wire::frame::{Link, Side, Sides, Sink};
-use crate::wire::key::Key;
-use crate::wire::parse::{HeaderTemplate, Packet};
+use crate::units::Instant;
+use crate::wire::{
+    HeaderTemplate, Key, Link, Packet, Side, Sides, Sink, TIMESTAMP_LEN, header_len,
+};
 use backup::Backup;
 use contact::Contact;
 use detour::DetourDetector;
@@ -66,7 +65,7 @@ pub struct Input<'a> {
 }
 
 /// What we know of the host on one side, apart from its TCP.
-#[derive(Debug)]
+#[derive(Debug, Default)]
 struct Host {
     contact: Contact,
     /// What its latest frame came in.
@@ -113,57 +112,46 @@ pub struct Flow {
 }
 
 impl Flow {
-    pub fn new(
-        now: Instant,
-        key: Key,
-        negotiated: &Negotiated,
-        algorithms: Sides<&Algorithm>,
-        stats_id: StatsId,
-    ) -> Self {
+    /// The `rule` must not be one that bypasses.
+    pub fn new(now: Instant, key: Key, terms: &Negotiated, rule: &Rule, id: StatsId) -> Box<Self> {
+        let algorithm = rule.algorithm.as_ref().unwrap_or(&rule.lan_algorithm);
         let mut legs = Sides {
-            lan: Leg::new(now, &negotiated.legs.lan, algorithms.lan.controller()),
-            wan: Leg::new(now, &negotiated.legs.wan, algorithms.wan.controller()),
+            lan: Leg::new(now, &terms.legs.lan, rule.lan_algorithm.controller()),
+            wan: Leg::new(now, &terms.legs.wan, algorithm.controller()),
         };
         legs.lan.sender.allow_blind_retransmission();
         legs.wan.sender.allow_blind_retransmission();
         // The handshake's last ACK ends here, so the server needs one from us.
-        legs[negotiated.server].receiver.ack_by(now);
+        legs[terms.server].receiver.ack_by(now);
         let host = |side: Side| {
-            let setup = &negotiated.legs[side];
+            let setup = &terms.legs[side];
             Host {
-                contact: Contact::Heard,
-                template: negotiated.templates[side],
+                template: terms.templates[side],
                 initial_seq: to_wire(setup.receive_start - 1),
-                needs_fragments: false,
                 mss: setup.mss,
                 overhead: header_len(&key) + setup.timestamp.map_or(0, |_| TIMESTAMP_LEN),
                 // As hard to guess as the sequence number, and different for each flow (RFC 7739).
                 ident: (setup.send_start >> 8) as u16,
-                awaits_answer: false,
-                asked_at_timeout: 0,
-                unseen_until: 0,
-                may_have_closed: false,
+                ..Host::default()
             }
         };
         let mut hosts = Sides::from_fn(host);
-        hosts[negotiated.server].contact = Contact::Opening;
-        Self {
+        hosts[terms.server].contact = Contact::Opening;
+        Box::new(Self {
             legs,
             backup: Backup::default(),
-            stats_id,
+            stats_id: id,
             key,
             hosts,
-            streams: Sides::from_fn(|side| {
-                Stream::new(now, side, negotiated.legs[side].receive_start)
-            }),
+            streams: Sides::from_fn(|side| Stream::new(now, side, terms.legs[side].receive_start)),
             detour: DetourDetector::default(),
-            server: negotiated.server,
+            server: terms.server,
             opened: now,
             last_heard: now,
-            extended: negotiated.extended,
+            extended: terms.extended,
             priority: None,
             failed_take_ups: (0, now),
-        }
+        })
     }
 
     /// Runs the timers that are due, and sends what can be sent. Says so if the connection is over.
@@ -237,16 +225,10 @@ impl Flow {
     }
 
     fn follow_inward(&mut self, rule: &Rule, link: &links::Link) {
-        self.legs
-            .wan
-            .receive_through(self.last_heard, link.0.wan.as_ref());
+        let inward = link.0.wan.as_ref();
+        self.legs.wan.receive_through(self.last_heard, inward);
         self.priority = rule.priority();
-        self.update_priority();
-    }
-
-    fn update_priority(&mut self) {
-        let priority = self.priority();
-        self.legs.wan.set_priority(priority);
+        self.legs.wan.set_priority(self.priority());
     }
 
     fn priority(&self) -> Priority {

@@ -2,9 +2,7 @@
 
 use super::{Context, Flow, Mode};
 use crate::tcp::{Emission, Offset, Segment};
-use crate::wire::build::FrameBuilder;
-use crate::wire::frame::{Outgoing, Side, Sides};
-use crate::wire::parse::Packet;
+use crate::wire::{FrameBuilder, Outgoing, Packet, Side, Sides};
 
 /// Every IPv4 path takes a segment of this size with a timestamp (RFC 9293, 3.7.1).
 const SAFE_MSS: u32 = 524;
@@ -28,9 +26,7 @@ impl Flow {
 
     pub(super) fn send_acks(&mut self, cx: &mut Context<'_>, modes: Sides<Mode>) {
         for to in audience(modes) {
-            if let Some(emission) = self.legs[to].poll_ack(cx.now) {
-                self.emit(cx, to, &emission);
-            }
+            self.send_ack(cx, to);
         }
     }
 
@@ -43,9 +39,8 @@ impl Flow {
         amend: impl Fn(&mut Segment),
     ) {
         let delivered = self.legs[to].sender.acked();
-        self.streams[to.other()]
-            .buffer
-            .release(delivered, cx.memory);
+        let buffer = &mut self.streams[to.other()].buffer;
+        buffer.release(delivered, cx.memory);
         if is_unheard {
             self.legs[to].sender.on_detour();
         }
@@ -56,6 +51,10 @@ impl Flow {
     pub fn acknowledge_all(&mut self, cx: &mut Context<'_>, to: Side) {
         self.legs[to].receiver.set_durable(cx.now, Offset::MAX);
         self.legs[to].receiver.set_ceiling(cx.now, Offset::MAX);
+        self.send_ack(cx, to);
+    }
+
+    fn send_ack(&mut self, cx: &mut Context<'_>, to: Side) {
         if let Some(emission) = self.legs[to].poll_ack(cx.now) {
             self.emit(cx, to, &emission);
         }
@@ -75,14 +74,8 @@ impl Flow {
 
     pub fn forward_without_data(&self, cx: &mut Context<'_>, packet: &Packet<'_>) {
         let to = packet.from.other();
-        let builder = FrameBuilder {
-            to,
-            key: &self.key,
-            template: &packet.template,
-            segment: &packet.segment.without_data(),
-            ident: self.hosts[to].ident,
-            mss: 0,
-        };
+        let segment = packet.segment.without_data();
+        let builder = FrameBuilder::forwarding(packet, &segment, self.hosts[to].ident);
         builder.send(&[], cx.link.offload, cx.sink);
     }
 
@@ -100,9 +93,8 @@ impl Flow {
         let host = &self.hosts[to];
         let seen = self.legs[to.other()].receiver.segment_size();
         let link = u32::from(cx.link.mtu).saturating_sub(host.overhead).max(1);
-        self.legs[to]
-            .sender
-            .set_mss(seen.max(SAFE_MSS).min(host.mss).min(link));
+        let mss = seen.max(SAFE_MSS).min(host.mss).min(link);
+        self.legs[to].sender.set_mss(mss);
     }
 
     pub(super) fn emit(&mut self, cx: &mut Context<'_>, to: Side, emission: &Emission) {
@@ -112,12 +104,11 @@ impl Flow {
         }
         let mut parts = [&[][..]; Outgoing::MAX_PARTS];
         let mut count = 0;
-        self.streams[to.other()]
-            .buffer
-            .read(&emission.payload, |part| {
-                parts[count] = part;
-                count += 1;
-            });
+        let buffer = &self.streams[to.other()].buffer;
+        buffer.read(&emission.payload, |part| {
+            parts[count] = part;
+            count += 1;
+        });
         let (host, source) = self.hosts.split(to);
         let mut template = source.template;
         template.dont_fragment &= !host.needs_fragments;
@@ -130,8 +121,7 @@ impl Flow {
             mss: emission.mss,
         };
         builder.send(&parts[..count], cx.link.offload, cx.sink);
-        host.ident = host
-            .ident
-            .wrapping_add(segment.len.div_ceil(emission.mss.max(1)).max(1) as u16);
+        let packets = segment.len.div_ceil(emission.mss.max(1)).max(1);
+        host.ident = host.ident.wrapping_add(packets as u16);
     }
 }

@@ -4,9 +4,8 @@
 //! segment at each ACK or timeout. If the window opens before it is through, two timeouts in a row
 //! end the connection. So it stays closed until a window probe, or silence, shows that it is through.
 
-use smoltcp::time::{Duration, Instant};
-
 use crate::tcp::{Leg, Offset};
+use crate::units::{Duration, Instant};
 
 /// A source resends at most this much behind the closed window: three initial windows.
 const MOST_RESENT: u64 = 45_000;

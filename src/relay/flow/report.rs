@@ -2,14 +2,14 @@
 
 use std::net::SocketAddr;
 
-use smoltcp::time::Instant;
+use smoltcp::wire::IpEndpoint;
 
 use super::Flow;
 use crate::relay::stats::destinations::DestinationTable;
 use crate::relay::stats::listing::{DownloadInfo, FlowInfo, LegInfo};
 use crate::tcp::Priority;
-use crate::units::seconds;
-use crate::wire::frame::{Side, Sides};
+use crate::units::{Instant, seconds};
+use crate::wire::{Side, Sides};
 
 impl Flow {
     /// Adds what has happened since the last call.
@@ -30,9 +30,9 @@ impl Flow {
         &self,
         now: Instant,
         state: &'static str,
-        destinations: &DestinationTable,
+        stats: &DestinationTable,
     ) -> FlowInfo {
-        let stats = destinations.get(self.stats_id);
+        let stats = stats.get(self.stats_id);
         let leg = |side: Side| {
             let (receiver, sender) = self.ends(side.other());
             LegInfo {
@@ -42,11 +42,9 @@ impl Flow {
                 owed_bytes: receiver.acked().saturating_sub(sender.acked()),
             }
         };
-        let hosts = &self.key.hosts;
+        let address = |host: IpEndpoint| SocketAddr::new(host.addr.into(), host.port);
         FlowInfo {
-            hosts: Sides::from_fn(|side| {
-                SocketAddr::new(hosts[side].addr.into(), hosts[side].port)
-            }),
+            hosts: Sides::from_fn(|side| address(self.key.hosts[side])),
             server: self.server,
             destination: stats.destination.clone(),
             algorithm: stats.algorithm,

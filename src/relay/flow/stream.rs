@@ -1,7 +1,5 @@
 //! One direction of a flow: what its source is promised, given how its destination is doing.
 
-use smoltcp::time::{Duration, Instant};
-
 use super::autotune::WindowAutotuner;
 use super::backup::Backing;
 use super::jump_start::{FASTEST_LINK, JumpStart};
@@ -10,8 +8,8 @@ use crate::relay::buffer::Buffer;
 use crate::relay::buffer::pool::Memory;
 use crate::relay::checkpoint::Position;
 use crate::tcp::{FRESH_WINDOW, Lazy, Leg, Offset, Sender};
-use crate::units::Rate;
-use crate::wire::frame::{Side, Sides};
+use crate::units::{Duration, Instant, Rate};
+use crate::wire::{Side, Sides};
 
 /// A FIN is acknowledged when the destination has acknowledged it, or after this long: a host
 /// whose FIN meets with silence gives up.
@@ -124,8 +122,7 @@ impl Stream {
         memory: &mut Memory,
     ) {
         let Terms { mode, backing, .. } = terms;
-        to.sender
-            .offer(from.receiver.data_end(), from.receiver.is_finished());
+        to.take_stream_of(from);
         let delivered = to.sender.acked();
         if delivered >= from.receiver.highest() {
             self.clear(memory);
@@ -226,16 +223,8 @@ impl Stream {
         if !memory.covers_all_flows() {
             first = first.min(offered.saturating_sub(to.sender.next()));
         }
-        let read_ahead = self
-            .autotuner
-            .update(
-                now,
-                to.sender.next(),
-                from.receive_rtt(),
-                from.sender.min_rtt(),
-            )
-            .max(2 * least)
-            .max(first);
+        let read_ahead = self.autotuner.update(now, to.sender.next(), from);
+        let read_ahead = read_ahead.max(2 * least).max(first);
         let share = memory.share().max(least);
         let mut affordable = to.sender.acked() + share;
         if memory.is_tight() {
@@ -288,10 +277,8 @@ impl Stream {
             return None;
         }
         // A window that a link grants is never taken back, so it must be no more than that carries.
-        let rate = from
-            .inward_link()
-            .map_or(FASTEST_LINK, |it| it.known_rate());
-        let wide = rate.bytes_in(rtt);
+        let rate = from.inward_link().map(|it| it.known_rate());
+        let wide = rate.unwrap_or(FASTEST_LINK).bytes_in(rtt);
         let waiting = from.receiver.next().saturating_sub(to.sender.next());
         (waiting < read_ahead / 2 && wide > read_ahead).then_some(wide)
     }

@@ -4,8 +4,6 @@
 //! source sends that again when our SACKs show the hole, or else the destination acknowledges it
 //! first, and the flow catches up.
 
-use smoltcp::time::{Duration, Instant};
-
 use super::contact::Contact;
 use super::{Context, Flow};
 use crate::path::RESUME_WITHIN;
@@ -13,8 +11,8 @@ use crate::relay::buffer::pool::Claim;
 use crate::relay::checkpoint::{Checkpoint, Endpoint, Position};
 use crate::relay::journal::Inherited;
 use crate::tcp::{Admission, Offset, Segment, to_offset, to_wire};
-use crate::wire::frame::{Side, Sides};
-use crate::wire::parse::Packet;
+use crate::units::{Duration, Instant};
+use crate::wire::{Packet, Side, Sides};
 
 /// A take-up that ends sooner than this has not lasted.
 const LASTING: Duration = Duration::from_secs(60);
@@ -90,7 +88,10 @@ impl Flow {
             let (start, buffer) = (owed[source].start, &mut self.streams[source].buffer);
             let floor = start.min(checkpoint.streams[source].delivered);
             let written = buffer.write(floor, start, &owed[source].bytes, claim, cx.memory);
-            written.map_or(checkpoint.streams[source].data_end(), |()| start)
+            match written {
+                true => start,
+                false => checkpoint.streams[source].data_end(),
+            }
         });
         self.backup.inherit(available, inherited.original);
         available
@@ -113,8 +114,7 @@ impl Flow {
         }
         for source in Side::BOTH {
             let (from, to) = self.legs.split(source);
-            to.sender
-                .offer(from.receiver.data_end(), from.receiver.is_finished());
+            to.take_stream_of(from);
         }
     }
 
@@ -170,8 +170,7 @@ impl Flow {
         if ack > source.unseen_until || !from.receiver.skip_to(now, ack) {
             return false;
         }
-        to.sender
-            .offer(from.receiver.data_end(), from.receiver.is_finished());
+        to.take_stream_of(from);
         to.sender.skip_to(now, ack);
         source.may_have_closed = true;
         true

@@ -6,9 +6,7 @@
 use smoltcp::wire::TcpOption;
 
 use crate::relay::policy::settings::Rule;
-use crate::wire::build::{FrameBuilder, MAX_OPTIONS_LEN};
-use crate::wire::frame::Sink;
-use crate::wire::parse::Packet;
+use crate::wire::{FrameBuilder, MAX_OPTIONS_LEN, Packet, Sink};
 
 /// SACK-permitted, behind two NOPs.
 const SACK_PERMITTED: [u8; 4] = [1, 1, 4, 2];
@@ -28,12 +26,6 @@ pub struct Extensions {
 }
 
 impl Extensions {
-    pub const NONE: Self = Self {
-        ecn: false,
-        sack: false,
-        scale: None,
-    };
-
     /// What `rule` wants on the WAN leg.
     pub fn wanted_by(rule: &Rule) -> Self {
         Self {
@@ -109,14 +101,7 @@ impl Extensions {
         if let (Some(scale), None) = (self.scale, had.scale) {
             options.splice(..0, WINDOW_SCALE.into_iter().chain([scale]));
         }
-        let builder = FrameBuilder {
-            to: packet.from.other(),
-            key: &packet.key,
-            template: &packet.template,
-            segment: &segment,
-            ident: packet.tcp.checksum(),
-            mss: 0,
-        };
+        let builder = FrameBuilder::forwarding(packet, &segment, packet.tcp.checksum());
         builder.send_with(&options, &[], false, sink);
     }
 

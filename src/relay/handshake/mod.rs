@@ -2,17 +2,15 @@
 
 pub mod extensions;
 
-use smoltcp::time::{Duration, Instant};
 use smoltcp::wire::IpAddress;
 
 use super::stats::Bypass;
 use crate::tcp::{Segment, Setup, Timestamp, first_offset};
-use crate::wire::build::{TIMESTAMP_LEN, header_len};
-use crate::wire::frame::{Link, Side, Sides};
-use crate::wire::key::Key;
-use crate::wire::parse::{HeaderTemplate, Packet};
-use crate::wire::tcp_header::SynOptions;
-use crate::wire::tcp_header::Unspliceable;
+use crate::units::{Duration, Instant};
+use crate::wire::{
+    HeaderTemplate, Key, Link, Packet, Side, Sides, SynOptions, TIMESTAMP_LEN, Unspliceable,
+    header_len,
+};
 use extensions::Extensions;
 
 /// A handshake is forgotten this long after its latest segment. A later SYN begins it afresh.
@@ -98,32 +96,26 @@ impl Handshake {
             earlier.filter(|h| h.client == packet.from && h.syn.segment.seq == packet.segment.seq);
         // What the SYN merely proposes is judged by the SYN-ACK: a server that does not take it up
         // leaves an ordinary connection.
+        use Unspliceable::{Fragment, IpOptions, Signed, Urgent};
         match packet.unspliceable {
-            Some(
-                odd @ (Unspliceable::Signed
-                | Unspliceable::Urgent
-                | Unspliceable::Fragment
-                | Unspliceable::IpOptions),
-            ) => return Err(odd.into()),
+            Some(odd @ (Signed | Urgent | Fragment | IpOptions)) => return Err(odd.into()),
             _ if packet.segment.len > 0 => return Err(Bypass::FastOpen),
             _ => {}
         }
         // A repeated SYN goes as the host made it: what we added may be why the first one was
         // dropped (RFC 3168, 6.1.1.1). It keeps our scale, since no answer would show which arrived.
         let adding = match (packet.from, &earlier) {
-            (Side::Wan, _) => Extensions::NONE,
-            (Side::Lan, None) => wanted.unwrap_or(Extensions::NONE),
+            (Side::Wan, _) => Extensions::default(),
+            (Side::Lan, None) => wanted.unwrap_or_default(),
             (Side::Lan, Some(first)) => Extensions {
                 scale: first.added.scale,
-                ..Extensions::NONE
+                ..Extensions::default()
             },
         };
         let adding = adding.and(Extensions::room_in(packet));
         let mut syn = Offer::new(now, packet, earlier.is_some());
         // A host that leaves ECN out of a repeated SYN still takes it up if the answer has it.
-        syn.extensions.ecn |= earlier
-            .as_ref()
-            .is_some_and(|first| first.syn.extensions.ecn);
+        syn.extensions.ecn |= earlier.as_ref().is_some_and(|it| it.syn.extensions.ecn);
         let handshake = Handshake {
             wanted,
             added: earlier.as_ref().map_or(adding, |earlier| earlier.added),
@@ -135,10 +127,8 @@ impl Handshake {
     }
 
     pub fn expiry(&self) -> Instant {
-        self.syn
-            .at
-            .max(self.syn_ack.map_or(self.syn.at, |it| it.at))
-            + LIFETIME
+        let answered = self.syn_ack.map_or(self.syn.at, |it| it.at);
+        self.syn.at.max(answered) + LIFETIME
     }
 
     pub fn is_for_splice(&self) -> bool {
@@ -198,10 +188,10 @@ impl Handshake {
         // Only a SYN that asked gets this answer, though it may be one that we have forgotten.
         self.syn.extensions.ecn |= answer.ecn && !(self.client == Side::Lan && self.added.ecn);
         // The kernel may keep all later segments of a bypassed connection to itself.
-        if self.wanted.is_none() && self.added == Extensions::NONE {
+        if self.wanted.is_none() && self.added == Extensions::default() {
             return self.complete(None, &packet.key, &syn_ack, link);
         }
-        let wanted = self.wanted.unwrap_or(Extensions::NONE);
+        let wanted = self.wanted.unwrap_or_default();
         Progress::Answered(match self.client {
             Side::Lan => Extensions {
                 // A host that knows scaling gets the far host's, whatever we have made of its own.
@@ -212,9 +202,8 @@ impl Handshake {
                 ..answer.without(self.added)
             },
             Side::Wan => {
-                self.added = wanted
-                    .and(self.syn.extensions)
-                    .and(Extensions::room_in(packet));
+                let possible = Extensions::room_in(packet);
+                self.added = wanted.and(self.syn.extensions).and(possible);
                 answer.or(self.added)
             }
         })
@@ -229,7 +218,7 @@ impl Handshake {
         link: &Link,
     ) -> Progress {
         let syn = &self.syn;
-        let offers = Sides::from_fn(|side| if side == self.client { syn } else { syn_ack });
+        let offers = Sides::of(self.client, syn, syn_ack);
         // For each leg, what the LAN side has offered on it, and then what the WAN side has.
         let offered = Sides {
             lan: offers.lan.extensions,
@@ -243,16 +232,13 @@ impl Handshake {
         let extensions = Sides::from_fn(|leg| agreed(leg, Side::Lan));
 
         // RFC 9293, 3.7.1.
-        let default_mss = if matches!(key.hosts.lan.addr, IpAddress::Ipv4(_)) {
-            536
-        } else {
-            1220
+        let default_mss = match key.hosts.lan.addr {
+            IpAddress::Ipv4(_) => 536,
+            IpAddress::Ipv6(_) => 1220,
         };
         let mss = [syn, syn_ack].map(|offer| u32::from(offer.options.mss.unwrap_or(default_mss)));
-        let mss = mss[0]
-            .min(mss[1])
-            .min(u32::from(link.mtu).saturating_sub(header_len(key)))
-            .min(MAX_BURST);
+        let fitting = u32::from(link.mtu).saturating_sub(header_len(key));
+        let mss = mss[0].min(mss[1]).min(fitting).min(MAX_BURST);
         if mss < MIN_MSS {
             return Progress::Failed(Bypass::TinyMss);
         }
@@ -261,11 +247,7 @@ impl Handshake {
             let (peer, ours) = (offers[side], offers[side.other()]);
             let clocks = ours.segment.timestamp.zip(peer.segment.timestamp);
             let mss = mss - clocks.map_or(0, |_| TIMESTAMP_LEN);
-            let answered_at = if side == self.client {
-                acked_at
-            } else {
-                Some(syn_ack.at)
-            };
+            let answered_at = Sides::of(self.client, acked_at, Some(syn_ack.at))[side];
             Setup {
                 send_start: first_offset(ours.segment.seq),
                 send_window: peer.segment.window.into(),

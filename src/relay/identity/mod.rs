@@ -6,11 +6,10 @@
 
 mod proof;
 
-use smoltcp::time::{Duration, Instant};
-
 use super::checkpoint::{Checkpoint, MOST_IN_FLIGHT};
 use crate::tcp::{Offset, Segment, first_offset};
-use crate::wire::frame::{Side, Sides};
+use crate::units::{Duration, Instant};
+use crate::wire::{Side, Sides};
 
 pub use proof::{Proof, Standing};
 
@@ -48,28 +47,18 @@ impl Checkpoint {
             return Fit::Stale;
         }
         let at = Sides::from_fn(|source| {
-            let number = if source == from {
-                segment.seq
-            } else {
-                segment.ack
-            };
+            let number = Sides::of(from, segment.seq, segment.ack)[source];
             let lowest = self.streams[source].delivered - MOST_IN_FLIGHT;
             lowest + u64::from((number.0 as u32).wrapping_sub(lowest as u32))
         });
         let is_too_far = |source: Side| {
             let stream = &self.streams[source];
-            let end = at[source]
-                + if source == from {
-                    segment.len.into()
-                } else {
-                    0
-                };
+            let end = at[source] + Sides::of(from, segment.len.into(), 0)[source];
             stream.fin.is_some_and(|fin| end > fin + 1)
                 || (host.terms.tsval.is_none() && end > stream.highest + MOST_MOVED)
         };
-        let lag = self.streams[from.other()]
-            .delivered
-            .saturating_sub(at[from.other()]);
+        let delivered = self.streams[from.other()].delivered;
+        let lag = delivered.saturating_sub(at[from.other()]);
         let is_anchored = Side::any(|it| self.is_near(it, at[it]));
         let is_busy = || !self.owes() && Side::all(|it| self.is_in_stride(it, at[it]));
         if !(is_anchored || is_busy()) || Side::any(is_too_far) || lag > self.flight(from.other()) {
@@ -95,10 +84,9 @@ impl Checkpoint {
     /// Whether the stream from `source` can be `at` that offset without having moved on.
     fn is_near(&self, source: Side, at: Offset) -> bool {
         let stream = &self.streams[source];
-        let furthest = if stream.owes() {
-            stream.limit
-        } else {
-            stream.highest
+        let furthest = match stream.owes() {
+            true => stream.limit,
+            false => stream.highest,
         };
         (stream.delivered - STILL..=furthest + STILL).contains(&at)
     }

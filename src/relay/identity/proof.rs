@@ -5,13 +5,11 @@
 //! never fills. The destination's timestamp echo stops at that hole too (RFC 7323, 4.3), so an echo
 //! from before the gap is proof at once. Without one, the hole must outlast its own repair.
 
-use smoltcp::time::{Duration, Instant};
-
 use super::STILL;
 use crate::relay::checkpoint::Checkpoint;
 use crate::tcp::{Offset, Segment, Timestamp, is_older, to_wire};
-use crate::wire::frame::{Side, Sides};
-use crate::wire::parse::Packet;
+use crate::units::{Duration, Instant};
+use crate::wire::{Packet, Side, Sides};
 
 /// Fast retransmit fills a hole within this many round trips.
 const FAST_REPAIR_RTTS: u32 = 2;
@@ -143,16 +141,11 @@ impl Proof {
     /// The destination has long lacked bytes that we do not have. A second gateway may owe them, and
     /// would take a later echo from us for the sign that they have arrived.
     fn has_foreign_hole(&self, source: Side) -> bool {
-        let (stream, latest) = (
-            &self.current.streams[source],
-            self.current.hosts[source].terms.tsval,
-        );
-        let has_stopped =
-            |(latest, echo): (u32, u32)| is_older(echo.wrapping_add(STOPPED_TICKS), latest);
-        stream.highest > stream.delivered
-            && latest
-                .zip(self.echo(source.other()))
-                .is_some_and(has_stopped)
+        let stream = &self.current.streams[source];
+        let latest = self.current.hosts[source].terms.tsval;
+        let has_stopped = |(latest, echo)| is_older(u32::wrapping_add(echo, STOPPED_TICKS), latest);
+        let clocks = latest.zip(self.echo(source.other()));
+        stream.highest > stream.delivered && clocks.is_some_and(has_stopped)
     }
 
     /// The TSval that the host on `side` has echoed last.
@@ -202,10 +195,8 @@ impl Proof {
             (Some(from), None) => {
                 let has_lasted =
                     |since| (is_still && now >= since + fast) || from.latest_at >= since + slow;
-                (
-                    from.beyond_since.is_some_and(has_lasted),
-                    Standing::SourceOnly,
-                )
+                let is_beyond = from.beyond_since.is_some_and(has_lasted);
+                (is_beyond, Standing::SourceOnly)
             }
             (None, None) => (false, Standing::Open),
         };

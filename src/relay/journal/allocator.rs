@@ -2,11 +2,10 @@
 
 use std::collections::BTreeSet;
 
-use smoltcp::time::{Duration, Instant};
-
 use super::Medium;
 use super::format::{ALIVE_AT, PAGE, PAGES_AT, RECORD, RECORDS_TAG, Stamp, WORD, word};
 use crate::relay::buffer::pool::{Claim, Memory};
+use crate::units::{Duration, Instant};
 
 /// Pages are made writable this many at a time, since that takes a system call.
 const BATCH: u32 = 16;
@@ -58,7 +57,7 @@ pub struct Allocator {
     next_trim: Instant,
     /// The medium has refused a page since the latest trim.
     is_full: bool,
-    shortages: u64,
+    pub shortages: u64,
 }
 
 impl Allocator {
@@ -83,10 +82,6 @@ impl Allocator {
 
     pub fn has_begun(&self) -> bool {
         self.unwritten.is_none()
-    }
-
-    pub fn shortages(&self) -> u64 {
-        self.shortages
     }
 
     /// Its tag is zero, and the rest may hold old bytes.
@@ -130,9 +125,8 @@ impl Allocator {
         self.free_slots.insert(slot);
         let page = PageNumber(slot.0 / SLOTS);
         if self.free_slots.range(page.slots()).count() == SLOTS as usize - 1 {
-            self.free_slots
-                .extract_if(page.slots(), |_| true)
-                .for_each(drop);
+            let slots = self.free_slots.extract_if(page.slots(), |_| true);
+            slots.for_each(drop);
             self.record_pages -= 1;
             self.give_page(page, memory);
         }
@@ -192,10 +186,8 @@ impl Allocator {
         let first = self.cold.first().copied().unwrap_or(self.pages);
         let is_free = |page: &u32| *page >= self.pages || self.cold.contains(page);
         let end = first + (first..first + most).take_while(is_free).count() as u32;
-        if !self
-            .medium
-            .commit(PageNumber(first).position()..PageNumber(end).position())
-        {
+        let range = PageNumber(first).position()..PageNumber(end).position();
+        if !self.medium.commit(range) {
             return false;
         }
         self.cold.extract_if(first..end, |_| true).for_each(drop);

@@ -8,16 +8,16 @@
 //!
 //! A tag is one word. A page or a slot whose tag is zero is free.
 
-use smoltcp::time::{Duration, Instant};
+use std::num::NonZero;
+
+use bytes::{Buf, BufMut};
 use smoltcp::wire::{IpAddress, IpEndpoint, Ipv6Address, TcpSeqNumber};
 
 use super::GIVE_UP;
 use crate::relay::checkpoint::{Checkpoint, Endpoint, MOST_IN_FLIGHT, Position};
 use crate::tcp::{Offset, Terms, first_offset};
-use crate::wire::frame::{Side, Sides};
-use crate::wire::key::Key;
-use crate::wire::parse::HeaderTemplate;
-use crate::wire::tcp_header::LARGEST_SCALE;
+use crate::units::{Duration, Instant};
+use crate::wire::{HeaderTemplate, Key, LARGEST_SCALE, Side, Sides};
 
 const VERSION: u32 = 1;
 const MAGIC: [u8; 8] = *b"LONGHAUL";
@@ -78,7 +78,7 @@ pub fn checksum(so_far: u32, bytes: &[u8]) -> u32 {
 }
 
 pub fn word(page: &[u8], at: usize) -> u64 {
-    Reader(&page[at..]).take().map_or(0, u64::from_le_bytes)
+    (&page[at..]).try_get_u64_le().unwrap_or(0)
 }
 
 fn tag(kind: u16, length: usize, sum: u32) -> u64 {
@@ -107,40 +107,34 @@ pub enum Unusable {
 impl Stamp {
     pub fn encode(&self) -> [u8; STAMP] {
         let mut bytes = [0; STAMP];
-        Writer(&mut bytes[COVERED_FROM..])
-            .put(self.generation.to_le_bytes())
-            .put(self.epoch.total_micros().to_le_bytes())
-            .put(self.padded_origin());
-        let sum = checksum(0, &bytes[COVERED_FROM..]);
-        Writer(&mut bytes)
-            .put(MAGIC)
-            .put(VERSION.to_le_bytes())
-            .put(sum.to_le_bytes());
+        let (mut head, covered) = bytes.split_at_mut(COVERED_FROM);
+        let mut to = &mut covered[..];
+        to.put_u64_le(self.generation);
+        to.put_u64_le(self.epoch.total_micros());
+        to.put_slice(&self.padded_origin());
+        head.put_slice(&MAGIC);
+        head.put_u32_le(VERSION);
+        head.put_u32_le(checksum(0, covered));
         bytes
     }
 
     /// Reads the first page of a journal that must have the same origin as this.
     pub fn decode_sibling(&self, page: &[u8; PAGE]) -> Result<Self, Unusable> {
-        let mut reader = Reader(page);
-        if reader.take() != Some(MAGIC) {
+        let mut from = page.strip_prefix(&MAGIC).ok_or(Unusable::Damaged)?;
+        let (version, sum) = (from.get_u32_le(), from.get_u32_le());
+        if version != VERSION {
+            return Err(Unusable::Version(version));
+        }
+        if sum != checksum(0, &page[COVERED_FROM..STAMP]) {
             return Err(Unusable::Damaged);
         }
-        match reader.u32() {
-            Some(VERSION) => {}
-            other => return Err(Unusable::Version(other.unwrap_or(0))),
-        }
-        if reader.u32() != Some(checksum(0, &page[COVERED_FROM..STAMP])) {
-            return Err(Unusable::Damaged);
-        }
-        let (generation, epoch) = reader.u64().zip(reader.u64()).ok_or(Unusable::Damaged)?;
-        if reader.take() != Some(self.padded_origin()) {
-            return Err(Unusable::Foreign);
-        }
-        Ok(Self {
+        let theirs = Self {
             origin: self.origin.clone(),
-            generation,
-            epoch: Duration::from_micros(epoch),
-        })
+            generation: from.get_u64_le(),
+            epoch: Duration::from_micros(from.get_u64_le()),
+        };
+        let is_sibling = from.starts_with(&self.padded_origin());
+        is_sibling.then_some(theirs).ok_or(Unusable::Foreign)
     }
 
     fn padded_origin(&self) -> [u8; ORIGIN] {
@@ -152,48 +146,43 @@ impl Owner {
     /// What follows a block's tag.
     pub fn encode(self, start: Offset) -> [u8; BLOCK_HEADER - WORD] {
         let mut bytes = [0; BLOCK_HEADER - WORD];
-        Writer(&mut bytes)
-            .put(self.id.to_le_bytes())
-            .put(u64::from(self.source == Side::Wan).to_le_bytes())
-            .put(start.to_le_bytes());
+        let mut to = &mut bytes[..];
+        to.put_u64_le(self.id);
+        to.put_u64_le((self.source == Side::Wan).into());
+        to.put_u64_le(start);
         bytes
     }
 }
 
 /// `None` unless the page is a sound block.
 pub fn decode_block(page: &[u8; PAGE]) -> Option<(Owner, Offset, &[u8])> {
-    let mut reader = Reader(page);
-    let found = reader.u64()?;
+    let found = word(page, 0);
     let length = usize::from((found >> 16) as u16);
-    let covered = page.get(WORD..BLOCK_HEADER + length)?;
-    (found == block_tag(length, checksum(0, covered))).then_some(())?;
-    let (id, source) = (reader.u64()?, side(reader.u64()? == 1));
-    Some((
-        Owner { id, source },
-        reader.u64()?,
-        &covered[BLOCK_HEADER - WORD..],
-    ))
+    let mut from = page.get(WORD..BLOCK_HEADER + length)?;
+    (found == block_tag(length, checksum(0, from))).then_some(())?;
+    let (id, source) = (from.get_u64_le(), side(from.get_u64_le() == 1));
+    Some((Owner { id, source }, from.get_u64_le(), from))
 }
 
 /// Returns the slot's tag, and what follows it.
 pub fn encode_record(id: u64, revision: u64, it: &Checkpoint) -> (u64, [u8; RECORD - WORD]) {
     let mut body = [0; RECORD - WORD];
     let is_v6 = matches!(it.key.hosts.lan.addr, IpAddress::Ipv6(_));
-    let mut writer = Writer(&mut body)
-        .put(id.to_le_bytes())
-        .put(revision.to_le_bytes())
-        .put(it.opened.total_micros().to_le_bytes())
-        .put(it.seen.total_micros().to_le_bytes())
-        .put(it.key.vlans[0].to_le_bytes())
-        .put(it.key.vlans[1].to_le_bytes())
-        .flags([is_v6, it.server == Side::Wan, it.extended, true]);
+    let mut to = &mut body[..];
+    to.put_u64_le(id);
+    to.put_u64_le(revision);
+    to.put_i64_le(it.opened.total_micros());
+    to.put_i64_le(it.seen.total_micros());
+    to.put_u16_le(it.key.vlans[0]);
+    to.put_u16_le(it.key.vlans[1]);
+    to.put_u8(pack([is_v6, it.server == Side::Wan, it.extended, true]));
     for side in Side::BOTH {
-        writer = encode_side(writer, it, side);
+        encode_side(&mut to, it, side);
     }
     (tag(RECORD_KIND, 0, checksum(0, &body)), body)
 }
 
-fn encode_side<'a>(writer: Writer<'a>, it: &Checkpoint, side: Side) -> Writer<'a> {
+fn encode_side(to: &mut &mut [u8], it: &Checkpoint, side: Side) {
     let (address, host, stream) = (it.key.hosts[side], &it.hosts[side], &it.streams[side]);
     let (template, terms) = (&host.template, &host.terms);
     let octets = match address.addr {
@@ -203,55 +192,43 @@ fn encode_side<'a>(writer: Writer<'a>, it: &Checkpoint, side: Side) -> Writer<'a
     let link = template.link_header();
     // Zero says that it reads the other host's windows as they are meant, and the rest count from one.
     let is_misread = terms.reading_scale != it.hosts[side.other()].terms.scale;
-    let misread = if is_misread {
-        terms.reading_scale + 1
-    } else {
-        0
-    };
-    let rtt = host
-        .min_rtt
-        .map_or(0, |rtt| rtt.total_micros().clamp(1, u32::MAX.into()));
-    writer
-        .put(octets)
-        .put(address.port.to_le_bytes())
-        .put([
-            link.len() as u8,
-            template.dscp,
-            template.hop_limit,
-            terms.scale | misread << SCALE_BITS,
-        ])
-        .put(padded::<{ HeaderTemplate::MAX_LINK_LEN }>(link))
-        .flags([
-            template.dont_fragment,
-            terms.sack,
-            terms.ecn,
-            terms.tsval.is_some(),
-            stream.is_closed(),
-        ])
-        .put(template.flow_label.to_le_bytes())
-        .put(terms.tsval.unwrap_or(0).to_le_bytes())
-        .put(host.initial_seq.0.to_le_bytes())
-        .put(host.mss.to_le_bytes())
-        .put(host.window.to_le_bytes())
-        .put((rtt as u32).to_le_bytes())
-        .put(host.cwnd.to_le_bytes())
-        .put(stream.segment_size.to_le_bytes())
-        .put(stream.delivered.to_le_bytes())
-        .put(stream.end.to_le_bytes())
+    let misread = u8::from(is_misread) * (terms.reading_scale + 1);
+    let micros = |rtt: Duration| rtt.total_micros().clamp(1, u32::MAX.into()) as u32;
+    let (has_clock, is_closed) = (terms.tsval.is_some(), stream.is_closed());
+    let flags = [
+        template.dont_fragment,
+        terms.sack,
+        terms.ecn,
+        has_clock,
+        is_closed,
+    ];
+    to.put_slice(&octets);
+    to.put_u16_le(address.port);
+    to.put_slice(&[link.len() as u8, template.dscp, template.hop_limit]);
+    to.put_u8(terms.scale | misread << SCALE_BITS);
+    to.put_slice(&padded::<{ HeaderTemplate::MAX_LINK_LEN }>(link));
+    to.put_u8(pack(flags));
+    to.put_u32_le(template.flow_label);
+    to.put_u32_le(terms.tsval.unwrap_or(0));
+    to.put_i32_le(host.initial_seq.0);
+    to.put_u32_le(host.mss);
+    to.put_u32_le(host.window);
+    to.put_u32_le(host.min_rtt.map_or(0, micros));
+    to.put_u32_le(host.cwnd);
+    to.put_u32_le(stream.segment_size);
+    to.put_u64_le(stream.delivered);
+    to.put_u64_le(stream.end);
 }
 
 /// `None` unless the slot is a sound record. Its times are those of the process that wrote it.
 pub fn decode_record(slot: &[u8; RECORD]) -> Option<Revision> {
-    let mut reader = Reader(slot);
-    (reader.u64()? == tag(RECORD_KIND, 0, checksum(0, &slot[WORD..]))).then_some(())?;
-    let (id, number) = (reader.u64()?, reader.u64()?);
-    let (opened, seen) = (reader.instant()?, reader.instant()?);
-    let vlans = [reader.u16()?, reader.u16()?];
-    let [is_v6, is_server_on_wan, extended, has_latest_clocks] = reader.flags()?;
-    let (mut lan, mut wan) = (
-        decode_side(&mut reader, is_v6)?,
-        decode_side(&mut reader, is_v6)?,
-    );
+    let from = &mut &slot[..];
+    (from.get_u64_le() == tag(RECORD_KIND, 0, checksum(0, from))).then_some(())?;
+    let (id, number) = (from.get_u64_le(), from.get_u64_le());
+    let [opened, seen] = [from.get_i64_le(), from.get_i64_le()].map(Instant::from_micros);
+    let vlans = [from.get_u16_le(), from.get_u16_le()];
+    let [is_v6, is_server_on_wan, extended, has_latest_clocks] = unpack(from.get_u8());
+    let (mut lan, mut wan) = (decode_side(from, is_v6)?, decode_side(from, is_v6)?);
     let scales = [wan.1.terms.scale, lan.1.terms.scale];
     for (terms, others) in [&mut lan.1.terms, &mut wan.1.terms].into_iter().zip(scales) {
         terms.reading_scale = terms.reading_scale.checked_sub(1).unwrap_or(others);
@@ -262,14 +239,8 @@ pub fn decode_record(slot: &[u8; RECORD]) -> Option<Revision> {
         extended,
         opened,
         seen,
-        hosts: Sides {
-            lan: lan.1,
-            wan: wan.1,
-        },
-        streams: Sides {
-            lan: lan.2,
-            wan: wan.2,
-        },
+        hosts: Sides::of(Side::Lan, lan.1, wan.1),
+        streams: Sides::of(Side::Lan, lan.2, wan.2),
     };
     Some(Revision {
         id,
@@ -280,20 +251,20 @@ pub fn decode_record(slot: &[u8; RECORD]) -> Option<Revision> {
 }
 
 /// The host's `reading_scale` is left as it was encoded, since that depends on the other side.
-fn decode_side(reader: &mut Reader<'_>, is_v6: bool) -> Option<(IpEndpoint, Endpoint, Position)> {
-    let address = Ipv6Address::from(reader.take::<16>()?);
+fn decode_side(from: &mut &[u8], is_v6: bool) -> Option<(IpEndpoint, Endpoint, Position)> {
+    let address = Ipv6Address::from(from.get_u128());
     let address = match is_v6 {
         true => IpAddress::Ipv6(address),
         false => IpAddress::Ipv4(address.to_ipv4_mapped()?),
     };
-    let address = IpEndpoint::new(address, reader.u16()?);
-    let [link_length, dscp, hop_limit, scales] = reader.take()?;
+    let address = IpEndpoint::new(address, from.get_u16_le());
+    let [link_length, dscp, hop_limit, scales] = from.get_u32().to_be_bytes();
     let scale = scales % (1 << SCALE_BITS);
-    let link = reader.take::<{ HeaderTemplate::MAX_LINK_LEN }>()?;
-    let [dont_fragment, sack, ecn, has_clock, is_closed] = reader.flags()?;
+    let link = from.split_off(..HeaderTemplate::MAX_LINK_LEN)?;
+    let [dont_fragment, sack, ecn, has_clock, is_closed] = unpack(from.get_u8());
     let mut template = HeaderTemplate::behind(link.get(..link_length.into())?);
     (template.dscp, template.hop_limit) = (dscp, hop_limit);
-    (template.flow_label, template.dont_fragment) = (reader.u32()?, dont_fragment);
+    (template.flow_label, template.dont_fragment) = (from.get_u32_le(), dont_fragment);
     let host = Endpoint {
         template,
         terms: Terms {
@@ -301,16 +272,16 @@ fn decode_side(reader: &mut Reader<'_>, is_v6: bool) -> Option<(IpEndpoint, Endp
             reading_scale: scales >> SCALE_BITS,
             sack,
             ecn,
-            tsval: Some(reader.u32()?).filter(|_| has_clock),
+            tsval: Some(from.get_u32_le()).filter(|_| has_clock),
         },
-        initial_seq: TcpSeqNumber(reader.u32()? as i32),
-        mss: reader.u32()?,
-        window: reader.u32()?,
-        min_rtt: Some(Duration::from_micros(reader.u32()?.into()))
-            .filter(|&it| it > Duration::ZERO),
-        cwnd: reader.u32()?,
+        initial_seq: TcpSeqNumber(from.get_i32_le()),
+        mss: from.get_u32_le(),
+        window: from.get_u32_le(),
+        min_rtt: NonZero::new(from.get_u32_le()).map(|it| Duration::from_micros(it.get().into())),
+        cwnd: from.get_u32_le(),
     };
-    let (segment_size, delivered, end) = (reader.u32()?, reader.u64()?, reader.u64()?);
+    let segment_size = from.get_u32_le();
+    let (delivered, end) = (from.get_u64_le(), from.get_u64_le());
     let is_sound = scale <= LARGEST_SCALE
         && (1..=u16::MAX.into()).contains(&host.mss)
         && (first_offset(host.initial_seq)..=end).contains(&delivered);
@@ -337,51 +308,11 @@ fn padded<const N: usize>(bytes: &[u8]) -> [u8; N] {
     padded
 }
 
-struct Writer<'a>(&'a mut [u8]);
-
-impl Writer<'_> {
-    #[inline]
-    fn put<const N: usize>(self, bytes: [u8; N]) -> Self {
-        let (field, rest) = self.0.split_at_mut(N);
-        field.copy_from_slice(&bytes);
-        Self(rest)
-    }
-
-    /// One byte, whose lowest bit is the first flag.
-    fn flags<const N: usize>(self, flags: [bool; N]) -> Self {
-        self.put([flags
-            .iter()
-            .rfold(0, |bits, &flag| bits << 1 | u8::from(flag))])
-    }
+/// One byte, whose lowest bit is the first flag.
+fn pack<const N: usize>(flags: [bool; N]) -> u8 {
+    flags.iter().rfold(0, |bits, &it| bits << 1 | u8::from(it))
 }
 
-struct Reader<'a>(&'a [u8]);
-
-impl Reader<'_> {
-    fn take<const N: usize>(&mut self) -> Option<[u8; N]> {
-        let field;
-        (field, self.0) = self.0.split_first_chunk()?;
-        Some(*field)
-    }
-
-    fn flags<const N: usize>(&mut self) -> Option<[bool; N]> {
-        let [bits] = self.take()?;
-        Some(std::array::from_fn(|index| bits >> index & 1 == 1))
-    }
-
-    fn u16(&mut self) -> Option<u16> {
-        self.take().map(u16::from_le_bytes)
-    }
-
-    fn u32(&mut self) -> Option<u32> {
-        self.take().map(u32::from_le_bytes)
-    }
-
-    fn u64(&mut self) -> Option<u64> {
-        self.take().map(u64::from_le_bytes)
-    }
-
-    fn instant(&mut self) -> Option<Instant> {
-        Some(Instant::from_micros(self.u64()? as i64))
-    }
+fn unpack<const N: usize>(bits: u8) -> [bool; N] {
+    std::array::from_fn(|index| bits >> index & 1 == 1)
 }

@@ -13,12 +13,11 @@ use std::collections::VecDeque;
 use std::fmt::Debug;
 use std::ops::Range;
 
-use smoltcp::time::{Duration, Instant};
-
 use super::buffer::pool::{Claim, Memory};
 use super::checkpoint::Checkpoint;
 use crate::tcp::Offset;
-use crate::wire::frame::{Side, Sides};
+use crate::units::{Duration, Instant};
+use crate::wire::{Side, Sides};
 use allocator::{Allocator, PageNumber, Slot};
 use format::{BLOCK_HEADER, BLOCK_PAYLOAD, Owner, WORD};
 
@@ -125,18 +124,15 @@ impl Journal {
 
     /// The times that a page could not be had.
     pub fn shortages(&self) -> u64 {
-        self.allocator.shortages()
+        self.allocator.shortages
     }
 
     /// Gives `record` a slot unless it has one, and says whether there was room.
     pub fn reserve(&mut self, record: &mut Record, claim: Claim, memory: &mut Memory) -> bool {
         if record.slot.is_none() {
-            self.spare = self
-                .spare
-                .or_else(|| self.allocator.take_slot(claim, memory));
-            record.slot = self
-                .spare
-                .and_then(|_| self.allocator.take_slot(claim, memory));
+            let mut take = || self.allocator.take_slot(claim, memory);
+            self.spare = self.spare.or_else(&mut take);
+            record.slot = self.spare.and_then(|_| take());
             self.serial += 1;
             record.id = self.serial;
         }
@@ -181,20 +177,13 @@ impl Journal {
         memory: &mut Memory,
     ) -> Offset {
         while !bytes.is_empty() {
-            let has_room = chain.tail.0 < BLOCK_PAYLOAD;
-            if !chain
-                .blocks
-                .back()
-                .is_some_and(|&(_, end)| end == at && has_room)
-            {
+            let goes_on = chain.blocks.back().is_some_and(|&(_, end)| end == at);
+            if !goes_on || chain.tail.0 >= BLOCK_PAYLOAD {
                 let Some(page) = self.allocator.take_page(claim, memory) else {
                     break;
                 };
-                let owner = Owner {
-                    id: record.id,
-                    source,
-                };
-                let header = owner.encode(at);
+                let id = record.id;
+                let header = Owner { id, source }.encode(at);
                 self.allocator.medium.write(page.position() + WORD, &header);
                 chain.blocks.push_back((page, at));
                 chain.tail = (0, format::checksum(0, &header));
@@ -208,10 +197,8 @@ impl Journal {
             chain.tail = (length + piece.len(), format::checksum(sum, piece));
             let medium = &mut self.allocator.medium;
             medium.write(page.position() + BLOCK_HEADER + length, piece);
-            medium.publish(
-                page.position(),
-                format::block_tag(chain.tail.0, chain.tail.1),
-            );
+            let tag = format::block_tag(chain.tail.0, chain.tail.1);
+            medium.publish(page.position(), tag);
             at += piece.len() as u64;
             *end = at;
         }

@@ -2,8 +2,7 @@
 
 use std::collections::{BTreeMap, HashMap};
 use std::hash::BuildHasher;
-
-use smoltcp::time::{Duration, Instant};
+use std::sync::Arc;
 
 use super::GIVE_UP;
 use super::archive::{Archive, Original, Place};
@@ -12,9 +11,8 @@ use super::format::{
 };
 use crate::relay::checkpoint::{Checkpoint, Position};
 use crate::tcp::Offset;
-use crate::wire::frame::{Side, Sides};
-use crate::wire::key::Key;
-use std::sync::Arc;
+use crate::units::{Duration, Instant};
+use crate::wire::{Key, Side, Sides};
 
 /// A journal whose process has been dead for longer is stale: its hosts have given up by then.
 const STALE_AFTER: Duration = GIVE_UP;
@@ -107,10 +105,7 @@ impl Recovery {
             return Ok(());
         };
         let theirs = self.ours.decode_sibling(&first)?;
-        let shift = theirs
-            .epoch
-            .total_micros()
-            .wrapping_sub(self.ours.epoch.total_micros());
+        let shift = u64::wrapping_sub(theirs.epoch.total_micros(), self.ours.epoch.total_micros());
         let ours = |at: Instant| Instant::from_micros(at.total_micros().wrapping_add(shift as i64));
         let alive = ours(Instant::from_micros(format::word(&first, ALIVE_AT) as i64));
         let is_stale = alive < self.now - STALE_AFTER;
@@ -137,20 +132,15 @@ impl Recovery {
         damaged += format::word(&first, PAGES_AT).saturating_sub(count as u64);
         // A connection that hangs for want of stale bytes is still worth a reset.
         records.retain(|record| !is_stale || record.checkpoint.owes());
-        for Revision {
-            id,
-            number,
-            has_latest_clocks,
-            mut checkpoint,
-        } in records
-        {
+        for record in records {
+            let (id, mut checkpoint) = (record.id, record.checkpoint);
             (checkpoint.opened, checkpoint.seen) = (ours(checkpoint.opened), ours(checkpoint.seen));
-            if !has_latest_clocks {
+            if !record.has_latest_clocks {
                 checkpoint.seen = checkpoint.seen.max(alive + SIGN_OF_LIFE);
             }
             let mut take = |source| (!is_stale).then(|| blocks.remove(&Owner { id, source }))?;
             self.add(Found {
-                age: (theirs.generation, number),
+                age: (theirs.generation, record.number),
                 checkpoint,
                 blocks: Sides::from_fn(|source| take(source).unwrap_or_default()),
             });
@@ -166,12 +156,8 @@ impl Recovery {
 
     pub fn finish(self, archive: Arc<dyn Archive>) -> Recovered {
         let (mut recovered, spare) = (Recovered::default(), Original::first(archive, self.spare));
-        for Found {
-            checkpoint,
-            mut blocks,
-            ..
-        } in self.latest
-        {
+        for found in self.latest {
+            let (checkpoint, mut blocks) = (found.checkpoint, found.blocks);
             let places = blocks.lan.iter().chain(&blocks.wan).map(|it| it.place);
             let (original, streams) = (spare.another(places.collect()), &checkpoint.streams);
             let owed = Sides::from_fn(|it| gather(std::mem::take(&mut blocks[it]), &streams[it]));
@@ -192,10 +178,8 @@ impl Recovery {
     /// A crash can leave several records on the same ports, of which the latest counts. The others'
     /// bytes count too if they are of the same connection, which the time of its handshake shows.
     fn add(&mut self, mut found: Found) {
-        let index = *self
-            .connections
-            .entry(found.checkpoint.key)
-            .or_insert(self.latest.len());
+        let entry = self.connections.entry(found.checkpoint.key);
+        let index = *entry.or_insert(self.latest.len());
         let Some(known) = self.latest.get_mut(index) else {
             return self.latest.push(found);
         };
@@ -225,12 +209,8 @@ fn read_records(page: &[u8; PAGE], records: &mut Vec<Revision>) -> u64 {
 fn gather(mut blocks: Vec<Block>, stream: &Position) -> Owed {
     blocks.sort_by_key(|block| block.start);
     let (mut start, mut pieces) = (stream.data_end(), Vec::new());
-    for Block {
-        start: at,
-        mut bytes,
-        ..
-    } in blocks.into_iter().rev()
-    {
+    for block in blocks.into_iter().rev() {
+        let (at, mut bytes) = (block.start, block.bytes);
         if at < start && start > stream.delivered && bytes.len() as u64 >= start - at {
             bytes.truncate((start - at) as usize);
             start = at.max(stream.delivered);
@@ -239,8 +219,6 @@ fn gather(mut blocks: Vec<Block>, stream: &Position) -> Owed {
         }
     }
     pieces.reverse();
-    Owed {
-        start,
-        bytes: pieces.concat(),
-    }
+    let bytes = pieces.concat();
+    Owed { start, bytes }
 }

@@ -9,12 +9,11 @@ use std::sync::Arc;
 
 use ipnet::IpNet;
 use parking_lot::Mutex;
-use smoltcp::time::{Duration, Instant};
 
 use super::settings::{PrefixLengths, Rule, Settings};
 use crate::tcp::{LinkReport, Pacing, SharedLink};
-use crate::units::Rate;
-use crate::wire::frame::{Side, Sides};
+use crate::units::{Duration, Instant, Rate};
+use crate::wire::{Side, Sides};
 
 /// A prefix's link is kept this long after its last flow, as a single host's rate is in the cache.
 const FORGET_AFTER: Duration = Duration::from_secs(600);
@@ -86,20 +85,17 @@ impl Links {
     /// That of a flow with the WAN host at `address`. It is made whatever the limit says, since a flow
     /// that runs already must keep to its cap.
     pub fn get(&self, rule: &Rule, address: IpAddr) -> Link {
-        self.identify(rule, address)
-            .map_or_else(Link::default, |(id, plan)| {
-                self.made
-                    .lock()
-                    .get_or_make(id, || plan.make(&Link::default()))
-            })
+        let Some((id, plan)) = self.identify(rule, address) else {
+            return Link::default();
+        };
+        let make = || plan.make(&Link::default());
+        self.made.lock().get_or_make(id, make)
     }
 
     /// Whether a new flow can have its link within the limit. An unused link makes way if need be.
     pub fn make_room(&self, now: Instant, rule: &Rule, address: IpAddr) -> bool {
-        let Some((id, _)) = self
-            .identify(rule, address)
-            .filter(|it| it.0.prefix.is_some())
-        else {
+        let found = self.identify(rule, address);
+        let Some((id, _)) = found.filter(|it| it.0.prefix.is_some()) else {
             return true;
         };
         let mut made = self.made.lock();
@@ -122,9 +118,7 @@ impl Links {
     pub fn named(&self) -> Vec<(Arc<str>, Link)> {
         let made = self.made.lock();
         let named = made.links.iter().take_while(|(id, _)| id.prefix.is_none());
-        named
-            .map(|(id, link)| (id.name.clone(), link.clone()))
-            .collect()
+        Vec::from_iter(named.map(|(id, it)| (id.name.clone(), it.clone())))
     }
 
     /// Those of the `most` links `after` that one which are more than a cap, and where to go on.
@@ -135,9 +129,8 @@ impl Links {
         most: usize,
     ) -> (Vec<LinkInfo>, Option<LinkId>) {
         let mut made = self.made.lock();
-        let later = made
-            .links
-            .range((after.map_or(Unbounded, Excluded), Unbounded));
+        let after = after.map_or(Unbounded, Excluded);
+        let later = made.links.range((after, Unbounded));
         let ids = Vec::from_iter(later.take(most).map(|(id, _)| id.clone()));
         let next = ids.get(most - 1).cloned();
         let describe = |id: LinkId| {
@@ -226,9 +219,8 @@ impl Made {
 impl Link {
     /// The direction from `source`, unless it is at most capped, and so measures nothing.
     pub fn measured(&self, source: Side) -> Option<&Arc<SharedLink>> {
-        self.0[source]
-            .as_ref()
-            .filter(|it| *it.pacing() != Pacing::Cap)
+        let direction = self.0[source].as_ref();
+        direction.filter(|it| *it.pacing() != Pacing::Cap)
     }
 
     fn directions(&self) -> impl Iterator<Item = &Arc<SharedLink>> {
@@ -240,10 +232,8 @@ impl Link {
     }
 
     fn is_stale(&self, now: Instant) -> bool {
-        self.flows() == 0
-            && self
-                .directions()
-                .all(|it| now >= it.left_at() + FORGET_AFTER)
+        let is_forgotten = |it: &Arc<SharedLink>| now >= it.left_at() + FORGET_AFTER;
+        self.flows() == 0 && self.directions().all(is_forgotten)
     }
 }
 

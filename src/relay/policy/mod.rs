@@ -3,7 +3,7 @@
 pub mod links;
 pub mod settings;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::ops::RangeInclusive;
 use std::sync::Arc;
@@ -12,8 +12,7 @@ use ipnet::{IpNet, Ipv4Net, Ipv6Net};
 use prefix_trie::PrefixMap;
 
 use crate::units::Rate;
-use crate::wire::frame::Side;
-use crate::wire::key::Key;
+use crate::wire::{Key, Side};
 use links::Links;
 use settings::{Destination, Limits, Rule, Settings};
 
@@ -22,7 +21,7 @@ use settings::{Destination, Limits, Rule, Settings};
 #[derive(Debug)]
 pub struct Policy {
     settings: Settings,
-    /// For each prefix, its destinations: those with ports first.
+    /// For each prefix, its destinations: those with ports last.
     v4: PrefixMap<Ipv4Net, Vec<usize>>,
     v6: PrefixMap<Ipv6Net, Vec<usize>>,
     links: Links,
@@ -33,6 +32,7 @@ impl Policy {
         let (mut v4, mut v6) = (PrefixMap::<_, Vec<_>>::new(), PrefixMap::<_, Vec<_>>::new());
         let mut numbered: Vec<_> = settings.destinations.iter().enumerate().collect();
         numbered.sort_by_key(|(_, destination)| destination.ports.is_empty());
+        numbered.reverse();
         for (index, destination) in numbered {
             for prefix in &destination.prefixes {
                 match prefix.trunc() {
@@ -60,16 +60,8 @@ impl Policy {
     /// `address` is the WAN host's, and `port` the one that the connection was opened to. The
     /// longest prefix wins, among the rules whose ports fit.
     pub fn lookup(&self, address: IpAddr, port: u16) -> &Rule {
-        let destinations = &self.settings.destinations;
-        let mut found = None;
-        self.cover(address, |candidates| {
-            found = candidates
-                .iter()
-                .copied()
-                .find(|&index| destinations[index].has_port(port))
-                .or(found);
-        });
-        found.map_or(&self.settings.default, |index| &destinations[index].rule)
+        let fitting = self.covering(address).filter(|it| it.has_port(port));
+        fitting.last().map_or(&self.settings.default, |it| &it.rule)
     }
 
     pub fn links(&self) -> &Links {
@@ -121,60 +113,35 @@ impl Policy {
             .settings
             .destinations
             .iter()
-            .flat_map(|destination| &destination.prefixes);
-        let mut starts: Vec<u128> = prefixes
-            .filter(|prefix| prefix.addr().is_ipv4() == address(0).is_ipv4())
-            .flat_map(|prefix| {
-                [
-                    bits(prefix.network()),
-                    bits(prefix.broadcast()).wrapping_add(1) & last,
-                ]
-            })
-            .chain([0])
-            .collect();
-        starts.sort_unstable();
-        let mut steps: Vec<_> = starts
-            .into_iter()
-            .map(|start| (start, self.is_bypassed(address(start))))
-            .collect();
+            .flat_map(|it| &it.prefixes);
+        let mut starts = BTreeSet::<u128>::from([0]);
+        for prefix in prefixes.filter(|it| it.addr().is_ipv4() == address(0).is_ipv4()) {
+            starts.insert(bits(prefix.network()));
+            starts.insert(u128::wrapping_add(bits(prefix.broadcast()), 1) & last);
+        }
+        let step = |start| (start, self.is_bypassed(address(start)));
+        let mut steps = Vec::from_iter(starts.into_iter().map(step));
         steps.dedup_by_key(|(_, bypassed)| *bypassed);
         let ends = steps.iter().skip(1).map(|(next, _)| next - 1).chain([last]);
-        let bypassed = steps
-            .iter()
-            .zip(ends)
-            .filter(|((_, bypassed), _)| *bypassed);
-        bypassed
-            .map(|((start, _), end)| address(*start)..=address(end))
-            .collect()
+        let bypassed = std::iter::zip(&steps, ends).filter(|(step, _)| step.1);
+        Vec::from_iter(bypassed.map(|(step, end)| address(step.0)..=address(end)))
     }
 
     fn is_bypassed(&self, address: IpAddr) -> bool {
-        let mut bypassed = self.settings.default.algorithm.is_none();
-        self.cover(address, |candidates| {
-            for destination in candidates
-                .iter()
-                .rev()
-                .map(|&index| &self.settings.destinations[index])
-            {
-                let Destination { ports, rule, .. } = destination;
-                bypassed = rule.algorithm.is_none() && (ports.is_empty() || bypassed);
-            }
-        });
-        bypassed
+        let by_default = self.settings.default.algorithm.is_none();
+        self.covering(address).fold(by_default, |so_far, it| {
+            it.rule.algorithm.is_none() && (it.ports.is_empty() || so_far)
+        })
     }
 
-    /// Visits the prefixes that hold `address`, from the shortest to the longest.
-    fn cover(&self, address: IpAddr, mut visit: impl FnMut(&[usize])) {
-        match address {
-            IpAddr::V4(address) => self
-                .v4
-                .cover(&address.into())
-                .for_each(|(_, found)| visit(found)),
-            IpAddr::V6(address) => self
-                .v6
-                .cover(&address.into())
-                .for_each(|(_, found)| visit(found)),
-        }
+    /// The destinations whose prefixes hold `address`, from the shortest prefix to the longest.
+    fn covering(&self, address: IpAddr) -> impl Iterator<Item = &Destination> {
+        let (v4, v6) = match address {
+            IpAddr::V4(it) => (Some(self.v4.cover_values(&it.into())), None),
+            IpAddr::V6(it) => (None, Some(self.v6.cover_values(&it.into()))),
+        };
+        let found = v4.into_iter().flatten().chain(v6.into_iter().flatten());
+        found.flatten().map(|&it| &self.settings.destinations[it])
     }
 }
 

@@ -6,12 +6,11 @@ use std::sync::Arc;
 
 use ipnet::IpNet;
 use smart_default::SmartDefault;
-use smoltcp::time::Duration;
 
 use crate::congestion::Algorithm;
 use crate::tcp::{Pacing, Priority};
-use crate::units::{Fraction, Rate, Size};
-use crate::wire::frame::Side;
+use crate::units::{Duration, Fraction, Rate, Size};
+use crate::wire::Side;
 
 #[derive(Debug, Clone, Default, PartialEq)]
 pub struct Settings {
@@ -23,10 +22,8 @@ pub struct Settings {
 impl Settings {
     /// Each destination's, and then the default.
     pub fn rules(&self) -> impl Iterator<Item = &Rule> {
-        self.destinations
-            .iter()
-            .map(|destination| &destination.rule)
-            .chain([&self.default])
+        let rules = self.destinations.iter().map(|it| &it.rule);
+        rules.chain([&self.default])
     }
 }
 
@@ -93,10 +90,9 @@ impl PrefixLengths {
     pub const SUBSCRIBER: Self = Self { ipv4: 32, ipv6: 56 };
 
     pub fn prefix_of(self, address: IpAddr) -> IpNet {
-        let length = if address.is_ipv4() {
-            self.ipv4
-        } else {
-            self.ipv6
+        let length = match address {
+            IpAddr::V4(_) => self.ipv4,
+            IpAddr::V6(_) => self.ipv6,
         };
         IpNet::new(address, length).map_or(address.into(), |it| it.trunc())
     }
@@ -159,10 +155,6 @@ pub struct Limits {
 pub struct Share {
     pub index: usize,
     pub of: usize,
-}
-
-impl Share {
-    pub const WHOLE: Self = Self { index: 0, of: 1 };
 }
 
 impl Limits {

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use slab::Slab;
 
 use super::DestinationStats;
-use super::listing::Cursor;
+use super::listing::{Cursor, Page};
 use crate::relay::policy::settings::{Rule, Settings};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -43,17 +43,15 @@ impl DestinationTable {
 
     /// `None` for a rule that bypasses.
     pub fn open(&mut self, rule: &Rule) -> Option<StatsId> {
-        let stats_id = self
-            .ids
-            .entry(pair(rule)?)
-            .or_insert_with_key(|(name, algorithm)| {
-                let stats = DestinationStats {
-                    destination: name.clone(),
-                    algorithm,
-                    ..DestinationStats::default()
-                };
-                StatsId(self.stats.insert(stats))
-            });
+        let entry = self.ids.entry(pair(rule)?);
+        let stats_id = entry.or_insert_with_key(|(name, algorithm)| {
+            let stats = DestinationStats {
+                destination: name.clone(),
+                algorithm,
+                ..DestinationStats::default()
+            };
+            StatsId(self.stats.insert(stats))
+        });
         Some(*stats_id)
     }
 
@@ -70,9 +68,9 @@ impl DestinationTable {
         self.stats.get_mut(self.ids.get(pair)?.0)
     }
 
-    pub fn page(&self, from: Cursor, slots: usize) -> (Vec<DestinationStats>, Option<Cursor>) {
+    pub fn page(&self, from: Cursor, slots: usize) -> Page<DestinationStats> {
         let (stats, next) = from.page(&self.stats, slots);
-        (stats.cloned().collect(), next)
+        (stats.into_iter().cloned().collect(), next)
     }
 }
 

@@ -4,11 +4,10 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use slab::Slab;
-use smoltcp::time::Duration;
 
 use crate::tcp::{LinkReport, Reading};
-use crate::units::Rate;
-use crate::wire::frame::{Side, Sides};
+use crate::units::{Duration, Rate};
+use crate::wire::{Side, Sides};
 
 #[derive(Debug, Clone, PartialEq)]
 pub struct FlowInfo {
@@ -43,19 +42,21 @@ pub struct LegInfo {
     pub owed_bytes: u64,
 }
 
+/// Some of a long list, and where it goes on.
+pub type Page<T> = (Vec<T>, Option<Cursor>);
+
 /// A place among the flows or the destinations. Those that come or go meanwhile may be missed.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub struct Cursor(usize);
 
 impl Cursor {
     /// What the next `slots` places hold, and where to go on if there are more.
-    pub(crate) fn page<T>(
-        self,
-        slab: &Slab<T>,
-        slots: usize,
-    ) -> (impl Iterator<Item = &T>, Option<Self>) {
+    pub(crate) fn page<T>(self, slab: &Slab<T>, slots: usize) -> Page<&T> {
         let end = self.0.saturating_add(slots).min(slab.capacity());
         let items = (self.0..end).filter_map(|index| slab.get(index));
-        (items, (end < slab.capacity()).then_some(Self(end)))
+        (
+            items.collect(),
+            (end < slab.capacity()).then_some(Self(end)),
+        )
     }
 }

@@ -12,8 +12,7 @@ use smart_default::SmartDefault;
 
 use crate::label::labelled;
 use crate::tcp::Counters as LegStats;
-use crate::wire::frame::Sides;
-use crate::wire::tcp_header::Unspliceable;
+use crate::wire::{Sides, Unspliceable};
 use histogram::Rounds;
 use transfers::TransferTimes;
 

@@ -3,11 +3,11 @@
 use std::collections::BTreeMap;
 
 use derive_more::AddAssign;
-use smoltcp::time::Duration;
+use smart_default::SmartDefault;
 
 use super::histogram::Histogram;
 use crate::label::labelled;
-use crate::units::seconds;
+use crate::units::{Duration, seconds};
 
 /// The most bytes of each class, and its label. Within a factor of four, the mean times of a few
 /// dozen transfers can be compared.
@@ -42,8 +42,9 @@ labelled! {
 }
 
 /// One group's transfers of one size class.
-#[derive(Debug, Clone, PartialEq)]
+#[derive(Debug, Clone, SmartDefault, PartialEq, AddAssign)]
 pub struct ClassTimes {
+    #[default(Histogram::new(SECONDS))]
     pub seconds: Histogram,
     pub bytes: u64,
 }
@@ -99,25 +100,16 @@ impl TransferTimes {
 
     pub fn observe(&mut self, group: Group, transfer: Transfer) {
         let class = CLASSES.partition_point(|&(most, _)| most < transfer.bytes.min(PIECE));
-        let times = self.class((group, class));
+        let times = self.0.entry((group, class)).or_default();
         times.seconds.observe(seconds(transfer.time));
         times.bytes += transfer.bytes;
-    }
-
-    fn class(&mut self, key: (Group, usize)) -> &mut ClassTimes {
-        self.0.entry(key).or_insert_with(|| ClassTimes {
-            seconds: Histogram::new(SECONDS),
-            bytes: 0,
-        })
     }
 }
 
 impl std::ops::AddAssign for TransferTimes {
     fn add_assign(&mut self, more: Self) {
         for (key, more) in more.0 {
-            let times = self.class(key);
-            times.seconds += more.seconds;
-            times.bytes += more.bytes;
+            *self.0.entry(key).or_default() += more;
         }
     }
 }

@@ -2,11 +2,11 @@
 
 use std::sync::Arc;
 
-use smoltcp::time::{Duration, Instant};
-
 use super::Leg;
 use crate::tcp::link::{Grants, Priority, QueueSignal, SharedLink};
+use crate::tcp::receiver::Rationing;
 use crate::tcp::{Offset, Segment, Span};
+use crate::units::{Duration, Instant};
 
 /// Rounding up at each ACK may carry the edge this far past what the owner has room for.
 const MOST_ROUNDING: u64 = 64 << 10;
@@ -22,10 +22,8 @@ impl Leg {
         if self.inward_link().map(Arc::as_ptr) == link.map(Arc::as_ptr) {
             return;
         }
-        let (rtt, tsval) = (
-            self.sender.min_rtt(),
-            self.terms().tsval.filter(|_| !self.is_established),
-        );
+        let rtt = self.sender.min_rtt();
+        let tsval = self.terms().tsval.filter(|_| !self.is_established);
         self.receiver.end_rationing();
         self.grants =
             link.map(|it| Grants::new(now, Arc::clone(it), &self.receiver, rtt, tsval).into());
@@ -52,12 +50,11 @@ impl Leg {
         };
         let echo_rtt = self.receive_rtt.get().filter(|_| self.timestamps.is_some());
         let granted = grants.edge(now, edge, &self.receiver, echo_rtt);
-        self.receiver.set_granted_edge(
-            now,
-            granted,
-            (!may_shrink).then_some(edge + MOST_ROUNDING),
-            grants.next_turn().is_some(),
-        );
+        let rationing = Rationing {
+            most: (!may_shrink).then_some(edge + MOST_ROUNDING),
+            is_waiting: grants.next_turn().is_some(),
+        };
+        self.receiver.set_granted_edge(now, granted, rationing);
     }
 
     /// Moves it to `edge`, whatever its link would grant.

@@ -5,17 +5,16 @@ mod download;
 
 use std::sync::Arc;
 
-use smoltcp::time::{Duration, Instant};
-
 use super::link::Grants;
 use super::receive_rtt::ReceiveRtt;
 use super::receiver::Receiver;
 use super::sender::{Feedback, Sender, Transmit};
 use super::timers::earliest;
 use super::timestamps::{Timestamps, is_older};
-use super::{Midstream, Offset, Setup, Span, Terms, to_offset, to_wire};
+use super::{Midstream, Offset, Setup, Span, Terms, sack_blocks, to_offset, to_wire};
 use crate::congestion::Controller;
-use crate::wire::segment::{Ecn, Flags, Segment};
+use crate::units::{Duration, Instant};
+use crate::wire::{Ecn, Flags, Segment};
 
 /// The least time between ACKs that answer segments without data (RFC 5961, section 7). It is
 /// kept for each leg, since a shared limit would let one connection spy on another.
@@ -156,11 +155,7 @@ impl Leg {
         // Counted from Last.ACK.sent, so that a duplicate which crossed our ACK still brings its own.
         // A peer that has missed our ACKs since its window shrank lags further still. If both ends
         // do, and each refuses the other's news, neither ever catches up.
-        let lag = if ack > self.sender.acked() {
-            self.receiver.largest_window()
-        } else {
-            0
-        };
+        let lag = self.receiver.largest_window() * u64::from(ack > self.sender.acked());
         let outside = span.end + lag < acked
             || start > self.receiver.promised().max(self.receiver.next()) + 1;
         if !too_old && !outside {
@@ -177,14 +172,8 @@ impl Leg {
         Admission::Refused
     }
 
-    /// Takes in an acceptable segment, which stands for several of `segment_size` if it is longer.
-    pub fn accept(
-        &mut self,
-        now: Instant,
-        segment: &Segment,
-        arrival: &Arrival,
-        segment_size: u32,
-    ) {
+    /// Takes in an acceptable segment, which stands for several of `mss` if it is longer.
+    pub fn accept(&mut self, now: Instant, segment: &Segment, arrival: &Arrival, mss: u32) {
         let Arrival { start, ack, .. } = *arrival;
         // The other leg borrows this TSval, and its host's echo must stop at a hole as ours does.
         let option = segment.timestamp.filter(|_| start <= self.receiver.next());
@@ -205,33 +194,24 @@ impl Leg {
             // A peer that has sent past a window which then closed goes back to our ACK, and its window must still count.
             self.window_seq = start.min(self.receiver.acked());
         }
-        let offset = |number: u32| to_offset(to_wire(number.into()), ack);
+
         let bare = segment.len == 0 && !segment.flags.fin;
         self.share_inward_queue(now, ack);
-        self.sender.on_ack(
-            now,
-            &Feedback {
-                ack,
-                window: fresh.then_some(u64::from(segment.window) << self.send_scale),
-                blocks: segment
-                    .sack
-                    .map(|block| block.map(|(left, right)| offset(left)..offset(right))),
-                timestamp: segment.timestamp,
-                ece: segment.flags.ece,
-                bare,
-            },
-        );
-
-        self.receiver.on_ecn(
-            now,
-            !bare && segment.ecn == Ecn::Congested,
-            segment.flags.cwr,
-        );
+        let feedback = Feedback {
+            ack,
+            window: fresh.then_some(u64::from(segment.window) << self.send_scale),
+            blocks: sack_blocks(segment, ack),
+            timestamp: segment.timestamp,
+            ece: segment.flags.ece,
+            bare,
+        };
+        self.sender.on_ack(now, &feedback);
+        let is_marked = !bare && segment.ecn == Ecn::Congested;
+        self.receiver.on_ecn(now, is_marked, segment.flags.cwr);
         if !bare {
             let data = start..start + u64::from(segment.len);
             self.report_arrival(now, &data, segment);
-            self.receiver
-                .on_data(now, data, segment.flags, segment_size);
+            self.receiver.on_data(now, data, segment.flags, mss);
         }
     }
 
@@ -272,16 +252,18 @@ impl Leg {
         let (acked, next) = (self.sender.acked(), self.sender.next());
         let mut reset = |seq| {
             let mut emission = self.emission(now, Transmit::empty(seq));
-            emission.segment.flags = Flags {
-                rst: true,
-                ack: true,
-                ..Flags::default()
-            };
-            emission.segment.window = 0;
+            let segment = &mut emission.segment;
+            (segment.flags.rst, segment.flags.ece, segment.window) = (true, false, 0);
             emission
         };
         let last = reset(next);
         std::iter::once(last).chain((acked < next).then(|| reset(acked)))
+    }
+
+    /// Has the sender send on all that has come in order by the `other` leg.
+    pub fn take_stream_of(&mut self, other: &Self) {
+        let from = &other.receiver;
+        self.sender.offer(from.data_end(), from.is_finished());
     }
 
     /// Takes the latest TSval of the other leg's host as our own.
@@ -314,9 +296,8 @@ impl Leg {
 
     /// How long the peer takes to use a window that we have opened.
     pub fn receive_rtt(&self) -> Duration {
-        self.receive_rtt
-            .get()
-            .unwrap_or_else(|| self.sender.smoothed_rtt())
+        let measured = self.receive_rtt.get();
+        measured.unwrap_or_else(|| self.sender.smoothed_rtt())
     }
 
     /// Answers with an ACK, which a real peer acts on and a blind attacker never sees.
@@ -352,14 +333,7 @@ impl Leg {
     }
 
     fn emission(&mut self, now: Instant, transmit: Transmit) -> Emission {
-        let Transmit {
-            data,
-            mss,
-            fin,
-            push,
-            cwr,
-            ecn,
-        } = transmit;
+        let Transmit { data, mss, ecn, .. } = transmit;
         let old_edge = self.receiver.promised();
         let ours = self.receiver.acknowledge();
         if let Some(grants) = &mut self.grants {
@@ -379,11 +353,8 @@ impl Leg {
             ack: to_wire(ours.ack),
             flags: Flags {
                 ack: true,
-                fin,
-                psh: push,
                 ece: ours.ece,
-                cwr,
-                ..Flags::default()
+                ..transmit.flags
             },
             window: ours.window,
             len: (data.end - data.start) as u32,

@@ -4,13 +4,10 @@
 //! the flow cannot see it, and each newcomer would make the queue seem shorter. So the baseline
 //! keeps an estimate of that hidden queue, until the flow's delay has fallen by as much.
 
-use smoltcp::time::{Duration, Instant};
-
-use super::delays::{Delay, Gauge};
-use super::direction::Direction;
+use super::delays::{Delay, Direction, Gauge};
 use super::probe_rtt::Doubt;
 use crate::path::{BaseDelay, Observation};
-use crate::units::SaturatingSub;
+use crate::units::{Duration, Instant, SaturatingSub};
 
 /// A least RTT that falls by more than this held a queue. Less is the hosts' own noise.
 const NOTABLE_FALL: Duration = Duration::from_millis(2);
@@ -68,11 +65,12 @@ impl Baseline {
     ) -> Delay {
         let return_queue = link.map_or(Duration::ZERO, |it| it.delays.return_queue());
         let bound = link.and_then(|it| it.queue_bound(seen.now, seen.newest.at));
-        if let Some(link) = link.filter(|it| it.direction == Direction::Inward)
-            && self
-                .began_queued
-                .take_if(|at| link.delays.emptied_at >= Some(*at))
-                .is_some()
+        let inward = link.filter(|it| it.direction == Direction::Inward);
+        let emptied_at = inward.and_then(|it| it.delays.emptied_at);
+        if self
+            .began_queued
+            .take_if(|at| emptied_at >= Some(*at))
+            .is_some()
         {
             // A guessed queue that has not gone by now was never there, or is not ours to remove.
             self.first_queue = self.proved;
@@ -87,10 +85,8 @@ impl Baseline {
             self.delay.discount_forward(own);
         }
         if let Some(bound) = bound {
-            self.first_queue = self
-                .first_queue
-                .min(bound.saturating_sub(own) + self.fallen())
-                .max(self.proved);
+            let most = bound.saturating_sub(own) + self.fallen();
+            self.first_queue = self.first_queue.min(most).max(self.proved);
         }
         Delay {
             queue: own + self.hidden(),

@@ -3,11 +3,9 @@
 //! It counts only losses that later deliveries have proved. So a host that is silent, or ACKs that
 //! are late, do not trip it. While it is tripped, the link runs under congestion control.
 
-use smoltcp::time::{Duration, Instant};
-
 use super::narrow_path::ByteCounts;
 use crate::path::FRAME;
-use crate::units::Rate;
+use crate::units::{Duration, Instant, Rate};
 
 /// It trips if more than this share is lost. No link that TCP can use loses so much at random.
 const MOST_LOSS: f64 = 1.0 / 3.0;
@@ -47,10 +45,8 @@ impl CircuitBreaker {
         is_busy: bool,
     ) -> Option<Rate> {
         let is_tripped = self.is_tripped(now);
-        self.full_at = self
-            .full_at
-            .filter(|_| is_tripped)
-            .map(|at| if is_busy { now } else { at });
+        let full_at = self.full_at.filter(|_| is_tripped);
+        self.full_at = full_at.map(|at| if is_busy { now } else { at });
         let (began, before) = *self.interval.get_or_insert((now, counts));
         let counted = counts.less(before);
         let bytes = counted.delivered + counted.lost;

@@ -1,12 +1,9 @@
 //! Turns the delays that a link's flows measure into those of one flow.
 
-use smoltcp::time::{Duration, Instant};
-
-use super::direction::Direction;
 use super::probe_rtt::Doubt;
 use super::send_log::SendLog;
 use crate::path::{Estimate, FRAME, INTERVALS_PER_RTT};
-use crate::units::{Rate, SaturatingSub, duration, seconds};
+use crate::units::{Duration, Instant, Rate, SaturatingSub, duration, seconds};
 
 /// Even on an empty link a pair of full frames takes this many frames' time longer than a SYN.
 const SERIALISED_FRAMES: u64 = 2;
@@ -61,9 +58,7 @@ impl Delays {
             return false;
         }
         let interval = base_rtt / INTERVALS_PER_RTT;
-        let has_better = self
-            .calibrated
-            .is_some_and(|(at, _)| sent_at < at + interval);
+        let has_better = self.calibrated.is_some_and(|it| sent_at < it.0 + interval);
         let is_calibrated = delay.is_calibrated;
         if is_calibrated && self.calibrated.is_none_or(|(at, _)| at <= sent_at) {
             self.calibrated = Some((sent_at, delay.queue));
@@ -110,10 +105,8 @@ impl Gauge<'_> {
             let (at, _) = self.delays.calibrated?;
             return Some(now.saturating_sub(at + self.base_rtt) + self.estimate.bunching);
         }
-        let (at, queue) = self
-            .delays
-            .calibrated
-            .filter(|&(at, _)| at <= sent_at && sent_at < at + self.base_rtt)?;
+        let is_recent = |&(at, _): &(Instant, _)| at <= sent_at && sent_at < at + self.base_rtt;
+        let (at, queue) = self.delays.calibrated.filter(is_recent)?;
         let filled = queue + self.time_for(self.log.sent_by(sent_at) - self.log.sent_by(at));
         let drained = (sent_at - at) + self.time_for(SERIALISED_FRAMES * u64::from(FRAME));
         Some(filled.saturating_sub(drained))
@@ -127,9 +120,16 @@ impl Gauge<'_> {
     /// may be noise.
     pub fn lag(&self, sent_at: Instant, queue: Duration) -> (Duration, Duration) {
         let most = self.log.longest_wait(sent_at).unwrap_or(queue);
-        (
-            queue.saturating_sub(most),
-            (self.estimate.jitter + self.estimate.bunching) * 2,
-        )
+        let noise = (self.estimate.jitter + self.estimate.bunching) * 2;
+        (queue.saturating_sub(most), noise)
     }
+}
+
+/// The two ways across a shared link.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Direction {
+    Outward,
+    /// What it sends is window, which a server may use late or never. So only what has arrived and
+    /// what was granted in the last round trip count as sent.
+    Inward,
 }

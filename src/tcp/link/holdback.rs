@@ -3,11 +3,9 @@
 
 use std::collections::BTreeMap;
 
-use smoltcp::time::{Duration, Instant};
-
 use super::delays::Delay;
 use super::send_log::Entry;
-use crate::units::SaturatingSub;
+use crate::units::{Duration, Instant, SaturatingSub};
 
 /// A flow whose RTT is within this part of the mean is not held back.
 pub const SAME_RTT_DIVISOR: u32 = 8;
@@ -48,20 +46,15 @@ impl Holdback {
         let keeps = nearer_by > base_rtt / SAME_RTT_DIVISOR && self.held.len() < MOST_HELD;
         if keeps {
             self.serial += 1;
-            self.held.insert(
-                (now + nearer_by, self.serial),
-                (Sample { base_rtt, ..sample }, entry),
-            );
+            let held = (Sample { base_rtt, ..sample }, entry);
+            self.held.insert((now + nearer_by, self.serial), held);
         }
         keeps
     }
 
     /// The next ACK that has been held long enough, and when it was due.
     pub fn release(&mut self, now: Instant) -> Option<(Instant, Sample, Entry)> {
-        let first = self
-            .held
-            .first_entry()
-            .filter(|first| first.key().0 <= now)?;
+        let first = self.held.first_entry().filter(|it| it.key().0 <= now)?;
         let ((due, _), (sample, entry)) = first.remove_entry();
         Some((due, sample, entry))
     }

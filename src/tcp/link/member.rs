@@ -2,8 +2,6 @@
 
 use std::sync::Arc;
 
-use smoltcp::time::{Duration, Instant};
-
 use super::baseline::Baseline;
 use super::delays::Delay;
 use super::holdback::Sample;
@@ -14,7 +12,7 @@ use crate::congestion::{Algorithm, Controller, Window};
 use crate::path::{
     Ack, Class, FRAME, HEADERS, LossVerdict, Lost, Observation, Path, Restart, Scheduler, Ticket,
 };
-use crate::units::seconds;
+use crate::units::{Duration, Instant, seconds};
 
 /// The most bytes that a flow pays back after sending out of turn: one offloaded frame. What it
 /// sent blind into an outage would otherwise hold up all the flows that share its rate.
@@ -86,10 +84,8 @@ impl Member {
     /// If the link has a controller, takes the sender's and leaves it one that follows the link.
     pub fn follow(&mut self, controller: &mut Box<dyn Controller>) {
         if matches!(self.link.pacing(), Pacing::Shared(_)) {
-            self.own_controller = Some(std::mem::replace(
-                controller,
-                Algorithm::fixed().controller(),
-            ));
+            let follower = Algorithm::fixed().controller();
+            self.own_controller = Some(std::mem::replace(controller, follower));
         }
     }
 
@@ -145,14 +141,12 @@ impl Member {
             self.share_used = (self.share_used + payload as f64).min(fair_share);
             link.advance(now);
         }
-        let delay = self
-            .ticket
-            .and_then(|ticket| link.scheduler.delay(ticket, &link.pace()));
-        if let Some(delay) = delay {
-            return Err(link.now + delay);
-        }
-        if let Some(ticket) = self.ticket.take() {
+        if let Some(ticket) = self.ticket {
+            if let Some(delay) = link.scheduler.delay(ticket, &link.pace()) {
+                return Err(link.now + delay);
+            }
             link.scheduler.hand_in(ticket);
+            self.ticket = None;
         }
         Ok(self.credit.max(1) as u64)
     }
@@ -184,11 +178,8 @@ impl Member {
         let (sent_at, bytes) = (seen.newest.at, on_the_wire(seen.bytes, seen.mss.into()));
         self.narrow_path.on_delivery(bytes);
         let by_delay = delay.and_then(|delay| {
-            let (lag, noise) = link
-                .macroflow
-                .as_ref()?
-                .gauge()
-                .lag(sent_at, delay.queue - delay.hidden);
+            let gauge = link.macroflow.as_ref()?.gauge();
+            let (lag, noise) = gauge.lag(sent_at, delay.queue - delay.hidden);
             self.narrow_path
                 .on_delay(path.now, seen.bytes, lag, path.min_rtt, noise)
         });
@@ -199,14 +190,7 @@ impl Member {
         });
         let by_loss = match ack.changes.loss {
             Some(LossVerdict::Overload(arrived)) if is_narrow => Some(arrived),
-            _ if link
-                .macroflow
-                .as_ref()
-                .is_some_and(|it| it.sole_flow.accuses(self.number)) =>
-            {
-                Some(path.estimate.rate)
-            }
-            _ => None,
+            _ => self.is_accused(&link).then_some(path.estimate.rate),
         };
         let window = path.segments(by_delay.or(by_loss)?, seconds(path.min_rtt));
         let own = self.release(path, Restart::Retreat(window))?;
@@ -252,15 +236,15 @@ impl Member {
 
     /// While the link's own buffer is full, that explains any loss.
     fn is_narrow(&self, link: &State) -> bool {
-        let is_full = link
-            .macroflow
-            .as_ref()
-            .is_some_and(|it| it.estimate().is_buffer_full);
-        let is_accused = link
-            .macroflow
-            .as_ref()
-            .is_some_and(|it| it.sole_flow.accuses(self.number));
-        !is_full && (self.is_released || is_accused || self.narrow_path.is_suspected(link.counts))
+        let macroflow = link.macroflow.as_ref();
+        let is_full = macroflow.is_some_and(|it| it.estimate().is_buffer_full);
+        let is_suspected = self.narrow_path.is_suspected(link.counts);
+        !is_full && (self.is_released || self.is_accused(link) || is_suspected)
+    }
+
+    fn is_accused(&self, link: &State) -> bool {
+        let macroflow = link.macroflow.as_ref();
+        macroflow.is_some_and(|it| it.sole_flow.accuses(self.number))
     }
 
     /// Hands back the flow's own controller, to find the flow's rate from what it has in flight.
@@ -295,11 +279,8 @@ impl Member {
         let is_first = self.baseline.take_if(|it| it.is_outdated(link)).is_none();
         let least_rtt = is_first.then_some(path.min_rtt + self.first_return_queue);
         let begin = || Baseline::new(seen.now, seen.newest.at, rtt, least_rtt, link).into();
-        Some(
-            self.baseline
-                .get_or_insert_with(begin)
-                .measure(seen, rtt, path.min_rtt, link),
-        )
+        let baseline = self.baseline.get_or_insert_with(begin);
+        Some(baseline.measure(seen, rtt, path.min_rtt, link))
     }
 
     pub(super) fn base_rtt(&self, path: &Path) -> Duration {

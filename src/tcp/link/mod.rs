@@ -12,7 +12,7 @@
 mod baseline;
 mod circuit_breaker;
 mod delays;
-mod direction;
+
 mod holdback;
 mod inward;
 mod macroflow;
@@ -26,13 +26,12 @@ mod trains;
 
 use parking_lot::{Mutex, MutexGuard};
 use smart_default::SmartDefault;
-use smoltcp::time::{Duration, Instant};
 
 use crate::congestion::Algorithm;
 use crate::path::{FRAME, HEADERS, Pace, Scheduler};
-use crate::units::Rate;
+use crate::units::{Duration, Instant, Rate};
 use circuit_breaker::CircuitBreaker;
-use direction::Direction;
+use delays::Direction;
 use holdback::Sample;
 use inward::{Finding, Hold};
 use macroflow::Macroflow;
@@ -158,10 +157,9 @@ impl SharedLink {
     pub fn known_rate(&self) -> Rate {
         let state = self.lock();
         let measured = state.macroflow.as_ref().map_or(Rate::ZERO, |it| it.rate());
-        if measured > Rate::ZERO {
-            measured
-        } else {
-            state.recalled
+        match measured {
+            Rate::ZERO => state.recalled,
+            _ => measured,
         }
     }
 
@@ -185,17 +183,14 @@ impl SharedLink {
             it.bytes_in(IDLE_AFTER) < FRAME.into()
         });
         let rate = arriving.unwrap_or(rate);
+        let pace = (rate == Rate::ZERO).then(|| state.pace().rate);
         LinkReport {
             hold: state.hold.as_ref().map(Hold::state),
             rate,
             rtt,
             counts: state.counts,
             queue: if is_idle { Duration::ZERO } else { queue },
-            wait: state.scheduler.wait(if rate > Rate::ZERO {
-                rate
-            } else {
-                state.pace().rate
-            }),
+            wait: state.scheduler.wait(pace.unwrap_or(rate)),
             is_tripped: state.breaker.is_some() && state.macroflow.is_some(),
         }
     }
@@ -213,12 +208,9 @@ impl SharedLink {
     fn rationing(&self, now: Instant) -> (Option<HoldState>, Duration) {
         let state = self.at(now);
         let hold = state.hold.as_ref().map_or(HoldState::Open, Hold::state);
-        let is_held = hold != HoldState::Open;
+        let is_rationed = hold != HoldState::Open || state.max_rate.is_some();
         let queue = state.macroflow.as_ref().map(|it| it.estimate().queue);
-        (
-            (is_held || state.max_rate.is_some()).then_some(hold),
-            queue.unwrap_or_default(),
-        )
+        (is_rationed.then_some(hold), queue.unwrap_or_default())
     }
 
     /// Locks the link, and brings it up to `now`.
@@ -237,11 +229,7 @@ impl SharedLink {
 impl State {
     fn advance(&mut self, now: Instant) {
         self.now = self.now.max(now);
-        if self
-            .breaker
-            .as_ref()
-            .is_some_and(|it| !it.is_tripped(self.now))
-        {
+        if matches!(&self.breaker, Some(it) if !it.is_tripped(self.now)) {
             self.macroflow = None;
         }
         let pace = self.pace();

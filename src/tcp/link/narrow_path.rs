@@ -4,10 +4,8 @@
 //! a bottleneck of its own if its packets keep arriving after those that others sent later, or if
 //! it alone loses many.
 
-use smoltcp::time::{Duration, Instant};
-
 use crate::path::FRAME;
-use crate::units::Rate;
+use crate::units::{Duration, Instant, Rate};
 
 /// A packet has been overtaken if it is this late, besides the link's noise. It is above what a
 /// busy host adds to one flow's ACKs and not to another's.

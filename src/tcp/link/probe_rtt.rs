@@ -3,10 +3,9 @@
 //! A flow whose least delay holds a queue reads the link's as too short, and the shortest reading
 //! wins. A controller's own drain is too brief: among hundreds of flows, few have their turn in it.
 
-use smoltcp::time::{Duration, Instant};
-
-use super::direction::Direction;
+use super::delays::Direction;
 use crate::path::Estimate;
+use crate::units::{Duration, Instant};
 
 /// No probe is needed while all flows have a turn within this part of the round trip.
 const DRAIN_DIVISOR: u32 = 2;
@@ -47,9 +46,7 @@ impl ProbeRtt {
 
     /// When the latest one that is over had emptied the queue.
     pub fn emptied_at(&self, now: Instant) -> Option<Instant> {
-        self.latest
-            .filter(|&(_, end)| now >= end)
-            .map(|(shed_at, _)| shed_at)
+        Some(self.latest.filter(|&(_, end)| now >= end)?.0)
     }
 
     /// Begins one if it is due. `cycle` is the time in which every busy flow has a turn.
@@ -71,11 +68,8 @@ impl ProbeRtt {
         let is_needed = cycle > rtt / DRAIN_DIVISOR
             || direction == Direction::Inward
             || self.doubt == Doubt::Fallen;
-        if is_needed
-            && self
-                .latest
-                .is_none_or(|(_, end)| now + cycle >= end + apart)
-        {
+        let is_due = |(_, end)| now + cycle >= end + apart;
+        if is_needed && self.latest.is_none_or(is_due) {
             let shed_at = now + (estimate.queue + rtt / UNSEEN_DIVISOR) * 2;
             (self.latest, self.doubt) = (Some((shed_at, shed_at + cycle)), Doubt::None);
         }

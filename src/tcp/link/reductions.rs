@@ -3,9 +3,8 @@
 //! A host that loses nearly everything times out, and then regains its rate by slow start. A link has
 //! no timer, and would creep back from the least window. So it starts anew when such losses end.
 
-use smoltcp::time::Instant;
-
 use crate::congestion::Window;
+use crate::units::Instant;
 
 /// Reductions in a row that leave this share of the window are an outage: three of Reno's.
 const COLLAPSE: f64 = 1.0 / 8.0;

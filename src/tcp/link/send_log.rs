@@ -5,9 +5,8 @@
 
 use std::collections::VecDeque;
 
-use smoltcp::time::{Duration, Instant};
-
 use crate::path::Stamp;
+use crate::units::{Duration, Instant};
 
 /// Sends that lie closer together than this make one entry.
 const GRAIN: Duration = Duration::from_micros(200);
@@ -52,11 +51,8 @@ impl SendLog {
     pub fn on_send(&mut self, stamp: Stamp, bytes: u64) {
         let (now, has_gap) = (stamp.flight.at, std::mem::take(&mut self.has_gap));
         self.sent += bytes;
-        if let Some(last) = self
-            .entries
-            .back_mut()
-            .filter(|last| now < last.stamp.flight.at + GRAIN)
-        {
+        let last = self.entries.back_mut();
+        if let Some(last) = last.filter(|it| now < it.stamp.flight.at + GRAIN) {
             last.end = self.sent;
             return;
         }
@@ -110,12 +106,11 @@ impl SendLog {
 
     /// The bytes that had been sent by a time.
     pub fn sent_by(&self, at: Instant) -> u64 {
-        let oldest = || {
-            self.entries
-                .front()
-                .map_or(self.sent, |entry| entry.stamp.flight.sent)
-        };
-        self.find(at).map_or_else(oldest, |entry| entry.end)
+        let oldest = self.entries.front().map(|it| it.stamp.flight.sent);
+        self.find(at)
+            .map(|it| it.end)
+            .or(oldest)
+            .unwrap_or(self.sent)
     }
 }
 

@@ -3,10 +3,8 @@
 //! Packets that are sent back to back leave the bottleneck at its rate. So a train's bytes, over the
 //! time that it took to send plus the delay that its end met, are a lower bound of that rate.
 
-use smoltcp::time::{Duration, Instant};
-
 use crate::path::FRAME;
-use crate::units::{Rate, SaturatingSub, seconds};
+use crate::units::{Duration, Instant, Rate, SaturatingSub, seconds};
 
 /// A shorter train says more about the receiver's ACKs than about the link.
 const LEAST_BYTES: u64 = 8 * FRAME as u64;
@@ -64,10 +62,8 @@ impl TrainMeter {
         };
         let sample = (bytes as f64, seconds(time));
         let (bytes, time) = self.mean.unwrap_or(sample);
-        self.mean = Some((
-            bytes + WEIGHT * (sample.0 - bytes),
-            time + WEIGHT * (sample.1 - time),
-        ));
+        let toward = |mean: f64, sample: f64| mean + WEIGHT * (sample - mean);
+        self.mean = Some((toward(bytes, sample.0), toward(time, sample.1)));
         self.has_news = true;
     }
 }

@@ -2,12 +2,11 @@
 
 mod window;
 
-use smoltcp::time::{Duration, Instant};
-
 use super::lazy::Lazy;
 use super::reassembly::Reassembly;
 use super::{Midstream, Offset, Setup, Span};
-use crate::wire::segment::Flags;
+use crate::units::{Duration, Instant};
+use crate::wire::Flags;
 
 /// Segments acknowledged one by one at the start, while the peer's window is small.
 const QUICK_ACKS: u8 = 16;
@@ -67,10 +66,10 @@ pub struct Receiver {
 
 /// The window is granted in turns. An ordinary ACK then waits for the next, which it can carry.
 #[derive(Debug, Clone, Copy)]
-struct Rationing {
+pub struct Rationing {
     /// The edge may be rounded up as far as this, so that it never moves back. With `None` it may.
-    most: Option<Offset>,
-    is_waiting: bool,
+    pub most: Option<Offset>,
+    pub is_waiting: bool,
 }
 
 impl Receiver {
@@ -187,10 +186,7 @@ impl Receiver {
             return false;
         }
         if next > self.next {
-            self.next = self.ahead.advance(next);
-            if self.ahead.is_empty() {
-                self.ahead.reset();
-            }
+            self.fill_hole(next);
             self.edge = self.edge.max(self.next);
             self.promised = self.promised.max(self.next);
             self.ack_by(now);
@@ -217,11 +213,8 @@ impl Receiver {
 
     /// The segment just taken in lay above a hole, and had come before.
     pub fn is_repeat_above_hole(&self) -> bool {
-        self.is_urgent()
-            && self
-                .duplicate
-                .as_ref()
-                .is_some_and(|span| span.start > self.next)
+        let is_above = |span: &Span| span.start > self.next;
+        self.is_urgent() && self.duplicate.as_ref().is_some_and(is_above)
     }
 
     /// The part of `data` that is worth storing.
@@ -265,10 +258,7 @@ impl Receiver {
             self.schedule_ack(now);
         } else {
             // RFC 5681, 4.2: a segment that fills a hole.
-            self.next = self.ahead.advance(new.end);
-            if self.ahead.is_empty() {
-                self.ahead.reset();
-            }
+            self.fill_hole(new.end);
             self.due = Due::Immediately;
         }
     }
@@ -303,11 +293,7 @@ impl Receiver {
             return [None; 3];
         }
         let mut blocks = duplicate.into_iter().chain(self.ahead.blocks());
-        std::array::from_fn(|_| {
-            blocks
-                .next()
-                .map(|block| (block.start as u32, block.end as u32))
-        })
+        std::array::from_fn(|_| blocks.next().map(|it| (it.start as u32, it.end as u32)))
     }
 
     pub(super) fn acknowledge(&mut self) -> Acknowledgement {
@@ -324,6 +310,13 @@ impl Receiver {
         }
     }
 
+    fn fill_hole(&mut self, end: Offset) {
+        self.next = self.ahead.advance(end);
+        if self.ahead.is_empty() {
+            self.ahead.reset();
+        }
+    }
+
     fn ackable(&self) -> Offset {
         let allowed = self.ceiling.min(self.durable);
         self.next.min(allowed).max(self.acked)
@@ -331,11 +324,8 @@ impl Receiver {
 
     fn note_duplicate(&mut self, span: &Span) {
         let old = span.start..span.end.min(self.next);
-        self.duplicate = if old.is_empty() {
-            self.ahead.overlap(span)
-        } else {
-            Some(old)
-        };
+        let old = Some(old).filter(|it| !it.is_empty());
+        self.duplicate = old.or_else(|| self.ahead.overlap(span));
     }
 
     /// RFC 9293, 3.8.6.3: at least every second segment, and the others after a delay.

@@ -1,9 +1,8 @@
 //! The window that a receiver advertises.
 
-use smoltcp::time::Instant;
-
 use super::{Rationing, Receiver};
 use crate::tcp::Offset;
+use crate::units::Instant;
 
 impl Receiver {
     pub fn edge(&self) -> Offset {
@@ -21,9 +20,7 @@ impl Receiver {
 
     /// The smallest window that the peer can be told of and will use.
     pub fn least_window(&self) -> u64 {
-        u64::from(self.segment_size)
-            .next_multiple_of(1 << self.scale)
-            .max(1 << self.scale)
+        u64::from(self.segment_size.max(1)).next_multiple_of(1 << self.scale)
     }
 
     /// Moves the window's right edge. Data within an earlier edge is still accepted.
@@ -31,11 +28,8 @@ impl Receiver {
         // Without SACK the peer counts duplicate ACKs, and one with a new window does not count.
         // The window must still reach across the holes, or they could never be filled.
         let frozen = !self.sack && !self.ahead.is_empty();
-        self.edge = if frozen {
-            edge.min(self.edge.max(self.highest()))
-        } else {
-            edge
-        };
+        let most = frozen.then(|| self.edge.max(self.highest()));
+        self.edge = edge.min(most.unwrap_or(edge));
         let known = self.advertised.saturating_sub(self.next);
         let offered = (self.ackable() + self.window()).saturating_sub(self.next);
         // RFC 9293, 3.8.6.2.2: an ACK of its own only for a window that has grown a good deal.
@@ -47,16 +41,10 @@ impl Receiver {
     }
 
     /// The same for a window that a link grants in turns.
-    pub(in crate::tcp) fn set_granted_edge(
-        &mut self,
-        now: Instant,
-        edge: Offset,
-        most: Option<Offset>,
-        is_waiting: bool,
-    ) {
+    pub(in crate::tcp) fn set_granted_edge(&mut self, now: Instant, edge: Offset, new: Rationing) {
         let was_waiting = self.rationing.is_some_and(|it| it.is_waiting);
         let has_grown = edge > self.edge;
-        self.rationing = Some(Rationing { most, is_waiting });
+        self.rationing = Some(new);
         self.set_edge(now, edge);
         let segments = |edge: Offset| {
             edge.saturating_sub(self.highest()) / u64::from(self.segment_size.max(1))
@@ -66,7 +54,7 @@ impl Receiver {
             && segments(self.ackable() + self.window()) > segments(self.advertised)
         {
             self.ack_by(now);
-        } else if was_waiting && !is_waiting {
+        } else if was_waiting && !new.is_waiting {
             self.hasten(now);
         }
     }
@@ -98,11 +86,7 @@ impl Receiver {
     pub(super) fn window(&self) -> u64 {
         let wanted = self.edge.saturating_sub(self.ackable());
         // A window that covers a hole must not be rounded down to one that does not.
-        let rounding = if self.edge <= self.highest() {
-            (1 << self.scale) - 1
-        } else {
-            0
-        };
+        let rounding = u64::from(self.edge <= self.highest()) * ((1 << self.scale) - 1);
         let told = self.advertised.saturating_sub(self.ackable());
         let rounded_up = told.next_multiple_of(1 << self.scale);
         let kept = match self.rationing.and_then(|it| it.most) {

@@ -1,15 +1,14 @@
 //! What the sender learns from an ACK.
 
-use smoltcp::time::{Duration, Instant};
-
 use super::Sender;
 use super::scoreboard::{Delivery, Transmission};
 use crate::path::{Ack, Changes, Estimator, Observation};
 use crate::tcp::timers::{Timer, earliest};
-use crate::tcp::{Offset, Span, Timestamp};
+use crate::tcp::{Offset, Span, Timestamp, dsack};
+use crate::units::{Duration, Instant};
 
 /// The sender's part of an incoming header. `ack` is no higher than what has been sent.
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub struct Feedback {
     pub ack: Offset,
     /// Absent if a later segment has already set the window.
@@ -19,18 +18,6 @@ pub struct Feedback {
     pub ece: bool,
     /// The segment has neither data nor a FIN.
     pub bare: bool,
-}
-
-impl Feedback {
-    /// RFC 2883, section 5: a first block below the ACK or within the second block.
-    fn dsack(&self) -> Option<&Span> {
-        let [Some(first), second, _] = &self.blocks else {
-            return None;
-        };
-        let within = |outer: &Span| outer.start <= first.start && first.end <= outer.end;
-        let duplicate = first.end <= self.ack || second.as_ref().is_some_and(within);
-        (duplicate && !first.is_empty()).then_some(first)
-    }
 }
 
 /// The sum of what one ACK has newly delivered.
@@ -50,19 +37,15 @@ impl Delivered {
         self.oldest_sent_at = earliest([self.oldest_sent_at, Some(delivery.sent.at())]);
         self.any_repeat |= delivery.sent.is_repeat;
         self.any_revived |= delivery.was_lost && !delivery.sent.is_repeat;
-        if self
-            .newest
-            .is_none_or(|newest| newest.serial < delivery.sent.serial)
-        {
+        let serial = delivery.sent.serial;
+        if self.newest.is_none_or(|newest| newest.serial < serial) {
             self.newest = Some(delivery.sent);
         }
     }
 
     /// Karn's rule. Whatever was sent before a retransmission may have waited for it.
     fn rtt(&self, now: Instant) -> Option<Duration> {
-        self.newest
-            .filter(|sent| !sent.is_repeat)
-            .map(|sent| now - sent.at())
+        Some(now - self.newest.filter(|sent| !sent.is_repeat)?.at())
     }
 }
 
@@ -70,12 +53,9 @@ impl Sender {
     pub(in crate::tcp) fn on_ack(&mut self, now: Instant, feedback: &Feedback) {
         let advance = self.space.acked..feedback.ack.max(self.space.acked);
         let ends_outage = self.end_silence();
-        let was_shut_out = self.space.edge <= self.space.acked;
+        let was_shut_out = !self.space.is_open();
         let window_moved = self.update_window(now, feedback);
-        if self.space.acked == self.space.next
-            && feedback.blocks[0].is_none()
-            && !self.tlp.is_pending()
-        {
+        if self.space.is_idle() && feedback.blocks[0].is_none() && !self.tlp.is_pending() {
             return;
         }
         let flight = self.in_flight() + self.board.lost();
@@ -85,9 +65,8 @@ impl Sender {
         let departed = self.count_departures(&advance, is_duplicate, delivered.bytes);
 
         // A FIN is sent whatever the window, and some hosts refuse it while theirs is closed.
-        let admits_fin = was_shut_out
-            && self.space.edge > self.space.acked
-            && self.space.acked == self.space.data_end;
+        let admits_fin =
+            was_shut_out && self.space.is_open() && self.space.acked == self.space.data_end;
         let has_timed_out = self.recovery.has_timed_out() && delivered.bytes == 0;
         if has_timed_out && (ends_outage || admits_fin) {
             self.resume(now);
@@ -111,7 +90,7 @@ impl Sender {
         if !advance.is_empty() || self.board.sacked() > 0 {
             self.arm_loss_probe(now);
         }
-        if self.space.acked == self.space.next {
+        if self.space.is_idle() {
             self.board.reset();
         }
     }
@@ -180,9 +159,8 @@ impl Sender {
     }
 
     fn check_undo(&mut self, feedback: &Feedback, advance: &Span, delivered: &Delivered) {
-        let dsack = feedback
-            .dsack()
-            .filter(|block| self.sack && block.end <= self.space.next);
+        let dsack = dsack(&feedback.blocks, feedback.ack);
+        let dsack = dsack.filter(|block| self.sack && block.end <= self.space.next);
         if dsack.is_some() && !self.tlp.is_pending() && self.recovery.on_dsack() {
             self.rack.on_dsack(self.space.acked, self.space.next);
         }
@@ -223,9 +201,8 @@ impl Sender {
         // RFC 5681, 3.2: the duplicates that lead up to a loss must not raise the window it halves.
         let suspect = advance.is_empty() && self.recovery.is_open();
         let earns_growth = !suspect || self.rack.has_seen_reordering();
-        let rate = self
-            .sampler
-            .on_delivery(now, delivered.bytes, &newest.stamp, self.rtt.min());
+        let (bytes, stamp) = (delivered.bytes, &newest.stamp);
+        let rate = self.sampler.on_delivery(now, bytes, stamp, self.rtt.min());
         let seen = Observation {
             now,
             mss: self.mss(),

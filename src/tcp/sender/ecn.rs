@@ -1,7 +1,7 @@
 //! The sender's side of ECN (RFC 3168, 6.1.2).
 
 use crate::tcp::Offset;
-use crate::wire::segment::Ecn;
+use crate::wire::Ecn;
 
 #[derive(Debug)]
 pub struct EcnSender {

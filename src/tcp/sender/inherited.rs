@@ -1,11 +1,10 @@
 //! A sender that takes over in mid-stream, where the peer may have had some of its data from others.
 
-use smoltcp::time::{Duration, Instant};
-
 use super::sequence::SendSpace;
 use super::{Feedback, Sender};
 use crate::path::Capacity;
 use crate::tcp::{Offset, Setup};
+use crate::units::{Duration, Instant};
 
 /// What others have sent is acknowledged within this many round trips, unless it waits behind a hole.
 const ROUND_TRIPS: u32 = 2;
@@ -68,10 +67,7 @@ impl Sender {
         let feedback = Feedback {
             ack,
             window: Some(window),
-            blocks: Default::default(),
-            timestamp: None,
-            ece: false,
-            bare: false,
+            ..Feedback::default()
         };
         self.on_ack(now, &feedback);
         self.stats.counters.delivered_bytes -= unsent;

@@ -1,13 +1,12 @@
 //! Deciding that data was lost, and entering and leaving the reductions that follow.
 
-use smoltcp::time::Instant;
-
 use super::prr::Prr;
 use super::rack::Findings;
 use super::recovery::Phase;
 use super::{Feedback, Forced, Sender};
 use crate::tcp::Offset;
 use crate::tcp::timers::Timer;
+use crate::units::Instant;
 
 impl Sender {
     /// Marks what is lost and says whether there was any. `flight` is the data that was on its
@@ -46,14 +45,9 @@ impl Sender {
     }
 
     /// RFC 8985, 7.4.2: a probe that filled a hole hid a loss from the controller.
-    pub(super) fn check_loss_probe(
-        &mut self,
-        now: Instant,
-        feedback: &Feedback,
-        is_duplicate: bool,
-    ) {
-        let first_block = feedback.blocks[0].as_ref();
-        if self.tlp.on_ack(feedback.ack, first_block, is_duplicate) {
+    pub(super) fn check_loss_probe(&mut self, now: Instant, seen: &Feedback, is_duplicate: bool) {
+        let first_block = seen.blocks[0].as_ref();
+        if self.tlp.on_ack(seen.ack, first_block, is_duplicate) {
             self.recovery.forbid_undo();
             self.ecn.on_reduction();
             self.controller.on_loss(&self.path(now));
@@ -78,11 +72,7 @@ impl Sender {
 
     pub(super) fn update_prr(&mut self, departed: u64, going_well: bool) {
         let (in_flight, target) = (self.in_flight(), self.target_window());
-        let bonus = if going_well || self.board.lost() == 0 {
-            self.mss
-        } else {
-            0
-        };
+        let bonus = self.mss * u64::from(going_well || self.board.lost() == 0);
         if let Some(prr) = self.recovery.prr() {
             prr.on_ack(departed, in_flight, target, bonus);
         }
@@ -144,9 +134,8 @@ impl Sender {
 
     fn detect_by_time(&mut self, now: Instant) -> Findings {
         let sacked = self.board.sacked() / self.mss;
-        let window = self
-            .rack
-            .reordering_window(&self.rtt, self.recovery.is_repairing(), sacked);
+        let is_repairing = self.recovery.is_repairing();
+        let window = self.rack.reordering_window(&self.rtt, is_repairing, sacked);
         self.rack.detect(now, window, &mut self.board)
     }
 

@@ -26,8 +26,6 @@ mod undo;
 
 use std::sync::Arc;
 
-use smoltcp::time::{Duration, Instant};
-
 use super::counters::{Counters, Reading};
 use super::lazy::Lazy;
 use super::link::{Member, Pacing, Priority, SharedLink};
@@ -37,6 +35,7 @@ use crate::congestion::Controller;
 use crate::path::{
     Estimate, Estimator, HostEntry, Path, RateSampler, Restart, Resume, RttEstimator, Totals,
 };
+use crate::units::{Duration, Instant};
 use dupacks::DupAcks;
 use ecn::EcnSender;
 use inherited::Overlap;
@@ -338,9 +337,8 @@ impl Sender {
 
     /// RFC 6675's "pipe".
     fn in_flight(&self) -> u64 {
-        self.board
-            .in_flight()
-            .saturating_sub(self.dupacks.segments() * self.mss)
+        let departed = self.dupacks.segments() * self.mss;
+        self.board.in_flight().saturating_sub(departed)
     }
 
     /// The controller's window in bytes: whole segments, since only those are sent.

@@ -3,9 +3,8 @@
 //! Repeated timeouts shrink the segments. An outage looks just the same, so the first probe
 //! afterwards is of the full size, and only if that is lost does a search begin.
 
-use smoltcp::time::{Duration, Instant};
-
 use crate::tcp::Span;
+use crate::units::{Duration, Instant};
 
 /// Timeouts in a row, and the payload that is tried after them: that of RFC 4821's base size,
 /// then what every IPv4 path must carry.
@@ -39,9 +38,8 @@ impl SegmentSize {
     }
 
     pub fn get(&self) -> u64 {
-        self.search
-            .as_ref()
-            .map_or(self.limit, |search| search.works.min(self.limit))
+        let works = self.search.as_ref().map_or(u64::MAX, |it| it.works);
+        works.min(self.limit)
     }
 
     pub fn set_limit(&mut self, limit: u64) {
@@ -49,10 +47,8 @@ impl SegmentSize {
     }
 
     pub fn on_timeout(&mut self, now: Instant, in_a_row: u32) {
-        let fallback = FALLBACKS
-            .into_iter()
-            .find(|&(count, size)| count == in_a_row && size < self.get());
-        if let Some((_, works)) = fallback {
+        let is_due = |&(count, size): &(u32, u64)| count == in_a_row && size < self.get();
+        if let Some((_, works)) = FALLBACKS.into_iter().find(is_due) {
             self.search = Some(Box::new(Search {
                 works,
                 fails: None,
@@ -64,14 +60,10 @@ impl SegmentSize {
 
     /// The size of the probe that is due.
     pub fn next_probe(&self, now: Instant) -> Option<u64> {
-        let search = self
-            .search
-            .as_ref()
-            .filter(|search| search.probe.is_none() && now >= search.resume_at)?;
-        let size = search.fails.map_or(self.limit, |fails| {
-            search.works.midpoint(fails).min(self.limit)
-        });
-        (size > search.works).then_some(size)
+        let search = self.search.as_ref()?;
+        let halfway = search.fails.map(|it| search.works.midpoint(it));
+        let size = halfway.unwrap_or(self.limit).min(self.limit);
+        (search.probe.is_none() && now >= search.resume_at && size > search.works).then_some(size)
     }
 
     pub fn on_probe(&mut self, span: Span) {
@@ -82,10 +74,7 @@ impl SegmentSize {
 
     /// Whether all of `span` lies in the probe, whose loss is no sign of congestion (section 7.6.2).
     pub fn explains_loss(&self, span: &Span) -> bool {
-        let probe = self
-            .search
-            .as_ref()
-            .and_then(|search| search.probe.as_ref());
+        let probe = self.search.as_ref().and_then(|it| it.probe.as_ref());
         probe.is_some_and(|probe| probe.start <= span.start && span.end <= probe.end)
     }
 
@@ -94,10 +83,8 @@ impl SegmentSize {
         let Some(search) = &mut self.search else {
             return;
         };
-        let Some(probe) = search
-            .probe
-            .take_if(|probe| span.start < probe.end && probe.start < span.end)
-        else {
+        let overlaps = |probe: &mut Span| span.start < probe.end && probe.start < span.end;
+        let Some(probe) = search.probe.take_if(overlaps) else {
             return;
         };
         let size = probe.end - probe.start;
@@ -106,11 +93,8 @@ impl SegmentSize {
         } else {
             search.fails = Some(size);
         }
-        if search
-            .fails
-            .take_if(|fails| *fails <= search.works + PRECISION)
-            .is_some()
-        {
+        let is_close = |fails: &mut u64| *fails <= search.works + PRECISION;
+        if search.fails.take_if(is_close).is_some() {
             search.resume_at = now + RETRY;
         }
         if search.works >= self.limit {

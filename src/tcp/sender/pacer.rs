@@ -1,9 +1,7 @@
 //! Spreads a window over its round trip.
 
-use smoltcp::time::{Duration, Instant};
-
 use crate::tcp::BURST;
-use crate::units::{Rate, seconds};
+use crate::units::{Duration, Instant, Rate, seconds};
 
 /// A timer that fires late is made up for, by this much at the most. That is a time slice of Linux's
 /// scheduler. The link's queue has run down meanwhile, so the burst only fills it again.
@@ -39,11 +37,8 @@ impl Pacer {
         }
         let per_second = rate.bytes_per_second().max(1.0);
         let burst = (per_second * seconds(BURST)).max(together as f64);
-        let most = if self.is_waiting {
-            burst.max(per_second * seconds(LATENESS))
-        } else {
-            burst
-        };
+        let made_up = self.is_waiting.then(|| per_second * seconds(LATENESS));
+        let most = burst.max(made_up.unwrap_or(0.0));
         let earned = (self.credit + per_second * seconds(now - self.updated)).min(most);
         self.credit = self.credit.max(earned);
         self.updated = now;

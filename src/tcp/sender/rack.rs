@@ -1,11 +1,10 @@
 //! RACK (RFC 8985, section 6): a segment is lost when one sent later has arrived, and enough time
 //! has passed that reordering cannot explain it.
 
-use smoltcp::time::{Duration, Instant};
-
 use super::scoreboard::{Delivery, Scoreboard};
 use crate::path::{RttEstimator, Stamp};
 use crate::tcp::{Offset, Span, empty_by_default};
+use crate::units::{Duration, Instant};
 
 const DUP_THRESH: u64 = 3;
 /// Recoveries after which a widened reordering window is narrowed again.
@@ -86,14 +85,9 @@ impl Rack {
         }
     }
 
-    /// Step 4.
-    pub fn reordering_window(
-        &self,
-        rtt: &RttEstimator,
-        recovering: bool,
-        sacked_segments: u64,
-    ) -> Duration {
-        if !self.reordering_seen && (recovering || sacked_segments >= DUP_THRESH) {
+    /// Step 4. `sacked` counts segments.
+    pub fn reordering_window(&self, rtt: &RttEstimator, repairing: bool, sacked: u64) -> Duration {
+        if !self.reordering_seen && (repairing || sacked >= DUP_THRESH) {
             return Duration::ZERO;
         }
         (rtt.min() * (1 + self.widenings) / 4).min(rtt.smoothed())

@@ -1,8 +1,7 @@
 //! The retransmission timer's backoff (RFC 6298, section 5), which the persist timer shares.
 
-use smoltcp::time::{Duration, Instant};
-
 use crate::path::RttEstimator;
+use crate::units::{Duration, Instant};
 
 #[derive(Debug, Default)]
 pub struct RetransmitTimer {

@@ -6,10 +6,9 @@
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::ops::Bound::{Excluded, Unbounded};
 
-use smoltcp::time::Instant;
-
 use crate::path::Stamp;
 use crate::tcp::{Offset, Span, empty_by_default};
+use crate::units::Instant;
 
 /// Entries allowed beyond those that the bytes outstanding pay for.
 const SPARE_ENTRIES: usize = 256;
@@ -143,14 +142,10 @@ impl Scoreboard {
             let end = end.min(ack);
             self.bytes[entry.state as usize] -= end - entry.start;
             if entry.state != State::Sacked {
-                report(entry.delivery(end));
+                report(entry.delivery(entry.start..end));
             }
         }
-        while self
-            .by_time
-            .pop_front_if(|(_, span)| span.end <= ack)
-            .is_some()
-        {}
+        while self.by_time.pop_front_if(|it| it.1.end <= ack).is_some() {}
     }
 
     /// Takes in a SACK block that lies within the outstanding data, and reports what is new in it.
@@ -167,13 +162,7 @@ impl Scoreboard {
                 self.split(piece.start);
                 self.split(piece.end);
             }
-            report(
-                Entry {
-                    start: piece.start,
-                    ..entry
-                }
-                .delivery(piece.end),
-            );
+            report(entry.delivery(piece.clone()));
             self.set_state(piece.end, State::Sacked);
             self.merge(piece.start, State::Sacked);
             self.merge(piece.end, State::Sacked);
@@ -258,10 +247,8 @@ impl Scoreboard {
         let live = self
             .entries
             .iter()
-            .filter(|(_, e)| e.state == State::InFlight);
-        self.by_time = live
-            .map(|(&end, e)| (e.sent.serial, e.start..end))
-            .collect();
+            .filter(|it| it.1.state == State::InFlight);
+        self.by_time = VecDeque::from_iter(live.map(|(&end, e)| (e.sent.serial, e.start..end)));
         self.by_time.make_contiguous().sort_by_key(|sent| sent.0);
     }
 
@@ -316,9 +303,9 @@ impl Scoreboard {
 }
 
 impl Entry {
-    fn delivery(self, end: Offset) -> Delivery {
+    fn delivery(self, span: Span) -> Delivery {
         Delivery {
-            span: self.start..end,
+            span,
             sent: self.sent,
             was_lost: self.state == State::Lost,
         }

@@ -41,6 +41,16 @@ impl SendSpace {
         self.acked..self.next
     }
 
+    /// All that was sent has been acknowledged.
+    pub fn is_idle(&self) -> bool {
+        self.acked == self.next
+    }
+
+    /// The peer's window is not closed.
+    pub fn is_open(&self) -> bool {
+        self.edge > self.acked
+    }
+
     /// It takes in the FIN.
     pub fn unsent(&self) -> Span {
         self.next..self.data_end + u64::from(self.closed)

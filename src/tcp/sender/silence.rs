@@ -8,11 +8,10 @@
 
 use std::ops::RangeInclusive;
 
-use smoltcp::time::{Duration, Instant};
-
 use super::{Forced, Sender, Transmit};
 use crate::congestion::Window;
 use crate::tcp::timers::Timer;
+use crate::units::{Duration, Instant};
 
 /// Timeouts in silence that make an outage. A single one is often just a lost tail.
 const OUTAGE_FROM: u32 = 2;
@@ -161,8 +160,7 @@ impl Sender {
     /// Linux's conntrack lets data that far pass. It then takes the peer's ACKs for stale, skips
     /// the data that comes with them, and would call our ACK of that data invalid.
     pub fn is_past_window(&self) -> bool {
-        self.space.next - self.space.acked > self.space.largest_window + 1
-            && self.space.edge > self.space.acked
+        self.space.next - self.space.acked > self.space.largest_window + 1 && self.space.is_open()
     }
 
     /// Any acceptable segment has come. Returns whether it ends an outage.
@@ -207,11 +205,8 @@ impl Sender {
             self.silence.is_sending_blind = false;
             return None;
         }
-        let window = self
-            .controller
-            .window()
-            .threshold()
-            .clamp(Window::MIN, self.flight_limit());
+        let threshold = self.controller.window().threshold();
+        let window = threshold.clamp(Window::MIN, self.flight_limit());
         let rate = self.path(now).rate(window, self.rtt.smoothed());
         let burst = match self.pacer.allowance(now, rate, 0) {
             Ok(burst) => burst,

@@ -1,11 +1,10 @@
 //! What the sender counts for its controller, and for metrics and listings.
 
-use smoltcp::time::Instant;
-
 use crate::path::Totals;
 use crate::tcp::counters::{Counters, Limit};
 use crate::tcp::lazy::Lazy;
 use crate::tcp::{Offset, Span};
+use crate::units::Instant;
 
 #[derive(Debug, Default)]
 pub struct Statistics {

@@ -1,12 +1,11 @@
 //! The sender's timers: when they are set, and what happens when they run out.
 
-use smoltcp::time::{Duration, Instant};
-
 use super::silence::LEAST_PROBE_INTERVAL;
 use super::tlp::TailLossProbe;
 use super::{Forced, Sender};
 use crate::congestion::Timeout;
 use crate::tcp::timers::Timer;
+use crate::units::{Duration, Instant};
 
 impl Sender {
     pub(super) fn run_timers(&mut self, now: Instant) {
@@ -83,10 +82,7 @@ impl Sender {
     /// RFC 6298, 5.4 to 5.6, and RFC 5681, 3.1.
     fn on_retransmit_timeout(&mut self, now: Instant) {
         // Data that a shrinking window has shut out says nothing about the path.
-        if self.space.edge > self.space.acked
-            || self.space.acked == self.space.data_end
-            || self.is_unheard()
-        {
+        if self.space.is_open() || self.space.acked == self.space.data_end || self.is_unheard() {
             let answered = self.space.acked < self.recovery.point() && !self.recovery.is_open();
             let progressed = self.recovery.has_timed_out() && self.rto.stalled_since().is_none();
             let timeout = if answered && !progressed {

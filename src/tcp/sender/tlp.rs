@@ -1,9 +1,8 @@
 //! The tail loss probe (RFC 8985, section 7).
 
-use smoltcp::time::Duration;
-
 use crate::path::RttEstimator;
 use crate::tcp::{Offset, Span};
+use crate::units::Duration;
 
 /// The RFC's TLP.max_ack_delay.
 const MAX_ACK_DELAY: Duration = Duration::from_millis(200);

@@ -1,26 +1,23 @@
 //! Choosing what to send next, and whether it may go yet.
 
-use smoltcp::time::Instant;
-
 use super::recovery::Phase;
 use super::scoreboard::Transmission;
 use super::{Forced, Sender};
 use crate::congestion::Window;
 use crate::path::Path;
 use crate::tcp::timers::Timer;
-use crate::tcp::{BURST, Limit, Offset, Span};
-use crate::units::Rate;
-use crate::wire::segment::Ecn;
+use crate::tcp::{BURST, Flags, Limit, Offset, Span};
+use crate::units::{Instant, Rate};
+use crate::wire::Ecn;
 
 /// The sender's part of an outgoing segment.
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub struct Transmit {
     pub data: Span,
     /// The size of the segments that `data` is to be cut into.
     pub mss: u32,
-    pub fin: bool,
-    pub push: bool,
-    pub cwr: bool,
+    /// FIN, PSH and CWR.
+    pub flags: Flags,
     pub ecn: Ecn,
 }
 
@@ -28,11 +25,7 @@ impl Transmit {
     pub fn empty(seq: Offset) -> Self {
         Self {
             data: seq..seq,
-            mss: 0,
-            fin: false,
-            push: false,
-            cwr: false,
-            ecn: Ecn::NotCapable,
+            ..Self::default()
         }
     }
 }
@@ -81,10 +74,9 @@ impl Sender {
             }
         };
         let is_repair = forced == Some(Forced::Repair) && span.start < self.space.next;
-        let budget = if is_repair {
-            self.mss
-        } else {
-            self.budget(now, span.end - span.start)?
+        let budget = match is_repair {
+            true => self.mss,
+            false => self.budget(now, span.end - span.start)?,
         };
         let transmit = match self.size_probe(now, &span) {
             Some(size) => {
@@ -112,10 +104,8 @@ impl Sender {
 
     /// The lowest lost data, or else new data, as far as the peer's window reaches.
     fn candidate(&self, however_small: bool) -> Result<Span, WaitingFor> {
-        let lost = self
-            .board
-            .first_lost()
-            .filter(|_| !self.recovery.prefers_new_data());
+        let may_repair = !self.recovery.prefers_new_data();
+        let lost = self.board.first_lost().filter(|_| may_repair);
         let span = lost.unwrap_or(self.space.unsent());
         if span.is_empty() {
             return Err(WaitingFor::Data);
@@ -123,11 +113,8 @@ impl Sender {
         // A FIN needs no room in the receiver's buffer.
         if span.end.min(self.space.data_end) <= self.space.edge.max(span.start) {
             let tiny = span.start == self.space.next && span.end - span.start < self.mss;
-            return if tiny && self.board.is_crowded() {
-                Err(WaitingFor::Data)
-            } else {
-                Ok(span)
-            };
+            let must_wait = tiny && self.board.is_crowded();
+            return (!must_wait).then_some(span).ok_or(WaitingFor::Data);
         }
         // RFC 9293, 3.8.6.2.1: no slivers, unless the peer's window is never much larger.
         let room = self.space.edge.saturating_sub(span.start);
@@ -143,7 +130,7 @@ impl Sender {
 
     /// How much of `wanted` the congestion window and the pacer allow now.
     fn budget(&mut self, now: Instant, wanted: u64) -> Option<u64> {
-        if self.space.acked == self.space.next {
+        if self.space.is_idle() {
             self.on_restart(now);
         }
         let in_flight = self.in_flight();
@@ -162,15 +149,9 @@ impl Sender {
             self.stats.on_stop(now, Some(Limit::Window));
             return None;
         }
-        let together = if self.controller.sends_pairs(&path) {
-            2 * self.mss
-        } else {
-            0
-        };
-        let paced = self
-            .pacer
-            .allowance(now, rate, together)
-            .map_err(|at| (Limit::Window, at));
+        let together = 2 * self.mss * u64::from(self.controller.sends_pairs(&path));
+        let paced = self.pacer.allowance(now, rate, together);
+        let paced = paced.map_err(|at| (Limit::Window, at));
         let allowed = paced.and_then(|burst| Ok(self.take_turn(&path)?.min(burst)));
         match allowed {
             Ok(burst) => Some(self.whole_segments(room.min(burst).min(self.max_burst))),
@@ -205,15 +186,10 @@ impl Sender {
     /// A write costs the same whatever it holds, so a fast flow lets a few ACKs add up to a burst.
     /// That takes a small part of its window, and no longer than the pacer would have it wait.
     fn least_burst(&self, rate: Rate) -> u64 {
-        let burst = (rate.bytes_in(BURST) / 2)
-            .min(self.max_burst)
-            .min(self.in_flight() / 16);
+        let most = self.max_burst.min(self.in_flight() / 16);
+        let burst = most.min(rate.bytes_in(BURST) / 2);
         let worthwhile = burst >= 4 * self.mss && self.board.lost() == 0;
-        if worthwhile {
-            self.whole_segments(burst)
-        } else {
-            self.mss
-        }
+        self.whole_segments(if worthwhile { burst } else { 0 })
     }
 
     /// Nothing is outstanding, and there is data again.
@@ -271,10 +247,8 @@ impl Sender {
                 .then(|| self.send(now, self.space.unsent(), self.mss, tsval));
         }
         let span = self.candidate(false).ok().or_else(|| {
-            let tail = self
-                .board
-                .tail(self.mss)
-                .filter(|tail| tail.end <= self.space.edge + 1)?;
+            let fits = |tail: &Span| tail.end <= self.space.edge + 1;
+            let tail = self.board.tail(self.mss).filter(fits)?;
             (self.board.mark_lost(tail.clone()) > 0).then_some(tail)
         })?;
         let is_repeat = span.start < self.space.next;
@@ -292,9 +266,8 @@ impl Sender {
         tsval: Option<u32>,
     ) -> Transmit {
         let is_repeat = span.start < self.space.next;
-        let (cwr, ecn) = self
-            .ecn
-            .on_send(!is_repeat && span.start < self.space.data_end);
+        let is_new_data = !is_repeat && span.start < self.space.data_end;
+        let (cwr, ecn) = self.ecn.on_send(is_new_data);
         // Segmentation offload may not keep CWR to one segment.
         let budget = if cwr { self.mss } else { budget };
         let data = span.start..span.end.min(self.space.data_end).min(span.start + budget);
@@ -302,31 +275,28 @@ impl Sender {
         let span = data.start..data.end + u64::from(fin);
         self.record(now, span, is_repeat, tsval);
         self.stats.counters.sent_bytes += data.end - data.start;
+        let mut flags = Flags::default();
+        (flags.fin, flags.cwr) = (fin, cwr);
+        flags.psh = data.end == self.space.data_end && !data.is_empty();
         Transmit {
-            push: data.end == self.space.data_end && !data.is_empty(),
             data,
             mss: self.mss(),
-            fin,
-            cwr,
+            flags,
             ecn,
         }
     }
 
     fn record(&mut self, now: Instant, span: Span, is_repeat: bool, tsval: Option<u32>) {
         let bytes = span.end - span.start;
-        let in_flight = self.in_flight();
-        let stamp =
-            self.sampler
-                .on_send(now, bytes, in_flight, self.space.acked == self.space.next);
+        let (in_flight, was_idle) = (self.in_flight(), self.space.is_idle());
+        let stamp = self.sampler.on_send(now, bytes, in_flight, was_idle);
         self.serial += 1;
         self.space.next = self.space.next.max(span.end);
         self.last_send = now;
         self.pacer.on_send(bytes);
-        if self.member.is_some() {
-            let path = self.path(now);
-            self.member
-                .iter_mut()
-                .for_each(|it| it.on_send(&path, bytes));
+        let path = self.member.as_ref().map(|_| self.path(now));
+        if let Some((member, path)) = self.member.as_mut().zip(path) {
+            member.on_send(&path, bytes);
         }
         if let Some(prr) = self.recovery.prr() {
             prr.on_send(bytes);
@@ -343,14 +313,12 @@ impl Sender {
         if restarts || self.timers.get(Timer::Retransmit).is_none() {
             self.restart_retransmit_timer(now);
         }
-        self.board.on_send(
-            span,
-            Transmission {
-                serial: self.serial,
-                stamp,
-                is_repeat,
-            },
-        );
+        let sent = Transmission {
+            serial: self.serial,
+            stamp,
+            is_repeat,
+        };
+        self.board.on_send(span, sent);
     }
 
     pub(super) fn whole_segments(&self, bytes: u64) -> u64 {

@@ -42,10 +42,11 @@ impl Undo {
 
     /// RFC 3708: true once every retransmission has been reported as a duplicate.
     pub fn on_dsack(&mut self, block: &Span) -> bool {
-        let overlap = block
-            .end
-            .min(self.span.end)
-            .saturating_sub(block.start.max(self.span.start));
+        let (start, end) = (
+            block.start.max(self.span.start),
+            block.end.min(self.span.end),
+        );
+        let overlap = end.saturating_sub(start);
         self.unexplained = self.unexplained.saturating_sub(overlap);
         overlap > 0 && self.any_repeated && self.unexplained == 0
     }

@@ -183,7 +183,9 @@ impl Rig {
             checksum_trusted,
             segment_size: (bytes.len() > usize::from(self.link.mtu)).then_some(1200),
         };
-        let _ = self.relay.receive(self.now, from, frame, &mut self.outbox);
+        let _ = self
+            .relay
+            .receive(self.now, from, frame, None, &mut self.outbox);
         self.check();
     }
 

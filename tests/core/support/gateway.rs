@@ -83,6 +83,7 @@ impl Gateway {
             self.now,
             from,
             Parcel::from(bytes).frame(),
+            None,
             &mut self.outbox,
         )
     }

@@ -160,7 +160,7 @@ impl Network {
         }
         let from = facing(node, toward.other());
         let verdict = self.with_relay(node, |relay, now, sink| {
-            relay.receive(now, from, parcel.frame(), sink)
+            relay.receive(now, from, parcel.frame(), None, sink)
         });
         if verdict != Some(Verdict::Consumed) {
             self.send(node, toward, parcel);

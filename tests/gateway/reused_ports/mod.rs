@@ -7,8 +7,8 @@ use std::thread;
 use std::time::Duration;
 
 use anyhow::Result;
+use longhaul::lab::gateway::StateDirectory;
 use longhaul::lab::host::Family;
-use longhaul::lab::state_directory::StateDirectory;
 use longhaul::lab::testbed::Role;
 use longhaul::lab::{PATIENCE, wait_until};
 use nix::sys::signal::Signal;

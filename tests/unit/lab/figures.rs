@@ -8,7 +8,10 @@ fn late_runs_count_only_if_there_are_no_others() {
             late,
             ..Figures::default()
         })
-        .map(Run::from);
+        .map(|figures| Run {
+            figures,
+            ..Run::default()
+        });
     let summary = Summary::of(&runs).unwrap();
     assert_eq!((summary.runs, summary.goodput_range), (2, [10.0, 20.0]));
     assert_eq!(summary.medians.goodput_mbit, 15.0);

@@ -37,7 +37,7 @@ fn arrivals(link: &mut Link<u32>) -> Vec<(u32, i64)> {
 #[test]
 fn a_burst_is_spaced_by_the_rate_and_cut_off_by_the_buffer() {
     let mut link = Link::new(SLOW, 0);
-    (0..5).for_each(|packet| link.send(Instant::ZERO, packet, 1000));
+    (0..5).for_each(|packet| _ = link.send(Instant::ZERO, packet, 1000));
     link.send(Instant::from_millis(1), 5, 1000);
 
     assert_eq!(link.receive(Instant::from_micros(10_999)), None);
@@ -45,7 +45,7 @@ fn a_burst_is_spaced_by_the_rate_and_cut_off_by_the_buffer() {
     assert_eq!(arrivals(&mut link), expected);
     let counters = link.counters();
     assert_eq!((counters.transmitted, counters.overflow_drops), (4, 2));
-    assert_eq!(counters.mean_queueing(), Duration::from_micros(1250));
+    assert_eq!(mean_queueing(counters), Duration::from_micros(1250));
     assert_eq!(counters.max_queueing, Duration::from_millis(2));
 }
 
@@ -65,7 +65,7 @@ fn packets_shorter_than_a_microsecond_add_up() {
         ..SLOW
     };
     let mut link = Link::new(fast, 0);
-    (0..10_000).for_each(|packet| link.send(Instant::ZERO, packet, 64));
+    (0..10_000).for_each(|packet| _ = link.send(Instant::ZERO, packet, 64));
     assert_eq!(arrivals(&mut link).last(), Some(&(9999, 10_512)));
 }
 
@@ -77,7 +77,7 @@ fn loss_follows_its_probability_and_its_seed() {
     };
     let run = |seed| {
         let mut link = Link::new(lossy.clone(), seed);
-        (0..20_000).for_each(|n| link.send(Instant::from_millis(n), n, 1000));
+        (0..20_000).for_each(|n| _ = link.send(Instant::from_millis(n), n, 1000));
         (arrivals(&mut link), link.counters().random_drops)
     };
     let (arrived, lost) = run(1);
@@ -125,7 +125,7 @@ fn red_sheds_an_overload_early_and_marks_what_it_can() {
     assert!((800..1000).contains(&plain.early_drops), "{plain:?}");
     assert_eq!((plain.overflow_drops, plain.marks), (0, 0));
     assert!(
-        (50..150).contains(&plain.mean_queueing().total_millis()),
+        (50..150).contains(&mean_queueing(plain).total_millis()),
         "{plain:?}"
     );
     assert!(offer(red.clone(), 1.005, |_| 0).counters().marks > 0);
@@ -144,7 +144,7 @@ fn a_queue_that_only_marks_drops_nothing() {
         },
         0,
     );
-    (0..10).for_each(|packet| link.send(Instant::ZERO, packet, 1000));
+    (0..10).for_each(|packet| _ = link.send(Instant::ZERO, packet, 1000));
     assert_eq!((link.counters().marks, arrivals(&mut link).len()), (2, 10));
 }
 
@@ -224,7 +224,7 @@ fn roomy(faults: Faults) -> Settings {
 /// Offers a small packet every millisecond, and lists each arrival with the delay that it met.
 fn delays(settings: Settings, count: u32) -> Vec<(u32, i64, i64)> {
     let mut link = Link::new(settings, 7);
-    (0..count).for_each(|packet| link.send(Instant::from_millis(packet), packet, 1));
+    (0..count).for_each(|packet| _ = link.send(Instant::from_millis(packet), packet, 1));
     let with_delay = |(packet, at)| (packet, at, at - i64::from(packet) * 1000);
     arrivals(&mut link).into_iter().map(with_delay).collect()
 }
@@ -290,9 +290,9 @@ fn a_trace_gives_its_chances_once_and_then_repeats() {
         ..roomy(Faults::NONE)
     };
     let mut link = Link::new(settings, 0);
-    (0..5).for_each(|packet| link.send(Instant::ZERO, packet, 1514));
+    (0..5).for_each(|packet| _ = link.send(Instant::ZERO, packet, 1514));
     // The chances at 12 and 15 ms go unused, and two small packets share the one at 20 ms.
-    (5..7).for_each(|packet| link.send(Instant::from_millis(16), packet, 700));
+    (5..7).for_each(|packet| _ = link.send(Instant::from_millis(16), packet, 700));
     let millis = Vec::from_iter(arrivals(&mut link).iter().map(|(_, at)| at / 1000));
     assert_eq!(millis, [12, 12, 15, 27, 29, 30, 30]);
 }
@@ -334,4 +334,8 @@ fn a_policer_passes_its_bucket_and_then_its_rate() {
         ..roomy(Faults::NONE)
     };
     assert_eq!(delays(settings, 1001).len(), 100 + 500);
+}
+
+fn mean_queueing(counters: Counters) -> Duration {
+    counters.total_queueing / counters.transmitted as u32
 }

@@ -21,9 +21,7 @@ fn kept_frames_and_pages_read_back_as_one_stream() {
         if buffer.keep(at, bytes, &frame, &mut memory) {
             kept += 1;
         } else {
-            buffer
-                .write(at, at, bytes, Claim::Ordinary, &mut memory)
-                .unwrap();
+            assert!(buffer.write(at, at, bytes, Claim::Ordinary, &mut memory));
         }
         end += length;
 

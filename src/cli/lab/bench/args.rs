@@ -2,7 +2,6 @@
 
 use anyhow::{Result, bail, ensure};
 use clap::value_parser;
-use smoltcp::time::Duration;
 
 use crate::cli;
 use crate::cli::lab::path_flags::{PathFlags, ensure_emulable, for_emulator};
@@ -11,7 +10,7 @@ use crate::cli::report::Format;
 use crate::lab::case::{Case, Sharing, Workload};
 use crate::lab::path::reference_paths;
 use crate::lab::sender::{Linux, Sender, cannot_share};
-use crate::units::{Size, parse_duration};
+use crate::units::{Duration, Size, parse_duration};
 
 #[derive(Debug, clap::Args)]
 #[command(mut_args(for_emulator), mut_arg("path", |it| it.conflicts_with_all(["rate", "rtt"])))]

@@ -1,11 +1,10 @@
 //! What the flags change in an experiment that has been read.
 
 use anyhow::{Result, ensure};
-use smoltcp::time::Duration;
 
 use crate::config::fold;
 use crate::lab::sim::{Experiment, Variant};
-use crate::units::seconds;
+use crate::units::{Duration, seconds};
 
 /// What a title gains if the algorithms run as published.
 pub const PAPER: &str = " (paper = true)";

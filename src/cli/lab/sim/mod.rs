@@ -8,7 +8,6 @@ use std::path::PathBuf;
 use std::time::Instant;
 
 use anyhow::{Context, Result, bail};
-use smoltcp::time::Duration;
 
 use super::path_flags::PathFlags;
 use super::progress::Progress;
@@ -20,6 +19,7 @@ use crate::lab::case::{Case, Workload};
 use crate::lab::plot;
 use crate::lab::sender::{Linux, Sender};
 use crate::lab::sim::{self, Comparison, Experiment, Finding, NAMED, Overrides, values};
+use crate::units::Duration;
 
 #[derive(Debug, clap::Args)]
 #[command(

@@ -2,13 +2,11 @@
 
 use std::ops::Range;
 
-use smoltcp::time::Duration;
-
 use crate::cli::report::{Cell, Field, fields};
 use crate::congestion::Algorithm;
 use crate::lab::figures::Figures;
 use crate::lab::sim::{Comparison, Experiment, Finding, Standing};
-use crate::units::seconds;
+use crate::units::{Duration, seconds};
 
 pub fn heading(experiment: &Experiment) -> String {
     let scenarios = experiment.cases.iter().map(|it| &it.scenario);

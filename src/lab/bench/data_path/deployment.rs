@@ -4,13 +4,13 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 
+use super::haproxy::{self, SPLICE};
 use super::request_response::Lane;
-use super::{Contender, Plan, Subject, Work, haproxy, idle_flows};
-use crate::lab::gateway::Gateway;
+use super::{Contender, Plan, Subject, Work, idle_flows};
+use crate::lab::gateway::{Gateway, StateDirectory};
 use crate::lab::host::{Connection, Family};
-use crate::lab::path::{Path, reference_paths};
+use crate::lab::path::{Path, named_paths};
 use crate::lab::process::Process;
-use crate::lab::state_directory::StateDirectory;
 use crate::lab::testbed::{Role, Testbed, Wan};
 use crate::units::{Rate, Size};
 
@@ -55,23 +55,15 @@ impl Deployment {
         let lanes = (0..LANES).map(|_| Lane::to(&bed.server));
         let mut lanes = lanes.collect::<Result<Vec<_>>>()?;
         let state = StateDirectory::default();
+        let start =
+            |more: &str| bed.start_gateway(&plan.binary, &(config(plan, work, &bed) + more));
         let proxy = match subject.through {
             Contender::Forwarding => Proxy::None,
-            Contender::Gateway | Contender::GatewayCrowded => {
-                Proxy::Gateway(bed.start_gateway(&plan.binary, &config(plan, work, &bed))?)
-            }
-            Contender::GatewayState => {
-                let tables = config(plan, work, &bed) + &state.table();
-                Proxy::Gateway(bed.start_gateway(&plan.binary, &tables)?)
-            }
-            Contender::GatewayPassing => {
-                let tables = config(plan, work, &bed) + "min_rtt = \"1m\"\n";
-                Proxy::Gateway(bed.start_gateway(&plan.binary, &tables)?)
-            }
+            Contender::Gateway | Contender::GatewayCrowded => Proxy::Gateway(start("")?),
+            Contender::GatewayState => Proxy::Gateway(start(&state.table())?),
+            Contender::GatewayPassing => Proxy::Gateway(start("min_rtt = \"1m\"\n")?),
             Contender::Haproxy => Proxy::Haproxy(haproxy::start(&bed, &mut lanes, "")?),
-            Contender::HaproxySplice => {
-                Proxy::Haproxy(haproxy::start(&bed, &mut lanes, haproxy::SPLICE)?)
-            }
+            Contender::HaproxySplice => Proxy::Haproxy(haproxy::start(&bed, &mut lanes, SPLICE)?),
         };
         let idle_flows = match (work, subject.through) {
             (Work::Idle, _) => plan.idle_flows,
@@ -144,11 +136,9 @@ impl Deployment {
 }
 
 fn network(work: Work, subject: Subject) -> Result<(Testbed, Option<Wan>)> {
-    let fast = reference_paths()
-        .into_iter()
-        .find_map(|(name, path)| (name == "fast").then_some(path));
+    let fast = named_paths().find(|(name, _)| *name == "fast");
     let path = match work {
-        Work::Fast => fast.context("there is no fast path")?,
+        Work::Fast => fast.context("there is no fast path")?.1,
         Work::Window => Path::clean(WINDOW_RATE, (WINDOW_RTT * subject.scale()).into()),
         Work::UpPackets | Work::DownPackets => {
             let bed = cabled()?;

@@ -1,11 +1,13 @@
 //! Threads that keep a network busy for a fixed time, and count what they get done.
 
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::thread;
 use std::time::Duration;
 
-use anyhow::{Result, anyhow};
+use anyhow::Result;
 
+use crate::lab::joined;
 use crate::lab::namespace::Namespace;
 
 /// One thread's part of a load. It returns soon after [`Progress::goes_on`] turns false.
@@ -69,7 +71,7 @@ pub fn alongside<T>(
         let seen = watch(progress);
         progress.stopped.store(true, Relaxed);
         for thread in threads {
-            thread.join().map_err(|_| anyhow!("a load panicked"))??;
+            joined(thread.join())?;
         }
         seen
     })

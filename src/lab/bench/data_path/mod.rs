@@ -61,13 +61,7 @@ pub struct Bench<'a> {
 impl Plan {
     /// Fails at once for what would otherwise fail minutes into the run.
     pub fn check(&self, subjects: &[Subject]) -> Result<()> {
-        let is_haproxy = |subject: &Subject| {
-            matches!(
-                subject.through,
-                Contender::Haproxy | Contender::HaproxySplice
-            )
-        };
-        if subjects.iter().any(is_haproxy) {
+        if subjects.iter().any(|it| it.through.is_haproxy()) {
             haproxy::find()?;
         }
         Ok(())
@@ -121,10 +115,8 @@ impl Row {
     /// This figure as a multiple of the same figure of `other`, if that was measured.
     pub fn ratio_to(&self, other: Subject, rows: &[Self]) -> Option<f64> {
         let key = (self.work, other, self.measure);
-        let found = rows
-            .iter()
-            .find(|row| (row.work, row.subject, row.measure) == key);
-        found.map(|row| self.median / row.median)
+        let is_other = |row: &&Self| (row.work, row.subject, row.measure) == key;
+        Some(self.median / rows.iter().find(is_other)?.median)
     }
 }
 

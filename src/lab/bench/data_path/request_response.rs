@@ -133,8 +133,7 @@ pub fn requests(
 
 /// Counts datagrams that reach `server`. The calling thread must be in the client's namespace.
 pub fn datagrams(server: &Host, progress: &Progress) -> Result<()> {
-    let address = (server.address(Family::V4), 0);
-    let to = server.namespace.run(|| UdpSocket::bind(address))?;
+    let to = server.bind_udp()?;
     to.set_read_timeout(Some(DATAGRAM_WAIT))?;
     let from = UdpSocket::bind("0.0.0.0:0")?;
     from.connect(to.local_addr()?)?;

@@ -78,10 +78,8 @@ impl Sampler<'_> {
             proxy: span.cpu_seconds().map(|busy| busy / gigabytes),
             machine: Some(span.growth(|totals| totals.machine_cpu.as_secs_f64()) / gigabytes),
         };
-        Ok(Sample {
-            cost,
-            ..span.sample([span.goodput()])
-        })
+        let sample = span.sample([span.goodput()]);
+        Ok(Sample { cost, ..sample })
     }
 
     fn short_connections(&self) -> Result<Sample> {
@@ -166,21 +164,16 @@ impl Sampler<'_> {
         let mut frames = [0.0; 2];
         if let (Ok(gateway), false) = (self.deployment.gateway(), is_idle) {
             let (metrics, name) = (gateway.metrics()?, "longhaul_port_received_frames_total");
-            for (count, leg) in frames.iter_mut().zip(["lan", "wan"]) {
-                let found = metrics.sum(name, &[("leg", leg)]);
-                *count = found.with_context(|| format!("the gateway has no {name}"))?;
-            }
+            let count = |leg| metrics.total(name, &[("leg", leg)]);
+            frames = [count("lan")? as f64, count("wan")? as f64];
         }
         let wan = self.deployment.wan.as_ref();
         let traffic = wan.map(|wan| wan.emulator.report()).transpose()?;
+        let process = self.deployment.process();
         Ok(Totals {
             at: Instant::now(),
             done: progress.done(),
-            cpu: self
-                .deployment
-                .process()
-                .map(Process::cpu_time)
-                .transpose()?,
+            cpu: process.map(Process::cpu_time).transpose()?,
             machine_cpu: machine_cpu_time()?,
             frames,
             packets: traffic.map_or(0, |traffic| traffic.outbound.transmitted),
@@ -196,9 +189,8 @@ fn machine_cpu_time() -> Result<Duration> {
     let text = std::fs::read_to_string("/proc/stat").context("cannot read /proc/stat")?;
     let ticks = |&column: &usize| text.split_whitespace().nth(column)?.parse::<u64>().ok();
     let total: Option<u64> = BUSY.iter().map(ticks).sum();
-    Ok(Duration::from_millis(
-        10 * total.context("cannot understand /proc/stat")?,
-    ))
+    let ticks = total.context("cannot understand /proc/stat")?;
+    Ok(Duration::from_millis(10 * ticks))
 }
 
 impl Span {

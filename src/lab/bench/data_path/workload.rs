@@ -81,19 +81,12 @@ pub enum Measure {
 
 impl Work {
     pub fn subjects(self) -> Vec<Subject> {
-        use Contender::{
-            Forwarding, Gateway, GatewayPassing, GatewayState, Haproxy, HaproxySplice,
-        };
+        use Contender::*;
+        let mut uncrowded = Contender::value_variants().to_vec();
+        uncrowded.retain(|&it| it != GatewayCrowded);
         let contenders = match self {
             Self::Up | Self::Down | Self::Up64 | Self::Down64 => Contender::value_variants(),
-            Self::UpPackets | Self::DownPackets => &[
-                Forwarding,
-                Gateway,
-                GatewayState,
-                GatewayPassing,
-                Haproxy,
-                HaproxySplice,
-            ],
+            Self::UpPackets | Self::DownPackets => &uncrowded,
             Self::Short | Self::Latency => &[Forwarding, Gateway, GatewayState, Haproxy],
             Self::Udp | Self::Bypass => &[Forwarding, Gateway, GatewayState],
             Self::Fast | Self::Idle => &[Gateway, GatewayState],

@@ -4,15 +4,13 @@ use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use smoltcp::time::Duration;
-
 use super::values;
 use super::variables::Table;
 use crate::config::values::switch;
 use crate::lab::link::{Capacity, CapacityTrace, DelayTrace, Policer, Queue, Red};
 use crate::lab::path::{Path, recording};
 use crate::lab::sim::scenario::Bottleneck;
-use crate::units::Rate;
+use crate::units::{Duration, Rate};
 
 const MOST_CHANGES: usize = 1000;
 const DEFAULT_REORDER_DELAY: Duration = Duration::from_millis(3);
@@ -58,11 +56,8 @@ pub fn read_link(table: &mut Table<'_, '_>, frame: u64, recordings: &mut Recordi
 }
 
 fn read_variation(table: &mut Table<'_, '_>, path: &mut Path, recordings: &mut Recordings) {
-    let Recordings {
-        directory,
-        capacities,
-        delays,
-    } = recordings;
+    let (directory, capacities) = (&recordings.directory, &mut recordings.capacities);
+    let delays = &mut recordings.delays;
     table.update("fading", &mut path.capacity, values::fading);
     let read = |name: &str| read_once(capacities, directory.join(name), recording::capacity);
     if let Some(trace) = table.get("trace", read) {

@@ -8,10 +8,9 @@ mod variables;
 
 use std::path::PathBuf;
 
-use smoltcp::time::Duration;
-
 use super::experiment::{Experiment, Variant};
 use crate::config::{Document, Problems, Section};
+use crate::units::Duration;
 use link::Recordings;
 use variables::Variables;
 
@@ -88,10 +87,7 @@ fn read_plan(top: &mut Section<'_>, overrides: &Overrides) -> Plan {
     top.skip(&network::KEYS);
     let mut variants = top.tables("variant", MOST_VARIANTS, read_variant);
     if let Some(name) = repeated(variants.iter().map(|(name, _)| name)) {
-        top.report(
-            "variant",
-            format_args!("two are named {name:?}; rename one"),
-        );
+        top.report("variant", format!("two are named {name:?}; rename one"));
     }
     if variants.is_empty() {
         variants.push(Default::default());
@@ -126,12 +122,10 @@ fn read_sweep(section: &mut Section<'_>, forced: &[String]) -> (String, Vec<Stri
     section.require("name", "name the variable to sweep, as in name = \"loss\"");
     section.require("values", "list them, as in values = [\"0.1%\", \"1%\"]");
     let name = section.get("name", values::label).unwrap_or_default();
-    let written = section.list("values", MOST_POINTS, values::label);
-    let points = if forced.is_empty() {
-        written
-    } else {
-        forced.to_vec()
-    };
+    let mut points = section.list("values", MOST_POINTS, values::label);
+    if !forced.is_empty() {
+        points = forced.to_vec();
+    }
     if let Some(point) = repeated(points.iter()) {
         section.report("values", format_args!("{point:?} comes twice; keep one"));
     }

@@ -1,7 +1,5 @@
 //! The top level and the flows of a scenario file.
 
-use smoltcp::time::Duration;
-
 use super::link::{Recordings, read_link};
 use super::variables::{Table, Variables};
 use super::{repeated, values};
@@ -10,7 +8,7 @@ use crate::config::values::switch;
 use crate::congestion::Algorithm;
 use crate::lab::sender::cannot_share;
 use crate::lab::sim::scenario::{Group, Route, Scenario};
-use crate::units::seconds;
+use crate::units::{Duration, seconds};
 
 pub const KEYS: [&str; 5] = ["duration", "warmup", "mss", "link", "flow"];
 

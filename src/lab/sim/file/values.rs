@@ -4,20 +4,16 @@ use std::fmt::Display;
 use std::ops::RangeInclusive;
 use std::str::FromStr;
 
-use smoltcp::time::Duration;
-
-use crate::config::values::BadValue;
 use crate::lab::link::{Capacity, QueueKind};
 use crate::lab::path::{NamedPath, Path, named_paths};
-use crate::units::{Rate, Size, parse_duration};
+use crate::units::{BadValue, Duration, Rate, Size, parse_duration, parse_within};
 
 pub(super) const MOST_FLOWS: usize = 2000;
 const DAY: Duration = Duration::from_secs(86_400);
 
 pub fn rate(text: &str) -> Result<Rate, BadValue> {
     let range = Rate::from_bits_per_second(10_000)..=Rate::from_mbit(100_000);
-    let rate = text.parse().ok().filter(|rate| range.contains(rate));
-    rate.ok_or_else(|| BadValue::new(text, "a rate from 10kbit to 100Gbit, such as 50Mbit"))
+    parse_within(text, range, "a rate from 10kbit to 100Gbit, such as 50Mbit")
 }
 
 pub fn rtt(text: &str) -> Result<Duration, BadValue> {
@@ -53,19 +49,19 @@ where
     T: FromStr + PartialOrd + Display,
 {
     let expected = format!("a number from {} to {}", range.start(), range.end());
-    let number = text.trim().parse().ok().filter(|n| range.contains(n));
-    number.ok_or_else(|| BadValue::new(text, expected))
+    parse_within(text, range, &expected)
 }
 
 pub(super) fn size(text: &str) -> Result<Size, BadValue> {
-    let size = text.parse().ok().filter(|size: &Size| size.bytes() > 0);
-    size.ok_or_else(|| BadValue::new(text, "a size above zero, such as 100kB"))
+    parse_within(
+        text,
+        Size::from_bytes(1)..,
+        "a size above zero, such as 100kB",
+    )
 }
 
 pub(super) fn label(text: &str) -> Result<String, BadValue> {
-    let fits = (1..=120).contains(&text.chars().count()) && !text.contains(char::is_control);
-    fits.then(|| text.to_owned())
-        .ok_or_else(|| BadValue::new(text, "one line of 1 to 120 characters"))
+    crate::config::values::line(text, 120)
 }
 
 /// Room in a queue: in bytes, in packets of `frame` bytes, or in bandwidth-delay products of `path`.
@@ -79,9 +75,7 @@ pub fn room(text: &str, path: &Path, frame: u64) -> Result<Size, BadValue> {
             Some(Size::from_bytes(((count * bytes as f64) as u64).max(1)))
         });
     let expected = "an amount above zero, such as 15packets, 0.5BDP or 1MB";
-    counted
-        .or_else(|| size(text).ok())
-        .ok_or_else(|| BadValue::new(text, expected))
+    BadValue::unless(counted.or(size(text).ok()), text, expected)
 }
 
 pub fn queue(text: &str) -> Result<QueueKind, BadValue> {
@@ -103,15 +97,11 @@ pub fn fading(text: &str) -> Result<Capacity, BadValue> {
 
 pub fn named_path(text: &str) -> Result<NamedPath, BadValue> {
     let found = named_paths().find(|(name, _)| name.eq_ignore_ascii_case(text.trim()));
-    found.ok_or_else(|| {
-        let names = Vec::from_iter(named_paths().map(|(name, _)| name)).join(", ");
-        BadValue::new(text, format!("a named path; choose from {names}"))
-    })
+    let names = Vec::from_iter(named_paths().map(|(name, _)| name)).join(", ");
+    BadValue::unless(found, text, &format!("a named path; choose from {names}"))
 }
 
 fn span(text: &str, range: RangeInclusive<Duration>, expected: &str) -> Result<Duration, BadValue> {
-    let span = parse_duration(text)
-        .ok()
-        .filter(|span| range.contains(span));
-    span.ok_or_else(|| BadValue::new(text, expected))
+    let span = parse_duration(text).ok();
+    BadValue::unless(span.filter(|it| range.contains(it)), text, expected)
 }

@@ -4,12 +4,12 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::time::Duration;
 
 use super::PacketLoop;
-use crate::port::relay_time;
 use crate::port::tap::vnet;
 use crate::port::worker::coalesce::Outline;
 use crate::port::worker::handoff::Handoff;
 use crate::port::worker::reader::Reader;
 use crate::relay::{FrameBuffer, Side, Verdict};
+use crate::units::{self, relay_time};
 
 /// Reading stops when a timer is due, but not before this, the time that a paced burst stands for.
 const LEAST_READ_BUDGET: Duration = Duration::from_micros(500);
@@ -101,16 +101,9 @@ impl PacketLoop {
 
     fn deliver(&mut self, from: Side, read: &[u8], buffer: Option<&FrameBuffer>) {
         self.moderation.on_frame(read.len());
-        let verdict = self
-            .trusted_time()
-            .zip(vnet::decode(read))
-            .map(|(now, frame)| {
-                contain(|| {
-                    self.relay
-                        .receive_in(now, from, frame, buffer, &mut self.io)
-                })
-            });
-        if verdict != Some(Verdict::Consumed) {
+        let arrival = self.trusted_time().zip(vnet::decode(read));
+        let (relay, io) = (&mut self.relay, &mut self.io);
+        if !arrival.is_some_and(|(now, it)| consumes(|| relay.receive(now, from, it, buffer, io))) {
             self.io.pass(from, read);
         }
     }
@@ -119,30 +112,26 @@ impl PacketLoop {
         if self.runs[from].is_empty() {
             return;
         }
-        let verdict =
-            self.trusted_time()
-                .zip(self.runs[from].join())
-                .map(|(now, (frame, buffer))| {
-                    self.moderation.on_frame(frame.bytes.len());
-                    contain(|| {
-                        self.relay
-                            .receive_in(now, from, frame, Some(buffer), &mut self.io)
-                    })
-                });
-        if verdict != Some(Verdict::Consumed) {
+        let arrival = self.trusted_time().zip(self.runs[from].join());
+        let (relay, io) = (&mut self.relay, &mut self.io);
+        let is_consumed = arrival.is_some_and(|(now, (frame, buffer))| {
+            self.moderation.on_frame(frame.bytes.len());
+            consumes(|| relay.receive(now, from, frame, Some(buffer), io))
+        });
+        if !is_consumed {
             self.runs[from].split(|read| self.io.pass(from, read));
         }
         self.runs[from].clear(|| self.relay.frame_buffer());
     }
 
     /// The relay's time, unless the capture has lapsed since the frame at hand was read.
-    fn trusted_time(&mut self) -> Option<smoltcp::time::Instant> {
+    fn trusted_time(&mut self) -> Option<units::Instant> {
         let (lapses, now) = (self.lapses, self.tick());
         (self.lapses == lapses).then(|| relay_time(self.origin, now))
     }
 }
 
 /// The relay contains a flow's faults. One outside any flow must not cost them all.
-fn contain(receive: impl FnOnce() -> Verdict) -> Verdict {
-    catch_unwind(AssertUnwindSafe(receive)).unwrap_or(Verdict::Pass)
+fn consumes(receive: impl FnOnce() -> Verdict) -> bool {
+    catch_unwind(AssertUnwindSafe(receive)).is_ok_and(|it| it == Verdict::Consumed)
 }

@@ -16,10 +16,9 @@ use crate::port::Port;
 use crate::port::attach::Ingress;
 use crate::port::capture::heartbeat::{Heartbeat, Signal};
 use crate::port::error::{Error, failed_to};
-use crate::port::kernel::netlink::Netlink;
-use crate::port::relay_time;
 use crate::port::tap::poll;
 use crate::relay::{Framing, Histogram, Inheritance, Link, Relay, Side, Sides};
+use crate::units::{self, relay_time};
 
 const LAG_SECONDS: &[f64] = &[
     5e-5, 1e-4, 2.5e-4, 5e-4, 1e-3, 2.5e-3, 5e-3, 0.01, 0.025, 0.1, 0.5, 2.5,
@@ -87,28 +86,17 @@ struct PacketLoop {
 impl PacketLoop {
     fn new(worker: Worker) -> Self {
         let (mut relay, now) = (worker.relay(NO_LINK), Instant::now());
-        let Worker {
-            port,
-            inbox,
-            group,
-            setup,
-            inheritance,
-        } = worker;
-        let origin = setup.origin;
+        let origin = worker.setup.origin;
         let mut packet_loop = Self {
             runs: Sides::from_fn(|_| Run::new(relay.frame_buffer())),
             relay,
             heartbeat: Heartbeat::detached(now),
             link: NO_LINK,
-            io: TapIo {
-                port: None,
-                traffic: Sides::default(),
-                netlink: Netlink::new(),
-            },
+            io: TapIo::default(),
             absence: Phase::Detached,
-            inheritance,
-            inbox,
-            group,
+            inheritance: worker.inheritance,
+            inbox: worker.inbox,
+            group: worker.group,
             moderation: Moderation::default(),
             awake_since: now,
             spin_until: origin,
@@ -122,7 +110,7 @@ impl PacketLoop {
             report: ExitReport::default(),
             readable: Sides::default(),
         };
-        if let Some(port) = port {
+        if let Some(port) = worker.port {
             packet_loop.attach(port, now);
         }
         packet_loop
@@ -145,10 +133,8 @@ impl PacketLoop {
             if self.io.port.is_some() {
                 self.relay.poll(self.relay_time(now), &mut self.io);
             }
-            if self
-                .stop_by
-                .is_some_and(|by| now >= by || self.relay.flows() == 0)
-            {
+            let is_over = |by| now >= by || self.relay.flows() == 0;
+            if self.stop_by.is_some_and(is_over) {
                 self.let_go(now);
                 if self.group.may_leave() {
                     return Ok(());
@@ -269,9 +255,7 @@ impl PacketLoop {
 
     fn wait(&mut self) -> Result<(), Error> {
         let (port, waker) = (self.io.port.as_ref(), self.inbox.waker());
-        let relay = port
-            .and(self.relay.deadline())
-            .map(|at| self.clock_time(at));
+        let relay = port.and(self.relay.deadline().map(|at| self.clock_time(at)));
         let stop_by = self.stop_by.filter(|_| !self.group.is_done());
         let deadlines = [relay, stop_by].into_iter().flatten();
         let until = deadlines.fold(self.heartbeat.due(), Instant::min);
@@ -329,11 +313,11 @@ impl PacketLoop {
         self.report
     }
 
-    fn relay_time(&self, at: Instant) -> smoltcp::time::Instant {
+    fn relay_time(&self, at: Instant) -> units::Instant {
         relay_time(self.origin, at)
     }
 
-    fn clock_time(&self, at: smoltcp::time::Instant) -> Instant {
+    fn clock_time(&self, at: units::Instant) -> Instant {
         self.origin + Duration::from_micros(at.total_micros().max(0) as u64)
     }
 }

@@ -5,11 +5,9 @@
 
 use std::collections::VecDeque;
 
-use smoltcp::time::{Duration, Instant};
-
 use crate::path::OneWayDelay;
 use crate::tcp::Offset;
-use crate::units::SaturatingSub;
+use crate::units::{Duration, Instant, SaturatingSub};
 
 /// The most windows that are remembered: a second's turns on a fast link. Later ones share a time.
 const MOST_EDGES: usize = 2048;
@@ -74,11 +72,8 @@ impl ArrivalTimer {
     /// The round trip of new data that reaches to `end`, unless its window is not known.
     pub fn on_data(&mut self, now: Instant, end: Offset, signal: QueueSignal) -> Option<Duration> {
         while self.edges.pop_front_if(|(edge, _)| *edge < end).is_some() {}
-        let since_window = self
-            .edges
-            .front()
-            .filter(|_| end > self.untimed)
-            .map(|&(_, at)| now - at);
+        let window = self.edges.front().filter(|_| end > self.untimed);
+        let since_window = window.map(|&(_, at)| now - at);
         self.least_rtt = self.least_rtt.min(since_window.unwrap_or(Duration::MAX));
         let inward = match signal {
             QueueSignal::Timestamp(tsval) => self.one_way.excess(now, tsval),

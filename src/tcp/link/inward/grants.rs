@@ -2,14 +2,12 @@
 
 use std::sync::Arc;
 
-use smoltcp::time::{Duration, Instant};
-
 use super::HoldState;
 use super::delay::{ArrivalTimer, QueueSignal};
 use crate::path::{Flight, MovingRate, Observation, Path};
 use crate::tcp::link::{Member, Priority, SharedLink};
 use crate::tcp::{Offset, Receiver, Span};
-use crate::units::seconds;
+use crate::units::{Duration, Instant, seconds};
 
 /// A server may hold this many times the window that it uses. That lets its slow start double, and
 /// bounds both the turns that a slow server wastes and the burst that it could send.
@@ -119,11 +117,8 @@ impl Grants {
         };
         let usable = self.arriving.get(now, self.rtt).bytes_per_second() * usable;
         let least = LEAST_SEGMENTS * mss + receiver.least_window();
-        self.take_turns(
-            &path,
-            wanted.min(arrived + usable as u64 + least),
-            arrived + receiver.least_window(),
-        );
+        let most = wanted.min(arrived + usable as u64 + least);
+        self.take_turns(&path, most, arrived + receiver.least_window());
         if matches!(state, HoldState::Open | HoldState::Yielding) {
             self.unrationed = self.edge;
         }
@@ -181,12 +176,8 @@ impl Grants {
     }
 
     fn path(&self, now: Instant, receiver: &Receiver) -> Path {
-        Path {
-            now,
-            ..Path::unmeasured(
-                self.timer.least_rtt(),
-                receiver.segment_size().max(LEAST_MSS),
-            )
-        }
+        let mss = receiver.segment_size().max(LEAST_MSS);
+        let path = Path::unmeasured(self.timer.least_rtt(), mss);
+        Path { now, ..path }
     }
 }

@@ -13,12 +13,12 @@
 //! they have. That empties the queue if it was theirs. If it stays, it belongs to traffic that no
 //! window steers, and holding TCP back would only hand that traffic the link.
 
+use HoldState::{Closing, Holding, Open, Yielding};
 use smart_default::SmartDefault;
-use smoltcp::time::{Duration, Instant};
 
 use crate::label::labelled;
 use crate::path::{Estimate, FRAME, MovingRate};
-use crate::units::{Rate, duration};
+use crate::units::{Duration, Instant, Rate, duration};
 
 /// A queue is short up to this long, besides the jitter and the time of these many frames. It is
 /// CoDel's target (RFC 8289).
@@ -79,7 +79,7 @@ pub enum Finding {
 
 #[derive(Debug, SmartDefault)]
 pub struct Hold {
-    #[default(HoldState::Open)]
+    #[default(Open)]
     state: HoldState,
     /// Since when the reason to leave the state has held.
     #[default(Instant::ZERO)]
@@ -118,13 +118,11 @@ impl Hold {
 
     pub fn advance(&mut self, now: Instant, has_backlog: bool) {
         match self.state {
-            HoldState::Holding if has_backlog => self.since = now,
-            HoldState::Holding if self.has_lasted(now, UNUSED) => self.enter(now, HoldState::Open),
+            Holding if has_backlog => self.since = now,
+            Holding if self.has_lasted(now, UNUSED) => self.enter(now, Open),
             // Nothing arrives that could decide it.
-            HoldState::Closing if self.has_lasted(now, YIELDING) => {
-                self.enter(now, HoldState::Open)
-            }
-            HoldState::Yielding if self.has_lasted(now, YIELDING) => self.watch_yielding(now),
+            Closing if self.has_lasted(now, YIELDING) => self.enter(now, Open),
+            Yielding if self.has_lasted(now, YIELDING) => self.watch_yielding(now),
             _ => {}
         }
     }
@@ -134,7 +132,7 @@ impl Hold {
         // A queue that was read before a silence has not stood.
         if now > self.arrived_at + self.time(STANDING) / 4 {
             self.thriving_at = now;
-            if self.state == HoldState::Open {
+            if self.state == Open {
                 self.since = now;
             }
         }
@@ -150,8 +148,8 @@ impl Hold {
     /// the link is idle.
     pub fn on_new_flow(&mut self, now: Instant) -> bool {
         let is_idle = now > self.arrived_at + self.span();
-        if is_idle && self.state != HoldState::Yielding {
-            self.enter(now, HoldState::Open);
+        if is_idle && self.state != Yielding {
+            self.enter(now, Open);
         }
         is_idle
     }
@@ -167,36 +165,30 @@ impl Hold {
         let frames = SHORT_QUEUE.1 * f64::from(FRAME)
             / arriving.max(self.highest_mean).bytes_per_second().max(1.0);
         let is_short = queue <= SHORT_QUEUE.0 + estimate.jitter + duration(frames);
-        if is_short
-            || arriving > self.highest_mean * STARVED_BELOW
-            || estimate.swing.get() > FADING_FROM
-        {
+        let is_fading = estimate.swing.get() > FADING_FROM;
+        if is_short || is_fading || arriving > self.highest_mean * STARVED_BELOW {
             self.thriving_at = now;
         }
         match self.state {
-            HoldState::Open if is_short || arriving > self.rate * GROWTH => {
-                self.enter(now, HoldState::Open)
-            }
-            HoldState::Open if self.has_lasted(now, STANDING) => self.close(now, queue),
-            HoldState::Closing | HoldState::Holding if !is_short && self.is_displaced(now) => {
-                self.give_way(now)
-            }
-            HoldState::Holding if is_contested || now >= self.thriving_at + self.time(UNUSED) => {
+            Open if is_short || arriving > self.rate * GROWTH => self.enter(now, Open),
+            Open if self.has_lasted(now, STANDING) => self.close(now, queue),
+            Closing | Holding if !is_short && self.is_displaced(now) => self.give_way(now),
+            Holding if is_contested || now >= self.thriving_at + self.time(UNUSED) => {
                 self.close(now, queue)
             }
-            HoldState::Closing if is_short => {
-                (self.state, self.since) = (HoldState::Holding, now);
+            Closing if is_short => {
+                (self.state, self.since) = (Holding, now);
                 self.highest_mean = self.highest_mean * HIGHEST_KEPT;
                 return Some(Finding::TakeOver(self.rate));
             }
-            HoldState::Closing => return self.watch_closing(now, queue),
-            HoldState::Open | HoldState::Holding | HoldState::Yielding => {}
+            Closing => return self.watch_closing(now, queue),
+            Open | Holding | Yielding => {}
         }
         None
     }
 
     fn close(&mut self, now: Instant, queue: Duration) {
-        self.enter(now, HoldState::Closing);
+        self.enter(now, Closing);
         // Just after a silence, little has arrived within the latest round trip.
         self.rate = self.rate.max(self.mean(now) * STARVED_BELOW);
         self.queue = queue;
@@ -207,10 +199,8 @@ impl Hold {
         if is_using_up || queue < self.queue - self.queue / PROGRESS_DIVISOR {
             (self.since, self.queue) = (now, queue);
         }
-        let (stalled, patience) = (
-            now - self.since,
-            ((self.rtt + queue) * PATIENCE.0).max(PATIENCE.1),
-        );
+        let stalled = now - self.since;
+        let patience = ((self.rtt + queue) * PATIENCE.0).max(PATIENCE.1);
         if stalled >= patience {
             self.give_way(now);
         }
@@ -233,7 +223,7 @@ impl Hold {
             true => self.yields.0.saturating_add(1),
             false => 1,
         };
-        (self.state, self.since) = (HoldState::Yielding, now);
+        (self.state, self.since) = (Yielding, now);
         self.rate = self.rate.max(self.mean(now));
     }
 
@@ -244,7 +234,7 @@ impl Hold {
         let longest = self.time(YIELDING) << (self.yields.0 - 1).min(MOST_DOUBLINGS);
         if is_relieved || now >= self.since + longest {
             self.yields.1 = now;
-            self.enter(now, HoldState::Open);
+            self.enter(now, Open);
         }
     }
 

@@ -1,12 +1,10 @@
 //! What a macroflow does differently on the way in.
 
-use smoltcp::time::Instant;
-
 use super::Macroflow;
 use crate::path::{Flight, Restart};
 use crate::tcp::link::holdback::Sample;
 use crate::tcp::link::probe_rtt::ProbeRtt;
-use crate::units::Rate;
+use crate::units::{Instant, Rate};
 
 /// A queue of this part of the round trip shows that the way in is full.
 const FULL_DIVISOR: u32 = 4;

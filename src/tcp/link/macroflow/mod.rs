@@ -6,9 +6,7 @@
 mod inward;
 mod view;
 
-use smoltcp::time::{Duration, Instant};
-
-use super::delays::Delays;
+use super::delays::{Delay, Delays};
 use super::holdback::{Holdback, SAME_RTT_DIVISOR, Sample};
 use super::probe_rtt::ProbeRtt;
 use super::reductions::Reductions;
@@ -20,8 +18,8 @@ use crate::path::{
     Ack, Capacity, Changes, Estimator, FRAME, Flight, LossVerdict, Lost, Observation,
     RESUME_WITHIN, RateSampler, Restart, Resume,
 };
-use crate::tcp::link::direction::Direction;
-use crate::units::{Rate, duration, seconds};
+use crate::tcp::link::delays::Direction;
+use crate::units::{Duration, Instant, Rate, duration, seconds};
 
 /// The weight of a sample in the smoothed RTT (RFC 6298).
 const RTT_WEIGHT: f64 = 0.125;
@@ -88,11 +86,8 @@ impl Macroflow {
 
     /// An earlier process has measured this `rate`.
     pub fn regain(&mut self, at: Instant, rate: Rate) {
-        self.resume.regain(Capacity {
-            rate,
-            rtt: self.base_rtt(),
-            at,
-        });
+        let rtt = self.base_rtt();
+        self.resume.regain(Capacity { rate, rtt, at });
     }
 
     /// The link has carried only what has `arrived`, though it was `set` to more.
@@ -130,17 +125,14 @@ impl Macroflow {
             let restart = self.resume.on_pause(&self.path(now), pause, timeout, true);
             self.restart(now, restart);
         }
-        if let Some(rate) = self
-            .trains
-            .take_rate(self.base_rtt())
-            .filter(|&it| it > self.rate && self.direction == Direction::Outward)
+        let shown = self.trains.take_rate(self.base_rtt());
+        if let Some(rate) =
+            shown.filter(|&it| it > self.rate && self.direction == Direction::Outward)
         {
             self.rate = rate;
             let jump = self.wire(now);
-            self.restart(
-                now,
-                (jump > self.controller.window().size()).then_some(Restart::Jump(jump)),
-            );
+            let is_larger = jump > self.controller.window().size();
+            self.restart(now, is_larger.then_some(Restart::Jump(jump)));
         }
     }
 
@@ -158,18 +150,14 @@ impl Macroflow {
     /// `rtt` is that of the flow with empty queues.
     pub fn on_send(&mut self, now: Instant, bytes: u64, rtt: Duration) {
         // The flow will know the packet by its own time, so the log must not have a later one.
-        let (now, in_flight) = (
-            now.max(self.log.last_send().unwrap_or(now)),
-            self.in_flight(),
-        );
+        let now = now.max(self.log.last_send().unwrap_or(now));
+        let in_flight = self.in_flight();
         if self.probe_rtt.gain(now).is_some() {
             // What arrives during a probe of the RTT is not all that could.
             self.sampler.on_app_limited(0);
         }
-        self.log.on_send(
-            self.sampler.on_send(now, bytes, in_flight, in_flight == 0),
-            bytes,
-        );
+        let stamp = self.sampler.on_send(now, bytes, in_flight, in_flight == 0);
+        self.log.on_send(stamp, bytes);
         let memory = (2.0 * self.window()).max(LEAST_RTT_MEMORY);
         let weight = (bytes as f64 / memory).min(1.0);
         self.set_base_rtt(now, self.base_rtt + weight * (seconds(rtt) - self.base_rtt));
@@ -242,17 +230,15 @@ impl Macroflow {
     fn take_in(&mut self, now: Instant, due: Instant, sample: &Sample, entry: &Entry) {
         let (base_rtt, sent_at) = (self.base_rtt(), sample.sent_at);
         self.acked = self.acked.max(entry.end);
-        let rate = self
-            .sampler
-            .on_delivery(due, sample.bytes, &entry.stamp, base_rtt);
+        let (bytes, stamp) = (sample.bytes, &entry.stamp);
+        let rate = self.sampler.on_delivery(due, bytes, stamp, base_rtt);
         if let Some(delay) = sample.delay {
             self.probe_rtt.doubt(delay.doubt);
             self.trains
                 .on_delivery(entry.train, sample.bytes, sent_at + delay.excess, base_rtt);
         }
-        let delay = sample
-            .delay
-            .filter(|it| self.delays.admits(sent_at, it, base_rtt));
+        let counts = |it: &Delay| self.delays.admits(sent_at, it, base_rtt);
+        let delay = sample.delay.filter(counts);
         let delivered = self.sampler.flight(due, 0).delivered;
         let sent = Flight {
             at: sent_at,

@@ -1,12 +1,10 @@
 //! What a macroflow shows of itself to its link, its flows and its controller.
 
-use smoltcp::time::{Duration, Instant};
-
 use super::{Direction, Macroflow};
 use crate::congestion::Window;
 use crate::path::{Estimate, FRAME, Pace, Path, Totals};
 use crate::tcp::link::delays::Gauge;
-use crate::units::{Rate, duration};
+use crate::units::{Duration, Instant, Rate, duration};
 
 /// The pace can soon rise to this many times the measured rate, as when a drain has ended.
 const PEAK_GAIN: f64 = 1.1;
@@ -40,11 +38,9 @@ impl Macroflow {
         let path = self.path(now);
         let own = self.controller.pacing_rate(&path);
         let trickle = path.rate(Window::MIN, self.smoothed_rtt);
+        let probing = |gain| own.min(trickle.max(self.rate * gain));
         Pace {
-            rate: self
-                .probe_rtt
-                .gain(now)
-                .map_or(own, |gain| own.min(trickle.max(self.rate * gain))),
+            rate: self.probe_rtt.gain(now).map_or(own, probing),
             peak: own.max(self.rate * PEAK_GAIN),
             room: self.window() - self.in_flight() as f64,
             trickle,

@@ -169,7 +169,7 @@ impl Gateway {
         };
         let from = transit.toward.other();
         let before = self.sent.len();
-        let verdict = self.drive(|relay, port| relay.receive(now, from, frame, port));
+        let verdict = self.drive(|relay, port| relay.receive(now, from, frame, None, port));
         // A SYN that the relay has edited is still its host's.
         if let ([edited], Some(origin)) = (&mut self.sent[before..], transit.origin)
             && Packet::parse(&edited.bytes).is_some_and(|it| it.segment.flags.syn)

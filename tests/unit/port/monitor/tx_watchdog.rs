@@ -11,7 +11,7 @@ struct Rig {
 impl Rig {
     fn new(has_flows: bool) -> Self {
         Self {
-            watchdog: TxWatchdog::new(),
+            watchdog: TxWatchdog::default(),
             now: Instant::now(),
             totals: Reading {
                 has_flows,

@@ -1,14 +1,12 @@
 //! Finding the interface to attach to.
 
-pub mod tunnel;
-
 use pnet_datalink::NetworkInterface;
 
 use super::error::{Error, failed_to};
 use super::kernel::netlink::{Device, Netlink};
+use super::tunnel::TunnelNeed;
 use crate::config::closest;
 use crate::relay::Framing;
-use tunnel::TunnelNeed;
 
 const MOST_LISTED: usize = 12;
 
@@ -20,12 +18,7 @@ pub fn find(name: &str, netlink: &mut Netlink) -> Result<(Device, Framing), Erro
         .map_err(failed_to("look the interface up"))?;
     if let Some(need) = TunnelNeed::of(&device.kind, &device.kind_settings) {
         let (name, kind) = (name.to_owned(), device.kind);
-        return Err(Error::NeedsMetadata {
-            name,
-            kind,
-            cause: need.cause(),
-            cure: need.cure(),
-        });
+        return Err(Error::NeedsMetadata { name, kind, need });
     }
     let framing = framing(&device).ok_or_else(|| Error::Unsuitable(name.to_owned()))?;
     tracing::debug!(
@@ -59,11 +52,8 @@ pub fn framing(device: &Device) -> Option<Framing> {
 }
 
 fn alternatives(wanted: &str, all: &[NetworkInterface]) -> String {
-    let names: Vec<&str> = all
-        .iter()
-        .filter(|interface| !interface.is_loopback())
-        .map(|interface| interface.name.as_str())
-        .collect();
+    let others = all.iter().filter(|it| !it.is_loopback());
+    let names = Vec::from_iter(others.map(|it| it.name.as_str()));
     if let Some(near) = closest(wanted, &names) {
         return format!("did you mean {near:?}?");
     }

@@ -1,17 +1,15 @@
 //! Every connection that the relay knows, found by key, and the order in which they need attention.
 
-mod outages;
-
 use std::collections::{BTreeSet, HashMap, VecDeque};
 
 use slab::Slab;
-use smoltcp::time::Instant;
+use smoltcp::wire::IpAddress;
 
+use super::checkpoint::Checkpoint;
 use super::connection::{Connection, State};
-use super::stats::listing::Cursor;
-use crate::wire::frame::{Side, Sides};
-use crate::wire::key::{Key, shrink_if_sparse};
-use outages::Outages;
+use super::stats::listing::{Cursor, Page};
+use crate::units::Instant;
+use crate::wire::{Key, Side, Sides};
 
 /// One search for a connection to forget looks at so many slots, and so many candidates in them.
 const SEARCH: (usize, usize) = (1024, 64);
@@ -52,7 +50,8 @@ pub struct Table {
     counts: [usize; KINDS],
     ready: VecDeque<Id>,
     timers: BTreeSet<(Instant, Id)>,
-    pub outages: Outages,
+    /// The flows that wait for a silent host, by its address.
+    outages: BTreeSet<(IpAddress, Id)>,
     search_hand: usize,
 }
 
@@ -66,21 +65,14 @@ impl Table {
     }
 
     /// The connections in the next `slots` places, and where to go on if there are more.
-    pub fn page(
-        &self,
-        from: Cursor,
-        slots: usize,
-    ) -> (impl Iterator<Item = &Connection>, Option<Cursor>) {
+    pub fn page(&self, from: Cursor, slots: usize) -> Page<&Connection> {
         let (entries, next) = from.page(&self.entries, slots);
-        (entries.map(|entry| &entry.connection), next)
+        (entries.iter().map(|it| &it.connection).collect(), next)
     }
 
     pub fn find(&mut self, key: &Key) -> Option<Id> {
-        if self
-            .entries
-            .get(self.latest)
-            .is_none_or(|entry| entry.connection.key != *key)
-        {
+        let latest = self.entries.get(self.latest);
+        if latest.is_none_or(|entry| entry.connection.key != *key) {
             self.latest = self.ids.get(key)?.0;
         }
         Some(Id(self.latest))
@@ -119,14 +111,23 @@ impl Table {
             *count = *count + usize::from(is) - usize::from(std::mem::replace(was, is));
         }
         for side in Side::BOTH {
-            let waits = connection
-                .state
-                .flow()
-                .is_some_and(|it| it.legs[side].sender.awaits_path());
+            let flow = connection.state.flow();
+            let waits = flow.is_some_and(|it| it.legs[side].sender.awaits_path());
             if std::mem::replace(&mut entry.awaits[side], waits) != waits {
-                self.outages.set(connection.key.hosts[side].addr, id, waits);
+                let outage = (connection.key.hosts[side].addr, id);
+                match waits {
+                    true => self.outages.insert(outage),
+                    false => self.outages.remove(&outage),
+                };
             }
         }
+    }
+
+    /// Takes one of the flows that wait for `host` off the list.
+    pub fn take_waiting(&mut self, host: IpAddress) -> Option<Id> {
+        let waiting = (host, Id(0))..=(host, Id(usize::MAX));
+        let outage = *self.outages.range(waiting).next()?;
+        self.outages.take(&outage).map(|(_, id)| id)
     }
 
     /// Has the connection serviced in the next poll.
@@ -146,7 +147,12 @@ impl Table {
                 self.timers.remove(&(at, id));
             }
             self.ids.remove(&self.entries.remove(id.0).connection.key);
-            return shrink_if_sparse(&mut self.ids);
+            // Gives back the room that a flood of connections has left.
+            let ample = 2 * self.ids.len().max(512);
+            if self.ids.capacity() > 4 * ample {
+                self.ids.shrink_to(ample);
+            }
+            return;
         }
         let deadline = entry.connection.deadline();
         let Some(at) = deadline.filter(|&at| entry.timer.is_none_or(|old| at < old)) else {
@@ -174,11 +180,8 @@ impl Table {
     }
 
     pub fn deadline(&self) -> Option<Instant> {
-        if self.ready.is_empty() {
-            self.timers.first().map(|(at, _)| *at)
-        } else {
-            Some(Instant::ZERO)
-        }
+        let at_once = self.ready.front().map(|_| Instant::ZERO);
+        at_once.or(self.timers.first().map(|(at, _)| *at))
     }
 
     /// A flow that may make way for a new one, if a short search finds one.
@@ -186,25 +189,20 @@ impl Table {
         let flows = self.search(|state| matches!(state, State::Spliced(_)));
         flows.into_iter().find(|&id| {
             self.wake(id);
-            self.get(id)
-                .state
-                .flow_mut()
-                .is_some_and(|it| it.makes_way(now))
+            let flow = self.get(id).state.flow_mut();
+            flow.is_some_and(|it| it.makes_way(now))
         })
     }
 
     /// One of the least valuable. A handshake that nothing has followed may be part of a flood.
     pub fn find_needless_dormant(&mut self) -> Option<Id> {
         let dormant = self.search(|state| matches!(state, State::Dormant(_)));
-        dormant
-            .into_iter()
-            .min_by_key(|&id| match &self.entries[id.0].connection.state {
-                State::Dormant(it) => Some((
-                    it.checkpoint.seen > it.checkpoint.opened,
-                    it.checkpoint.seen,
-                )),
-                _ => None,
-            })
+        let value = |it: &Checkpoint| (it.seen > it.opened, it.seen);
+        let value_of = |id: &Id| match &self.entries[id.0].connection.state {
+            State::Dormant(it) => Some(value(&it.checkpoint)),
+            _ => None,
+        };
+        dormant.into_iter().min_by_key(value_of)
     }
 
     /// The next few connections in such a state. Each search goes on where the last has ended.

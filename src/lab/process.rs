@@ -1,7 +1,5 @@
 //! Programs that run inside a namespace and cannot outlive their owner.
 
-mod child;
-
 use std::fs::{self, File};
 use std::io::Write;
 use std::os::fd::AsRawFd;
@@ -17,9 +15,9 @@ use nix::time::ClockId;
 use nix::unistd::Pid;
 
 use super::namespace::Namespace;
+use super::syscalls::die_with_parent;
 use super::wait_until;
 use crate::units::Size;
-use child::die_with_parent;
 
 /// A running program. It is killed when this is dropped, and when this process dies.
 #[derive(Debug)]
