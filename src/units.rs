@@ -253,7 +253,3 @@ pub fn parse_within<T: FromStr + PartialOrd>(
 pub fn relay_time(origin: std::time::Instant, at: std::time::Instant) -> Instant {
     Instant::ZERO + (at - origin).into()
 }
-
-#[cfg(test)]
-#[path = "../tests/unit/units.rs"]
-mod tests;

@@ -214,7 +214,3 @@ impl LogSettings {
         }
     }
 }
-
-#[cfg(test)]
-#[path = "../../tests/unit/config/gateway.rs"]
-mod tests;

@@ -23,7 +23,3 @@ pub fn advice(typed: &str, known: &[&str]) -> String {
 pub fn fold(name: &str) -> String {
     name.trim().to_lowercase().replace('-', "_")
 }
-
-#[cfg(test)]
-#[path = "../../tests/unit/config/spelling.rs"]
-mod tests;

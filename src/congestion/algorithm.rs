@@ -130,7 +130,3 @@ impl FromStr for Algorithm {
         found.ok_or_else(|| UnknownAlgorithm(text.to_owned()))
     }
 }
-
-#[cfg(test)]
-#[path = "../../tests/unit/congestion/algorithm.rs"]
-mod tests;

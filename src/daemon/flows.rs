@@ -190,7 +190,3 @@ fn algorithm(text: &str) -> Result<String> {
         Choice::Bypass => bail!("bypassed connections are not tracked, so none can be listed"),
     }
 }
-
-#[cfg(test)]
-#[path = "../../tests/unit/daemon/flows.rs"]
-mod tests;

@@ -137,7 +137,3 @@ impl Summary {
         })
     }
 }
-
-#[cfg(test)]
-#[path = "../../tests/unit/lab/figures.rs"]
-mod tests;

@@ -50,7 +50,3 @@ pub fn median(values: impl IntoIterator<Item = f64>) -> Option<f64> {
     let upper = sorted.get(sorted.len() / 2)?;
     Some(upper.midpoint(sorted[(sorted.len() - 1) / 2]))
 }
-
-#[cfg(test)]
-#[path = "../../tests/unit/lab/statistics.rs"]
-mod tests;

@@ -23,7 +23,3 @@ impl MovingRate {
         self.rate * (-age).exp()
     }
 }
-
-#[cfg(test)]
-#[path = "../../tests/unit/path/moving_rate.rs"]
-mod tests;

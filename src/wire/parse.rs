@@ -160,7 +160,3 @@ impl<'a> Packet<'a> {
             || self.tcp.verify_checksum(&hosts.lan.addr, &hosts.wan.addr)
     }
 }
-
-#[cfg(test)]
-#[path = "../../tests/unit/wire/parse.rs"]
-mod tests;

@@ -20,6 +20,7 @@ mod limits;
 mod manual;
 mod observing;
 mod outages;
+mod parts;
 mod rate_cap;
 mod receiving;
 mod recovery;

@@ -13,7 +13,3 @@ pub fn sum(scrape: &str, name: &str, labels: &[(&str, &str)]) -> Option<f64> {
     });
     samples.reduce(|total, value| total + value)
 }
-
-#[cfg(test)]
-#[path = "../../../tests/unit/daemon/metrics/parse.rs"]
-mod tests;

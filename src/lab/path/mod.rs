@@ -163,7 +163,3 @@ impl fmt::Display for Path {
 fn millis(span: Duration) -> f64 {
     span.total_micros() as f64 / 1e3
 }
-
-#[cfg(test)]
-#[path = "../../../tests/unit/lab/path.rs"]
-mod tests;

@@ -48,7 +48,3 @@ impl SizeSummary {
         sizes.sizes().map(summary).collect()
     }
 }
-
-#[cfg(test)]
-#[path = "../../../tests/unit/lab/transfers/completion.rs"]
-mod tests;

@@ -212,7 +212,3 @@ fn jump_window(saved: &Capacity, path: &Path) -> f64 {
     }
     path.segments(saved.rate, seconds(saved.rtt.min(path.min_rtt))) / 2.0
 }
-
-#[cfg(test)]
-#[path = "../../../tests/unit/path/resume.rs"]
-mod tests;

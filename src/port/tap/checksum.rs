@@ -49,7 +49,3 @@ impl<'a> PartialChecksum<'a> {
         [&self.header, self.before, &self.pseudo_sum, self.after].map(IoSlice::new)
     }
 }
-
-#[cfg(test)]
-#[path = "../../../tests/unit/port/tap/checksum.rs"]
-mod tests;

@@ -65,7 +65,3 @@ pub fn asking_for_checksum(mut header: [u8; LENGTH], tcp_start: u16) -> [u8; LEN
     header[CHECKSUM_OFFSET..][..2].copy_from_slice(&TCP_CHECKSUM_OFFSET.to_ne_bytes());
     header
 }
-
-#[cfg(test)]
-#[path = "../../../tests/unit/port/tap/vnet.rs"]
-mod tests;

@@ -144,7 +144,3 @@ impl Policy {
         found.flatten().map(|&it| &self.settings.destinations[it])
     }
 }
-
-#[cfg(test)]
-#[path = "../../../tests/unit/relay/policy.rs"]
-mod tests;

@@ -1,4 +1,5 @@
-use super::*;
+use longhaul::path::*;
+use longhaul::units::{Duration, Instant};
 
 #[test]
 fn it_settles_at_a_steady_rate_and_fades_after_it() {

@@ -1,9 +1,12 @@
+use std::net::SocketAddr;
+
 use smoltcp::time::Duration;
 
-use super::*;
-use crate::daemon::ranking::{Listing, Ranking};
-use crate::relay::Settings;
-use crate::tcp::Reading;
+use longhaul::daemon::flows::*;
+use longhaul::daemon::ranking::{Listing, Ranking};
+use longhaul::relay::{FlowInfo, LegInfo, Settings, Side};
+use longhaul::tcp::Reading;
+use longhaul::wire::Sides;
 
 fn flow(number: u32) -> FlowInfo {
     let leg = LegInfo {

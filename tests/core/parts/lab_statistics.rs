@@ -1,4 +1,4 @@
-use super::*;
+use longhaul::lab::statistics::*;
 
 #[test]
 fn jains_index_is_the_share_of_flows_that_get_anything() {

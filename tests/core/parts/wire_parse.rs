@@ -1,7 +1,10 @@
 use smoltcp::phy::ChecksumCapabilities;
-use smoltcp::wire::IpRepr;
+use smoltcp::wire::{IpAddress, IpProtocol, IpRepr, Ipv4Packet, Ipv6Packet};
 
-use super::*;
+use longhaul::wire::frame::Framing;
+use longhaul::wire::ip::IpHeader;
+use longhaul::wire::link::LinkHeader;
+use longhaul::wire::parse::*;
 
 const V4: IpAddress = IpAddress::v4(192, 0, 2, 1);
 const V6: IpAddress = IpAddress::v6(0x2001, 0xdb8, 0, 0, 0, 0, 0, 1);

@@ -1,7 +1,9 @@
 use smoltcp::phy::ChecksumCapabilities;
-use smoltcp::wire::{IpAddress, IpRepr};
+use smoltcp::wire::{IpAddress, IpProtocol, IpRepr, TcpPacket, checksum};
 
-use super::*;
+use longhaul::port::tap::checksum::*;
+use longhaul::port::tap::vnet;
+use longhaul::wire::Framing;
 
 const DATA_VALID: [u8; vnet::LENGTH] = [2, 0, 0, 0, 0, 0, 0, 0, 0, 0];
 const TAGGED: [u8; 18] = [0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0x81, 0, 0, 7, 8, 0];

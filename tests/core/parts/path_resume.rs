@@ -1,8 +1,7 @@
 //! A path of 100 ms, whose saved capacity is 400 segments.
 
-use super::*;
-use crate::path::{Changes, Flight, HostCache, Totals};
-use crate::units::Rate;
+use longhaul::path::{Ack, Capacity, Changes, Flight, HostCache, Path, Totals, *};
+use longhaul::units::{Duration, Instant, Rate};
 
 const RTT: Duration = Duration::from_millis(100);
 

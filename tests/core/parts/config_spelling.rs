@@ -1,4 +1,4 @@
-use super::*;
+use longhaul::config::*;
 
 #[test]
 fn only_near_misses_are_guessed() {

@@ -1,4 +1,4 @@
-use super::*;
+use longhaul::daemon::metrics::parse::*;
 
 #[test]
 fn samples_are_picked_by_whole_name_and_whole_label() {

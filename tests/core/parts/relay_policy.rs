@@ -1,4 +1,6 @@
-use super::*;
+use std::ops::RangeInclusive;
+
+use longhaul::relay::*;
 
 fn policy(destinations: &[(&str, &str, &[RangeInclusive<u16>])]) -> Policy {
     let destination = |&(name, prefix, ports): &(&str, &str, &[_])| Destination {

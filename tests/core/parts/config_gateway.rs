@@ -1,5 +1,9 @@
-use super::*;
-use crate::relay::Rule;
+use std::time::Duration;
+
+use longhaul::config::values::Choice;
+use longhaul::config::{Document, *};
+use longhaul::relay::{Limits, Rule, Settings};
+use longhaul::units::Size;
 
 fn read(text: &str, overrides: Overrides) -> Result<Config, String> {
     Document::parse("test.toml", text)
@@ -37,7 +41,7 @@ fn every_setting_is_read_however_it_is_spelt() {
         listen: "127.0.0.1:9000".parse().unwrap(),
         flows_from: vec!["10.0.0.1/32".parse().unwrap()],
         log: LogSettings {
-            format: crate::config::LogFormat::Json,
+            format: longhaul::config::LogFormat::Json,
             level: tracing::Level::WARN,
         },
         relay: Settings {

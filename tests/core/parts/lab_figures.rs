@@ -1,4 +1,4 @@
-use super::*;
+use longhaul::lab::figures::*;
 
 #[test]
 fn late_runs_count_only_if_there_are_no_others() {

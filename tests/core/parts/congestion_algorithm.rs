@@ -1,4 +1,4 @@
-use super::*;
+use longhaul::congestion::*;
 
 #[test]
 fn names_are_read_in_any_case() {

@@ -1,4 +1,5 @@
-use super::*;
+use longhaul::lab::path::*;
+use longhaul::units::{Duration, Fraction, Rate, Size};
 
 #[test]
 fn each_direction_gets_half_the_delay_a_whole_product_and_its_own_loss() {

@@ -1,5 +1,7 @@
-use super::*;
-use crate::relay::Offload;
+use smoltcp::wire::IpVersion;
+
+use longhaul::port::tap::vnet::*;
+use longhaul::relay::{Offload, Outgoing};
 
 fn header(offload: Option<Offload>) -> [u8; LENGTH] {
     encode(&Outgoing {

@@ -1,4 +1,4 @@
-use super::*;
+use longhaul::units::*;
 
 #[test]
 fn rates_are_read_as_people_type_them() {

@@ -1,5 +1,6 @@
-use super::*;
-use crate::units::Rate;
+use longhaul::lab::path::Path;
+use longhaul::lab::transfers::*;
+use longhaul::units::{Duration, Rate, Size};
 
 #[test]
 fn unfinished_transfers_rank_as_the_slowest() {
