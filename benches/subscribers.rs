@@ -1,6 +1,9 @@
 //! What a hub's packet costs among many subscribers, as a ratio to its cost among ten, and how large a
 //! scrape is. Each subscriber has a link of its own, and the busy ones together get the same rate.
 
+#[path = "../tests/common/process.rs"]
+mod process;
+
 use std::io::{Read, Write};
 use std::net::{Ipv4Addr, SocketAddr, TcpListener, TcpStream};
 use std::process::Command;
@@ -8,6 +11,9 @@ use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
+
+use crate::process::ProcessExt;
 use longhaul::lab::gateway::Gateway;
 use longhaul::lab::host::{Family, Host};
 use longhaul::lab::privilege;
@@ -15,7 +21,6 @@ use longhaul::lab::process::Process;
 use longhaul::lab::statistics::median;
 use longhaul::lab::testbed::{Role, Testbed};
 use longhaul::units::Rate;
-use nix::sys::resource::{Resource, getrlimit, setrlimit};
 
 const BINARY: &str = env!("CARGO_BIN_EXE_longhaul");
 /// The range for benchmarks (RFC 2544), as far as the testbed does not use it.

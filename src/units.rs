@@ -104,7 +104,7 @@ impl fmt::Display for Rate {
 }
 
 /// An amount of data or memory.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, derive_more::AddAssign)]
 pub struct Size(u64);
 
 impl Size {

@@ -4,6 +4,8 @@ mod data_path;
 mod meter;
 mod page;
 mod plot;
+#[path = "../../tests/common/process.rs"]
+mod process;
 mod sections;
 mod small_buffers;
 

@@ -4,6 +4,11 @@ use std::thread;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
+use nix::sys::signal::Signal;
+
+use super::meter::{Meter, SEEDS};
+use super::page::Page;
+use crate::process::ProcessExt;
 use longhaul::lab::figures::Figures;
 use longhaul::lab::gateway::Gateway;
 use longhaul::lab::host::Family;
@@ -12,10 +17,6 @@ use longhaul::lab::statistics::median;
 use longhaul::lab::testbed::{NIC, Role, Testbed};
 use longhaul::lab::traffic::{Load, Transfer};
 use longhaul::units::{Fraction, Rate};
-use nix::sys::signal::Signal;
-
-use super::meter::{Meter, SEEDS};
-use super::page::Page;
 
 const RULE: &str = "[default]\nalgorithm = 'auto'\nwindow_scale = true";
 const WARM_UP: Duration = Duration::from_secs(5);

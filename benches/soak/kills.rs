@@ -8,17 +8,17 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use fastrand::Rng;
-use longhaul::lab::gateway::Gateway;
-use longhaul::lab::gateway::StateDirectory;
-use longhaul::lab::testbed::{Testbed, WAN, Wan};
-use longhaul::lab::wait_until;
 use nix::sys::signal::Signal;
 
 use crate::harm::Harm;
+use crate::process::ProcessExt;
 use crate::reusers::{Queue, Reusers};
 use crate::reusing_user::CAPTURE_LAPSE;
 use crate::users::Users;
 use crate::{ALGORITHMS, Args, bad_path, settle};
+use longhaul::lab::gateway::{Gateway, StateDirectory};
+use longhaul::lab::testbed::{Testbed, WAN, Wan};
+use longhaul::lab::wait_until;
 
 /// How long a gateway lives once it is ready.
 const LIFE_MILLISECONDS: std::ops::Range<u64> = 0..800;

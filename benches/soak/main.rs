@@ -6,6 +6,8 @@
 //! With `--kills` or `--freezes` the gateway keeps state, and is killed or frozen. `--differential`
 //! and `--schedules` run the long forms of those tests instead.
 
+#[path = "../../tests/common/process.rs"]
+mod process;
 #[path = "../../tests/common"]
 #[allow(dead_code, reason = "the schedules need only a part of it")]
 mod common {
@@ -38,17 +40,18 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, ensure};
 use clap::{ArgGroup, Parser};
 use fastrand::Rng;
+use nix::sys::signal::Signal;
+use smoltcp::time::Duration as Span;
+
+use crate::process::ProcessExt;
+use differential::{Campaign, Seeds};
+use kills::Killer;
 use longhaul::lab::gateway::Gateway;
 use longhaul::lab::link::Faults;
 use longhaul::lab::path::Path;
 use longhaul::lab::privilege;
 use longhaul::lab::testbed::{Role, Testbed, Wan};
 use longhaul::units::{Fraction, Rate};
-use nix::sys::signal::Signal;
-use smoltcp::time::Duration as Span;
-
-use differential::{Campaign, Seeds};
-use kills::Killer;
 use schedules::Middle;
 use users::Users;
 

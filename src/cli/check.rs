@@ -4,8 +4,8 @@ use std::net::SocketAddr;
 
 use anyhow::{Result, ensure};
 
-use super::config_flags::Flags;
 use super::report;
+use crate::config::{Overrides, Source, Variables};
 use crate::port::{self, Finding};
 use crate::relay::{Policy, Rule, Settings};
 use crate::units::Fraction;
@@ -13,7 +13,7 @@ use crate::units::Fraction;
 #[derive(Debug, clap::Args)]
 pub struct Args {
     #[command(flatten)]
-    settings: Flags,
+    settings: Overrides,
     /// Say which rule a connection gets, from its WAN host's address and the port that it is opened to
     #[arg(short, long, value_name = "ADDRESS:PORT", value_parser = endpoint)]
     to: Vec<SocketAddr>,
@@ -23,7 +23,7 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> Result<()> {
-    let config = args.settings.source()?.load()?;
+    let config = Source::new(Variables::of_process()?, args.settings).load()?;
     let mut findings = review(&config.relay);
     if !args.no_host {
         findings.extend(port::preflight(&config));

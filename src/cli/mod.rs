@@ -3,16 +3,14 @@
 mod admin_client;
 mod check;
 
-mod config_flags;
-
-mod flows;
-
 mod interfaces;
 #[cfg(feature = "lab")]
 mod lab;
-mod links;
+mod listings;
 
 mod observe;
+#[cfg_attr(not(feature = "lab"), allow(dead_code))]
+mod progress;
 mod reload;
 mod report;
 mod run;
@@ -28,7 +26,7 @@ use clap::{CommandFactory, Parser, Subcommand};
 use clap_complete::Shell;
 
 use crate::config::Problems;
-use crate::daemon::service_manager;
+use crate::daemon::{flows, links, service_manager};
 use crate::units::parse_duration;
 
 /// From sysexits.h. It tells systemd that the settings are wrong, so that a restart would not help.
@@ -52,9 +50,9 @@ enum Command {
     /// Say whether a running gateway is well, whether it helps, and what to change
     Status(watch::WatchFlags),
     /// List the connections that a running gateway has spliced
-    Flows(flows::Args),
+    Flows(listings::Args<flows::Query>),
     /// List the shared links of a running gateway, with what it has measured of each
-    Links(links::Args),
+    Links(listings::Args<links::Query>),
     #[cfg(feature = "lab")]
     #[command(flatten)]
     Lab(Box<lab::Command>),
@@ -83,8 +81,8 @@ pub fn main() -> ExitCode {
         Command::Check(args) => check::run(args),
         Command::Observe(args) => observe::run(args),
         Command::Status(flags) => status::run(&flags),
-        Command::Flows(args) => flows::run(&args),
-        Command::Links(args) => links::run(&args),
+        Command::Flows(args) => args.show("spliced", listings::flow),
+        Command::Links(args) => args.show("known", listings::link),
         #[cfg(feature = "lab")]
         Command::Lab(command) => command.run(),
         Command::Health(admin) => health(&admin),

@@ -41,64 +41,50 @@ macro_rules! fields {
 }
 pub(super) use fields;
 
-/// Every row has the same columns, in the same order.
-#[derive(Debug, Clone, Default)]
-pub struct Report(Vec<Vec<Field>>);
-
-impl FromIterator<Vec<Field>> for Report {
-    fn from_iter<I: IntoIterator<Item = Vec<Field>>>(rows: I) -> Self {
-        Self(rows.into_iter().collect())
+/// Every row has the same columns, in the same order. Text stands on the left and numbers on the
+/// right. Columns with nothing in them are left out.
+pub fn table(rows: impl IntoIterator<Item = Vec<Field>>) -> String {
+    let rows = Vec::from_iter(rows);
+    let mut lines = vec![String::new(); rows.len() + 1];
+    for (index, (_, heading, _)) in rows.first().into_iter().flatten().enumerate() {
+        let cells = || rows.iter().filter_map(|row| Some(&row.get(index)?.2));
+        if heading.is_empty() || cells().all(|cell| *cell == Cell::Empty) {
+            continue;
+        }
+        let mut texts = vec![heading.to_string()];
+        texts.extend(cells().map(Cell::shown));
+        let widths = texts.iter().map(|text| text.chars().count());
+        let width = widths.max().unwrap_or(0);
+        let is_text = cells().any(|cell| matches!(cell, Cell::Text(_)));
+        for (line, text) in lines.iter_mut().zip(texts) {
+            *line += &match is_text {
+                true => format!("{text:<width$}{GUTTER}"),
+                false => format!("{text:>width$}{GUTTER}"),
+            };
+        }
     }
+    let finish = |line: &String| format!("{}\n", line.trim_end());
+    lines.iter().map(finish).collect()
 }
 
-impl Report {
-    /// Text stands on the left and numbers on the right. Columns with nothing in them are left out.
-    fn table(&self) -> String {
-        let mut lines = vec![String::new(); self.0.len() + 1];
-        for (index, (_, heading, _)) in self.0.first().into_iter().flatten().enumerate() {
-            let cells = || self.0.iter().filter_map(|row| Some(&row.get(index)?.2));
-            if heading.is_empty() || cells().all(|cell| *cell == Cell::Empty) {
-                continue;
-            }
-            let mut texts = vec![heading.to_string()];
-            texts.extend(cells().map(Cell::shown));
-            let widths = texts.iter().map(|text| text.chars().count());
-            let width = widths.max().unwrap_or(0);
-            let is_text = cells().any(|cell| matches!(cell, Cell::Text(_)));
-            for (line, text) in lines.iter_mut().zip(texts) {
-                *line += &match is_text {
-                    true => format!("{text:<width$}{GUTTER}"),
-                    false => format!("{text:>width$}{GUTTER}"),
-                };
-            }
-        }
-        let finish = |line: &String| format!("{}\n", line.trim_end());
-        lines.iter().map(finish).collect()
+fn csv(rows: &[Vec<Field>]) -> Result<String> {
+    let mut writer = csv::Writer::from_writer(Vec::new());
+    if let Some(first) = rows.first() {
+        writer.write_record(first.iter().map(|(key, ..)| key))?;
     }
-
-    fn csv(&self) -> Result<String> {
-        let mut writer = csv::Writer::from_writer(Vec::new());
-        if let Some(first) = self.0.first() {
-            writer.write_record(first.iter().map(|(key, ..)| key))?;
-        }
-        for row in &self.0 {
-            writer.write_record(row.iter().map(|(.., cell)| cell.for_spreadsheet()))?;
-        }
-        Ok(String::from_utf8(writer.into_inner()?)?)
+    for row in rows {
+        writer.write_record(row.iter().map(|(.., cell)| cell.for_spreadsheet()))?;
     }
+    Ok(String::from_utf8(writer.into_inner()?)?)
 }
 
 pub fn render(rows: impl IntoIterator<Item = Vec<Field>>, format: Format) -> Result<String> {
-    let report = Report::from_iter(rows);
+    let rows = rows.into_iter();
     match format {
-        Format::Table => Ok(report.table()),
-        Format::Json => Ok(serde_json::to_string_pretty(&report)? + "\n"),
-        Format::Csv => report.csv(),
+        Format::Table => Ok(table(rows)),
+        Format::Json => Ok(serde_json::to_string_pretty(&Vec::from_iter(rows.map(Object)))? + "\n"),
+        Format::Csv => csv(&Vec::from_iter(rows)),
     }
-}
-
-pub fn table(rows: impl IntoIterator<Item = Vec<Field>>) -> String {
-    Report::from_iter(rows).table()
 }
 
 /// Writes to standard output. A reader that has had enough, such as `head`, is no error.
@@ -148,20 +134,14 @@ impl Cell {
     }
 }
 
-impl Serialize for Report {
-    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        serializer.collect_seq(self.0.iter().map(|row| Object(row)))
-    }
-}
-
 fn number_alone<S: Serializer>(value: &f64, _: &usize, to: S) -> Result<S::Ok, S::Error> {
     to.serialize_f64(*value)
 }
 
 /// A row as a JSON object whose keys keep their order.
-struct Object<'a>(&'a [Field]);
+pub struct Object(pub Vec<Field>);
 
-impl Serialize for Object<'_> {
+impl Serialize for Object {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         serializer.collect_map(self.0.iter().map(|(key, _, cell)| (key, cell)))
     }

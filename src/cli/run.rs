@@ -3,8 +3,8 @@
 use anyhow::bail;
 use tracing::Level;
 
-use super::config_flags::Flags;
 use super::interfaces;
+use crate::config::{Overrides, Source, Variables};
 use crate::daemon::{self, IfMissing};
 
 const EXAMPLE: &str = "For example, if eth0 faces the WAN:\n  longhaul run --interface eth0";
@@ -12,7 +12,7 @@ const EXAMPLE: &str = "For example, if eth0 faces the WAN:\n  longhaul run --int
 #[derive(Debug, clap::Args)]
 pub struct Args {
     #[command(flatten)]
-    settings: Flags,
+    settings: Overrides,
     /// If the interface does not exist yet, wait for it
     #[arg(long)]
     wait_for_interface: bool,
@@ -22,7 +22,7 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> anyhow::Result<()> {
-    let source = args.settings.source()?;
+    let source = Source::new(Variables::of_process()?, args.settings);
     let config = match source.load() {
         Err(problems) if source.is_empty() => {
             bail!("{problems}\n\n{EXAMPLE}\n\n{}", interfaces::describe())

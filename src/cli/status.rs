@@ -6,10 +6,10 @@ use anyhow::Result;
 
 use super::report::{self, Field, fields, millions};
 use super::watch::WatchFlags;
-use crate::daemon::flows::Flow;
 use crate::daemon::links::Link;
 use crate::daemon::logging::printable;
 use crate::daemon::status::{Answer, Destination, Direction, Part, Status, Traffic};
+use crate::relay::FlowInfo;
 
 /// The lines of a screen, its columns, and those before an answer.
 const HEIGHT: usize = 24;
@@ -114,7 +114,7 @@ fn link(it: &Link) -> Vec<Field> {
     }
 }
 
-fn flow(it: &Flow) -> Vec<Field> {
+fn flow(it: &FlowInfo) -> Vec<Field> {
     fields! {
         "LAN host": it.lan.host.to_string(),
         "WAN host": it.wan.host.to_string(),

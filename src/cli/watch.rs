@@ -4,13 +4,10 @@ use std::io::{self, ErrorKind, IsTerminal, Write};
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
-use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::admin_client::Admin;
-use super::report::{self, Field};
 use crate::daemon::logging::printable;
-use crate::daemon::ranking::{DEFAULT_LIMIT, Filter, Listing};
 
 const CLEAR_SCREEN: &str = "\x1b[H\x1b[2J";
 
@@ -25,36 +22,6 @@ pub struct WatchFlags {
     json: bool,
     #[command(flatten)]
     admin: Admin,
-}
-
-#[derive(Debug, clap::Args)]
-pub struct ListingFlags {
-    /// Show at most this many
-    #[arg(short = 'n', long, value_name = "COUNT", default_value_t = DEFAULT_LIMIT)]
-    pub limit: usize,
-    #[command(flatten)]
-    watch: WatchFlags,
-}
-
-impl ListingFlags {
-    /// Prints a `row` for each item, and a line that says how many there are that are `counted`.
-    pub fn show<Q: Filter<Shown: DeserializeOwned> + Serialize>(
-        &self,
-        query: &Q,
-        counted: &str,
-        row: fn(&Q::Shown) -> Vec<Field>,
-    ) -> Result<()> {
-        let page = format!("/{}?{}", Q::PLURAL, serde_urlencoded::to_string(query)?);
-        let failed = format!("did not list its {}", Q::PLURAL);
-        let lay_out = |it: &Listing<_>| {
-            let (total, matched, shown) = (it.total, it.matched, it.items.len());
-            let table = (shown > 0).then(|| report::table(it.items.iter().map(row)));
-            let summary = format!("{total} {counted}, {matched} matching, {shown} shown\n");
-            table.unwrap_or_default() + &summary
-        };
-        self.watch
-            .show((&page, &failed), lay_out, |it| it.warning.as_deref())
-    }
 }
 
 impl WatchFlags {

@@ -63,6 +63,10 @@ pub struct PortSettings {
 /// What the command line says. It wins over the variables and the file.
 #[derive(Debug, Clone, Default, PartialEq, clap::Args)]
 pub struct Overrides {
+    /// A TOML or YAML file of settings; LONGHAUL_* variables win over it, and flags over both
+    #[arg(short, long, value_name = "FILE")]
+    pub config: Option<PathBuf>,
+
     /// The interface that faces the WAN
     #[arg(short, long, value_name = "NAME", value_parser = values::interface_name)]
     pub interface: Option<String>,

@@ -5,6 +5,7 @@ mod file;
 mod gateway;
 mod links;
 
+mod parameters;
 mod problem;
 mod reader;
 mod rules;
@@ -20,6 +21,7 @@ pub use environment::Variables;
 pub use file::read_text_up_to;
 pub use gateway::{Config, LogFormat, LogSettings, Overrides, PortSettings, Shutdown};
 
+pub use parameters::Parameters;
 pub use problem::Problems;
 pub use reader::{Document, Section};
 pub use source::Source;

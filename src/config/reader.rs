@@ -8,6 +8,7 @@ use config::{Map, Value, ValueKind};
 
 use super::environment::{self, Variable, Variables};
 use super::file::read_text;
+use super::parameters::Parameters;
 use super::problem::Problems;
 use super::spelling::{advice, fold};
 use super::syntax::Syntax;
@@ -17,7 +18,7 @@ use super::syntax::Syntax;
 pub struct Document {
     origin: String,
     root: Map<String, Value>,
-    variables: Variables,
+    state: ReadState,
 }
 
 /// One table of a [`Document`]. Keys that nobody asks for are reported as unknown.
@@ -31,9 +32,11 @@ pub struct Section<'a> {
 }
 
 /// What the sections of one document share.
-#[derive(Default)]
+#[derive(Debug, Clone, Default)]
 struct ReadState {
     variables: Variables,
+    /// Without them, a `$` is ordinary text.
+    parameters: Option<Parameters>,
     in_file: Vec<String>,
     in_variables: Vec<String>,
 }
@@ -61,23 +64,29 @@ impl Document {
         Ok(Self {
             origin: origin.to_owned(),
             root: root.map_err(|line| Problems::one(origin, line))?,
-            variables: Variables::default(),
+            state: ReadState::default(),
         })
     }
 
     /// Lets `variables` take the place of the file's values.
-    pub(super) fn under(self, variables: Variables) -> Self {
-        Self { variables, ..self }
+    pub(super) fn under(mut self, variables: Variables) -> Self {
+        self.state.variables = variables;
+        self
+    }
+
+    pub fn with(mut self, parameters: Parameters) -> Self {
+        self.state.parameters = Some(parameters);
+        self
     }
 
     /// Returns what `read` makes of the top table, unless anything in the file is wrong.
     pub fn read<T>(self, read: impl FnOnce(&mut Section<'_>) -> T) -> Result<T, Problems> {
-        let mut state = ReadState {
-            variables: self.variables,
-            ..ReadState::default()
-        };
+        let mut state = self.state;
         let value = Section::walk(String::new(), self.root, &mut state, read);
         state.in_variables.extend(state.variables.unknown());
+        state
+            .in_file
+            .extend(state.parameters.unwrap_or_default().unused());
         let origin = match (state.in_file.len(), state.in_variables.len()) {
             (0, 0) => return Ok(value),
             (_, 0) => self.origin,
@@ -292,7 +301,10 @@ impl Section<'_> {
                 describe(&value)
             )),
             ValueKind::Nil => Err("has no value; give one, or remove the key".into()),
-            single => parse(single.to_string().trim()).map_err(|error| error.to_string()),
+            single => match (single.to_string().trim(), &mut self.state.parameters) {
+                (text, Some(parameters)) if text.starts_with('$') => parameters.parse(text, parse),
+                (text, _) => parse(text).map_err(|error| error.to_string()),
+            },
         };
         let report = |problem| match label {
             Label::Key(key) => self.report(&key, problem),

@@ -1,35 +1,29 @@
 //! Where the gateway's settings come from, at the start and at each reload.
 
-use std::path::PathBuf;
-
 use super::{Config, Document, Overrides, Problems, Variables};
 
 /// The flags win over the variables, and those over the file.
 #[derive(Debug, Clone)]
 pub struct Source {
-    file: Option<PathBuf>,
     variables: Variables,
     flags: Overrides,
 }
 
 impl Source {
-    /// Without a `file`, `LONGHAUL_CONFIG` may name one.
-    pub fn new(file: Option<PathBuf>, mut variables: Variables, flags: Overrides) -> Self {
+    /// If the flags name no file, `LONGHAUL_CONFIG` may name one.
+    pub fn new(mut variables: Variables, mut flags: Overrides) -> Self {
         let named = variables.take("config").map(|found| found.text.into());
-        Self {
-            file: file.or(named),
-            variables,
-            flags,
-        }
+        flags.config = flags.config.or(named);
+        Self { variables, flags }
     }
 
     /// Whether there is no file, no variable and no flag.
     pub fn is_empty(&self) -> bool {
-        self.file.is_none() && self.variables.is_empty() && self.flags == Overrides::default()
+        self.variables.is_empty() && self.flags == Overrides::default()
     }
 
     pub fn load(&self) -> Result<Config, Problems> {
-        let document = match &self.file {
+        let document = match &self.flags.config {
             Some(path) => Document::open(path)?,
             None => Document::parse("the command line", "")?,
         };
@@ -43,7 +37,7 @@ impl Source {
 
     pub fn load_again(&self) -> Result<Config, Problems> {
         // A pipe that has been read is empty, which would pass for a wish for the defaults.
-        match &self.file {
+        match &self.flags.config {
             Some(path) if path.metadata().is_ok_and(|found| !found.is_file()) => {
                 let problem = "cannot be read twice; start with a regular file to reload it";
                 Err(Problems::one(&path.display().to_string(), problem.into()))

@@ -116,7 +116,3 @@ fn check_expansion(text: &str) -> Result<(), ScanError> {
         }
     }
 }
-
-#[cfg(test)]
-#[path = "../../tests/unit/config/syntax.rs"]
-mod tests;

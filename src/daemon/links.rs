@@ -2,14 +2,16 @@
 
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
+use smart_default::SmartDefault;
 
-use super::ranking::{self, Filter, is_named};
-use crate::relay::{LinkInfo, Rule, Side};
+use super::ranking::{self, DEFAULT_LIMIT, Filter, is_named};
+use crate::relay::{LinkInfo, Rule};
 use crate::tcp::LinkReport;
 use crate::units::seconds;
+use crate::wire::Side;
 
 /// The parameters in the URL, which are also the flags of `longhaul links`. Each filter narrows the others.
-#[derive(Debug, Clone, Default, Serialize, Deserialize, clap::Args)]
+#[derive(Debug, Clone, SmartDefault, Serialize, Deserialize, clap::Args)]
 #[serde(default, deny_unknown_fields)]
 pub struct Query {
     /// Only the links of prefixes that hold this address, or overlap this prefix
@@ -22,8 +24,10 @@ pub struct Query {
     #[arg(short, long, value_name = "KEY", default_value = "bytes")]
     #[arg(ignore_case = true)]
     pub sort: Sort,
-    #[arg(skip)]
-    pub limit: Option<usize>,
+    /// Show at most this many
+    #[arg(short = 'n', long, value_name = "COUNT", default_value_t = DEFAULT_LIMIT)]
+    #[default(DEFAULT_LIMIT)]
+    pub limit: usize,
 }
 
 /// The largest comes first. All but the bytes and the flows are those of the way out.
@@ -75,7 +79,7 @@ impl Filter for Query {
     const PLURAL: &str = "links";
     const NAMED: &str = "link";
 
-    fn common(&self) -> (Option<&str>, Option<&str>, Option<usize>) {
+    fn common(&self) -> (Option<&str>, Option<&str>, usize) {
         let destination = self.destination.as_deref();
         (self.host.as_deref(), destination, self.limit)
     }
@@ -101,8 +105,8 @@ impl Filter for Query {
     }
 }
 
-impl From<&LinkInfo> for Link {
-    fn from(link: &LinkInfo) -> Self {
+impl From<LinkInfo> for Link {
+    fn from(link: LinkInfo) -> Self {
         let out = link.directions.lan.unwrap_or_default();
         Self {
             destination: link.id.name.to_string(),

@@ -32,10 +32,11 @@ use crate::port::state::State;
 use crate::port::{
     self, BypassList, Control, ExitReport, InterfaceMonitor, Port, Worker, WorkerSetup,
 };
-use crate::relay::{Policy, Sides};
+use crate::relay::Policy;
+use crate::wire::Sides;
 use panics::PanicLog;
 use reload::Reloader;
-use signals::{Request, Signals};
+use signals::Request;
 use snapshot::{Reloads, Snapshotter};
 use state_saver::StateSaver;
 
@@ -59,7 +60,7 @@ async fn serve(source: Source, config: Config, if_missing: IfMissing) -> anyhow:
     debug!(?config, "starting");
     // A request that waits covers all later signals, since the file is read after them.
     let (reload, reload_requests) = mpsc::channel(1);
-    let signals = Signals::catch(reload.clone()).context("cannot catch signals")?;
+    let signals = signals::catch(reload.clone()).context("cannot catch signals")?;
     let (control, inboxes) = port::control(config.port.workers)?;
     let port = match Port::attach(&config.interface, &config.port) {
         Err(cause @ port::Error::NoInterface { .. }) if if_missing == IfMissing::Wait => {
@@ -170,7 +171,7 @@ async fn all_ended(
 /// Waits for the packet loops to end, and tells them when to.
 async fn supervise(
     control: &Control,
-    mut signals: Signals,
+    mut stops: mpsc::UnboundedReceiver<Request>,
     shutdown: watch::Receiver<Shutdown>,
     ended: impl Future<Output = anyhow::Result<ExitReport>>,
 ) -> anyhow::Result<ExitReport> {
@@ -179,7 +180,7 @@ async fn supervise(
     let report = loop {
         tokio::select! {
             report = &mut ended => break report?,
-            request = signals.stop_requested() => {
+            Some(request) = stops.recv() => {
                 let mut shutdown = *shutdown.borrow();
                 shutdown.successor |= request == Request::Restart;
                 // Whoever asks twice does not want to wait.

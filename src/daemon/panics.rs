@@ -11,14 +11,9 @@ use parking_lot::Mutex;
 
 const INTERVAL: Duration = Duration::from_secs(10);
 
-/// The panics that have not been logged yet.
+/// The panics that have not been logged yet: the first one's message, and their number.
 #[derive(Clone, Default)]
-pub struct PanicLog(Arc<Mutex<Option<Batch>>>);
-
-struct Batch {
-    first: String,
-    count: u64,
-}
+pub struct PanicLog(Arc<Mutex<Option<(String, u64)>>>);
 
 impl PanicLog {
     /// Collects the panics of the thread with this name. Others are printed as before.
@@ -29,11 +24,8 @@ impl PanicLog {
             if thread::current().name() != Some(name) {
                 return usual(panic);
             }
-            let begin = || Batch {
-                first: panic.to_string(),
-                count: 0,
-            };
-            collector.0.lock().get_or_insert_with(begin).count += 1;
+            let begin = || (panic.to_string(), 0);
+            collector.0.lock().get_or_insert_with(begin).1 += 1;
         }));
         panics
     }
@@ -48,7 +40,7 @@ impl PanicLog {
     pub fn log(&self) {
         // Taken first, so that the lock is not held while the log blocks.
         let batch = self.0.lock().take();
-        if let Some(Batch { first, count }) = batch {
+        if let Some((first, count)) = batch {
             tracing::error!(count, first, "the packet loop hit a bug; please report it");
         }
     }

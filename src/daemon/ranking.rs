@@ -19,13 +19,13 @@ const MOST_SUGGESTED: usize = 8;
 /// The parameters in a listing's URL.
 pub trait Filter: DeserializeOwned {
     type Item: Send + 'static;
-    type Shown: Serialize + for<'a> From<&'a Self::Item>;
+    type Shown: Serialize + From<Self::Item>;
     /// What the items are called, and what the parameter `destination` names.
     const PLURAL: &str;
     const NAMED: &str;
 
     /// The parameters `host`, `destination` and `limit`.
-    fn common(&self) -> (Option<&str>, Option<&str>, Option<usize>);
+    fn common(&self) -> (Option<&str>, Option<&str>, usize);
     /// The name that `destination` must be to match the items of a rule.
     fn name_of(rule: &Rule) -> Option<&str>;
     /// What an item is ranked by, if it passes the filters. `hosts` is the parameter `host`.
@@ -65,8 +65,7 @@ impl<F: Filter> Ranking<F> {
     /// The error tells the client what is wrong with its `parameters`.
     pub fn new(parameters: &str) -> anyhow::Result<Self> {
         let filter: F = serde_urlencoded::from_str(parameters)?;
-        let (host, _, limit) = filter.common();
-        let (limit, plural) = (limit.unwrap_or(DEFAULT_LIMIT), F::PLURAL);
+        let ((host, _, limit), plural) = (filter.common(), F::PLURAL);
         anyhow::ensure!(
             limit <= MOST_LISTED,
             "the limit must be {MOST_LISTED} or less; use a filter to see other {plural}"
@@ -96,7 +95,7 @@ impl<F: Filter> Ranking<F> {
         self.trim();
         Top {
             total: self.total,
-            rows: self.best.iter().map(|it| (&it.1).into()).collect(),
+            rows: self.best.into_iter().map(|it| it.1.into()).collect(),
         }
     }
 
@@ -110,7 +109,7 @@ impl<F: Filter> Ranking<F> {
         let head = format!("{{\"total\":{total},\"matched\":{matched},{warning}\"{plural}\":[");
         let lines = self.best.into_iter().enumerate().map(|(index, (_, item))| {
             let comma = if index == 0 { "" } else { "," };
-            format!("{comma}\n{}", json!(F::Shown::from(&item)))
+            format!("{comma}\n{}", json!(F::Shown::from(item)))
         });
         (count, once(head).chain(lines).chain(["\n]}\n".into()]))
     }

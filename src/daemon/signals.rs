@@ -1,6 +1,6 @@
 //! The signals that stop the gateway, and the one that reloads its settings.
 
-use tokio::signal::unix::{Signal, SignalKind, signal};
+use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::mpsc;
 
 use super::reload;
@@ -12,34 +12,26 @@ pub enum Request {
     Restart,
 }
 
-pub struct Signals {
-    terminate: Signal,
-    interrupt: Signal,
-    restart: Signal,
-    hangup: Signal,
+/// The requests to stop. Those to reload go to `reload`.
+pub fn catch(
     reload: mpsc::Sender<reload::Request>,
-}
-
-impl Signals {
-    pub fn catch(reload: mpsc::Sender<reload::Request>) -> std::io::Result<Self> {
-        Ok(Self {
-            terminate: signal(SignalKind::terminate())?,
-            interrupt: signal(SignalKind::interrupt())?,
-            restart: signal(SignalKind::user_defined2())?,
-            hangup: signal(SignalKind::hangup())?,
-            reload,
-        })
-    }
-
-    /// Passes on the requests to reload that come meanwhile.
-    pub async fn stop_requested(&mut self) -> Request {
-        loop {
-            tokio::select! {
-                _ = self.terminate.recv() => break Request::Stop,
-                _ = self.interrupt.recv() => break Request::Stop,
-                _ = self.restart.recv() => break Request::Restart,
-                _ = self.hangup.recv() => self.reload.try_send(None).unwrap_or_default(),
+) -> std::io::Result<mpsc::UnboundedReceiver<Request>> {
+    let (stop, requests) = mpsc::unbounded_channel();
+    for (kind, request) in [
+        (SignalKind::terminate(), Some(Request::Stop)),
+        (SignalKind::interrupt(), Some(Request::Stop)),
+        (SignalKind::user_defined2(), Some(Request::Restart)),
+        (SignalKind::hangup(), None),
+    ] {
+        let (mut caught, stop, reload) = (signal(kind)?, stop.clone(), reload.clone());
+        tokio::spawn(async move {
+            while caught.recv().await.is_some() {
+                match request {
+                    Some(request) => drop(stop.send(request)),
+                    None => drop(reload.try_send(None)),
+                }
             }
-        }
+        });
     }
+    Ok(requests)
 }

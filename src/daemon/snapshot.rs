@@ -12,10 +12,10 @@ use tokio::sync::{Mutex, Semaphore, oneshot, watch};
 
 use crate::port::{Control, Phase, ProtocolBytes, Traffic, Uncaptured, View};
 use crate::relay::{
-    Cursor, DestinationStats, FlowInfo, Histogram, Limits, LinkInfo, Page, Policy, Side, Sides,
-    Stats,
+    Cursor, DestinationStats, FlowInfo, Histogram, Limits, LinkInfo, Page, Policy, Stats,
 };
 use crate::tcp::LinkReport;
+use crate::wire::{Side, Sides};
 
 /// A loop that takes longer than this to answer is stuck.
 const TIMEOUT: Duration = Duration::from_secs(2);
@@ -65,7 +65,7 @@ impl Snapshot {
 
     /// Takes in another worker's.
     fn merge(mut self, other: Self) -> Self {
-        self.relay.add_totals(other.relay);
+        self.relay += other.relay;
         self.limits += other.limits;
         self.phase = less_ready(self.phase, other.phase);
         self.traffic += other.traffic;

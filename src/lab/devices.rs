@@ -13,7 +13,7 @@ use super::namespace::Namespace;
 use super::wait_until;
 use crate::port::kernel::netlink::{Netlink, family};
 use crate::port::tap::{CLONE_DEVICE, Tap};
-use crate::relay::Framing;
+use crate::wire::Framing;
 
 /// Long enough that a pause of the reader delays frames and does not lose them.
 const TAP_QUEUE_FRAMES: u32 = 20_000;

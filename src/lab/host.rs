@@ -1,6 +1,6 @@
 //! A machine of the testbed, and its kernel's TCP sockets.
 
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, TcpListener, TcpStream, UdpSocket};
+use std::net::{IpAddr, SocketAddr, TcpListener, TcpStream, UdpSocket};
 use std::{fs, io};
 
 use anyhow::{Context, Result};
@@ -19,39 +19,31 @@ impl Family {
     pub const BOTH: [Self; 2] = [Self::V4, Self::V6];
 }
 
-/// A machine's place in the testbed, from which both of its addresses follow. They come from the
-/// ranges that are reserved for documentation and benchmarks.
+/// The first bytes of its IPv4 addresses, and its number within 2001:db8::/32. They come from the
+/// ranges that are reserved for documentation.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Place {
-    Lan(u8),
-    Wan(u8),
-    /// One router further from the gateway.
-    BehindLan(u8),
-    BehindWan(u8),
+pub struct Subnet(pub [u8; 3], pub u16);
+
+impl Subnet {
+    pub const LAN: Self = Self([192, 0, 2], 1);
+    pub const WAN: Self = Self([198, 51, 100], 2);
 }
+
+/// A machine's subnet and its number there, from which both of its addresses follow.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Place(pub Subnet, pub u8);
 
 impl Place {
     /// The router of this place's subnet.
     pub fn router(self) -> Self {
-        match self {
-            Self::Lan(_) => Self::Lan(1),
-            Self::Wan(_) => Self::Wan(1),
-            Self::BehindLan(_) => Self::BehindLan(1),
-            Self::BehindWan(_) => Self::BehindWan(1),
-        }
+        Self(self.0, 1)
     }
 
     pub fn address(self, family: Family) -> IpAddr {
-        let v6 = |subnet, n: u8| Ipv6Addr::new(0x2001, 0xdb8, subnet, 0, 0, 0, 0, n.into());
-        match (self, family) {
-            (Self::Lan(n), Family::V4) => Ipv4Addr::new(192, 0, 2, n).into(),
-            (Self::Wan(n), Family::V4) => Ipv4Addr::new(198, 51, 100, n).into(),
-            (Self::BehindLan(n), Family::V4) => Ipv4Addr::new(203, 0, 113, n).into(),
-            (Self::BehindWan(n), Family::V4) => Ipv4Addr::new(198, 18, 0, n).into(),
-            (Self::Lan(n), Family::V6) => v6(1, n).into(),
-            (Self::Wan(n), Family::V6) => v6(2, n).into(),
-            (Self::BehindLan(n), Family::V6) => v6(3, n).into(),
-            (Self::BehindWan(n), Family::V6) => v6(4, n).into(),
+        let Self(Subnet([a, b, c], number), host) = self;
+        match family {
+            Family::V4 => [a, b, c, host].into(),
+            Family::V6 => [0x2001, 0xdb8, number, 0, 0, 0, 0, host.into()].into(),
         }
     }
 }

@@ -18,8 +18,8 @@ use super::traffic::{Load, Transfer};
 use crate::daemon::http;
 use crate::daemon::http::server::{self, Handler, Reply, text};
 use crate::daemon::status::page;
-use crate::relay::{Side, Sides};
 use crate::units::Size;
+use crate::wire::{Side, Sides};
 
 /// Each is a destination's algorithm, and its name too.
 const ALGORITHMS: [&str; 4] = ["areno", "aira", "mr-aimd", "taimd"];
@@ -37,105 +37,89 @@ const TRANSFER_MILLISECONDS: std::ops::Range<u64> = 5_000..40_000;
 const PAUSE_MILLISECONDS: std::ops::Range<u64> = 0..10_000;
 const POLL_INTERVAL: Duration = Duration::from_millis(50);
 
-pub struct MixedTraffic<'a> {
-    bed: &'a Testbed,
-    gateway: Arc<Gateway>,
-    /// On the server: one port for each destination.
-    services: Vec<TcpListener>,
-    controlled: Vec<TcpListener>,
-    _state: StateDirectory,
+/// Starts `binary` as the testbed's gateway, and keeps the traffic going for `time`. It serves
+/// `listener` meanwhile, and returns what arrived.
+pub fn run(bed: &Testbed, binary: &Path, listener: &TcpListener, time: Duration) -> Result<Size> {
+    let state = StateDirectory::default();
+    let mut tables = state.table();
+    let mut serve = |keys: &str, count| -> Result<Vec<_>> {
+        let listen = |_| bed.server.listen(Family::V4);
+        let services = (0..count).map(listen).collect::<Result<Vec<_>>>()?;
+        let ports = services.iter().map(|it| Ok(it.local_addr()?.port()));
+        let ports = ports.collect::<Result<Vec<_>>>()?;
+        let host = bed.server.address(Family::V4);
+        tables += &format!("[[destination]]\n{keys}\nprefixes = [\"{host}\"]\nports = {ports:?}\n");
+        Ok(services)
+    };
+    let mut services = Vec::new();
+    for name in ALGORITHMS {
+        services.extend(serve(&format!("name = {name:?}\nalgorithm = {name:?}"), 1)?);
+    }
+    let controlled = serve(CONTROLLED, FILE_SENDERS)?;
+    let gateway = Arc::new(bed.start_gateway(binary, &tables)?);
+    let end = Instant::now() + time;
+    listener.set_nonblocking(true)?;
+    thread::scope(|scope| {
+        let start = |service| scope.spawn(move || keep_sending(bed, service, end));
+        let mut senders: Vec<_> = services.iter().map(start).collect();
+        for (service, source) in controlled.iter().zip(Side::BOTH.into_iter().cycle()) {
+            senders.push(scope.spawn(move || send_files(bed, service, source, end)));
+        }
+        senders.push(scope.spawn(|| call(bed, end).map(|()| 0)));
+        http::block_on(async {
+            let listener = tokio::net::TcpListener::from_std(listener.try_clone()?)?;
+            let proxy = AdminProxy(Arc::clone(&gateway));
+            tokio::spawn(server::serve(listener, proxy));
+            while !senders.iter().all(|sender| sender.is_finished()) {
+                tokio::time::sleep(POLL_INTERVAL).await;
+            }
+            Ok(())
+        })?;
+        let sent = senders.into_iter().map(|sender| joined(sender.join()));
+        sent.sum::<Result<_>>().map(Size::from_bytes)
+    })
 }
 
-impl<'a> MixedTraffic<'a> {
-    /// Starts `binary` as the testbed's gateway.
-    pub fn open(bed: &'a Testbed, binary: &Path) -> Result<Self> {
-        let state = StateDirectory::default();
-        let mut tables = state.table();
-        let mut serve = |keys: &str, count| -> Result<Vec<_>> {
-            let listen = |_| bed.server.listen(Family::V4);
-            let services = (0..count).map(listen).collect::<Result<Vec<_>>>()?;
-            let ports = services.iter().map(|it| Ok(it.local_addr()?.port()));
-            let ports = ports.collect::<Result<Vec<_>>>()?;
-            let host = bed.server.address(Family::V4);
-            tables +=
-                &format!("[[destination]]\n{keys}\nprefixes = [\"{host}\"]\nports = {ports:?}\n");
-            Ok(services)
-        };
-        let mut services = Vec::new();
-        for name in ALGORITHMS {
-            services.extend(serve(&format!("name = {name:?}\nalgorithm = {name:?}"), 1)?);
-        }
-        let controlled = serve(CONTROLLED, FILE_SENDERS)?;
-        Ok(Self {
+/// Transfers come and go at random, so that the flows' shares keep changing.
+fn keep_sending(bed: &Testbed, service: &TcpListener, end: Instant) -> Result<u64> {
+    let left = || end.saturating_duration_since(Instant::now());
+    let draw = |range| Duration::from_millis(fastrand::u64(range)).min(left());
+    let mut bytes = 0;
+    while !left().is_zero() {
+        bytes += send(
             bed,
-            gateway: Arc::new(bed.start_gateway(binary, &tables)?),
-            services,
-            controlled,
-            _state: state,
-        })
+            service,
+            Side::Lan,
+            Load::Time(draw(TRANSFER_MILLISECONDS)),
+        )?;
+        thread::sleep(draw(PAUSE_MILLISECONDS));
     }
+    Ok(bytes)
+}
 
-    /// Keeps the traffic going for `time`, serves `listener` meanwhile, and returns what arrived.
-    pub fn run(&self, listener: &TcpListener, time: Duration) -> Result<Size> {
-        let end = Instant::now() + time;
-        listener.set_nonblocking(true)?;
-        thread::scope(|scope| {
-            let start = |service| scope.spawn(move || self.keep_sending(service, end));
-            let mut senders: Vec<_> = self.services.iter().map(start).collect();
-            for (service, source) in self.controlled.iter().zip(Side::BOTH.into_iter().cycle()) {
-                senders.push(scope.spawn(move || self.send_files(service, source, end)));
-            }
-            senders.push(scope.spawn(|| self.call(end).map(|()| 0)));
-            http::block_on(async {
-                let listener = tokio::net::TcpListener::from_std(listener.try_clone()?)?;
-                let proxy = AdminProxy(Arc::clone(&self.gateway));
-                tokio::spawn(server::serve(listener, proxy));
-                while !senders.iter().all(|sender| sender.is_finished()) {
-                    tokio::time::sleep(POLL_INTERVAL).await;
-                }
-                Ok(())
-            })?;
-            let sent = senders.into_iter().map(|sender| joined(sender.join()));
-            sent.sum::<Result<_>>().map(Size::from_bytes)
-        })
-    }
+fn send_files(bed: &Testbed, service: &TcpListener, source: Side, end: Instant) -> Result<u64> {
+    let sizes = SIZES.into_iter().cycle();
+    let loads = sizes.take_while(|_| Instant::now() < end).map(Load::Bytes);
+    loads.map(|load| send(bed, service, source, load)).sum()
+}
 
-    /// Transfers come and go at random, so that the flows' shares keep changing.
-    fn keep_sending(&self, service: &TcpListener, end: Instant) -> Result<u64> {
-        let left = || end.saturating_duration_since(Instant::now());
-        let draw = |range| Duration::from_millis(fastrand::u64(range)).min(left());
-        let mut bytes = 0;
-        while !left().is_zero() {
-            bytes += self.send(service, Side::Lan, Load::Time(draw(TRANSFER_MILLISECONDS)))?;
-            thread::sleep(draw(PAUSE_MILLISECONDS));
-        }
-        Ok(bytes)
+fn call(bed: &Testbed, end: Instant) -> Result<()> {
+    let (near, far) = (bed.client.bind_udp()?, bed.server.bind_udp()?);
+    while Instant::now() < end {
+        near.send_to(&[0; CALL.0], far.local_addr()?)?;
+        thread::sleep(CALL.1);
     }
+    Ok(())
+}
 
-    fn send_files(&self, service: &TcpListener, source: Side, end: Instant) -> Result<u64> {
-        let sizes = SIZES.into_iter().cycle();
-        let loads = sizes.take_while(|_| Instant::now() < end).map(Load::Bytes);
-        loads.map(|load| self.send(service, source, load)).sum()
-    }
-
-    fn call(&self, end: Instant) -> Result<()> {
-        let (near, far) = (self.bed.client.bind_udp()?, self.bed.server.bind_udp()?);
-        while Instant::now() < end {
-            near.send_to(&[0; CALL.0], far.local_addr()?)?;
-            thread::sleep(CALL.1);
-        }
-        Ok(())
-    }
-
-    /// On a new connection, from the host on the `source` side. Returns the bytes that arrived.
-    fn send(&self, service: &TcpListener, source: Side, load: Load) -> Result<u64> {
-        let lan = self.bed.client.connect(service.local_addr()?)?;
-        let (wan, _) = service.accept().context("the handshake did not finish")?;
-        let ends = Sides { lan, wan };
-        let (from, to) = (&ends[source], &ends[source.other()]);
-        let transfer = Transfer::start(from, to, load, fastrand::u64(..))?;
-        Ok(transfer.finish()?.bytes())
-    }
+/// On a new connection, from the host on the `source` side. Returns the bytes that arrived.
+fn send(bed: &Testbed, service: &TcpListener, source: Side, load: Load) -> Result<u64> {
+    let lan = bed.client.connect(service.local_addr()?)?;
+    let (wan, _) = service.accept().context("the handshake did not finish")?;
+    let ends = Sides { lan, wan };
+    let (from, to) = (&ends[source], &ends[source.other()]);
+    let transfer = Transfer::start(from, to, load, fastrand::u64(..))?;
+    Ok(transfer.finish()?.bytes())
 }
 
 /// Passes requests on to the gateway's admin server, which listens inside the namespace.

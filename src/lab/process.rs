@@ -3,28 +3,26 @@
 use std::fs::{self, File};
 use std::io::Write;
 use std::os::fd::AsRawFd;
-use std::process::{Child, Command, ExitStatus};
+use std::process::{Child, Command};
 use std::sync::mpsc;
 use std::thread;
 use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail};
 use nix::sys::memfd::{MFdFlags, memfd_create};
-use nix::sys::signal::{Signal, kill};
 use nix::time::ClockId;
 use nix::unistd::Pid;
 
 use super::namespace::Namespace;
 use super::syscalls::die_with_parent;
-use super::wait_until;
 use crate::units::Size;
 
 /// A running program. It is killed when this is dropped, and when this process dies.
 #[derive(Debug)]
 pub struct Process {
     name: String,
-    child: Child,
-    stdout: File,
+    pub child: Child,
+    pub stdout: File,
     stderr: File,
     /// The kernel takes the thread that started a child for its parent. That thread lives until
     /// this is dropped.
@@ -79,31 +77,12 @@ impl Process {
         Ok(Size::from_bytes(kib * 1024))
     }
 
-    pub fn signal(&mut self, signal: Signal) -> Result<()> {
-        // Once it has been waited for, its id may be another process's.
-        self.ensure_running()?;
-        Ok(kill(Pid::from_raw(self.id().cast_signed()), signal)?)
-    }
-
     /// Fails, with the program's last words, if it has ended.
     pub fn ensure_running(&mut self) -> Result<()> {
         match self.child.try_wait()? {
             None => Ok(()),
-            Some(status) => Err(self.ended(status)),
+            Some(status) => bail!("{} ended ({status}): {}", self.name, self.log().trim_end()),
         }
-    }
-
-    /// Waits for the program to succeed, and returns its standard output.
-    pub fn output(mut self) -> Result<Vec<u8>> {
-        let status = self.wait()?;
-        ensure!(status.success(), self.ended(status));
-        Ok(fs::read(path_of(&self.stdout))?)
-    }
-
-    pub fn wait(&mut self) -> Result<ExitStatus> {
-        let what = format!("{} ends", self.name);
-        wait_until(&what, || Ok(self.child.try_wait()?.is_some()))?;
-        Ok(self.child.wait()?)
     }
 
     /// All that it has printed so far: standard output, then standard error.
@@ -111,10 +90,6 @@ impl Process {
         let printed = [&self.stdout, &self.stderr].map(|file| fs::read(path_of(file)));
         let bytes: Vec<u8> = printed.into_iter().flatten().flatten().collect();
         String::from_utf8_lossy(&bytes).into_owned()
-    }
-
-    fn ended(&self, status: ExitStatus) -> anyhow::Error {
-        anyhow::anyhow!("{} ended ({status}): {}", self.name, self.log().trim_end())
     }
 }
 

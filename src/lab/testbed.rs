@@ -17,7 +17,7 @@ use anyhow::Result;
 use super::devices::Devices;
 use super::emulator::Emulator;
 use super::gateway::Gateway;
-use super::host::{Family, Host, Place};
+use super::host::{Family, Host, Place, Subnet};
 use super::namespace::Namespace;
 use super::path::Path;
 use super::syscalls::turn_offloads_off;
@@ -30,11 +30,11 @@ pub const WAN: &str = "wan0";
 /// The only interface of the client, the server and the rival.
 pub const NIC: &str = "eth0";
 
-const GATEWAY_LAN: Place = Place::Lan(1);
-const GATEWAY_WAN: Place = Place::Wan(1);
+const GATEWAY_LAN: Place = Place(Subnet::LAN, 1);
+const GATEWAY_WAN: Place = Place(Subnet::WAN, 1);
 pub const CLIENT: u8 = 10;
-pub const SERVER: Place = Place::Wan(20);
-const RIVAL: Place = Place::Wan(30);
+pub const SERVER: Place = Place(Subnet::WAN, 20);
+const RIVAL: Place = Place(Subnet::WAN, 30);
 /// It outlasts the longest demo, which is two transfers of an hour. Dropping its `Wan` ends it sooner.
 const LONGEST_DOWNLOAD: Duration = Duration::from_secs(3 * 3600);
 
@@ -132,12 +132,12 @@ impl Testbed {
         let client_place = match role {
             Role::Router => {
                 route(&mut gateway, GATEWAY_LAN, GATEWAY_WAN)?;
-                Place::Lan(CLIENT)
+                Place(Subnet::LAN, CLIENT)
             }
             Role::Bridge => {
                 gateway.bridge("br0", &[LAN, WAN])?;
                 assign(&mut gateway, "br0", GATEWAY_WAN)?;
-                Place::Wan(CLIENT)
+                Place(Subnet::WAN, CLIENT)
             }
         };
         Ok(Self {

@@ -7,8 +7,8 @@ use super::direction::Direction;
 use super::link::Place;
 use super::path::{DirectionReport, PathReport};
 use super::rtt::Samples;
-use crate::relay::{SynOptions, TIMESTAMP_LEN};
 use crate::units::{Duration, Instant};
+use crate::wire::{SynOptions, TIMESTAMP_LEN};
 
 #[derive(Debug)]
 pub struct Connection {
@@ -110,7 +110,7 @@ impl Connection {
 
     /// The least round trip from the place of the capture to each end.
     pub fn distances(&self) -> [Option<Duration>; 2] {
-        [0, 1].map(|end| self.samples(end).filter_map(Samples::least).min())
+        [0, 1].map(|end| self.samples(end).filter_map(|it| it.least).min())
     }
 
     /// The round trips to `end`.

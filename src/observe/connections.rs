@@ -1,7 +1,7 @@
 //! The connections of a capture, which are counted up by their remote prefixes when they end.
 
 use std::collections::{BTreeMap, HashMap};
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::net::IpAddr;
 
 use ipnet::IpNet;
 
@@ -10,6 +10,7 @@ use super::copies::Copies;
 use super::decode::{FlowKey, Packet};
 use super::orientation::{Orientation, is_private};
 use super::{Options, PathReport};
+use crate::relay::PrefixLengths;
 
 /// Connections are kept in two generations of this many. One that is silent while a whole
 /// generation fills is counted up, and is a new one if it goes on.
@@ -19,7 +20,7 @@ const MOST_PATHS: usize = 1 << 16;
 
 #[derive(Debug, Default)]
 pub struct Connections {
-    prefix_lengths: (u8, u8),
+    options: Options,
     young: HashMap<FlowKey, Box<Connection>>,
     old: HashMap<FlowKey, Box<Connection>>,
     copies: Copies,
@@ -32,8 +33,7 @@ pub struct Connections {
 impl Connections {
     pub fn new(options: Options) -> Self {
         Self {
-            prefix_lengths: options.prefix_lengths,
-            orientation: Orientation::new(options.lan),
+            options,
             ..Self::default()
         }
     }
@@ -94,7 +94,8 @@ impl Connections {
             self.orientation.learn(key, connection);
         }
         for (key, connection) in connections {
-            let remote = self.orientation.remote_end(&key, &connection);
+            let lan = &self.options.lan;
+            let remote = self.orientation.remote_end(&key, &connection, lan);
             let prefix = self.prefix_of(key.ends[remote].0);
             let path = self.paths.entry(prefix).or_default();
             path.prefix = prefix;
@@ -103,14 +104,11 @@ impl Connections {
     }
 
     fn prefix_of(&self, address: IpAddr) -> IpNet {
-        let (length, anywhere) = match address {
-            IpAddr::V4(_) => (self.prefix_lengths.0, IpAddr::from(Ipv4Addr::UNSPECIFIED)),
-            IpAddr::V6(_) => (self.prefix_lengths.1, IpAddr::from(Ipv6Addr::UNSPECIFIED)),
-        };
-        let prefix = IpNet::new(address, length).map_or(address.into(), |it| it.trunc());
+        let (ipv4, ipv6) = self.options.prefix_lengths;
+        let prefix = PrefixLengths { ipv4, ipv6 }.prefix_of(address);
         match self.paths.len() < MOST_PATHS || self.paths.contains_key(&prefix) {
             true => prefix,
-            false => IpNet::new_assert(anywhere, 0),
+            false => IpNet::new_assert(address, 0).trunc(),
         }
     }
 }

@@ -6,9 +6,10 @@ use super::limit::{Limit, LimitTimes, Window};
 use super::path::DirectionReport;
 use super::rtt::Samples;
 use super::supply::Supply;
-use crate::relay::{LARGEST_SCALE, PAUSE, TransferMeter};
-use crate::tcp::{Offset, Segment, Span, dsack, first_offset, is_older, sack_blocks, to_offset};
+use crate::relay::{PAUSE, TransferMeter};
+use crate::tcp::{Offset, Span, dsack, first_offset, is_older, sack_blocks, to_offset};
 use crate::units::{Duration, Instant, Rate};
+use crate::wire::{LARGEST_SCALE, Segment};
 
 /// A sender that has nothing outstanding for longer than this is idle, and not held back.
 const LONGEST_PAUSE: Duration = Duration::from_secs(1);

@@ -16,17 +16,11 @@ const MOST_HOSTS: usize = 1 << 16;
 
 #[derive(Debug, Default)]
 pub struct Orientation {
-    lan: Vec<IpNet>,
     /// How much more often each host has been the remote end than the near one.
     votes: HashMap<IpAddr, i64>,
 }
 
 impl Orientation {
-    pub fn new(lan: Vec<IpNet>) -> Self {
-        let votes = HashMap::new();
-        Self { lan, votes }
-    }
-
     pub fn learn(&mut self, key: &FlowKey, connection: &Connection) {
         let Some(remote) = by_distance(connection.distances()) else {
             return;
@@ -40,13 +34,13 @@ impl Orientation {
     }
 
     /// Each kind of evidence counts only if the ones before it say nothing.
-    pub fn remote_end(&self, key: &FlowKey, connection: &Connection) -> usize {
+    pub fn remote_end(&self, key: &FlowKey, connection: &Connection, lan: &[IpNet]) -> usize {
         let hosts = key.ends.map(|(host, _)| host);
         let distances = connection.distances();
         // A delayed ACK can make a near host seem far, so one distance alone counts for little.
         let alone = distances.map(|it| it.unwrap_or(FURTHER.1 * FURTHER.0));
         let vote = |host| self.votes.get(&host).map_or(0, |it| it.signum());
-        greater(hosts.map(|host| !self.lan.iter().any(|prefix| prefix.contains(&host))))
+        greater(hosts.map(|host| !lan.iter().any(|prefix| prefix.contains(&host))))
             .or_else(|| greater(hosts.map(vote)))
             .or_else(|| by_distance(distances))
             .or_else(|| greater(hosts.map(|host| !is_private(host))))

@@ -101,7 +101,7 @@ impl PathReport {
     }
 
     pub fn min_rtt(&self) -> Option<Duration> {
-        self.rtt.least()
+        self.rtt.least
     }
 
     pub fn typical_rtt(&self) -> Option<Duration> {

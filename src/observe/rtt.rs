@@ -12,7 +12,7 @@ const BUCKET_RATIO: f64 = 1.02;
 /// Those of one connection, in microseconds.
 #[derive(Debug, Default)]
 pub struct Samples {
-    least: Option<Duration>,
+    pub least: Option<Duration>,
     kept: Vec<u32>,
     count: u32,
     /// Every 2^thinning-th is kept.
@@ -22,15 +22,11 @@ pub struct Samples {
 /// Those of all of a path's connections.
 #[derive(Debug, Clone, Default)]
 pub struct Distribution {
-    least: Option<Duration>,
+    pub least: Option<Duration>,
     counts: BTreeMap<u16, u64>,
 }
 
 impl Samples {
-    pub fn least(&self) -> Option<Duration> {
-        self.least
-    }
-
     pub fn add(&mut self, rtt: Duration) {
         self.least = Some(self.least.map_or(rtt, |least| least.min(rtt)));
         if self.kept.len() >= MOST_SAMPLES {
@@ -56,10 +52,6 @@ impl Distribution {
             let bucket = f64::from(micros.max(1)).log(BUCKET_RATIO).round() as u16;
             *self.counts.entry(bucket).or_default() += 1 << samples.thinning;
         }
-    }
-
-    pub fn least(&self) -> Option<Duration> {
-        self.least
     }
 
     pub fn median(&self) -> Option<Duration> {

@@ -6,8 +6,8 @@
 
 use std::ops::RangeInclusive;
 
-use crate::tcp::Segment;
 use crate::units::{Duration, Instant};
+use crate::wire::Segment;
 
 /// The payload of a full segment is usually one of these: on Ethernet and PPPoE, with and without
 /// timestamps, over IPv4 and IPv6.

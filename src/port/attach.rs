@@ -19,13 +19,13 @@ use super::kernel::tcx::TcBypass;
 use super::reachability::Reachability;
 use super::tap::{CLONE_DEVICE, Tap};
 use crate::config::PortSettings;
-use crate::relay::{Framing, Link, Sides};
+use crate::wire::{Framing, Link, Sides};
 
 /// About 100 ms of full-sized frames at 1 Gbit/s, to ride out the scheduler.
 const QUEUE_FRAMES: u32 = 8192;
 
 /// An attachment to one interface. It captures nothing until it is [`run`](super::run), and
-/// leaves nothing behind when it is dropped, along with those made [for the workers](Self::for_worker).
+/// leaves nothing behind when it is dropped, along with those made for the workers.
 #[derive(Clone)]
 pub struct Port {
     // Dropped first, so that no rule ever forwards to a TAP that has gone.

@@ -6,7 +6,7 @@ use super::error::{Error, failed_to};
 use super::kernel::netlink::{Device, Netlink};
 use super::tunnel::TunnelNeed;
 use crate::config::closest;
-use crate::relay::Framing;
+use crate::wire::Framing;
 
 const MOST_LISTED: usize = 12;
 

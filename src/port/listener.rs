@@ -14,7 +14,7 @@ use pnet_datalink::{Channel, Config, DataLinkReceiver};
 use super::error::{Error, failed_to};
 use super::interface;
 use super::kernel::netlink::Netlink;
-use crate::relay::Framing;
+use crate::wire::Framing;
 
 /// Room for the link, IP and TCP headers with their usual options.
 const SNAP_LENGTH: usize = 256;

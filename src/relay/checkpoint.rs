@@ -3,9 +3,9 @@
 use smoltcp::wire::TcpSeqNumber;
 
 use crate::relay::handshake::{Negotiated, ack_delay, max_burst};
-use crate::tcp::{Flags, Midstream, Offset, Segment, Setup, Terms, Timestamp, is_older, to_wire};
+use crate::tcp::{Midstream, Offset, Setup, Terms, is_older, to_wire};
 use crate::units::{Duration, Instant};
-use crate::wire::{HeaderTemplate, Key, Link, Packet, Side, Sides};
+use crate::wire::{Flags, HeaderTemplate, Key, Link, Packet, Segment, Side, Sides, Timestamp};
 
 /// The most that a host is taken to have in flight: a BDP of 1 Gbit/s at half a second.
 pub const MOST_IN_FLIGHT: u64 = 64 << 20;

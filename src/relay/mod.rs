@@ -24,7 +24,7 @@ use smoltcp::wire::IpProtocol;
 
 use crate::path::HostCache;
 use crate::units::{Duration, Instant};
-use crate::wire::TooBig;
+use crate::wire::{Datagram, Frame, Link, Packet, Side, Sink, TooBig, Verdict};
 use buffer::pool::Memory;
 use connection::Gap;
 use flow::{Context, Input};
@@ -32,11 +32,6 @@ use stats::destinations::DestinationTable;
 use table::{Id, Kind, Table};
 use turn::Turn;
 
-pub use crate::tcp::Counters as LegStats;
-pub use crate::wire::{
-    Datagram, Frame, Framing, HeaderTemplate, Key, LARGEST_SCALE, Link, Offload, Outgoing, Packet,
-    Side, Sides, Sink, SynOptions, TIMESTAMP_LEN, TcpHeader, Verdict, read_tcp_header,
-};
 pub use affinity::Affinity;
 pub use buffer::pool::FrameBuffer;
 pub use control_group::PAUSE;
@@ -49,10 +44,10 @@ pub use journal::{
 pub use policy::Policy;
 pub use policy::links::LinkInfo;
 pub use policy::settings::{Destination, Limits, PrefixLengths, Rule, Settings, Share};
-pub use stats::histogram::{Histogram, Rounds};
-pub use stats::listing::{Cursor, FlowInfo, LegInfo, Page};
+pub use stats::histogram::Histogram;
+pub use stats::listing::{Cursor, FlowInfo, Page};
 pub use stats::transfers::{ClassTimes, Comparison, Group, Transfer, TransferTimes};
-pub use stats::{Bypass, DestinationStats, Discard, End, ReasonCounts, Stats};
+pub use stats::{Bypass, DestinationStats, Discard, End, Stats};
 
 /// Drive it in a loop: [`receive`](Self::receive) each frame of a batch, [`poll`](Self::poll)
 /// once, then wait for more frames or for [`deadline`](Self::deadline). Time must not run backwards.
@@ -79,19 +74,9 @@ pub struct Relay {
 }
 
 impl Relay {
-    pub fn new(settings: Settings, link: Link) -> Self {
-        let (policy, whole) = (Arc::new(Policy::new(settings)), Share { index: 0, of: 1 });
-        Self::sharing(policy, link, whole, Arc::default())
-    }
-
-    /// One of several relays that together keep to the policy's limits.
-    pub fn sharing(
-        policy: Arc<Policy>,
-        link: Link,
-        share: Share,
-        host_cache: Arc<HostCache>,
-    ) -> Self {
-        let limits = policy.limits().part(share);
+    /// One of the relays that together keep to the policy's limits.
+    pub fn new(policy: Arc<Policy>, link: Link, share: Share, host_cache: Arc<HostCache>) -> Self {
+        let limits = policy.settings().limits.part(share);
         let mut destinations = DestinationTable::default();
         destinations.follow(policy.settings());
         Self {
@@ -184,7 +169,7 @@ impl Relay {
     /// Takes up new settings. Flows keep their algorithm and get their rule's new rate cap. Those
     /// that are now bypassed step aside.
     pub fn reload(&mut self, policy: Arc<Policy>) {
-        self.limits = policy.limits().part(self.share);
+        self.limits = policy.settings().limits.part(self.share);
         self.memory.set_limit(self.limits.memory);
         self.destinations.follow(policy.settings());
         policy.links().inherit(self.policy.links());

@@ -1,7 +1,6 @@
 //! What a sender reports of its work.
 
 use super::empty_by_default;
-use crate::congestion::Internals;
 use crate::label::labelled;
 use crate::units::Duration;
 
@@ -60,19 +59,4 @@ labelled! {
         /// The pace of a link that the flow shares with others.
         SharedLink = "shared_link",
     }
-}
-
-/// A sender at one moment.
-#[derive(Debug, Clone, Copy, PartialEq)]
-pub struct Reading {
-    pub smoothed_rtt: Duration,
-    pub min_rtt: Duration,
-    /// The congestion window, in segments.
-    pub window: f64,
-    pub mss: u32,
-    pub in_flight: u64,
-    pub peer_window: u64,
-    /// `None` while it is idle.
-    pub limit: Option<Limit>,
-    pub internals: Internals,
 }

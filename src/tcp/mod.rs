@@ -15,8 +15,7 @@ mod setup;
 mod timers;
 mod timestamps;
 
-pub use crate::wire::{Ecn, Flags, Segment, Timestamp};
-pub use counters::{Counters, Limit, Reading};
+pub use counters::{Counters, Limit};
 pub(crate) use lazy::empty_by_default;
 pub use lazy::{Empty, Lazy};
 pub use leg::{Admission, Arrival, Emission, Leg};
@@ -30,6 +29,7 @@ pub use timestamps::is_older;
 use smoltcp::wire::TcpSeqNumber;
 
 use crate::units::Duration;
+use crate::wire::Segment;
 
 /// One burst lasts this long at the pacing rate. It bounds the queue that we ourselves cause,
 /// which a controller that watches delay would read as congestion.

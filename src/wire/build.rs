@@ -5,8 +5,8 @@ use smoltcp::wire::{
     TCP_HEADER_LEN, TcpOption, TcpPacket, checksum,
 };
 
+use super::Key;
 use super::frame::{Offload, Outgoing, Side, Sink};
-use super::key::Key;
 use super::parse::{HeaderTemplate, Packet};
 use super::segment::{Ecn, Segment};
 

@@ -174,3 +174,17 @@ pub trait Sink {
     /// firewall that saw this can take every later segment for invalid.
     fn note_gap(&mut self, _hosts: Sides<IpEndpoint>) {}
 }
+
+/// What tells one connection from another.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub struct Key {
+    pub vlans: [u16; 2],
+    pub hosts: Sides<IpEndpoint>,
+}
+
+impl Key {
+    pub fn new(vlans: [u16; 2], from: Side, source: IpEndpoint, destination: IpEndpoint) -> Self {
+        let hosts = Sides::of(from, source, destination);
+        Self { vlans, hosts }
+    }
+}

@@ -5,9 +5,9 @@ use smoltcp::wire::{
     IpEndpoint, IpProtocol, TcpSeqNumber,
 };
 
+use super::Key;
 use super::frame::Side;
 use super::ip::IpHeader;
-use super::key::Key;
 use super::parse::Datagram;
 
 /// A router on one side could not forward a segment that was on its way to that side's host.

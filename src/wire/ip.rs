@@ -41,9 +41,8 @@ impl<'a> IpHeader<'a> {
             6 => Self::ipv6(packet)?,
             _ => return Err(Unreadable::Other),
         };
-        (header.len <= packet.len())
-            .then_some(header)
-            .ok_or(Unreadable::Short)
+        packet.get(..header.len).ok_or(Unreadable::Short)?;
+        Ok(header)
     }
 
     #[inline]

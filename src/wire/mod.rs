@@ -4,17 +4,17 @@ pub mod build;
 pub mod frame;
 pub mod icmp;
 pub mod ip;
-pub mod key;
+
 pub mod link;
 pub mod parse;
 pub mod segment;
 pub mod tcp_header;
 
 pub use build::{FrameBuilder, MAX_OPTIONS_LEN, TIMESTAMP_LEN, header_len};
-pub use frame::{Frame, Framing, Link, Offload, Outgoing, Side, Sides, Sink, Verdict};
+pub use frame::{Frame, Framing, Key, Link, Offload, Outgoing, Side, Sides, Sink, Verdict};
 pub use icmp::TooBig;
 pub use ip::{Fixed, IpHeader};
-pub use key::Key;
+
 pub use link::{LinkHeader, PPPOE_SESSION};
 pub use parse::{Datagram, HeaderTemplate, Packet};
 pub use segment::{Ecn, Flags, Segment, Timestamp};

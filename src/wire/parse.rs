@@ -5,9 +5,9 @@ use smoltcp::wire::{
     TcpPacket,
 };
 
+use super::Key;
 use super::frame::{Framing, Side};
 use super::ip::{Fixed, IpHeader};
-use super::key::Key;
 use super::link::{LinkHeader, VLAN_TAG_LEN};
 use super::segment::{Ecn, Segment};
 use super::tcp_header::Unspliceable;

@@ -6,8 +6,8 @@ use smoltcp::wire::{
     TcpPacket, checksum,
 };
 
-use longhaul::relay::{Frame, Outgoing, Side, Sides, Sink};
-use longhaul::tcp::{Ecn, Flags, Segment, Timestamp};
+use longhaul::relay::{Policy, Relay, Settings, Share};
+use longhaul::wire::{Ecn, Flags, Frame, Link, Outgoing, Segment, Side, Sides, Sink, Timestamp};
 
 pub fn endpoints(version: IpVersion) -> Sides<IpEndpoint> {
     let address = |host: u8| match version {
@@ -284,4 +284,10 @@ impl Sink for Outbox {
             },
         ));
     }
+}
+
+/// A relay that has the limits to itself.
+pub fn sole_relay(settings: Settings, link: Link) -> Relay {
+    let (policy, whole) = (Policy::new(settings).into(), Share { index: 0, of: 1 });
+    Relay::new(policy, link, whole, Default::default())
 }

@@ -1,10 +1,10 @@
 //! The ways in which a spliced connection ends.
 
 use crate::common::frames::Packet;
-use longhaul::relay::Side::{Lan, Wan};
-use longhaul::relay::{End, Side};
-
 use crate::support::gateway::Gateway;
+use longhaul::relay::End;
+use longhaul::wire::Side;
+use longhaul::wire::Side::{Lan, Wan};
 
 /// The LAN host believes that 1000 bytes have arrived, which are still on their way.
 fn in_debt() -> Gateway {

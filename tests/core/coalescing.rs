@@ -1,14 +1,13 @@
 //! Joining the packets that are read in a row.
 
-use crate::common::frames::Packet;
 use fastrand::Rng;
-use longhaul::port::tap::vnet;
-use longhaul::port::{Outline, Run};
-use longhaul::relay::{Framing, Side};
-use longhaul::tcp::Segment;
 use smoltcp::wire::IpVersion;
 
+use crate::common::frames::Packet;
 use crate::support::gateway::Gateway;
+use longhaul::port::tap::vnet;
+use longhaul::port::{Outline, Run};
+use longhaul::wire::{Framing, Segment, Side};
 
 /// The flag of a vnet header by which the kernel vouches for a packet of its own.
 const NEEDS_CHECKSUM: u8 = 1;

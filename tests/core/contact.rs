@@ -1,9 +1,9 @@
 //! What the gateway says to a host unasked, and in whose name it answers.
 
-use longhaul::relay::Side::{Lan, Wan};
-use longhaul::relay::{End, Framing, Side};
-
 use crate::support::gateway::Gateway;
+use longhaul::relay::End;
+use longhaul::wire::Side::{Lan, Wan};
+use longhaul::wire::{Framing, Side};
 
 #[test]
 fn a_server_that_may_have_sent_a_cookie_hears_only_the_first_number() {

@@ -2,12 +2,13 @@
 
 use std::sync::Arc;
 
-use longhaul::relay::Side::{Lan, Wan};
-use longhaul::relay::{Bypass, Framing, Group, Policy, Settings, Verdict};
-use longhaul::units::Fraction;
 use smoltcp::time::Duration;
 
 use crate::support::gateway::Gateway;
+use longhaul::relay::{Bypass, Group, Policy, Settings};
+use longhaul::units::Fraction;
+use longhaul::wire::Side::{Lan, Wan};
+use longhaul::wire::{Framing, Verdict};
 
 #[test]
 fn about_the_named_share_is_left_alone() {

@@ -1,13 +1,14 @@
 //! Whole connections through a relay that keeps state, and is killed, restarted or frozen.
 
 use fastrand::Rng;
-use longhaul::relay::{PAGE, Side};
-use longhaul::units::Size;
 use smoltcp::time::Duration;
 
 use crate::support::case::{Case, for_each_seed};
 use crate::support::network::{Network, Wire};
 use crate::support::supervisor::{Crash, Supervisor};
+use longhaul::relay::PAGE;
+use longhaul::units::Size;
+use longhaul::wire::Side;
 
 const DOWNTIMES: [Duration; 4] = [
     Duration::ZERO,

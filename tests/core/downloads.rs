@@ -4,16 +4,17 @@ use std::cell::RefCell;
 use std::rc::Rc;
 use std::sync::Arc;
 
-use crate::common::frames::{Packet, Parcel};
-use longhaul::relay::{Policy, Settings, Side};
-use longhaul::tcp::{HoldState, Segment};
-use longhaul::units::{Rate, Size};
 use smoltcp::time::{Duration, Instant};
 
+use crate::common::frames::{Packet, Parcel};
 use crate::support::bulk::{AMPLE, MSS, between, profiles};
 use crate::support::host::Host;
 use crate::support::leg_host::LegHost;
 use crate::support::network::{Network, Wire};
+use longhaul::relay::{Policy, Settings};
+use longhaul::tcp::HoldState;
+use longhaul::units::{Rate, Size};
+use longhaul::wire::{Segment, Side};
 
 const LINK_MBIT: u64 = 12;
 

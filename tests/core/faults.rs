@@ -1,12 +1,13 @@
 //! Failures of the gateway itself: a panic while one flow is served, and a stall.
 
-use crate::common::frames::{Outbox, Packet};
-use longhaul::relay::Side::{Lan, Wan};
-use longhaul::relay::{End, Outgoing, Side, Sink};
 use smoltcp::wire::IpVersion;
 
+use crate::common::frames::{Outbox, Packet};
 use crate::support::ended;
 use crate::support::gateway::Gateway;
+use longhaul::relay::End;
+use longhaul::wire::Side::{Lan, Wan};
+use longhaul::wire::{Outgoing, Side, Sink};
 
 /// Fails on IPv6 frames with a payload.
 #[derive(Default)]

@@ -3,7 +3,7 @@
 use crate::common::frames::Packet;
 use crate::common::fuzz;
 use fastrand::Rng;
-use longhaul::relay::Side::Lan;
+use longhaul::wire::Side::Lan;
 use smoltcp::time::Duration;
 
 use crate::support::gateway::Gateway;

@@ -1,9 +1,9 @@
 //! How a connection comes to be spliced, and what each leg takes over from its hosts.
 
-use longhaul::relay::Side::{Lan, Wan};
-use longhaul::relay::{Bypass, Framing, Side, Verdict};
-
 use crate::support::gateway::Gateway;
+use longhaul::relay::Bypass;
+use longhaul::wire::Side::{Lan, Wan};
+use longhaul::wire::{Framing, Side, Verdict};
 
 #[test]
 fn the_handshake_is_end_to_end_from_either_side() {

@@ -1,9 +1,9 @@
 //! What it takes, after a crash or a freeze, for held bytes to go to the hosts on their ports.
 
-use longhaul::relay::{End, Framing, Settings, Side};
-
 use crate::support::gateway::Gateway;
 use crate::support::storage::Storage;
+use longhaul::relay::{End, Settings};
+use longhaul::wire::{Framing, Side};
 
 const KEEPALIVE: &str = ". -1 ack 0";
 /// Twice the round trip of 101 ms.

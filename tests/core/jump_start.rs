@@ -1,10 +1,9 @@
 //! The window that a sender on the WAN is offered when it does not use slow start.
 
 use crate::common::frames::Packet;
-use longhaul::relay::Framing;
-use longhaul::relay::Side::{Lan, Wan};
-
 use crate::support::gateway::Gateway;
+use longhaul::wire::Framing;
+use longhaul::wire::Side::{Lan, Wan};
 
 const SCALE: u8 = 8;
 /// What any WAN sender is offered, and far more than that.

@@ -1,11 +1,12 @@
 //! A download whose hard leg is the LAN's.
 
-use longhaul::congestion::Algorithm;
-use longhaul::relay::{Settings, Side};
 use smoltcp::time::{Duration, Instant};
 
 use crate::support::bulk::{AMPLE, transfer};
 use crate::support::network::Wire;
+use longhaul::congestion::Algorithm;
+use longhaul::relay::Settings;
+use longhaul::wire::Side;
 
 #[test]
 fn random_loss_on_the_lan_slows_a_download_only_under_a_lan_algorithm_that_heeds_it() {

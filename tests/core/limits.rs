@@ -1,12 +1,12 @@
 //! The relay's tables when they are full, and segments from someone who knows only the ports.
 
-use crate::common::frames::Packet;
-use longhaul::relay::Side::{Lan, Wan};
-use longhaul::relay::{Bypass, Discard, End, Framing, Limits, Link, Policy, Relay, Settings, Side};
-use longhaul::units::Size;
-
+use crate::common::frames::{Packet, sole_relay};
 use crate::support::ended;
 use crate::support::gateway::Gateway;
+use longhaul::relay::{Bypass, Discard, End, Limits, Policy, Settings};
+use longhaul::units::Size;
+use longhaul::wire::Side::{self, Lan, Wan};
+use longhaul::wire::{Framing, Link};
 
 fn limited(adjust: impl FnOnce(&mut Limits)) -> Gateway {
     let mut settings = Settings::default();
@@ -21,7 +21,7 @@ fn with_settings(settings: Settings) -> Gateway {
         offload: false,
     };
     let mut g = Gateway::new(link.framing);
-    g.relay = Relay::new(settings, link);
+    g.relay = sole_relay(settings, link);
     g
 }
 

@@ -1,8 +1,8 @@
 //! A host that falls silent while bytes are owed to it, on either side.
 
-use longhaul::relay::{End, Framing, Side};
-
 use crate::support::gateway::Gateway;
+use longhaul::relay::End;
+use longhaul::wire::{Framing, Side};
 
 const FIRST: &str = ". 0:1000 ack 0";
 const PROBE: &str = ". -1 ack 0";

@@ -3,12 +3,13 @@
 
 use std::sync::Arc;
 
-use longhaul::relay::{Policy, Settings, Side};
-use longhaul::units::Rate;
 use smoltcp::time::{Duration, Instant};
 
 use crate::support::bulk::{AMPLE, MSS, transfer};
 use crate::support::network::{Network, Wire};
+use longhaul::relay::{Policy, Settings};
+use longhaul::units::Rate;
+use longhaul::wire::Side;
 
 /// The share of a capped rate that is left after the headers.
 const PAYLOAD: f64 = MSS as f64 / (MSS + 66) as f64;

@@ -1,8 +1,8 @@
 //! What a leg accepts, and how it acknowledges it.
 
-use longhaul::tcp::{Admission, Timestamp};
-
 use crate::support::exchange::Exchange;
+use longhaul::tcp::Admission;
+use longhaul::wire::Timestamp;
 
 #[test]
 fn only_an_exact_reset_counts() {

@@ -1,8 +1,8 @@
 //! Finding losses, repairing them, and taking back a reduction that was needless.
 
-use longhaul::tcp::{Setup, Timestamp};
-
 use crate::support::exchange::Exchange;
+use longhaul::tcp::Setup;
+use longhaul::wire::Timestamp;
 
 /// Ten segments were sent a round trip ago, and `more` are waiting.
 fn flight(more: u64, adjust: impl FnOnce(&mut Setup)) -> Exchange {

@@ -1,12 +1,13 @@
 //! What a relay keeps for the next, and what the next makes of state that it cannot trust.
 
-use crate::common::frames::Packet;
-use longhaul::relay::{End, Framing, PAGE, Settings, Side, Unusable};
 use smoltcp::time::Duration;
 
+use crate::common::frames::Packet;
 use crate::support::gateway::Gateway;
 use crate::support::storage::Storage;
 use crate::support::stream;
+use longhaul::relay::{End, PAGE, Settings, Unusable};
+use longhaul::wire::{Framing, Side};
 
 #[test]
 fn a_host_that_closes_last_is_kept_from_forgetting_the_connection_while_bytes_are_owed() {

@@ -2,13 +2,14 @@
 
 use std::sync::Arc;
 
-use longhaul::relay::{End, Framing, Policy, Settings, Side};
 use smoltcp::time::Duration;
 
 use crate::state::keeping_state;
 use crate::support::ended;
 use crate::support::gateway::Gateway;
 use crate::support::storage::Storage;
+use longhaul::relay::{End, Policy, Settings};
+use longhaul::wire::{Framing, Side};
 
 #[test]
 fn data_that_is_in_flight_is_acknowledged_when_its_destination_has_it() {

@@ -1,12 +1,12 @@
 //! Borrowed timestamps across long silences, and the receive window without any.
 
 use crate::common::frames::Packet;
-use longhaul::relay::Side::{Lan, Wan};
-use longhaul::relay::{Framing, Policy, Settings, Side};
-use longhaul::units::Size;
-
 use crate::support::exchange::Exchange;
 use crate::support::gateway::Gateway;
+use longhaul::relay::{Policy, Settings};
+use longhaul::units::Size;
+use longhaul::wire::Side::{Lan, Wan};
+use longhaul::wire::{Framing, Side};
 
 const FIRST: &str = ". 0:500 ack 0";
 

@@ -1,15 +1,16 @@
 //! Whole connections over wires that lose, reorder, duplicate and corrupt.
 
-use crate::common::frames::Offer;
 use fastrand::Rng;
-use longhaul::relay::{End, Side, Sides};
-use longhaul::units::Size;
 use smoltcp::time::{Duration, Instant};
 
+use crate::common::frames::Offer;
 use crate::support::case::{Case, for_each_seed};
 use crate::support::ended;
 use crate::support::host::Reader;
 use crate::support::network::Wire;
+use longhaul::relay::End;
+use longhaul::units::Size;
+use longhaul::wire::{Side, Sides};
 
 #[test]
 fn a_clean_path_is_spliced_and_needs_no_timeout() {

@@ -1,12 +1,13 @@
 //! Frames that are damaged, or none of the relay's business.
 
 use fastrand::Rng;
-use longhaul::relay::Side::{Lan, Wan};
-use longhaul::relay::{Discard, Framing, Side, Verdict};
 use smoltcp::time::Duration;
 use smoltcp::wire::{IpProtocol, IpVersion, Ipv4Packet};
 
 use crate::support::gateway::Gateway;
+use longhaul::relay::Discard;
+use longhaul::wire::Side::{Lan, Wan};
+use longhaul::wire::{Framing, Side, Verdict};
 
 #[test]
 fn a_bad_checksum_is_neither_acknowledged_nor_laundered() {

@@ -6,14 +6,15 @@ use std::thread;
 use std::time::{Duration, UNIX_EPOCH};
 
 use anyhow::Result;
+use nix::sys::signal::Signal;
+
+use crate::process::ProcessExt;
+use crate::support::{BINARY, Site, cabled};
 use longhaul::daemon::http::{self, client};
 use longhaul::lab::gateway::Gateway;
 use longhaul::lab::host::{Connection, Family};
 use longhaul::lab::testbed::{Role, Testbed};
 use longhaul::lab::{PATIENCE, wait_until};
-use nix::sys::signal::Signal;
-
-use crate::support::{BINARY, Site, cabled};
 
 #[test]
 fn it_serves_its_pages_and_only_reads() -> Result<()> {

@@ -3,6 +3,11 @@
 use std::process::Command;
 
 use anyhow::Result;
+use serde_json::Value;
+use smoltcp::time::Duration;
+
+use crate::process::ProcessExt;
+use crate::support::{BINARY, ensure_privileges};
 use longhaul::congestion::Algorithm;
 use longhaul::lab::bench::{Bench, Trial};
 use longhaul::lab::case::{Case, Sharing, Workload};
@@ -12,10 +17,6 @@ use longhaul::lab::process::Process;
 use longhaul::lab::sender::Sender;
 use longhaul::lab::sim;
 use longhaul::units::{Fraction, Rate};
-use serde_json::Value;
-use smoltcp::time::Duration;
-
-use crate::support::{BINARY, ensure_privileges};
 
 #[test]
 fn compares_senders_alone_and_beside_a_rival() -> Result<()> {

@@ -4,19 +4,19 @@ use std::io::{Read, Write};
 use std::net::Ipv6Addr;
 
 use anyhow::{Context, Result, bail};
-use longhaul::lab::PATIENCE;
-use longhaul::lab::gateway::Gateway;
-use longhaul::lab::host::{Family, Host};
-use longhaul::lab::testbed::{NIC, Role};
-use longhaul::lab::wait_until;
-use longhaul::units::Size;
 use nix::sys::signal::Signal;
 use pnet_datalink::{Channel, DataLinkReceiver, DataLinkSender};
 use smoltcp::phy::ChecksumCapabilities;
 use smoltcp::wire::{IpAddress, IpProtocol, IpRepr};
 
 use crate::marks::{counted, install};
+use crate::process::ProcessExt;
 use crate::support::{BINARY, Site, cabled, exchange, run};
+use longhaul::lab::gateway::Gateway;
+use longhaul::lab::host::{Family, Host};
+use longhaul::lab::testbed::{NIC, Role};
+use longhaul::lab::{PATIENCE, wait_until};
+use longhaul::units::Size;
 
 const SOME: Size = Size::from_mib(1);
 

@@ -3,15 +3,16 @@
 use std::process::Command;
 
 use anyhow::Result;
+
+use crate::process::ProcessExt;
+use crate::shaping::shape;
+use crate::startup::assert_says;
+use crate::support::{BINARY, Site, cabled, devices, exchange, run, tool};
 use longhaul::lab::host::Family;
 use longhaul::lab::namespace::Namespace;
 use longhaul::lab::process::Process;
 use longhaul::lab::testbed::Role;
 use longhaul::units::Size;
-
-use crate::shaping::shape;
-use crate::startup::assert_says;
-use crate::support::{BINARY, Site, cabled, devices, exchange, run, tool};
 
 #[test]
 fn it_names_the_rule_and_leaves_a_running_gateway_alone() -> Result<()> {

@@ -1,18 +1,19 @@
 //! With a state directory, the gateway says so when conntrack will not do what it needs.
 
 use anyhow::Result;
+use nix::sys::signal::Signal;
+
+use crate::check::{check, report};
+use crate::marks::install;
+use crate::process::ProcessExt;
+use crate::startup::{assert_says, hide_netfilter};
+use crate::support::{Site, cabled, exchange, run};
 use longhaul::lab::gateway::StateDirectory;
 use longhaul::lab::host::Family;
 use longhaul::lab::process::Process;
 use longhaul::lab::testbed::{Role, Testbed};
 use longhaul::lab::wait_until;
 use longhaul::units::Size;
-use nix::sys::signal::Signal;
-
-use crate::check::{check, report};
-use crate::marks::install;
-use crate::startup::{assert_says, hide_netfilter};
-use crate::support::{Site, cabled, exchange, run};
 
 const SOME: Size = Size::from_mib(1);
 const FAILURES: &str = "longhaul_conntrack_update_failures_total";

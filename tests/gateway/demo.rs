@@ -5,12 +5,13 @@ use std::process::Command;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
+use nix::sys::signal::Signal;
+
+use crate::process::ProcessExt;
+use crate::support::{BINARY, Scratch, devices, ensure_privileges, tool};
 use longhaul::lab::namespace::Namespace;
 use longhaul::lab::process::Process;
 use longhaul::lab::wait_until;
-use nix::sys::signal::Signal;
-
-use crate::support::{BINARY, Scratch, devices, ensure_privileges, tool};
 
 #[test]
 fn compares_two_transfers_on_the_path_that_was_asked_for() -> Result<()> {

@@ -5,14 +5,15 @@ use std::os::unix::fs::symlink;
 use std::process::Command;
 
 use anyhow::Result;
+
+use crate::process::ProcessExt;
+use crate::startup::assert_says;
+use crate::support::{BINARY, Scratch, Site, cabled, run, tool};
 use longhaul::lab::host::Family;
 use longhaul::lab::namespace::Namespace;
 use longhaul::lab::process::Process;
 use longhaul::lab::testbed::{Role, WAN};
 use longhaul::lab::wait_until;
-
-use crate::startup::assert_says;
-use crate::support::{BINARY, Scratch, Site, cabled, run, tool};
 
 #[test]
 fn health_tells_ready_from_unready_from_absent() -> Result<()> {

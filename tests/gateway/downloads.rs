@@ -3,6 +3,12 @@
 use std::time::Duration;
 
 use anyhow::Result;
+use nix::sys::signal::Signal;
+use serde_json::Value;
+use socket2::SockRef;
+
+use crate::process::ProcessExt;
+use crate::support::{BINARY, Site, emulated, run};
 use longhaul::lab::emulator::Traffic;
 use longhaul::lab::host::{Connection, Family};
 use longhaul::lab::path::Path;
@@ -10,11 +16,6 @@ use longhaul::lab::testbed::Wan;
 use longhaul::lab::traffic::{Load, Transfer};
 use longhaul::lab::wait_until;
 use longhaul::units::{Rate, Size};
-use nix::sys::signal::Signal;
-use serde_json::Value;
-use socket2::SockRef;
-
-use crate::support::{BINARY, Site, emulated, run};
 
 const RULES: &str = "[default]\nalgorithm = 'auto'\nlink = 'uplink'\nmanage_downloads = true\n";
 const STATE: &str = "longhaul_link_download_state";

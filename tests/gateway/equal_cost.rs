@@ -5,13 +5,13 @@
 //! stands in for that of a network card.
 
 use anyhow::{Context, Result};
-use longhaul::lab::gateway::Gateway;
-use longhaul::lab::host::{Family, Host, Place};
-use longhaul::units::Size;
 
 use crate::redundancy::twins;
 use crate::support::{exchange, run};
 use crate::twins::Twins;
+use longhaul::lab::gateway::Gateway;
+use longhaul::lab::host::{Family, Host, Place, Subnet};
+use longhaul::units::Size;
 
 const RECIPE: &str = include_str!("../../deploy/sysctl/60-equal-cost.conf");
 const SEED: &str = "ipv4/fib_multipath_hash_seed";
@@ -55,8 +55,8 @@ fn spread(family: Family, settings: &str) -> Result<[Gateway; 2]> {
         // Namespaces share the random seed that each machine draws for itself.
         apply(router, &format!("net.{SEED} = {own_seed}\n{settings}"))?;
     }
-    route(&net, &net.client, Place::Lan, &client, family)?;
-    route(&net, &net.server, Place::Wan, &server, family)?;
+    route(&net, &net.client, Subnet::LAN, &client, family)?;
+    route(&net, &net.server, Subnet::WAN, &server, family)?;
     for _ in 0..FLOWS {
         exchange(&client.connect_to(&server, family)?, SIZE)?;
     }
@@ -77,18 +77,12 @@ fn apply(router: &Host, settings: &str) -> Result<()> {
 }
 
 /// Leads `edge` through both gateways, and them through `edge` to the host `behind` it.
-fn route(
-    net: &Twins,
-    edge: &Host,
-    side: fn(u8) -> Place,
-    behind: &Host,
-    family: Family,
-) -> Result<()> {
+fn route(net: &Twins, edge: &Host, side: Subnet, behind: &Host, family: Family) -> Result<()> {
     let everywhere = match family {
         Family::V4 => "0.0.0.0/0",
         Family::V6 => "::/0",
     };
-    let [first, second] = [2, 3].map(|number| side(number).address(family));
+    let [first, second] = [2, 3].map(|number| Place(side, number).address(family));
     let line = format!("ip route replace {everywhere} nexthop via {first} nexthop via {second}");
     run(&edge.namespace, &line, "")?;
     let (host, via) = (behind.address(family), edge.address(family));

@@ -7,18 +7,19 @@ use std::thread;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
+use nix::sys::signal::Signal;
+
+use crate::owed_bytes::OwedBytes;
+use crate::process::ProcessExt;
+use crate::support::{BINARY, SHORT_PATH, Site, cabled, devices, run};
 use longhaul::lab::gateway::Gateway;
 use longhaul::lab::host::{Family, Host};
 use longhaul::lab::path::Path;
 use longhaul::lab::testbed::{LAN, NIC, Role, Testbed, WAN};
 use longhaul::lab::wait_until;
 use longhaul::port::tap::{Tap, poll};
-use longhaul::relay::Framing;
 use longhaul::units::{Fraction, Size};
-use nix::sys::signal::Signal;
-
-use crate::owed_bytes::OwedBytes;
-use crate::support::{BINARY, SHORT_PATH, Site, cabled, devices, run};
+use longhaul::wire::Framing;
 
 const SOME: Size = Size::from_mib(1);
 

@@ -5,18 +5,18 @@ use std::io::{ErrorKind, Read, Write};
 use std::net::SocketAddr;
 
 use anyhow::{Context, Result};
-use longhaul::lab::host::{Connection, Family, Host, Place};
-use longhaul::lab::path::Path;
-use longhaul::lab::testbed::{Role, Testbed};
-use longhaul::lab::traffic::{Load, Transfer};
-use longhaul::lab::{PATIENCE, wait_until};
-use longhaul::units::{Rate, Size};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use smoltcp::time::Duration;
 use smoltcp::wire::{Ipv4Packet, TcpPacket, TcpSeqNumber};
 use socket2::{Domain, Protocol, Socket, Type};
 
 use crate::support::{SHORT_PATH, Site, cabled, emulated, exchange, run};
+use longhaul::lab::host::{Connection, Family, Host, Place, Subnet};
+use longhaul::lab::path::Path;
+use longhaul::lab::testbed::{Role, Testbed};
+use longhaul::lab::traffic::{Load, Transfer};
+use longhaul::lab::{PATIENCE, wait_until};
+use longhaul::units::{Rate, Size};
 
 const SOME: Size = Size::from_mib(4);
 
@@ -109,7 +109,7 @@ fn past_max_flows_a_connection_passes_and_is_counted() -> Result<()> {
 fn past_max_handshakes_a_connection_passes_and_is_counted() -> Result<()> {
     let site = Site::configured(cabled(Role::Router)?, "[limits]\nmax_handshakes = 1")?;
     let source = SocketAddr::new(site.server.address(Family::V4), 9);
-    let nobody = SocketAddr::new(Place::Lan(99).address(Family::V4), 9);
+    let nobody = SocketAddr::new(Place(Subnet::LAN, 99).address(Family::V4), 9);
     let forger = Forger::new(&site.server, source, nobody)?;
     wait_until("a SYN has gone unanswered", || {
         forger.send(SYN, TcpSeqNumber(1), TcpSeqNumber(0), &[])?;

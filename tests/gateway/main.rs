@@ -25,6 +25,8 @@ mod networkd;
 mod observing;
 mod owed_bytes;
 mod paths;
+#[path = "../common/process.rs"]
+mod process;
 mod programs;
 mod redundancy;
 mod reload;

@@ -5,6 +5,12 @@ use std::fs;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
+use serde_json::Value;
+
+use crate::process::ProcessExt;
+use crate::support::{
+    SHORT_PATH, Scratch, Site, cabled, emulated, ensure_privileges, exchange, run, tool,
+};
 use longhaul::lab::host::{Connection, Family};
 use longhaul::lab::namespace::Namespace;
 use longhaul::lab::path::Path;
@@ -13,11 +19,6 @@ use longhaul::lab::testbed::Role;
 use longhaul::lab::traffic::{Load, Transfer};
 use longhaul::lab::wait_until;
 use longhaul::units::{Fraction, Size};
-use serde_json::Value;
-
-use crate::support::{
-    SHORT_PATH, Scratch, Site, cabled, emulated, ensure_privileges, exchange, run, tool,
-};
 
 const DASHBOARD: &str = include_str!("../../deploy/grafana/dashboards/longhaul.json");
 const ALERTS: &str = include_str!("../../deploy/prometheus/alerts.yml");

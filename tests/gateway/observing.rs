@@ -7,6 +7,11 @@ use std::thread;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
+use nix::sys::signal::Signal;
+use serde_json::Value;
+
+use crate::process::ProcessExt;
+use crate::support::{BINARY, SHORT_PATH, Scratch, cabled, emulated, run};
 use longhaul::lab::host::Family;
 use longhaul::lab::path::Path;
 use longhaul::lab::process::Process;
@@ -14,10 +19,6 @@ use longhaul::lab::testbed::{Role, Testbed, WAN};
 use longhaul::lab::traffic::{Load, Transfer};
 use longhaul::lab::wait_until;
 use longhaul::units::{Fraction, Size};
-use nix::sys::signal::Signal;
-use serde_json::Value;
-
-use crate::support::{BINARY, SHORT_PATH, Scratch, cabled, emulated, run};
 
 const UPLOAD: Size = Size::from_mib(1);
 

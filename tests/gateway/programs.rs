@@ -1,17 +1,17 @@
 //! Everyday programs work through the gateway.
 
-use std::fs;
 use std::io::{BufRead, BufReader, Read, Write};
 use std::net::TcpListener;
 use std::process::Command;
-use std::thread;
+use std::{fs, thread};
 
 use anyhow::{Context, Result};
+
+use crate::process::ProcessExt;
+use crate::support::{SHORT_PATH, Scratch, Site, Spliced, locate, run, tool};
 use longhaul::lab::host::Family;
 use longhaul::lab::process::Process;
 use longhaul::lab::wait_until;
-
-use crate::support::{SHORT_PATH, Scratch, Site, Spliced, locate, run, tool};
 
 const PAYLOAD_BYTES: usize = 2_000_000;
 const ECHOED: Spliced = Spliced {

@@ -3,15 +3,15 @@
 use std::io::{Read, Write};
 
 use anyhow::Result;
+
+use crate::support::{BINARY, Scratch, ensure_privileges, exchange, run, tool};
+use crate::twins::Twins;
 use longhaul::lab::gateway::Gateway;
-use longhaul::lab::host::{Connection, Family, Host, Place};
+use longhaul::lab::host::{Connection, Family, Host, Place, Subnet};
 use longhaul::lab::process::Process;
 use longhaul::lab::testbed::{LAN, WAN};
 use longhaul::lab::wait_until;
 use longhaul::units::Size;
-
-use crate::support::{BINARY, Scratch, ensure_privileges, exchange, run, tool};
-use crate::twins::Twins;
 
 const KEEPALIVED: &str = include_str!("../../deploy/keepalived/keepalived.conf");
 
@@ -68,7 +68,8 @@ fn keepalived(router: &Host, files: &Scratch) -> Result<Process> {
 }
 
 fn await_addresses(router: &Host, keepalived: &mut Process) -> Result<()> {
-    let shared = [Place::Lan(1), Place::Wan(1)].map(|place| place.address(Family::V4));
+    let shared =
+        [Place(Subnet::LAN, 1), Place(Subnet::WAN, 1)].map(|place| place.address(Family::V4));
     wait_until("the router holds the shared addresses", || {
         keepalived.ensure_running()?;
         let held = run(&router.namespace, "ip -brief address", "")?;

@@ -3,14 +3,15 @@
 use std::fs;
 
 use anyhow::Result;
+use nix::sys::signal::Signal;
+
+use crate::process::ProcessExt;
+use crate::support::{Site, cabled, devices, exchange, run};
 use longhaul::lab::host::Family;
 use longhaul::lab::testbed::Role;
 use longhaul::lab::traffic::{Load, Transfer};
 use longhaul::lab::wait_until;
 use longhaul::units::Size;
-use nix::sys::signal::Signal;
-
-use crate::support::{Site, cabled, devices, exchange, run};
 
 const SOME: Size = Size::from_bytes(100_000);
 const BYPASS: &str = "[default]\nalgorithm = 'bypass'";

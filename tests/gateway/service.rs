@@ -4,15 +4,16 @@ use std::os::unix::net::UnixDatagram;
 use std::process::Command;
 
 use anyhow::{Context, Result};
+use nix::sys::signal::Signal;
+
+use crate::busy::SOME;
+use crate::process::ProcessExt;
+use crate::support::{BINARY, Scratch, cabled, exchange, run};
 use longhaul::lab::host::Family;
 use longhaul::lab::namespace::Namespace;
 use longhaul::lab::process::Process;
 use longhaul::lab::testbed::{Role, WAN};
 use longhaul::lab::{PATIENCE, wait_until};
-use nix::sys::signal::Signal;
-
-use crate::busy::SOME;
-use crate::support::{BINARY, Scratch, cabled, exchange, run};
 
 #[test]
 fn it_is_ready_as_soon_as_it_says_so_and_then_feeds_the_watchdog() -> Result<()> {

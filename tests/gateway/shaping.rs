@@ -4,19 +4,20 @@
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
-use longhaul::lab::host::{Family, Host};
-use longhaul::lab::process::Process;
-use longhaul::lab::testbed::{LAN, Role, Testbed, WAN};
-use longhaul::lab::traffic::{Load, Transfer};
-use longhaul::lab::wait_until;
-use longhaul::units::Size;
 use nix::sys::signal::Signal;
 use smoltcp::wire::IpProtocol;
 
 use crate::capture::{Raw, TAGS, captured, packet};
 use crate::interfaces::{Tunnel, expect_attached_again, ip};
 use crate::marks::{counted, demand, install, mark_beneath};
+use crate::process::ProcessExt;
 use crate::support::{BINARY, Site, cabled, devices, exchange, run, tool};
+use longhaul::lab::host::{Family, Host};
+use longhaul::lab::process::Process;
+use longhaul::lab::testbed::{LAN, Role, Testbed, WAN};
+use longhaul::lab::traffic::{Load, Transfer};
+use longhaul::lab::wait_until;
+use longhaul::units::Size;
 
 const SOME: Size = Size::from_mib(1);
 const IFB: &str = "shaper";

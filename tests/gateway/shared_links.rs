@@ -3,14 +3,15 @@
 use std::time::Duration;
 
 use anyhow::Result;
+use nix::sys::signal::Signal;
+
+use crate::process::ProcessExt;
+use crate::support::{BINARY, SHORT_PATH, Site, cabled, emulated};
 use longhaul::lab::host::Family;
 use longhaul::lab::testbed::Role;
 use longhaul::lab::traffic::{Load, Transfer};
 use longhaul::lab::wait_until;
 use longhaul::units::Size;
-use nix::sys::signal::Signal;
-
-use crate::support::{BINARY, SHORT_PATH, Site, cabled, emulated};
 
 const RATE: &str = "longhaul_link_rate_bytes_per_second";
 

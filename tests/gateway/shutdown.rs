@@ -1,14 +1,15 @@
 //! However the gateway ends, it leaves nothing behind and traffic flows on.
 
 use anyhow::Result;
+use nix::sys::signal::Signal;
+
+use crate::process::ProcessExt;
+use crate::support::{SHORT_PATH, Site, Spliced, cabled, devices, emulated, exchange, run};
 use longhaul::lab::host::Family;
 use longhaul::lab::testbed::{Role, Testbed};
 use longhaul::lab::traffic::{Load, Transfer};
 use longhaul::lab::wait_until;
 use longhaul::units::Size;
-use nix::sys::signal::Signal;
-
-use crate::support::{SHORT_PATH, Site, Spliced, cabled, devices, emulated, exchange, run};
 
 #[test]
 fn kill_9_leaves_no_device_or_rule() -> Result<()> {

@@ -4,12 +4,6 @@ use std::net::TcpListener;
 use std::process::Command;
 
 use anyhow::Result;
-use longhaul::lab::host::Family;
-use longhaul::lab::namespace::Namespace;
-use longhaul::lab::process::Process;
-use longhaul::lab::testbed::{LAN, Role};
-use longhaul::lab::wait_until;
-use longhaul::units::Size;
 use nix::mount::{MsFlags, mount};
 use nix::sched::{CloneFlags, unshare};
 use seccompiler::{
@@ -17,7 +11,14 @@ use seccompiler::{
     SeccompRule,
 };
 
+use crate::process::ProcessExt;
 use crate::support::{BINARY, Site, devices, ensure_privileges, run, tool};
+use longhaul::lab::host::Family;
+use longhaul::lab::namespace::Namespace;
+use longhaul::lab::process::Process;
+use longhaul::lab::testbed::{LAN, Role};
+use longhaul::lab::wait_until;
+use longhaul::units::Size;
 
 #[test]
 fn no_settings_at_all_bring_an_example_and_the_interfaces() -> Result<()> {

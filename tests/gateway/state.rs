@@ -7,6 +7,14 @@ use std::path::PathBuf;
 use std::process::Command;
 
 use anyhow::{Context, Result};
+use nix::sys::signal::Signal;
+use socket2::SockRef;
+
+use crate::busy::{Busy, SOME, endless, expect_progress, slow_path};
+use crate::owed_bytes::OwedBytes;
+use crate::process::ProcessExt;
+use crate::reload::{expect_logged, reload};
+use crate::support::{BINARY, Site, cabled, emulated, exchange, run};
 use longhaul::lab::gateway::StateDirectory;
 use longhaul::lab::host::Family;
 use longhaul::lab::process::Process;
@@ -14,13 +22,6 @@ use longhaul::lab::testbed::{Role, WAN};
 use longhaul::lab::traffic::{Load, Transfer};
 use longhaul::lab::wait_until;
 use longhaul::units::Size;
-use nix::sys::signal::Signal;
-use socket2::SockRef;
-
-use crate::busy::{Busy, SOME, endless, expect_progress, slow_path};
-use crate::owed_bytes::OwedBytes;
-use crate::reload::{expect_logged, reload};
-use crate::support::{BINARY, Site, cabled, emulated, exchange, run};
 
 const TAKEN_UP: &str = "longhaul_flows_taken_up_total";
 

@@ -5,14 +5,15 @@ use std::net::Shutdown;
 use std::time::Duration;
 
 use anyhow::Result;
-use longhaul::lab::host::Family;
-use longhaul::lab::testbed::Role;
-use longhaul::lab::wait_until;
 use nix::sys::signal::Signal;
 
 use crate::busy::{Busy, SOME, endless, expect_progress, slow_path};
 use crate::owed_bytes::OwedBytes;
+use crate::process::ProcessExt;
 use crate::support::{BINARY, Site, cabled, emulated, exchange, run};
+use longhaul::lab::host::Family;
+use longhaul::lab::testbed::Role;
+use longhaul::lab::wait_until;
 
 #[test]
 fn reno_transfers_outlive_a_restart() -> Result<()> {

@@ -1,14 +1,16 @@
 //! What the tests share: privileges, tools, and a testbed with a running gateway.
 
-use std::env;
-use std::fs;
 use std::ops::Deref;
 use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
 use std::process::Command;
 use std::sync::Once;
+use std::{env, fs};
 
 use anyhow::{Context, Result, ensure};
+use smoltcp::time::Duration;
+
+use crate::process::ProcessExt;
 use longhaul::lab::gateway::Gateway;
 use longhaul::lab::host::{Connection, Family, Host};
 use longhaul::lab::namespace::Namespace;
@@ -18,7 +20,6 @@ use longhaul::lab::testbed::{Role, Testbed, Wan};
 use longhaul::lab::traffic::{Load, Transfer};
 use longhaul::lab::{privilege, wait_until};
 use longhaul::units::{Rate, Size};
-use smoltcp::time::Duration;
 
 pub const BINARY: &str = env!("CARGO_BIN_EXE_longhaul");
 

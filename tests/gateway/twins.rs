@@ -1,10 +1,15 @@
 //! A network with two gateways side by side.
 
 use anyhow::Result;
+
 use longhaul::lab::devices::Devices;
-use longhaul::lab::host::{Host, Place};
+use longhaul::lab::host::{Host, Place, Subnet};
 use longhaul::lab::namespace::Namespace;
 use longhaul::lab::testbed::{CLIENT, LAN, NIC, SERVER, WAN, assign, end_host, forward, route};
+
+/// One router further from the gateway.
+const BEHIND_LAN: Subnet = Subnet([203, 0, 113], 3);
+const BEHIND_WAN: Subnet = Subnet([198, 18, 0], 4);
 
 /// A client and a server with two routers side by side between them. Their default routes lead to
 /// the addresses that a testbed's gateway has, and neither router holds those.
@@ -28,8 +33,12 @@ impl Twins {
             let mut router = Devices::new()?;
             switches.cable(lan_port, &mut router, LAN)?;
             switches.cable(wan_port, &mut router, WAN)?;
-            route(&mut router, Place::Lan(number), Place::Wan(number))?;
-            Host::new(router.finish()?, Place::Wan(number))
+            route(
+                &mut router,
+                Place(Subnet::LAN, number),
+                Place(Subnet::WAN, number),
+            )?;
+            Host::new(router.finish()?, Place(Subnet::WAN, number))
         };
         let routers = [
             add_router(2, "lan2", "wan2")?,
@@ -39,7 +48,7 @@ impl Twins {
         switches.bridge("wan", &["server", "wan2", "wan3"])?;
         Ok(Self {
             routers,
-            client: end_host(client, Place::Lan(CLIENT))?,
+            client: end_host(client, Place(Subnet::LAN, CLIENT))?,
             server: end_host(server, SERVER)?,
             _switches: switches.finish()?,
         })
@@ -58,8 +67,8 @@ impl Twins {
             end_host(host, place)
         };
         Ok([
-            behind(&self.client, Place::BehindLan(CLIENT))?,
-            behind(&self.server, Place::BehindWan(CLIENT))?,
+            behind(&self.client, Place(BEHIND_LAN, CLIENT))?,
+            behind(&self.server, Place(BEHIND_WAN, CLIENT))?,
         ])
     }
 }

@@ -5,15 +5,15 @@ use std::io::{self, ErrorKind};
 use std::net::{SocketAddr, UdpSocket};
 
 use anyhow::Result;
-use longhaul::lab::host::Family;
-use longhaul::lab::testbed::{Role, Testbed, WAN};
-use longhaul::port::tap::Tap;
-use longhaul::relay::Framing;
-use longhaul::units::Size;
 
 use crate::interfaces::{Tunnel, expect_ready, ip};
 use crate::marks::install;
 use crate::support::{Site, cabled, exchange, run};
+use longhaul::lab::host::Family;
+use longhaul::lab::testbed::{Role, Testbed, WAN};
+use longhaul::port::tap::Tap;
+use longhaul::units::Size;
+use longhaul::wire::Framing;
 
 const SOME: Size = Size::from_mib(1);
 const NO_PEER: &str = "203.0.113.9";

@@ -5,13 +5,14 @@ use std::net::TcpStream;
 use std::process::Command;
 
 use anyhow::Result;
+use serde_json::Value;
+
+use crate::process::ProcessExt;
+use crate::support::{BINARY, Site, cabled, run};
 use longhaul::lab::host::{Family, Host};
 use longhaul::lab::process::Process;
 use longhaul::lab::testbed::{Role, Testbed};
 use longhaul::lab::wait_until;
-use serde_json::Value;
-
-use crate::support::{BINARY, Site, cabled, run};
 
 #[test]
 fn flows_are_listed_filtered_and_sorted() -> Result<()> {

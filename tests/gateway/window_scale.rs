@@ -1,17 +1,18 @@
 //! `window_scale` against Linux hosts whose own scale is small, or that know none.
 
 use anyhow::Result;
+use nix::sys::signal::Signal;
+
+use crate::applications::compare::{Rules, each, number_after};
+use crate::applications::sockets::converse;
+use crate::process::ProcessExt;
+use crate::support::{BINARY, SHORT_PATH, Site, cabled, emulated, run};
 use longhaul::lab::gateway::StateDirectory;
 use longhaul::lab::host::{Connection, Family};
 use longhaul::lab::namespace::Namespace;
 use longhaul::lab::testbed::{Role, Testbed};
 use longhaul::lab::wait_until;
 use longhaul::units::Size;
-use nix::sys::signal::Signal;
-
-use crate::applications::compare::{Rules, each, number_after};
-use crate::applications::sockets::converse;
-use crate::support::{BINARY, SHORT_PATH, Site, cabled, emulated, run};
 
 const LIFTING: &str = "[default]\nwindow_scale = true\n";
 const SIZE: Size = Size::from_mib(1);

@@ -3,20 +3,21 @@
 use std::time::Instant;
 
 use anyhow::Result;
-use longhaul::daemon::flows::Flow;
+use nix::sys::signal::Signal;
+
+use crate::interfaces::{Tunnel, expect_ready, ip};
+use crate::owed_bytes::OwedBytes;
+use crate::process::ProcessExt;
+use crate::reload::{expect_logged, reload};
+use crate::shutdown::configuration;
+use crate::support::{Site, Spliced, cabled, exchange, run};
 use longhaul::daemon::ranking::Listing;
 use longhaul::lab::host::{Connection, Family, Host};
 use longhaul::lab::testbed::{LAN, Role, Testbed, WAN};
 use longhaul::lab::traffic::{Load, Transfer};
 use longhaul::lab::wait_until;
+use longhaul::relay::FlowInfo;
 use longhaul::units::{Rate, Size};
-use nix::sys::signal::Signal;
-
-use crate::interfaces::{Tunnel, expect_ready, ip};
-use crate::owed_bytes::OwedBytes;
-use crate::reload::{expect_logged, reload};
-use crate::shutdown::configuration;
-use crate::support::{Site, Spliced, cabled, exchange, run};
 
 const WORKERS: usize = 3;
 /// So many that a worker is left without any in fewer than one run of ten million.
@@ -32,7 +33,7 @@ fn flows_of_every_kind_are_spliced_and_spread() -> Result<()> {
         for family in Family::BOTH {
             let connections = open(opener, acceptor, &[family])?;
             expect_spread(&site)?;
-            let listing: Listing<Flow> = serde_json::from_str(&site.longhaul.get("/flows")?)?;
+            let listing: Listing<FlowInfo> = serde_json::from_str(&site.longhaul.get("/flows")?)?;
             assert_eq!(listing.items.len() as u64, MANY);
             exchange_all(&connections)?;
             flows += MANY;
@@ -113,7 +114,7 @@ fn too_big_finds_the_worker_of_its_flow() -> Result<()> {
         finish(upload([ends], SOME)?)?;
     }
     // The search that gets out of a black hole would not find the size to the byte.
-    let listing: Listing<Flow> = serde_json::from_str(&site.longhaul.get("/flows")?)?;
+    let listing: Listing<FlowInfo> = serde_json::from_str(&site.longhaul.get("/flows")?)?;
     assert_eq!(listing.items.len() as u64, MANY);
     for flow in listing.items {
         assert_eq!(

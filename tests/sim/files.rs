@@ -3,7 +3,7 @@
 use longhaul::congestion::Algorithm;
 use longhaul::lab::link::{Queue, Red};
 use longhaul::lab::plot;
-use longhaul::lab::sim::{NAMED, Overrides, TooMuchWork};
+use longhaul::lab::sim::{NAMED, Overrides};
 use longhaul::units::Size;
 use smoltcp::time::Duration;
 
@@ -176,7 +176,7 @@ fn absurd_work_is_refused_before_it_begins() {
         experiment.run(|_| {}).unwrap_err()
     };
     let long = refusal("duration = '24h'\nlink = { rate = '100Gbit', rtt = '1ms' }");
-    assert!(matches!(long, TooMuchWork::Packets(_)));
+    assert!(long.to_string().starts_with("this could take"));
     let deep = refusal("link = { rate = '1Mbit', rtt = '1ms', buffer = '900GB' }");
-    assert!(matches!(deep, TooMuchWork::Held(_)));
+    assert!(deep.to_string().starts_with("the links would hold"));
 }

@@ -15,11 +15,11 @@ use crate::units::{Fraction, Rate, Size};
 fn every_example_loads_and_yaml_says_what_toml_does() {
     let directory = Path::new(env!("CARGO_MANIFEST_DIR")).join("config");
     let load = |path: &Path| {
-        let source = Source::new(
-            Some(path.into()),
-            Variables::default(),
-            Overrides::default(),
-        );
+        let flags = Overrides {
+            config: Some(path.into()),
+            ..Overrides::default()
+        };
+        let source = Source::new(Variables::default(), flags);
         source
             .load()
             .unwrap_or_else(|problems| panic!("{problems}"))
@@ -206,7 +206,7 @@ fn only_a_regular_file_is_read_twice() {
         ("LONGHAUL_CONFIG", "/dev/null"),
         ("LONGHAUL_INTERFACE", "a"),
     ]);
-    let source = Source::new(None, variables, Overrides::default());
+    let source = Source::new(variables, Overrides::default());
     assert_eq!(source.load().unwrap().interface, "a");
     let report = source.load_again().unwrap_err().to_string();
     assert_says(&report, &["/dev/null: cannot be read twice"]);
@@ -372,4 +372,25 @@ fn rules_that_disagree_on_their_link_are_refused() {
             "[7].link: makes the rule's flows share it",
         ],
     );
+}
+
+#[test]
+fn yaml_errors_quote_their_line() {
+    for (text, line) in [("a: 1\nb: c: d", "`b: c: d`"), ("a: 1\na: 2", "`a: 2`")] {
+        let error = Syntax::Yaml.parse(text).unwrap_err();
+        assert!(error.contains("line 2") && error.contains(line), "{error}");
+    }
+}
+
+#[test]
+fn aliases_work_until_they_would_swell() {
+    let layers = |count: usize| {
+        let layer = |n| format!("k{n}: &k{n} [{}]\n", format!("*k{},", n - 1).repeat(20));
+        "k0: &k0 text\n".to_owned() + &(1..=count).map(layer).collect::<String>()
+    };
+    assert_eq!(Syntax::Yaml.parse(&layers(2)).unwrap().len(), 3);
+    for text in [layers(10), "- ".repeat(100_000)] {
+        let error = Syntax::Yaml.parse(&text).unwrap_err();
+        assert!(error.ends_with("write the values out"));
+    }
 }

@@ -7,8 +7,8 @@ use anyhow::{Context, Result, ensure};
 
 use super::own_binary;
 use super::path_flags::{PathFlags, ensure_emulable, for_emulator};
-use super::progress::Progress;
 use crate::cli;
+use crate::cli::progress::Progress;
 use crate::cli::report::{self, Field, fields};
 use crate::config::values;
 use crate::congestion::Algorithm;
@@ -16,7 +16,7 @@ use crate::lab::bench::{Bench, Event, Trial, page};
 use crate::lab::case::{Case, Sharing, Workload};
 use crate::lab::figures::Figures;
 use crate::lab::host::Family;
-use crate::lab::mixed_traffic::MixedTraffic;
+use crate::lab::mixed_traffic;
 use crate::lab::path::{NamedPath, Path};
 use crate::lab::sender::{Linux, Sender};
 use crate::lab::testbed::{Role, Testbed};
@@ -176,11 +176,11 @@ fn serve(bench: &Bench, path: &Path, address: SocketAddr, time: Duration) -> Res
         .with_context(|| format!("cannot listen on {address}; give --serve another address"))?;
     // Unlike a router, a bridge needs no sysctl, which a container may not set.
     let (bed, _wan) = Testbed::emulated(Role::Bridge, path, fastrand::u64(..))?;
-    let traffic = MixedTraffic::open(&bed, &bench.binary)?;
+
     let (address, length) = (listener.local_addr()?, humantime::format_duration(time));
     println!("Mixed traffic for {length}; metrics at http://{address}/metrics");
     println!("The status page is at http://{address}/");
-    let verified = traffic.run(&listener, time)?;
+    let verified = mixed_traffic::run(&bed, &bench.binary, &listener, time)?;
     println!("{verified} delivered and verified.");
     Ok(())
 }

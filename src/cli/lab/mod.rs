@@ -3,7 +3,7 @@
 mod bench;
 mod demo;
 mod path_flags;
-mod progress;
+
 mod sim;
 mod workload;
 

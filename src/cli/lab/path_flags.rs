@@ -158,7 +158,7 @@ impl PathFlags {
             "--policer-burst means nothing without --policer-rate; give both"
         );
         let checked = path.faults.check();
-        checked.map_err(|problem| anyhow!("--{}: {problem}", problem.key().replace('_', "-")))
+        checked.map_err(|it| anyhow!("--{}: {}", it.key.replace('_', "-"), it.problem))
     }
 }
 

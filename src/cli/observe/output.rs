@@ -4,7 +4,7 @@ use anyhow::Result;
 use serde::Serialize;
 
 use super::advice::Finding;
-use crate::cli::report::{self, Field, Format, Report, fields, millions};
+use crate::cli::report::{self, Field, Format, Object, fields, millions};
 use crate::observe::{Limit, Observation};
 use crate::units::{Fraction, Rate, seconds};
 
@@ -12,7 +12,7 @@ const MOST_ROWS: usize = 20;
 
 #[derive(Serialize)]
 struct Document<'a> {
-    paths: Report,
+    paths: Vec<Object>,
     frames: u64,
     duration_seconds: f64,
     warnings: &'a [String],
@@ -29,7 +29,7 @@ pub fn render(
         Format::Csv => report::render(findings.iter().map(record), format),
         Format::Json => {
             let document = Document {
-                paths: findings.iter().map(record).collect(),
+                paths: findings.iter().map(record).map(Object).collect(),
                 frames: observation.totals.frames,
                 duration_seconds: seconds(observation.duration),
                 warnings,

@@ -1,7 +1,7 @@
 //! Feeds the observer from a file or an interface, and shows how far it has got.
 
 use std::fs::File;
-use std::io::{self, IsTerminal, Read};
+use std::io::{self, Read};
 use std::path::Path;
 use std::time::{Duration, Instant};
 
@@ -9,18 +9,16 @@ use anyhow::{Context, Result};
 use nix::sys::signal::{SigSet, Signal};
 use nix::sys::signalfd::{SfdFlags, SignalFd};
 
+use crate::cli::progress::Progress;
 use crate::observe::{Frame, LinkType, Observer, file};
 use crate::port::Listener;
-use crate::relay::Framing;
 use crate::units;
+use crate::wire::Framing;
 
-/// How often progress is shown on a terminal, and in a log.
-const INTERVALS: (Duration, Duration) = (Duration::from_millis(250), Duration::from_secs(10));
 /// How often a listener looks for a signal.
 const SIGNAL_INTERVAL: Duration = Duration::from_millis(100);
-/// A file's reader looks at the clock after this many frames.
+/// A file's reader shows its progress after this many frames.
 const FRAMES_IN_A_STEP: u64 = 1 << 16;
-const CLEAR_LINE: &str = "\r\x1b[K";
 
 /// Returns the warnings.
 pub fn read(path: &Path, observer: &mut Observer) -> Result<Vec<String>> {
@@ -31,11 +29,11 @@ pub fn read(path: &Path, observer: &mut Observer) -> Result<Vec<String>> {
             (Box::new(file), format!("{path:?}"))
         }
     };
-    let mut progress = Progress::default();
+    let progress = Progress::open_ended();
     let flaw = file::read(input, |frame| {
         observer.on_frame(frame);
         if observer.frames().is_multiple_of(FRAMES_IN_A_STEP) {
-            progress.show(|| format!("{} frames", observer.frames()));
+            progress.tell(format!("{} frames", observer.frames()));
         }
     });
     let flaw = flaw.with_context(|| format!("cannot read {name}"))?;
@@ -63,7 +61,7 @@ pub fn listen(
     let length = humantime::format_duration(duration);
     eprintln!("Listening on {name} for {length}; Ctrl-C ends it sooner.");
 
-    let (began, mut progress, mut warnings) = (Instant::now(), Progress::default(), Vec::new());
+    let (began, progress, mut warnings) = (Instant::now(), Progress::open_ended(), Vec::new());
     let (mut next_look, mut end, mut drops) = (began, began + duration, 0);
     while Instant::now() < end {
         match listener.receive() {
@@ -89,7 +87,7 @@ pub fn listen(
                 end = end.min(Instant::now() + SIGNAL_INTERVAL);
             }
             let (done, all) = (began.elapsed().as_secs(), duration.as_secs());
-            progress.show(|| format!("{done} of {all} s, {} frames", observer.frames()));
+            progress.tell(format!("{done} of {all} s, {} frames", observer.frames()));
         }
     }
     stops.thread_unblock().context("cannot restore signals")?;
@@ -101,32 +99,4 @@ pub fn listen(
         ));
     }
     Ok(warnings)
-}
-
-/// A line on standard error, which a terminal shows in place and loses at the end.
-#[derive(smart_default::SmartDefault)]
-struct Progress {
-    #[default(io::stderr().is_terminal())]
-    is_terminal: bool,
-    #[default(Instant::now())]
-    shown: Instant,
-}
-
-impl Progress {
-    fn show(&mut self, text: impl FnOnce() -> String) {
-        match (self.is_terminal, self.shown.elapsed()) {
-            (true, elapsed) if elapsed >= INTERVALS.0 => eprint!("{CLEAR_LINE}{}", text()),
-            (_, elapsed) if elapsed >= INTERVALS.1 => eprintln!("{}", text()),
-            _ => return,
-        }
-        self.shown = Instant::now();
-    }
-}
-
-impl Drop for Progress {
-    fn drop(&mut self) {
-        if self.is_terminal {
-            eprint!("{CLEAR_LINE}");
-        }
-    }
 }

@@ -6,7 +6,7 @@ use crate::congestion::{Controller, Internals, Timeout, Window};
 use crate::path::{Ack, Path, Restart};
 use crate::units::{Duration, seconds};
 
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, Default)]
 pub struct Published {
     tuning: Tuning,
     /// Wbase + Wprobe.
@@ -85,9 +85,7 @@ impl Published {
         Self {
             tuning,
             window: Window::new(true),
-            probe: Probe::default(),
-            rtts: None,
-            congested_rtt: None,
+            ..Self::default()
         }
     }
 

@@ -5,7 +5,8 @@
 
 use prometheus::proto::{self, MetricFamily, MetricType};
 
-use crate::relay::{Histogram, Side};
+use crate::relay::Histogram;
+use crate::wire::Side;
 
 type Labels<'a> = [(&'a str, &'a str)];
 

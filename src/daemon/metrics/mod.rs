@@ -6,27 +6,25 @@ mod gateway;
 mod links;
 pub mod parse;
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
 use nix::time::{ClockId, clock_gettime};
-use prometheus::core::{Collector, Desc};
+use prometheus::TextEncoder;
+use prometheus::core::Collector;
 use prometheus::process_collector::ProcessCollector;
 use prometheus::proto::MetricFamily;
-use prometheus::{Registry, TextEncoder};
 
 use super::snapshot::Snapshot;
 use crate::tcp::LinkReport;
 use family::{Metric, Series};
-pub(super) use links::PrefixLinks;
 
-/// Gives a registry families whose values are already known.
-struct Known(Vec<Desc>, Vec<MetricFamily>);
+pub(super) use links::PrefixLinks;
 
 /// The snapshot in Prometheus's text format, in pieces that are made as the client reads.
 ///
-/// The destinations stay out of the registry, which would gather all their series at once.
+/// The crate's registry is not used, since it would gather the series of all destinations at once.
 pub(super) fn render(
     mut snapshot: Snapshot,
     links: Vec<(Arc<str>, LinkReport)>,
@@ -40,12 +38,8 @@ pub(super) fn render(
     families.extend(by_destination(links::OUTWARD, &outward));
     families.extend(by_destination(links::INWARD, &inward));
     families.extend(by_destination(links::PREFIX_LINKS, &prefix_links));
-    let describe =
-        |it: &MetricFamily| Desc::new(it.name().into(), it.help().into(), vec![], HashMap::new());
-    let descs = families.iter().map(describe).collect::<Result<_, _>>()?;
-    let registry = Registry::new();
-    registry.register(Box::new(Known(descs, families)))?;
-    let totals = TextEncoder::new().encode_to_string(&registry.gather())?;
+    families.sort_by(|a, b| a.name().cmp(b.name()));
+    let totals = TextEncoder::new().encode_to_string(&families)?;
     Ok(std::iter::once(totals).chain(destinations::render(destinations)))
 }
 
@@ -66,14 +60,4 @@ fn process() -> Vec<MetricFamily> {
         Duration::from(time).as_secs_f64().add_to(cpu, &[]);
     }
     families
-}
-
-impl Collector for Known {
-    fn desc(&self) -> Vec<&Desc> {
-        self.0.iter().collect()
-    }
-
-    fn collect(&self) -> Vec<MetricFamily> {
-        self.1.clone()
-    }
 }

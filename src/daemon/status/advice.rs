@@ -4,8 +4,8 @@ use super::counts::Count;
 use super::gain::ENOUGH_TRANSFERS;
 use super::{Advice, Evidence, percent, transfers};
 use crate::port::Protocol;
-use crate::relay::Side;
 use crate::tcp::Limit;
+use crate::wire::Side;
 
 /// Less traffic than this, in bytes, says nothing about a site.
 const LEAST_BYTES: f64 = 1e6;

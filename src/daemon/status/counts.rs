@@ -7,9 +7,10 @@ use std::ops::{AddAssign, Index};
 use super::Reading;
 use crate::daemon::snapshot::Snapshot;
 use crate::port::Protocol;
-use crate::relay::{Bypass, DestinationStats, End, Side};
+use crate::relay::{Bypass, DestinationStats, End};
 use crate::tcp::Limit;
 use crate::units::seconds;
+use crate::wire::Side;
 
 /// A share of fewer bytes than ten segments have is no loss rate.
 const LEAST_BYTES: f64 = 15e3;

@@ -3,8 +3,9 @@
 use super::counts::{Count, Counts};
 use super::{Answer, Evidence, Level, Part, percent, transfers};
 use crate::port::Protocol;
-use crate::relay::{Bypass, Side};
+use crate::relay::Bypass;
 use crate::units::Fraction;
+use crate::wire::Side;
 
 /// A ratio within this factor of one is no difference. The alert has the same bound.
 const NOTABLE: f64 = 1.2;

@@ -6,7 +6,8 @@ use std::time::Duration;
 use super::Point;
 use super::counts::{Counts, Period};
 use crate::daemon::snapshot::Snapshot;
-use crate::relay::{DestinationStats, Side};
+use crate::relay::DestinationStats;
+use crate::wire::Side;
 
 /// The time between two samples.
 pub const INTERVAL: Duration = Duration::from_secs(2);

@@ -14,10 +14,10 @@ mod tests;
 
 use serde::{Deserialize, Serialize};
 
-use super::flows::Flow;
 use super::links::Link;
 use super::ranking::Top;
-use crate::relay::{Comparison, Settings, Side, Sides};
+use crate::relay::{Comparison, FlowInfo, Settings};
+use crate::wire::{Side, Sides};
 use counts::Counts;
 
 pub use reporter::Reporter;
@@ -44,7 +44,7 @@ pub struct Status {
     pub traffic: Traffic,
     pub destinations: Top<Destination>,
     pub links: Top<Link>,
-    pub flows: Top<Flow>,
+    pub flows: Top<FlowInfo>,
     /// Why the flows and the links of prefixes are left out, if they are.
     pub withheld: Option<String>,
     pub history: Vec<Point>,

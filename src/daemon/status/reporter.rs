@@ -13,11 +13,12 @@ use super::history::{self, History, INTERVAL};
 use super::{
     Destination, Direction, Evidence, Point, Query, SpeedUp, Status, Totals, Traffic, advice, gain,
 };
-use crate::daemon::flows::{self, Flow};
+use crate::daemon::flows;
 use crate::daemon::links::{self, Link};
 use crate::daemon::ranking::{Ranking, Top};
 use crate::daemon::snapshot::Snapshotter;
-use crate::relay::{Comparison, LinkInfo, Policy, Side, Sides};
+use crate::relay::{Comparison, FlowInfo, LinkInfo, Policy};
+use crate::wire::{Side, Sides};
 
 /// The rows of each table.
 const MOST_ROWS: usize = 10;
@@ -42,7 +43,7 @@ struct State {
 
 #[derive(Clone, Default)]
 struct Listings {
-    flows: Top<Flow>,
+    flows: Top<FlowInfo>,
     links: Top<Link>,
     /// Those that have no prefix, and so show no address.
     named_links: Top<Link>,

@@ -14,9 +14,7 @@ use smoltcp::wire::{
 
 use crate::lab::link::Packet;
 use crate::port::tap::vnet;
-use crate::relay::{Offload, Outgoing};
-use crate::tcp::Ecn;
-use crate::wire::{self, Fixed, IpHeader, LinkHeader};
+use crate::wire::{self, Ecn, Fixed, IpHeader, LinkHeader, Offload, Outgoing};
 
 /// Ethernet, and IPv4 and TCP with all the options that they can hold.
 const LONGEST_HEADERS: usize = ETHERNET_HEADER_LEN + 60 + 60;

@@ -32,25 +32,11 @@ pub struct Handovers {
 }
 
 /// A fault that cannot have the effect that its user expects.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
-pub enum Contradiction {
-    #[error("a handover's shift and gap mean nothing until you say how often it happens")]
-    NoHandovers,
-    #[error("a handover's gap lasts until the next one, so nothing would arrive; shorten it")]
-    EndlessGap,
-    #[error("only ACKs that share a slot can be thinned; set the slot too")]
-    NoSlots,
-}
-
-impl Contradiction {
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Contradiction {
     /// The setting that mends it.
-    pub fn key(self) -> &'static str {
-        match self {
-            Self::NoHandovers => "handover_every",
-            Self::EndlessGap => "handover_gap",
-            Self::NoSlots => "slot",
-        }
-    }
+    pub key: &'static str,
+    pub problem: &'static str,
 }
 
 impl Faults {
@@ -67,12 +53,18 @@ impl Faults {
 
     pub fn check(&self) -> Result<(), Contradiction> {
         let Handovers { every, gap, .. } = self.handovers;
+        let wrong = |key, problem| Err(Contradiction { key, problem });
         if every == Duration::ZERO && self.handovers != Handovers::NONE {
-            Err(Contradiction::NoHandovers)
+            let problem =
+                "a handover's shift and gap mean nothing until you say how often it happens";
+            wrong("handover_every", problem)
         } else if every > Duration::ZERO && gap >= every {
-            Err(Contradiction::EndlessGap)
+            let problem =
+                "a handover's gap lasts until the next one, so nothing would arrive; shorten it";
+            wrong("handover_gap", problem)
         } else if self.thin_acks && self.slot == Duration::ZERO {
-            Err(Contradiction::NoSlots)
+            let problem = "only ACKs that share a slot can be thinned; set the slot too";
+            wrong("slot", problem)
         } else {
             Ok(())
         }

@@ -22,7 +22,7 @@ use transmitter::Transmitter;
 pub use faults::{Faults, Handovers};
 pub use policer::Policer;
 pub use queue::{Queue, QueueKind, Red};
-pub use trace::{CapacityTrace, DelayTrace, TraceError};
+pub use trace::{CapacityTrace, DelayTrace};
 
 /// The bytes of a full Ethernet frame.
 pub const FULL_FRAME: u64 = 1514;
@@ -164,11 +164,8 @@ impl<P: Packet> Link<P> {
     pub fn receive(&mut self, now: Instant) -> Option<P> {
         let first = self.next_arrival().filter(|&arrival| arrival <= now)?;
         let mut lists = [&mut self.under_way, &mut self.late].into_iter();
-        Some(
-            lists
-                .find_map(|it| it.pop_front_if(|(at, _)| *at == first))?
-                .1,
-        )
+        let (_, packet) = lists.find_map(|it| it.pop_front_if(|(at, _)| *at == first))?;
+        Some(packet)
     }
 
     pub fn counters(&self) -> Counters {

@@ -1,5 +1,7 @@
 //! A link's capacity and delay over time: recorded in Mahimahi's formats, or made up.
 
+use anyhow::{Result, bail, ensure};
+
 use super::FULL_FRAME;
 use crate::units::{Duration, Instant, Rate};
 
@@ -14,19 +16,7 @@ const FADING_PERIOD_MS: u64 = 60_000;
 /// the mean. Together they make a fade last about a second, as a moving phone's do.
 const FADING_STEP: (u64, f64) = (100, 0.9);
 
-#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
-pub enum TraceError {
-    #[error("line {line}: {text:?} is not a whole number of milliseconds from 0 to {most}")]
-    NotATime {
-        line: usize,
-        text: String,
-        most: u64,
-    },
-    #[error("line {0} is earlier than the one before it; list the times in order")]
-    OutOfOrder(usize),
-    #[error("holds no time above 0; write one number of milliseconds on each line")]
-    Empty,
-}
+const EMPTY: &str = "holds no time above 0; write one number of milliseconds on each line";
 
 /// The moments at which a link may send. It repeats after its last one.
 #[derive(Clone, PartialEq, Eq, derive_more::Debug)]
@@ -38,18 +28,18 @@ pub struct CapacityTrace {
 
 impl CapacityTrace {
     /// Each line is a time in milliseconds at which one full packet may leave.
-    pub fn parse(text: &str) -> Result<Self, TraceError> {
+    pub fn parse(text: &str) -> Result<Self> {
         let mut trace = Self { steps: Vec::new() };
         for entry in milliseconds(text, LATEST_MS) {
             let (line, at) = entry?;
-            if at < trace.end().0 {
-                return Err(TraceError::OutOfOrder(line));
-            }
+            ensure!(
+                at >= trace.end().0,
+                "line {line} is earlier than the one before it; list the times in order"
+            );
             trace.add(at, FULL_FRAME);
         }
-        (trace.end().0 > 0)
-            .then_some(trace)
-            .ok_or(TraceError::Empty)
+        ensure!(trace.end().0 > 0, EMPTY);
+        Ok(trace)
     }
 
     /// A rate that averages `mean`, and mostly stays within a factor of `depth` of its median.
@@ -116,12 +106,12 @@ pub struct DelayTrace(Vec<Duration>);
 
 impl DelayTrace {
     /// Each line is a delay in milliseconds.
-    pub fn parse(text: &str) -> Result<Self, TraceError> {
+    pub fn parse(text: &str) -> Result<Self> {
         let lines = milliseconds(text, LONGEST_DELAY_MS);
         let delays = lines.map(|entry| entry.map(|(_, delay)| Duration::from_millis(delay)));
-        let trace = Self(delays.collect::<Result<_, _>>()?);
-        let is_empty = trace.longest() == Duration::ZERO;
-        (!is_empty).then_some(trace).ok_or(TraceError::Empty)
+        let trace = Self(delays.collect::<Result<_>>()?);
+        ensure!(trace.longest() > Duration::ZERO, EMPTY);
+        Ok(trace)
     }
 
     pub fn longest(&self) -> Duration {
@@ -135,16 +125,14 @@ impl DelayTrace {
 }
 
 /// The number on each line that is not blank, with the line's own number.
-fn milliseconds(text: &str, most: u64) -> impl Iterator<Item = Result<(usize, u64), TraceError>> {
+fn milliseconds(text: &str, most: u64) -> impl Iterator<Item = Result<(usize, u64)>> {
     let lines = (1..).zip(text.lines().map(str::trim));
-    lines
-        .filter(|(_, text)| !text.is_empty())
-        .map(move |(line, text)| match text.parse() {
-            Ok(number) if number <= most => Ok((line, number)),
-            _ => Err(TraceError::NotATime {
-                line,
-                text: text.chars().take(40).collect(),
-                most,
-            }),
-        })
+    let filled = lines.filter(|(_, text)| !text.is_empty());
+    filled.map(move |(line, text)| match text.parse() {
+        Ok(number) if number <= most => Ok((line, number)),
+        _ => bail!(
+            "line {line}: {:?} is not a whole number of milliseconds from 0 to {most}",
+            String::from_iter(text.chars().take(40))
+        ),
+    })
 }

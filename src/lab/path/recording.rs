@@ -6,7 +6,7 @@ use std::sync::Arc;
 use anyhow::{Result, anyhow, ensure};
 
 use crate::config::read_text_up_to;
-use crate::lab::link::{CapacityTrace, DelayTrace, TraceError};
+use crate::lab::link::{CapacityTrace, DelayTrace};
 use crate::units::{Rate, Size};
 
 /// An hour at 100 Mbit/s.
@@ -26,7 +26,7 @@ pub fn delays(file: &Path) -> Result<Arc<DelayTrace>> {
     read(file, DelayTrace::parse)
 }
 
-fn read<T>(file: &Path, parse: fn(&str) -> Result<T, TraceError>) -> Result<Arc<T>> {
+fn read<T>(file: &Path, parse: fn(&str) -> Result<T>) -> Result<Arc<T>> {
     let text = read_text_up_to(file, LARGEST).map_err(|error| anyhow!("{file:?} {error}"))?;
     let trace = parse(&text).map_err(|error| anyhow!("{file:?} {error}"))?;
     Ok(Arc::new(trace))

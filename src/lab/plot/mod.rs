@@ -19,6 +19,7 @@ const GOODPUT_STEP: usize = 10;
 pub struct Figure {
     title: String,
     axis: Axis,
+    unit: &'static str,
     panels: Vec<Panel>,
     /// What each colour stands for.
     legend: Vec<String>,
@@ -37,7 +38,6 @@ enum Axis {
 #[derive(Debug, Clone, PartialEq)]
 struct Panel {
     title: String,
-    unit: &'static str,
     lines: Vec<Line>,
 }
 
@@ -48,6 +48,8 @@ struct Line {
     points: Vec<(f64, f64)>,
 }
 
+/// The panels and the legend of a figure.
+type Drawing = (Vec<Panel>, Vec<String>);
 type Measure = fn(&Figures) -> Option<f64>;
 type Curve = fn(&Outcome, &FlowOutcome) -> Vec<(f64, f64)>;
 
@@ -70,35 +72,41 @@ const TRACED: [(&str, &str, Curve); 3] = [
 
 /// Each figure after a name for its file: over the sweep if it has several points, else over time.
 pub fn figures(experiment: &Experiment, findings: &[Finding<'_>]) -> Vec<(&'static str, Figure)> {
-    let points = distinct(findings.iter().filter_map(|each| each.case.point.as_ref()));
-    let mut figures = match &experiment.sweep {
-        Some(name) if points.len() > 1 => Vec::from(SWEPT.map(|(file, unit, measure)| {
-            let axis = Axis::Points {
-                name: name.clone(),
-                labels: points.clone(),
-            };
-            (file, over_sweep(experiment, findings, axis, unit, measure))
-        })),
-        _ => Vec::from(
-            TRACED.map(|(file, unit, curve)| (file, over_time(experiment, findings, unit, curve))),
-        ),
+    let labels = distinct(findings.iter().filter_map(|each| each.case.point.as_ref()));
+    let mut title = experiment.title.clone();
+    let (axis, drawings) = match experiment.sweep.clone() {
+        Some(name) if labels.len() > 1 => {
+            let drawings =
+                SWEPT.map(|(file, unit, measure)| (file, unit, over_sweep(findings, measure)));
+            (Axis::Points { name, labels }, Vec::from(drawings))
+        }
+        _ => {
+            title.extend(labels.first().map(|point| format!(" ({point})")));
+            let end = findings.iter().map(|it| it.case.scenario.duration).max();
+            let drawings =
+                TRACED.map(|(file, unit, curve)| (file, unit, over_time(findings, curve)));
+            (Axis::Seconds(end.map_or(0.0, seconds)), drawings.into())
+        }
     };
-    for (_, figure) in &mut figures {
-        let has_points = |panel: &Panel| panel.lines.iter().any(|line| !line.points.is_empty());
-        figure.panels.retain(has_points);
-    }
-    figures.retain(|(_, figure)| !figure.panels.is_empty());
-    figures
+    let figure = |(file, unit, (mut panels, legend)): (_, _, Drawing)| {
+        panels.retain(|panel| panel.lines.iter().any(|line| !line.points.is_empty()));
+        let (title, axis) = (title.clone(), axis.clone());
+        (!panels.is_empty()).then_some((
+            file,
+            Figure {
+                title,
+                axis,
+                unit,
+                panels,
+                legend,
+            },
+        ))
+    };
+    drawings.into_iter().filter_map(figure).collect()
 }
 
 /// A panel for each group of flows, with a line for each variant.
-fn over_sweep(
-    experiment: &Experiment,
-    findings: &[Finding<'_>],
-    axis: Axis,
-    unit: &'static str,
-    measure: Measure,
-) -> Figure {
+fn over_sweep(findings: &[Finding<'_>], measure: Measure) -> Drawing {
     let variants = distinct(findings.iter().map(|each| &each.case.variant));
     let panel = |group: usize| {
         let line = |(colour, variant): (usize, &String)| {
@@ -112,25 +120,14 @@ fn over_sweep(
         let groups = findings.iter().map(|each| &each.case.scenario.groups);
         Panel {
             title: distinct(groups.filter_map(|all| Some(&all.get(group)?.name))).join(" / "),
-            unit,
             lines: variants.iter().enumerate().map(line).collect(),
         }
     };
-    Figure {
-        title: experiment.title.clone(),
-        axis,
-        panels: (0..findings[0].groups.len()).map(panel).collect(),
-        legend: variants,
-    }
+    ((0..findings[0].groups.len()).map(panel).collect(), variants)
 }
 
 /// A panel for each variant, with a line for each flow of the first seed's run.
-fn over_time(
-    experiment: &Experiment,
-    findings: &[Finding<'_>],
-    unit: &'static str,
-    curve: Curve,
-) -> Figure {
+fn over_time(findings: &[Finding<'_>], curve: Curve) -> Drawing {
     let mut legend = Vec::new();
     let mut panels = Vec::new();
     for Finding { case, trace, .. } in findings {
@@ -154,19 +151,9 @@ fn over_time(
             }
         }
         let title = case.variant.clone();
-        panels.push(Panel { title, unit, lines });
+        panels.push(Panel { title, lines });
     }
-    let durations = findings.iter().map(|each| each.case.scenario.duration);
-    let mut title = experiment.title.clone();
-    if let Some(point) = findings.first().and_then(|each| each.case.point.as_ref()) {
-        title += &format!(" ({point})");
-    }
-    Figure {
-        title,
-        axis: Axis::Seconds(seconds(durations.max().unwrap_or_default())),
-        panels,
-        legend,
-    }
+    (panels, legend)
 }
 
 fn state(

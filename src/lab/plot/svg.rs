@@ -110,7 +110,7 @@ impl Figure {
             .x_label_formatter(&|&x| self.axis.label(x))
             .y_label_formatter(&|&y| short(y))
             .x_desc(name)
-            .y_desc(panel.unit)
+            .y_desc(self.unit)
             .draw()?;
         let is_sweep = matches!(self.axis, Axis::Points { .. });
         for line in &panel.lines {

@@ -2,6 +2,8 @@
 
 use std::ops::Range;
 
+use anyhow::{Result, anyhow};
+
 use super::engine::SAMPLES;
 use super::{Experiment, FlowOutcome, Group, Scenario, Variant};
 use crate::congestion::Algorithm;
@@ -10,22 +12,18 @@ use crate::lab::figures::{Figures, Run, Summary};
 use crate::lab::sender::{Linux, Sender};
 use crate::lab::transfers::{Completion, drain_time};
 
-#[derive(Debug, thiserror::Error)]
-#[error("the simulator has neither a LAN leg nor requests, so {0} needs real kernel TCP")]
-pub struct NeedsKernel(String);
-
 /// Runs each case with each seed. It tells `advance` of the work as [`Experiment::run`] does.
 pub fn measure(
     cases: &[Case],
     seeds: Range<u64>,
     advance: impl Fn(f64) + Sync,
-) -> anyhow::Result<Vec<Summary>> {
+) -> Result<Vec<Summary>> {
     let experiment = Experiment::of(cases, seeds)?;
     experiment.check()?;
     let part =
         1.0 / ((cases.len() * experiment.seeds.clone().count()) as f64 * f64::from(SAMPLES + 1));
     let run_job = |&(index, seed): &(usize, u64)| run(&cases[index], seed, || advance(part));
-    let summary = |runs: &Vec<Result<Run, _>>| Summary::of(runs.iter().flatten());
+    let summary = |runs: &Vec<Result<Run>>| Summary::of(runs.iter().flatten());
     Ok(experiment
         .run_each(run_job)
         .iter()
@@ -35,7 +33,7 @@ pub fn measure(
 
 impl Experiment {
     /// Transfers arrive as they do with the first seed.
-    pub fn of(cases: &[Case], seeds: Range<u64>) -> Result<Self, NeedsKernel> {
+    pub fn of(cases: &[Case], seeds: Range<u64>) -> Result<Self> {
         let variant = |case: &Case| {
             let rival = case.rival.map(|it| format!(" beside {it}"));
             Ok(Variant {
@@ -48,20 +46,20 @@ impl Experiment {
         Ok(Self {
             title: title.unwrap_or_default(),
             sweep: None,
-            cases: cases.iter().map(variant).collect::<Result<_, _>>()?,
+            cases: cases.iter().map(variant).collect::<Result<_>>()?,
             seeds,
         })
     }
 }
 
-fn scenario(case: &Case, seed: u64) -> Result<Scenario, NeedsKernel> {
+fn scenario(case: &Case, seed: u64) -> Result<Scenario> {
     let (path, (flows, stagger)) = (case.path.clone(), case.workload.flows());
     let group = |algorithm| Group {
         stagger,
         ecn: case.ecn.then_some(true),
         ..Group::new(algorithm, flows as usize)
     };
-    let needs_kernel = || NeedsKernel(case.to_string());
+    let needs_kernel = || anyhow!("the simulator has no LAN leg or requests for {case}");
     let mut own = match &case.sender {
         Sender::Gateway(algorithm) => Group {
             shared_bottleneck: case.sharing != Sharing::None,
@@ -107,7 +105,7 @@ fn stand_in(linux: Linux) -> Algorithm {
     same.expect("each of Linux's has its like among ours")
 }
 
-fn run(case: &Case, seed: u64, on_sample: impl FnMut()) -> Result<Run, NeedsKernel> {
+fn run(case: &Case, seed: u64, on_sample: impl FnMut()) -> Result<Run> {
     let scenario = scenario(case, seed)?;
     let outcome = scenario.run_watched(seed, on_sample);
 

@@ -9,8 +9,9 @@ use super::packet::{Owner, Packet};
 use super::scenario::{HEADERS, Route, Scenario};
 use crate::lab::link::Link;
 use crate::lab::path::Path;
-use crate::tcp::{Pacing, Segment, SharedLink};
+use crate::tcp::{Pacing, SharedLink};
 use crate::units::{Duration, Instant};
+use crate::wire::Segment;
 
 /// How many times a run looks at its flows, after the look at time zero.
 pub(super) const SAMPLES: u32 = 1000;

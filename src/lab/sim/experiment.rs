@@ -5,6 +5,7 @@ use std::ops::Range;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::thread;
 
+use anyhow::{Result, ensure};
 use parking_lot::Mutex;
 
 use super::engine::SAMPLES;
@@ -52,25 +53,9 @@ pub struct Finding<'a> {
     pub packets: u64,
 }
 
-#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
-pub enum TooMuchWork {
-    #[error(
-        "this could take {0} packets, and the limit is {MOST_PACKETS}; lower the rate, the duration or the seeds"
-    )]
-    Packets(u64),
-    #[error(
-        "the links would hold {0} packets at once, and the limit is {MOST_HELD}; lower the rate, the rtt or the buffer"
-    )]
-    Held(u64),
-    #[error(
-        "the runs have {0} flows in all, and the limit is {MOST_FLOWS}; lower the count or the seeds"
-    )]
-    Flows(u64),
-}
-
 impl Experiment {
     /// Tells `advance` of each further part of the work that is done. The parts add up to 1.
-    pub fn run(&self, advance: impl Fn(f64) + Sync) -> Result<Vec<Finding<'_>>, TooMuchWork> {
+    pub fn run(&self, advance: impl Fn(f64) + Sync) -> Result<Vec<Finding<'_>>> {
         self.check()?;
         let run = |&(case, seed): &(usize, u64)| self.run_one(case, seed, &advance);
         let cases = self.cases.iter().zip(self.run_each(run));
@@ -79,15 +64,23 @@ impl Experiment {
             .collect())
     }
 
-    pub fn check(&self) -> Result<(), TooMuchWork> {
+    pub fn check(&self) -> Result<()> {
         let held = self.cases.iter().map(|case| case.scenario.packets_held());
         let flows = (self.flows() as u64).saturating_mul(self.seeds.end - self.seeds.start);
-        match (held.max().unwrap_or(0), self.packets()) {
-            (held, _) if held > MOST_HELD => Err(TooMuchWork::Held(held)),
-            (_, packets) if packets > MOST_PACKETS => Err(TooMuchWork::Packets(packets)),
-            _ if flows > MOST_FLOWS => Err(TooMuchWork::Flows(flows)),
-            _ => Ok(()),
-        }
+        let (held, packets) = (held.max().unwrap_or(0), self.packets());
+        ensure!(
+            held <= MOST_HELD,
+            "the links would hold {held} packets at once, and the limit is {MOST_HELD}; lower the rate, the rtt or the buffer"
+        );
+        ensure!(
+            packets <= MOST_PACKETS,
+            "this could take {packets} packets, and the limit is {MOST_PACKETS}; lower the rate, the duration or the seeds"
+        );
+        ensure!(
+            flows <= MOST_FLOWS,
+            "the runs have {flows} flows in all, and the limit is {MOST_FLOWS}; lower the count or the seeds"
+        );
+        Ok(())
     }
 
     /// Runs each case with each seed, on every core. The results are in the order of both.

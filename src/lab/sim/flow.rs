@@ -9,10 +9,9 @@ use super::source::Source;
 use crate::congestion::Algorithm;
 use crate::path::HostEntry;
 use crate::relay::WindowAutotuner;
-use crate::tcp::{
-    Admission, FRESH_WINDOW, Leg, Offset, Priority, Segment, Setup, SharedLink, Timestamp, earliest,
-};
+use crate::tcp::{Admission, FRESH_WINDOW, Leg, Offset, Priority, Setup, SharedLink, earliest};
 use crate::units::{Duration, Instant};
+use crate::wire::{Segment, Timestamp};
 
 /// Where both directions' sequence numbers begin.
 const ORIGIN: Offset = 1 << 33;

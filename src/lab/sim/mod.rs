@@ -22,8 +22,8 @@ mod source;
 
 pub use cases::measure;
 pub use comparison::{Comparison, Standing};
-pub use experiment::{Experiment, Finding, TooMuchWork, Variant};
+pub use experiment::{Experiment, Finding, Variant};
 pub use file::{Overrides, values};
 pub use named::NAMED;
-pub use outcome::{FlowOutcome, Outcome, Ping, Sample, Tally};
+pub use outcome::{FlowOutcome, Outcome, Sample};
 pub use scenario::{Bottleneck, Group, Route, Scenario};

@@ -1,8 +1,8 @@
 //! The packets that cross a simulated link.
 
 use crate::lab::link;
-use crate::tcp::{Ecn, Segment};
 use crate::units::Instant;
+use crate::wire::{Ecn, Segment};
 
 #[derive(Debug, Clone, Copy)]
 pub struct Packet {

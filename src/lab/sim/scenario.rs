@@ -12,7 +12,7 @@ use crate::units::{Duration, Rate, SaturatingSub, Size};
 /// Ethernet, IPv4, and TCP with timestamps.
 pub(super) const HEADERS: u32 = crate::path::HEADERS as u32;
 
-#[derive(Debug, Clone, PartialEq)]
+#[derive(Debug, Clone, Default, PartialEq)]
 pub struct Scenario {
     pub duration: Duration,
     /// The figures leave out this first part of the run.
@@ -89,11 +89,10 @@ impl Scenario {
     pub fn dumbbell(path: Path, groups: Vec<Group>, duration: Duration) -> Self {
         Self {
             duration,
-            warmup: Duration::ZERO,
             mss: Self::DEFAULT_MSS,
             links: vec![Bottleneck::new(path)],
             groups,
-            pings: false,
+            ..Self::default()
         }
     }
 

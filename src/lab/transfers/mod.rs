@@ -6,6 +6,7 @@
 mod completion;
 mod size_mix;
 
+use anyhow::{Result, bail};
 use fastrand::Rng;
 
 use super::path::{FULL_FRAME, Path};
@@ -30,23 +31,15 @@ pub struct TransferLoad {
     pub share: Fraction,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, thiserror::Error)]
-pub enum BadLoad {
-    #[error(
-        "a run would have about {0:.0} transfers, and the limit is {MOST_TRANSFERS}; lower the load or the duration, or choose larger sizes"
-    )]
-    TooMany(f64),
-    #[error(
-        "a run would have less than one transfer; raise the load or the duration, or choose smaller sizes"
-    )]
-    TooFew,
-}
-
 impl TransferLoad {
-    pub fn check(&self, path: &Path, duration: Duration) -> Result<(), BadLoad> {
+    pub fn check(&self, path: &Path, duration: Duration) -> Result<()> {
         match self.per_second(path) * seconds(duration) {
-            count if count > MOST_TRANSFERS => Err(BadLoad::TooMany(count)),
-            count if count < 1.0 => Err(BadLoad::TooFew),
+            count if count > MOST_TRANSFERS => bail!(
+                "a run would have about {count:.0} transfers, and the limit is {MOST_TRANSFERS}; lower the load or the duration, or choose larger sizes"
+            ),
+            ..1.0 => bail!(
+                "a run would have less than one transfer; raise the load or the duration, or choose smaller sizes"
+            ),
             _ => Ok(()),
         }
     }
@@ -105,7 +98,3 @@ impl Arrivals {
         self.sizes.draw(&mut Rng::with_seed(seed).fork())
     }
 }
-
-#[cfg(test)]
-#[path = "../../../tests/unit/lab/transfers.rs"]
-mod tests;

@@ -1,6 +1,6 @@
 //! The devices that the capture rules name.
 
-use crate::relay::Sides;
+use crate::wire::Sides;
 
 /// The devices of one attachment.
 #[derive(Debug, Clone)]

@@ -4,7 +4,8 @@
 
 use std::io::{self, IoSlice};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
 
 use smoltcp::wire::{
@@ -12,7 +13,7 @@ use smoltcp::wire::{
 };
 
 use crate::port::tap::{Tap, vnet};
-use crate::relay::Framing;
+use crate::wire::Framing;
 
 /// How long the kernel goes on capturing after a beat.
 pub const TIMEOUT: Duration = Duration::from_secs(3);

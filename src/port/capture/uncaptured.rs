@@ -3,7 +3,7 @@
 use crate::label::labelled;
 use crate::port::kernel::netlink::Netlink;
 use crate::port::kernel::nft::{Chain, Field, Hook, Step, counted_bytes};
-use crate::relay::{Side, Sides};
+use crate::wire::{Side, Sides};
 
 labelled! {
     Protocol {

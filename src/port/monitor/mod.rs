@@ -23,7 +23,7 @@ use super::reachability::Reachability;
 use super::tap::poll;
 use super::worker::control::{Command, Control, Phase};
 use crate::config::{Config, PortSettings};
-use crate::relay::{Framing, Side, Sides};
+use crate::wire::{Framing, Side, Sides};
 use bypass_list::BypassList;
 use tx_watchdog::{Loss, Reading, Transmissions, TxWatchdog};
 

@@ -17,7 +17,7 @@ use super::state::{self, ResetGuard};
 use super::tap::Tap;
 use super::{Port, interface};
 use crate::config::{Config, PortSettings};
-use crate::relay::Framing;
+use crate::wire::Framing;
 use conflicts::conflicts;
 
 const OLDEST_KERNEL: (u32, u32) = (5, 19);

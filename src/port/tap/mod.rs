@@ -14,7 +14,7 @@ use std::os::unix::fs::OpenOptionsExt;
 
 use nix::errno::Errno;
 
-use crate::relay::Framing;
+use crate::wire::Framing;
 
 /// The file through which every TAP is made.
 pub const CLONE_DEVICE: &str = "/dev/net/tun";

@@ -2,7 +2,7 @@
 
 use smoltcp::wire::IpVersion;
 
-use crate::relay::{Frame, Outgoing};
+use crate::wire::{Frame, Outgoing};
 
 pub const LENGTH: usize = 10;
 

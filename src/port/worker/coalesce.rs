@@ -8,8 +8,8 @@ use smoltcp::wire::{IPV6_HEADER_LEN, IpVersion, Ipv4Packet, Ipv6Packet, TcpPacke
 
 use super::prefetch::prefetch;
 use crate::port::tap::vnet;
-use crate::relay::{Datagram, Frame, FrameBuffer, Framing, HeaderTemplate, Key, Packet, Side};
-use crate::tcp::{Flags, Segment};
+use crate::relay::FrameBuffer;
+use crate::wire::{Datagram, Flags, Frame, Framing, HeaderTemplate, Key, Packet, Segment, Side};
 
 /// A run has at most as many packets as a poll of a network card yields (`NAPI_POLL_WEIGHT`).
 const MOST_PACKETS: usize = 64;

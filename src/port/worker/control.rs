@@ -11,8 +11,9 @@ use crate::config::Shutdown;
 use crate::label::labelled;
 use crate::port::Port;
 use crate::port::error::{Error, failed_to};
-use crate::relay::{Histogram, Policy, Relay, Sides};
+use crate::relay::{Histogram, Policy, Relay};
 use crate::units;
+use crate::wire::Sides;
 
 labelled! {
     /// What the packet loop is doing.

@@ -6,14 +6,16 @@
 
 use std::hash::RandomState;
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
 use super::control::Control;
 use crate::config::Shutdown;
 use crate::port::tap::vnet;
-use crate::relay::{Affinity, Relay, Share, Side};
+use crate::relay::{Affinity, Relay, Share};
+use crate::wire::Side;
 
 /// For all the frames that are between two workers.
 const ROOM: usize = 4 << 20;

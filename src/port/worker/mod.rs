@@ -17,7 +17,8 @@ use std::time::Instant;
 use super::Port;
 use super::state::State;
 use crate::path::HostCache;
-use crate::relay::{Inheritance, Inherited, Link, Policy, Relay};
+use crate::relay::{Inheritance, Inherited, Policy, Relay};
+use crate::wire::Link;
 use control::{Control, Inbox};
 use handoff::WorkerGroup;
 
@@ -65,7 +66,7 @@ impl Worker {
 
     pub(super) fn relay(&self, link: Link) -> Relay {
         let setup = self.setup.clone();
-        Relay::sharing(setup.policy, link, self.group.share(), setup.host_cache)
+        Relay::new(setup.policy, link, self.group.share(), setup.host_cache)
     }
 }
 

@@ -8,7 +8,8 @@ use super::batching::Batching;
 use super::tap_io::TapIo;
 use crate::port::tap::Tap;
 use crate::port::tap::aio::{MOST_READS, Outcomes};
-use crate::relay::{FrameBuffer, Side, Sides};
+use crate::relay::FrameBuffer;
+use crate::wire::{Side, Sides};
 
 /// A batch takes two system calls, and a shorter one would not make up for them.
 const LEAST_BATCH: usize = 6;

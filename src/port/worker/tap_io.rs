@@ -13,7 +13,8 @@ use crate::port::kernel::conntrack;
 use crate::port::kernel::netlink::Netlink;
 use crate::port::tap::checksum::PartialChecksum;
 use crate::port::tap::{Tap, vnet};
-use crate::relay::{FrameBuffer, Outgoing, Side, Sides, Sink};
+use crate::relay::FrameBuffer;
+use crate::wire::{Outgoing, Side, Sides, Sink};
 
 /// Bounds a flush, in case the rules are still capturing.
 const FLUSH_BUDGET: Duration = Duration::from_millis(500);

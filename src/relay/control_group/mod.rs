@@ -12,9 +12,9 @@ use super::handshake::Negotiated;
 use super::policy::settings::Rule;
 use super::stats::destinations::{DestinationTable, Pair};
 use super::stats::transfers::{Group, PIECE, Transfer};
-use crate::tcp::{Segment, earliest, to_offset};
+use crate::tcp::{earliest, to_offset};
 use crate::units::{Duration, Instant};
-use crate::wire::{Packet, Side, Sides};
+use crate::wire::{Packet, Segment, Side, Sides};
 use meter::TransferMeter;
 
 /// A LAN host that has more to send does so well within this time of an ACK.

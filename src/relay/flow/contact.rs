@@ -4,9 +4,9 @@
 //! the peer would not have sent, and answer in its name. All of those are decided here.
 
 use super::{Context, Flow};
-use crate::tcp::{Emission, Segment, to_wire};
+use crate::tcp::{Emission, to_wire};
 use crate::units::{Duration, Instant};
-use crate::wire::{Packet, Side};
+use crate::wire::{Packet, Segment, Side};
 
 /// When the table is full, a flow that has been silent this long makes way for a new one.
 const IDLE: Duration = Duration::from_secs(30);

@@ -6,9 +6,9 @@ use super::overflow::{Overflow, Phase};
 use super::{Context, Flow, Input, Mode};
 use crate::relay::buffer::pool::Claim;
 use crate::relay::stats::{Discard, End};
-use crate::tcp::{Admission, Arrival, Leg, Offset, Segment, is_older, to_offset};
+use crate::tcp::{Admission, Arrival, Leg, Offset, is_older, to_offset};
 use crate::units::Instant;
-use crate::wire::{Packet, Side, Sides, TooBig, Verdict};
+use crate::wire::{Packet, Segment, Side, Sides, TooBig, Verdict};
 
 /// What the connection must do about a packet.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

@@ -1,8 +1,8 @@
 //! Turns what a flow's legs want to send into frames.
 
 use super::{Context, Flow, Mode};
-use crate::tcp::{Emission, Offset, Segment};
-use crate::wire::{FrameBuilder, Outgoing, Packet, Side, Sides};
+use crate::tcp::{Emission, Offset};
+use crate::wire::{FrameBuilder, Outgoing, Packet, Segment, Side, Sides};
 
 /// Every IPv4 path takes a segment of this size with a timestamp (RFC 9293, 3.7.1).
 const SAFE_MSS: u32 = 524;

@@ -2,14 +2,12 @@
 
 use std::net::SocketAddr;
 
-use smoltcp::wire::IpEndpoint;
-
 use super::Flow;
 use crate::relay::stats::destinations::DestinationTable;
 use crate::relay::stats::listing::{DownloadInfo, FlowInfo, LegInfo};
 use crate::tcp::Priority;
-use crate::units::{Instant, seconds};
-use crate::wire::{Side, Sides};
+use crate::units::{Instant, Rate, seconds};
+use crate::wire::Side;
 
 impl Flow {
     /// Adds what has happened since the last call.
@@ -19,44 +17,55 @@ impl Flow {
             stats.legs[side] += self.legs[side].sender.take_counters();
         }
         if self.legs.wan.sender.take_round() {
-            stats.rounds.observe(&self.legs.wan.sender.reading());
+            stats.rounds.observe(&self.legs.wan.sender);
         }
         if let Some(rtt) = self.legs.wan.take_receive_round() {
             stats.rounds.download_rtt.observe(seconds(rtt));
         }
     }
 
-    pub fn describe(
-        &self,
-        now: Instant,
-        state: &'static str,
-        stats: &DestinationTable,
-    ) -> FlowInfo {
-        let stats = stats.get(self.stats_id);
-        let leg = |side: Side| {
-            let (receiver, sender) = self.ends(side.other());
-            LegInfo {
-                sender: sender.reading(),
-                delivered_bytes: sender.delivered_bytes(),
-                retransmitted_segments: sender.totals().lost,
-                owed_bytes: receiver.acked().saturating_sub(sender.acked()),
-            }
-        };
-        let address = |host: IpEndpoint| SocketAddr::new(host.addr.into(), host.port);
+    pub fn describe(&self, now: Instant, state: &'static str, all: &DestinationTable) -> FlowInfo {
+        let stats = all.get(self.stats_id);
+        let link = self.legs.wan.inward_link().map(|it| it.report(now));
+        let managed = link.and_then(|it| Some((it.queue, it.hold?)));
         FlowInfo {
-            hosts: Sides::from_fn(|side| address(self.key.hosts[side])),
-            server: self.server,
             destination: stats.destination.clone(),
-            algorithm: stats.algorithm,
-            state,
-            age: now - self.opened,
-            idle: now - self.last_heard,
-            legs: Sides::from_fn(leg),
+            algorithm: stats.algorithm.into(),
+            state: state.into(),
+            server: self.server.label().into(),
+            age_seconds: seconds(now - self.opened),
+            idle_seconds: seconds(now - self.last_heard),
+            lan: self.describe_leg(Side::Lan),
+            wan: self.describe_leg(Side::Wan),
             download: DownloadInfo {
-                rate: self.streams.wan.rate(now),
-                link: self.legs.wan.inward_link().map(|it| it.report(now)),
+                bits_per_second: self.streams.wan.rate(now).bits_per_second(),
+                queue_seconds: managed.map(|(queue, _)| seconds(queue)),
+                state: managed.map(|(_, state)| state.label().into()),
             },
-            is_background: self.priority() == Priority::Background,
+            background: self.priority() == Priority::Background,
+        }
+    }
+
+    fn describe_leg(&self, side: Side) -> LegInfo {
+        let ((receiver, sender), host) = (self.ends(side.other()), self.key.hosts[side]);
+        let (in_flight, rtt) = (sender.in_flight(), sender.smoothed_rtt());
+        let internals = sender.controller().internals();
+        LegInfo {
+            host: SocketAddr::new(host.addr.into(), host.port),
+            delivered_bytes: sender.delivered_bytes(),
+            owed_bytes: receiver.acked().saturating_sub(sender.acked()),
+            in_flight_bytes: in_flight,
+            bits_per_second: Rate::of(in_flight as f64, rtt).bits_per_second(),
+            rtt_seconds: seconds(rtt),
+            min_rtt_seconds: seconds(sender.min_rtt()),
+            window_segments: sender.window(),
+            mss: sender.mss(),
+            receive_window_bytes: sender.edge().saturating_sub(sender.acked()),
+            retransmitted_segments: sender.totals().lost,
+            limited_by: sender.limit().map(|limit| limit.label().into()),
+            congestion_level: internals.level,
+            increase_segments: internals.increase,
+            fair_share_segments: internals.fair_share,
         }
     }
 }

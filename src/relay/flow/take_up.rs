@@ -10,9 +10,9 @@ use crate::path::RESUME_WITHIN;
 use crate::relay::buffer::pool::Claim;
 use crate::relay::checkpoint::{Checkpoint, Endpoint, Position};
 use crate::relay::journal::Inherited;
-use crate::tcp::{Admission, Offset, Segment, to_offset, to_wire};
+use crate::tcp::{Admission, Offset, to_offset, to_wire};
 use crate::units::{Duration, Instant};
-use crate::wire::{Packet, Side, Sides};
+use crate::wire::{Packet, Segment, Side, Sides};
 
 /// A take-up that ends sooner than this has not lasted.
 const LASTING: Duration = Duration::from_secs(60);

@@ -5,11 +5,11 @@ pub mod extensions;
 use smoltcp::wire::IpAddress;
 
 use super::stats::Bypass;
-use crate::tcp::{Segment, Setup, Timestamp, first_offset};
+use crate::tcp::{Setup, first_offset};
 use crate::units::{Duration, Instant};
 use crate::wire::{
-    HeaderTemplate, Key, Link, Packet, Side, Sides, SynOptions, TIMESTAMP_LEN, Unspliceable,
-    header_len,
+    HeaderTemplate, Key, Link, Packet, Segment, Side, Sides, SynOptions, TIMESTAMP_LEN, Timestamp,
+    Unspliceable, header_len,
 };
 use extensions::Extensions;
 

@@ -7,9 +7,9 @@
 mod proof;
 
 use super::checkpoint::{Checkpoint, MOST_IN_FLIGHT};
-use crate::tcp::{Offset, Segment, first_offset};
+use crate::tcp::{Offset, first_offset};
 use crate::units::{Duration, Instant};
-use crate::wire::{Side, Sides};
+use crate::wire::{Segment, Side, Sides};
 
 pub use proof::{Proof, Standing};
 

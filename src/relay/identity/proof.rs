@@ -7,9 +7,9 @@
 
 use super::STILL;
 use crate::relay::checkpoint::Checkpoint;
-use crate::tcp::{Offset, Segment, Timestamp, is_older, to_wire};
+use crate::tcp::{Offset, is_older, to_wire};
 use crate::units::{Duration, Instant};
-use crate::wire::{Packet, Side, Sides};
+use crate::wire::{Packet, Segment, Side, Sides, Timestamp};
 
 /// Fast retransmit fills a hole within this many round trips.
 const FAST_REPAIR_RTTS: u32 = 2;

@@ -14,7 +14,7 @@ use prefix_trie::PrefixMap;
 use crate::units::Rate;
 use crate::wire::{Key, Side};
 use links::Links;
-use settings::{Destination, Limits, Rule, Settings};
+use settings::{Destination, Rule, Settings};
 
 /// The settings, laid out for look-up. Building one takes a while, so it is done off the packet
 /// path; relays that share one also share its links.
@@ -51,10 +51,6 @@ impl Policy {
 
     pub fn settings(&self) -> &Settings {
         &self.settings
-    }
-
-    pub fn limits(&self) -> &Limits {
-        &self.settings.limits
     }
 
     /// `address` is the WAN host's, and `port` the one that the connection was opened to. The

@@ -135,7 +135,7 @@ impl Rule {
     }
 }
 
-#[derive(Debug, Clone, Copy, SmartDefault, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, SmartDefault, PartialEq, Eq, derive_more::AddAssign)]
 pub struct Limits {
     /// All flows' buffers together.
     #[default(Size::from_mib(512))]
@@ -147,6 +147,7 @@ pub struct Limits {
     pub max_handshakes: usize,
     /// Links that are made for prefixes. All relays share them, and so each has the whole limit.
     #[default(65_536)]
+    #[add_assign(skip)]
     pub max_links: usize,
 }
 
@@ -168,13 +169,5 @@ impl Limits {
             max_handshakes: part(self.max_handshakes as u64) as usize,
             max_links: self.max_links,
         }
-    }
-}
-
-impl std::ops::AddAssign for Limits {
-    fn add_assign(&mut self, more: Self) {
-        self.memory = Size::from_bytes(self.memory.bytes() + more.memory.bytes());
-        self.max_flows += more.max_flows;
-        self.max_handshakes += more.max_handshakes;
     }
 }

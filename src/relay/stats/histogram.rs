@@ -3,7 +3,7 @@
 use derive_more::AddAssign;
 use smart_default::SmartDefault;
 
-use crate::tcp::Reading;
+use crate::tcp::Sender;
 use crate::units::seconds;
 
 const RTT_SECONDS: &[f64] = &[
@@ -75,11 +75,12 @@ pub struct Rounds {
 }
 
 impl Rounds {
-    pub(crate) fn observe(&mut self, reading: &Reading) {
-        self.rtt.observe(seconds(reading.smoothed_rtt));
-        self.window.observe(reading.window);
-        self.level.observe(reading.internals.level);
-        self.increase.observe(reading.internals.increase);
-        self.fair_share.observe(reading.internals.fair_share);
+    pub(crate) fn observe(&mut self, sender: &Sender) {
+        let internals = sender.controller().internals();
+        self.rtt.observe(seconds(sender.smoothed_rtt()));
+        self.window.observe(sender.window());
+        self.level.observe(internals.level);
+        self.increase.observe(internals.increase);
+        self.fair_share.observe(internals.fair_share);
     }
 }

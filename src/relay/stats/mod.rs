@@ -5,9 +5,9 @@ pub mod histogram;
 pub mod listing;
 pub mod transfers;
 
-use std::ops::AddAssign;
 use std::sync::Arc;
 
+use derive_more::AddAssign;
 use smart_default::SmartDefault;
 
 use crate::label::labelled;
@@ -142,7 +142,7 @@ impl<R: Copy + PartialEq, const N: usize> ReasonCounts<R, N> {
     }
 }
 
-impl<R, const N: usize> AddAssign for ReasonCounts<R, N> {
+impl<R, const N: usize> std::ops::AddAssign for ReasonCounts<R, N> {
     fn add_assign(&mut self, more: Self) {
         for (own, more) in self.0.iter_mut().zip(more.0) {
             own.1 += more.1;
@@ -151,8 +151,9 @@ impl<R, const N: usize> AddAssign for ReasonCounts<R, N> {
 }
 
 /// The relay's totals since it began, and its present size.
-#[derive(Debug, Clone, SmartDefault)]
+#[derive(Debug, Clone, SmartDefault, AddAssign)]
 pub struct Stats {
+    #[add_assign(skip)]
     pub destinations: Vec<DestinationStats>,
     #[default(ReasonCounts::new(Bypass::ALL))]
     pub bypassed: ReasonCounts<Bypass, { Bypass::ALL.len() }>,
@@ -171,31 +172,17 @@ pub struct Stats {
     pub journal_bytes: u64,
     /// Times that the journal's medium had no room.
     pub journal_shortages: u64,
-    /// It was to have a journal, and has none.
+    /// It was to have a journal, and has none. That holds for all relays or for none.
+    #[add_assign(skip)]
     pub lacks_journal: bool,
 }
 
-impl Stats {
-    /// Adds all but the destinations of another relay.
-    pub fn add_totals(&mut self, more: Self) {
-        self.bypassed += more.bypassed;
-        self.discarded += more.discarded;
-        self.unspliced_bytes += more.unspliced_bytes;
-        self.pending_handshakes += more.pending_handshakes;
-        self.buffer_bytes += more.buffer_bytes;
-        self.taken_up += more.taken_up;
-        self.rescued_bytes += more.rescued_bytes;
-        self.dormant += more.dormant;
-        self.journal_bytes += more.journal_bytes;
-        self.journal_shortages += more.journal_shortages;
-        self.lacks_journal |= more.lacks_journal;
-    }
-}
-
 /// Totals for the flows of one rule.
-#[derive(Debug, Clone, SmartDefault)]
+#[derive(Debug, Clone, SmartDefault, AddAssign)]
 pub struct DestinationStats {
+    #[add_assign(skip)]
     pub destination: Arc<str>,
+    #[add_assign(skip)]
     pub algorithm: &'static str,
     /// Each connection counts once, when it is spliced.
     pub flows: u64,
@@ -210,17 +197,4 @@ pub struct DestinationStats {
     pub missing_bytes: u64,
     /// By the side that the data comes from. Empty unless the rule has a control group.
     pub transfers: Sides<TransferTimes>,
-}
-
-impl AddAssign for DestinationStats {
-    fn add_assign(&mut self, more: Self) {
-        self.flows += more.flows;
-        self.active += more.active;
-        self.ecn_refused += more.ecn_refused;
-        self.ended += more.ended;
-        self.legs += more.legs;
-        self.rounds += more.rounds;
-        self.missing_bytes += more.missing_bytes;
-        self.transfers += more.transfers;
-    }
 }

@@ -5,8 +5,9 @@ use std::sync::Arc;
 use super::Leg;
 use crate::tcp::link::{Grants, Priority, QueueSignal, SharedLink};
 use crate::tcp::receiver::Rationing;
-use crate::tcp::{Offset, Segment, Span};
+use crate::tcp::{Offset, Span};
 use crate::units::{Duration, Instant};
+use crate::wire::Segment;
 
 /// Rounding up at each ACK may carry the edge this far past what the owner has room for.
 const MOST_ROUNDING: u64 = 64 << 10;

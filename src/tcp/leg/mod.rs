@@ -64,7 +64,8 @@ impl Emission {
 }
 
 /// For each segment call [`admit`](Self::admit) and, if it is acceptable, [`accept`](Self::accept).
-/// Afterwards, and at each [`deadline`](Self::deadline), call [`poll`](Self::poll) until it is dry.
+/// Afterwards, and at each [`deadline`](Self::deadline), call [`poll_data`](Self::poll_data)
+/// until it is dry, and then [`poll_ack`](Self::poll_ack).
 #[derive(Debug)]
 pub struct Leg {
     pub sender: Sender,
@@ -215,12 +216,8 @@ impl Leg {
         }
     }
 
-    /// Runs the timers that are due, and returns the next thing to send.
-    pub fn poll(&mut self, now: Instant) -> Option<Emission> {
-        self.poll_data(now).or_else(|| self.poll_ack(now))
-    }
-
-    /// The first half of `poll`. It leaves out an ordinary ACK, whose window the owner may yet move.
+    /// Runs the timers that are due, and returns the next thing to send. It leaves out an ordinary
+    /// ACK, whose window the owner may yet move.
     pub fn poll_data(&mut self, now: Instant) -> Option<Emission> {
         // Blocks travel in an ACK of their own, so that they never make a full segment too long.
         // An ACK with data would not count as a duplicate either.
@@ -234,7 +231,6 @@ impl Leg {
         Some(self.emission(now, transmit))
     }
 
-    /// The second half of `poll`.
     pub fn poll_ack(&mut self, now: Instant) -> Option<Emission> {
         self.receiver.deadline().filter(|&at| at <= now)?;
         let mut emission = self.emission(now, Transmit::empty(self.sender.acceptable_seq()));

@@ -4,7 +4,8 @@
 //! the flow cannot see it, and each newcomer would make the queue seem shorter. So the baseline
 //! keeps an estimate of that hidden queue, until the flow's delay has fallen by as much.
 
-use super::delays::{Delay, Direction, Gauge};
+use super::Direction;
+use super::delays::{Delay, Gauge};
 use super::probe_rtt::Doubt;
 use crate::path::{BaseDelay, Observation};
 use crate::units::{Duration, Instant, SaturatingSub};

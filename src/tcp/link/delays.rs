@@ -1,5 +1,6 @@
 //! Turns the delays that a link's flows measure into those of one flow.
 
+use super::Direction;
 use super::probe_rtt::Doubt;
 use super::send_log::SendLog;
 use crate::path::{Estimate, FRAME, INTERVALS_PER_RTT};
@@ -123,13 +124,4 @@ impl Gauge<'_> {
         let noise = (self.estimate.jitter + self.estimate.bunching) * 2;
         (queue.saturating_sub(most), noise)
     }
-}
-
-/// The two ways across a shared link.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Direction {
-    Outward,
-    /// What it sends is window, which a server may use late or never. So only what has arrived and
-    /// what was granted in the last round trip count as sent.
-    Inward,
 }

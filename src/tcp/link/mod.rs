@@ -31,7 +31,6 @@ use crate::congestion::Algorithm;
 use crate::path::{FRAME, HEADERS, Pace, Scheduler};
 use crate::units::{Duration, Instant, Rate};
 use circuit_breaker::CircuitBreaker;
-use delays::Direction;
 use holdback::Sample;
 use inward::{Finding, Hold};
 use macroflow::Macroflow;
@@ -65,6 +64,15 @@ impl Pacing {
             _ => is_capped.then_some(Self::Cap),
         }
     }
+}
+
+/// The two ways across a shared link.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Direction {
+    Outward,
+    /// What it sends is window, which a server may use late or never. So only what has arrived and
+    /// what was granted in the last round trip count as sent.
+    Inward,
 }
 
 /// A link at one moment.

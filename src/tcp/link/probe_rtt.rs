@@ -3,7 +3,7 @@
 //! A flow whose least delay holds a queue reads the link's as too short, and the shortest reading
 //! wins. A controller's own drain is too brief: among hundreds of flows, few have their turn in it.
 
-use super::delays::Direction;
+use super::Direction;
 use crate::path::Estimate;
 use crate::units::{Duration, Instant};
 

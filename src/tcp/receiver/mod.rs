@@ -2,6 +2,8 @@
 
 mod window;
 
+use smart_default::SmartDefault;
+
 use super::lazy::Lazy;
 use super::reassembly::Reassembly;
 use super::{Midstream, Offset, Setup, Span};
@@ -29,7 +31,7 @@ pub struct Acknowledgement {
     pub ece: bool,
 }
 
-#[derive(Debug)]
+#[derive(Debug, SmartDefault)]
 pub struct Receiver {
     /// RCV.NXT.
     next: Offset,
@@ -42,13 +44,17 @@ pub struct Receiver {
     /// Last.ACK.sent.
     acked: Offset,
     /// Nothing past this is acknowledged, though it may have arrived.
+    #[default(Offset::MAX)]
     ceiling: Offset,
     /// Nor past this, since it would not survive a crash. Unlike `ceiling`, it hastens no ACK.
+    #[default(Offset::MAX)]
     durable: Offset,
     /// The latest segment had PSH.
     is_pushed: bool,
+    #[default(Due::Never)]
     due: Due,
     ack_delay: Duration,
+    #[default(QUICK_ACKS)]
     quick_acks: u8,
     /// The largest segment that the peer has sent.
     segment_size: u32,
@@ -78,26 +84,16 @@ impl Receiver {
         let edge = start + setup.receive_window;
         Self {
             next: start,
-            fin: None,
-            ahead: Lazy::default(),
-            duplicate: None,
             sack: setup.sack,
             acked: start,
-            ceiling: Offset::MAX,
-            durable: Offset::MAX,
-            is_pushed: false,
-            due: Due::Never,
             ack_delay: setup.ack_delay,
-            quick_acks: QUICK_ACKS,
-            segment_size: 0,
             ecn: setup.ecn,
-            echo_mark: false,
             edge,
             advertised: edge,
             promised: edge,
             largest_window: setup.receive_window,
             scale: setup.receive_scale,
-            rationing: None,
+            ..Self::default()
         }
     }
 
@@ -194,7 +190,7 @@ impl Receiver {
         true
     }
 
-    /// Sends an ACK no later than `at`, whether or not it has changes.
+    /// Sends an ACK no later than `at`, whether or not it says anything new.
     pub fn ack_by(&mut self, at: Instant) {
         self.due = self.due.min(Due::At(at));
     }
@@ -281,8 +277,8 @@ impl Receiver {
 
     pub(super) fn has_blocks(&self) -> bool {
         // Blocks above an ACK that is held back would make the data between look lost.
-        let changes = self.duplicate.is_some() || !self.ahead.is_empty();
-        self.sack && changes && self.ceiling >= self.highest() && self.durable >= self.next
+        let has_any = self.duplicate.is_some() || !self.ahead.is_empty();
+        self.sack && has_any && self.ceiling >= self.highest() && self.durable >= self.next
     }
 
     /// The SACK option, led by a D-SACK if there is one (RFC 2883, section 4).

@@ -4,8 +4,9 @@ use super::Sender;
 use super::scoreboard::{Delivery, Transmission};
 use crate::path::{Ack, Changes, Estimator, Observation};
 use crate::tcp::timers::{Timer, earliest};
-use crate::tcp::{Offset, Span, Timestamp, dsack};
+use crate::tcp::{Offset, Span, dsack};
 use crate::units::{Duration, Instant};
+use crate::wire::Timestamp;
 
 /// The sender's part of an incoming header. `ack` is no higher than what has been sent.
 #[derive(Debug, Default)]
@@ -225,7 +226,7 @@ impl Sender {
             window_limited: earns_growth && advance.start < self.window_limited_until,
             recovering: self.recovery.prr().is_some(),
             marked: self.ecn.is_echo(feedback.ece),
-            totals: self.stats.totals(),
+            totals: self.stats.totals,
         };
         self.stats.has_new_round |= ack.starts_round;
         self.controller.on_ack(&ack);

@@ -3,7 +3,7 @@
 use crate::tcp::Offset;
 use crate::wire::Ecn;
 
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub struct EcnSender {
     is_enabled: bool,
     /// Echoes up to this offset belong to marks that have been answered.
@@ -15,8 +15,7 @@ impl EcnSender {
     pub fn new(is_enabled: bool) -> Self {
         Self {
             is_enabled,
-            answered_until: 0,
-            owes_cwr: false,
+            ..Self::default()
         }
     }
 

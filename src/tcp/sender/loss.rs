@@ -81,7 +81,7 @@ impl Sender {
     pub(super) fn end_reduction(&mut self) {
         if self.recovery.end() {
             self.rack.on_recovered();
-            self.controller.on_recovered(self.stats.totals());
+            self.controller.on_recovered(self.stats.totals);
         }
     }
 

@@ -26,7 +26,7 @@ mod undo;
 
 use std::sync::Arc;
 
-use super::counters::{Counters, Reading};
+use super::counters::{Counters, Limit};
 use super::lazy::Lazy;
 use super::link::{Member, Pacing, Priority, SharedLink};
 use super::timers::Timers;
@@ -299,7 +299,7 @@ impl Sender {
     }
 
     pub fn totals(&self) -> Totals {
-        self.stats.totals()
+        self.stats.totals
     }
 
     pub fn delivered_bytes(&self) -> u64 {
@@ -307,17 +307,9 @@ impl Sender {
         acked.saturating_sub(self.space.start)
     }
 
-    pub fn reading(&self) -> Reading {
-        Reading {
-            smoothed_rtt: self.rtt.smoothed(),
-            min_rtt: self.rtt.min(),
-            window: self.window(),
-            mss: self.mss(),
-            in_flight: self.in_flight(),
-            peer_window: self.space.edge.saturating_sub(self.space.acked),
-            limit: self.stats.limit(),
-            internals: self.controller.internals(),
-        }
+    /// What holds it back. `None` while it is idle.
+    pub fn limit(&self) -> Option<Limit> {
+        self.stats.limit.map(|(limit, _)| limit)
     }
 
     /// The number for a segment without data, which must lie within a window that has shrunk.
@@ -336,7 +328,7 @@ impl Sender {
     }
 
     /// RFC 6675's "pipe".
-    fn in_flight(&self) -> u64 {
+    pub fn in_flight(&self) -> u64 {
         let departed = self.dupacks.segments() * self.mss;
         self.board.in_flight().saturating_sub(departed)
     }

@@ -120,7 +120,7 @@ impl Sender {
         self.unanswered() > *BLIND_TIMEOUTS.start() + 1 && self.space.next >= self.space.data_end
     }
 
-    /// The path seems to be down, and changes that it is back would let [`on_path_back`](Self::on_path_back) act.
+    /// The path seems to be down, and word that it is back would let [`on_path_back`](Self::on_path_back) act.
     pub fn awaits_path(&self) -> bool {
         let unanswered = self.unanswered();
         unanswered >= OUTAGE_FROM && self.silence.resumed_at != Some(unanswered as u16)

@@ -12,22 +12,14 @@ pub struct Statistics {
     pub counters: Lazy<Counters>,
     /// A round trip has begun since the owner last asked.
     pub has_new_round: bool,
-    totals: Totals,
+    pub totals: Totals,
     /// The end of the latest retransmission.
     repeated_until: Offset,
     /// What has held the sender back, and since when that has not been counted.
-    limit: Option<(Limit, Instant)>,
+    pub limit: Option<(Limit, Instant)>,
 }
 
 impl Statistics {
-    pub fn totals(&self) -> Totals {
-        self.totals
-    }
-
-    pub fn limit(&self) -> Option<Limit> {
-        self.limit.map(|(limit, _)| limit)
-    }
-
     pub fn on_send(&mut self, span: &Span, mss: u64, is_repeat: bool) {
         let segments = (span.end - span.start).div_ceil(mss);
         self.totals.sent += segments;

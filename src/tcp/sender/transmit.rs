@@ -6,9 +6,9 @@ use super::{Forced, Sender};
 use crate::congestion::Window;
 use crate::path::Path;
 use crate::tcp::timers::Timer;
-use crate::tcp::{BURST, Flags, Limit, Offset, Span};
+use crate::tcp::{BURST, Limit, Offset, Span};
 use crate::units::{Instant, Rate};
-use crate::wire::Ecn;
+use crate::wire::{Ecn, Flags};
 
 /// The sender's part of an outgoing segment.
 #[derive(Debug, Default)]

@@ -42,11 +42,8 @@ impl Undo {
 
     /// RFC 3708: true once every retransmission has been reported as a duplicate.
     pub fn on_dsack(&mut self, block: &Span) -> bool {
-        let (start, end) = (
-            block.start.max(self.span.start),
-            block.end.min(self.span.end),
-        );
-        let overlap = end.saturating_sub(start);
+        let end = block.end.min(self.span.end);
+        let overlap = end.saturating_sub(block.start.max(self.span.start));
         self.unexplained = self.unexplained.saturating_sub(overlap);
         overlap > 0 && self.any_repeated && self.unexplained == 0
     }

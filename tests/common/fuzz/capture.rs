@@ -8,8 +8,7 @@ use super::dice::Dice;
 use crate::common::frames::{Offer, Packet};
 use crate::common::pcap::{Format, Writer};
 use longhaul::observe::{Limit, LinkType, Observer, Options, file};
-use longhaul::relay::Sides;
-use longhaul::tcp::{Flags, Segment, Timestamp};
+use longhaul::wire::{Flags, Segment, Sides, Timestamp};
 
 const MSS: u32 = 1448;
 /// Each link type with a header that it can have before IPv4.

@@ -2,7 +2,7 @@
 
 use arbitrary::Unstructured;
 
-use longhaul::relay::Side;
+use longhaul::wire::Side;
 
 pub struct Dice<'a>(Unstructured<'a>);
 

@@ -10,7 +10,7 @@ use smoltcp::time::Duration;
 use smoltcp::wire::Ipv4Packet;
 
 use dice::Dice;
-use longhaul::relay::{Side, Sides};
+use longhaul::wire::{Side, Sides};
 use rig::{CONNECTIONS, Rig};
 
 pub use capture::capture;

@@ -4,7 +4,7 @@ use smoltcp::wire::TcpSeqNumber;
 
 use super::dice::Dice;
 use crate::common::frames::Offer;
-use longhaul::tcp::{Ecn, Flags, Segment, Timestamp};
+use longhaul::wire::{Ecn, Flags, Segment, Timestamp};
 
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Peer {

@@ -6,11 +6,11 @@ use smoltcp::wire::{IpVersion, TcpSeqNumber};
 use super::Connection;
 use super::dice::Dice;
 use super::peer::{Peer, is_before};
-use crate::common::frames::{Outbox, Packet, Parcel, endpoints};
+use crate::common::frames::{Outbox, Packet, Parcel, endpoints, sole_relay};
 use longhaul::congestion::Algorithm;
-use longhaul::relay::{End, Frame, Framing, Link, Relay, Settings, Side, Sides};
-use longhaul::tcp::Segment;
+use longhaul::relay::{End, Relay, Settings};
 use longhaul::units::{Rate, Size};
+use longhaul::wire::{Frame, Framing, Link, Segment, Side, Sides};
 
 pub const CONNECTIONS: usize = 3;
 /// Polls of one instant after which the deadline must have moved on.
@@ -69,7 +69,7 @@ impl Rig {
         let tags = [0x81, 0x00, 0, 7].repeat(dice.below(3));
         Self {
             now: Instant::ZERO,
-            relay: Relay::new(settings, link),
+            relay: sole_relay(settings, link),
             checks_payload: true,
             link,
             link_header: match link.framing {

@@ -12,7 +12,7 @@ use flate2::Compression;
 use flate2::write::GzEncoder;
 use longhaul::observe::file::{self, Flaw, Unreadable};
 use longhaul::observe::{Limit, LinkType, Observation, Observer, Options, Verdict};
-use longhaul::relay::Side::{self, Lan, Wan};
+use longhaul::wire::Side::{self, Lan, Wan};
 use ruzstd::encoding::{CompressionLevel, compress_to_vec};
 use serde_json::Value;
 use smoltcp::time::{Duration, Instant};

@@ -81,6 +81,7 @@ fn flags_win_over_the_file() {
         algorithm: Some(Choice::Bypass),
         listen: "[::1]:1".parse().ok(),
         workers: Some(2),
+        config: None,
     };
     let text =
         "interface = 'eth0'\nworkers = 'Auto'\nadmin.listen = 2\ndefault.algorithm = 'areno'";

@@ -1,50 +1,35 @@
 use std::net::SocketAddr;
 
-use smoltcp::time::Duration;
+use serde_json::json;
 
 use longhaul::daemon::flows::*;
 use longhaul::daemon::ranking::{Listing, Ranking};
-use longhaul::relay::{FlowInfo, LegInfo, Settings, Side};
-use longhaul::tcp::Reading;
-use longhaul::wire::Sides;
+use longhaul::relay::{FlowInfo, Settings};
 
-fn flow(number: u32) -> FlowInfo {
-    let leg = LegInfo {
-        sender: Reading {
-            smoothed_rtt: Duration::ZERO,
-            min_rtt: Duration::ZERO,
-            window: 10.0,
-            mss: 1460,
-            in_flight: 0,
-            peer_window: 0,
-            limit: None,
-            internals: Default::default(),
-        },
-        delivered_bytes: number.into(),
-        retransmitted_segments: 0,
-        owed_bytes: 0,
+fn template() -> FlowInfo {
+    let leg = |host: &str| {
+        json!({
+            "host": host, "delivered_bytes": 0, "owed_bytes": 0, "in_flight_bytes": 0,
+            "bits_per_second": 0, "rtt_seconds": 0, "min_rtt_seconds": 0, "window_segments": 10,
+            "mss": 1460, "receive_window_bytes": 0, "retransmitted_segments": 0,
+        })
     };
-    FlowInfo {
-        hosts: Sides {
-            lan: SocketAddr::from((number.to_be_bytes(), 1)),
-            wan: "[2001:db8::1]:443".parse().unwrap(),
-        },
-        server: Side::Wan,
-        destination: "a\"\n&b".into(),
-        algorithm: "mr-aimd",
-        state: "spliced",
-        age: Duration::ZERO,
-        idle: Duration::ZERO,
-        legs: Sides::from_fn(|_| leg),
-        download: Default::default(),
-        is_background: false,
-    }
+    let flow = json!({
+        "destination": "a\"\n&b", "algorithm": "mr-aimd", "state": "spliced", "server": "wan",
+        "age_seconds": 0, "idle_seconds": 0,
+        "lan": leg("0.0.0.0:1"),
+        "wan": leg("[2001:db8::1]:443"),
+    });
+    serde_json::from_value(flow).unwrap()
 }
 
-fn list(parameters: &str, flows: u32) -> Listing<Flow> {
+fn list(parameters: &str, flows: u32) -> Listing<FlowInfo> {
     let mut selection = Ranking::<Query>::new(parameters).unwrap();
-    for number in 0..flows {
-        selection.offer(flow(number * 7 % flows));
+    let mut flow = template();
+    for number in (0..flows).map(|it| it * 7 % flows) {
+        flow.lan.host = SocketAddr::from((number.to_be_bytes(), 1));
+        flow.wan.delivered_bytes = number.into();
+        selection.offer(flow.clone());
     }
     serde_json::from_str(&selection.finish(&Settings::default()).1.collect::<String>()).unwrap()
 }
@@ -54,7 +39,7 @@ fn the_largest_of_a_full_table_are_found() {
     let listing = list("limit=3", 200_000);
     let bytes = listing.items.iter().map(|flow| flow.wan.delivered_bytes);
     assert_eq!(Vec::from_iter(bytes), [199_999, 199_998, 199_997]);
-    assert_eq!(listing.items[0].destination, "a\"\n&b");
+    assert_eq!(&*listing.items[0].destination, "a\"\n&b");
 }
 
 #[test]

@@ -8,6 +8,7 @@ mod daemon_metrics_parse;
 mod lab_figures;
 mod lab_path;
 mod lab_statistics;
+mod lab_transfers;
 mod lab_transfers_completion;
 mod path_moving_rate;
 mod path_resume;

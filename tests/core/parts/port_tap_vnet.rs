@@ -1,7 +1,7 @@
 use smoltcp::wire::IpVersion;
 
 use longhaul::port::tap::vnet::*;
-use longhaul::relay::{Offload, Outgoing};
+use longhaul::wire::{Offload, Outgoing};
 
 fn header(offload: Option<Offload>) -> [u8; LENGTH] {
     encode(&Outgoing {

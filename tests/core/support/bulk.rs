@@ -1,12 +1,13 @@
 //! One transfer that outlasts its test.
 
-use crate::common::frames::Offer;
-use longhaul::relay::{Framing, Link, Settings, Side, Sides};
 use smoltcp::wire::IpVersion;
 
 use super::host::{Host, Profile, Reader};
 use super::leg_host::LegHost;
 use super::network::{Network, Wire};
+use crate::common::frames::Offer;
+use longhaul::relay::Settings;
+use longhaul::wire::{Framing, Link, Side, Sides};
 
 pub const MSS: u16 = 1440;
 pub const AMPLE: u64 = 1 << 20;

@@ -3,11 +3,7 @@
 
 use std::panic::catch_unwind;
 
-use crate::common::frames::Offer;
 use fastrand::Rng;
-use longhaul::congestion::Algorithm;
-use longhaul::relay::{End, Framing, Link, Settings, Side, Sides};
-use longhaul::units::Rate;
 use smoltcp::time::{Duration, Instant};
 use smoltcp::wire::IpVersion;
 
@@ -16,6 +12,11 @@ use super::host::{Host, Profile, Reader};
 use super::leg_host::LegHost;
 use super::network::{Network, Wire};
 use super::smoltcp_host::SmoltcpHost;
+use crate::common::frames::Offer;
+use longhaul::congestion::Algorithm;
+use longhaul::relay::{End, Settings};
+use longhaul::units::Rate;
+use longhaul::wire::{Framing, Link, Side, Sides};
 
 const CASES: u64 = 300;
 const PATIENCE: Instant = Instant::from_micros_const(3_600_000_000);

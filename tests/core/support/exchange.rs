@@ -3,14 +3,16 @@
 
 use std::sync::{Arc, Mutex};
 
-use longhaul::congestion::{Algorithm, Controller, Timeout, Window};
-use longhaul::path::{Ack, Path, Restart};
-use longhaul::tcp::{Admission, Leg, Offset, Segment, Setup, first_offset};
-use longhaul::units::Rate;
 use smoltcp::time::{Duration, Instant};
 use smoltcp::wire::TcpSeqNumber;
 
+use super::long_flight::poll;
 use super::notation::Origins;
+use longhaul::congestion::{Algorithm, Controller, Timeout, Window};
+use longhaul::path::{Ack, Path, Restart};
+use longhaul::tcp::{Admission, Leg, Offset, Setup, first_offset};
+use longhaul::units::Rate;
+use longhaul::wire::Segment;
 
 const OURS: Origins = Origins {
     own: u32::MAX - 2500,
@@ -135,7 +137,7 @@ impl Exchange {
     }
 
     pub fn poll(&mut self) -> Vec<Segment> {
-        std::iter::from_fn(|| Some(self.leg.poll(self.now)?.segment)).collect()
+        std::iter::from_fn(|| Some(poll(&mut self.leg, self.now)?.segment)).collect()
     }
 
     pub fn window(&self) -> &Window {

@@ -1,14 +1,14 @@
 //! A relay between two scripted hosts, whose segments hold 1000 bytes.
 
-use crate::common::frames::{Offer, Outbox, Packet, Parcel};
-use longhaul::relay::{End, Framing, Link, Relay, Settings, Side, Sides, Unusable, Verdict};
-use longhaul::tcp::Segment;
 use smoltcp::time::{Duration, Instant};
 use smoltcp::wire::IpVersion;
 
 use super::notation::Origins;
 use super::storage::Storage;
 use super::{ended, stream};
+use crate::common::frames::{Offer, Outbox, Packet, Parcel, sole_relay};
+use longhaul::relay::{End, Relay, Settings, Unusable};
+use longhaul::wire::{Framing, Link, Segment, Side, Sides, Verdict};
 
 const LAN: Origins = Origins {
     own: u32::MAX - 1500,
@@ -29,7 +29,7 @@ impl Gateway {
     pub fn new(framing: Framing) -> Self {
         Self {
             now: Instant::ZERO,
-            relay: Relay::new(Settings::default(), link(framing)),
+            relay: sole_relay(Settings::default(), link(framing)),
             version: IpVersion::Ipv4,
             offers: Sides::from_fn(|_| Offer {
                 mss: Some(1000),

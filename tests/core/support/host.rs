@@ -1,9 +1,10 @@
 //! What the two kinds of simulated host have in common.
 
-use crate::common::frames::{Offer, Parcel};
-use longhaul::relay::Side;
 use smoltcp::time::{Duration, Instant};
 use smoltcp::wire::IpVersion;
+
+use crate::common::frames::{Offer, Parcel};
+use longhaul::wire::Side;
 
 /// A host with one connection. It writes its stream and closes, and panics at a wrong byte.
 pub trait Host {

@@ -1,13 +1,15 @@
 //! A host made of the project's own [`Leg`], for the SACK, RACK and offloads that smoltcp lacks.
 
-use crate::common::frames::{Packet, Parcel};
-use longhaul::congestion::Algorithm;
-use longhaul::tcp::{Admission, Flags, Leg, Segment, Setup, Timestamp, earliest, first_offset};
 use smoltcp::time::{Duration, Instant};
 use smoltcp::wire::TcpSeqNumber;
 
 use super::host::{Host, Profile};
+use super::long_flight::poll;
 use super::stream;
+use crate::common::frames::{Packet, Parcel};
+use longhaul::congestion::Algorithm;
+use longhaul::tcp::{Admission, Leg, Setup, earliest, first_offset};
+use longhaul::wire::{Flags, Segment, Timestamp};
 
 const SYN_INTERVAL: Duration = Duration::from_secs(1);
 
@@ -177,7 +179,7 @@ impl Host for LegHost {
             leg.receiver
                 .set_edge(now, leg.receiver.data_end() + profile.buffer);
         }
-        std::iter::from_fn(|| leg.poll(now))
+        std::iter::from_fn(|| poll(leg, now))
             .map(|emission| {
                 let len = u64::from(emission.segment.len);
                 let start = emission.payload.start.saturating_sub(setup.send_start);

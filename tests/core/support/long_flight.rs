@@ -3,11 +3,13 @@
 
 use std::collections::VecDeque;
 
+use smoltcp::time::{Duration, Instant};
+
 use longhaul::congestion::{Controller, Timeout, Window};
 use longhaul::path::{Ack, Path, Restart};
-use longhaul::tcp::{Admission, Emission, Leg, Offset, Segment, Setup};
+use longhaul::tcp::{Admission, Emission, Leg, Offset, Setup};
 use longhaul::units::Rate;
-use smoltcp::time::{Duration, Instant};
+use longhaul::wire::Segment;
 
 const MSS: u64 = 1000;
 const START: Offset = (1 << 34) - 1_000_000;
@@ -36,7 +38,7 @@ impl LongFlight {
         loop {
             while let Some(Emission {
                 segment, payload, ..
-            }) = sender.poll(now)
+            }) = poll(&mut sender, now)
             {
                 busy = busy.max(now) + Duration::from_micros(SLOT_MICROS);
                 let lost = payload.start == highest && (highest - START) / MSS % LOSS_PERIOD == 1;
@@ -50,7 +52,7 @@ impl LongFlight {
             };
             now = at;
             take(&mut receiver, now, &segment);
-            let ack = receiver.poll(now).expect("no ACK is delayed").segment;
+            let ack = poll(&mut receiver, now).expect("no ACK is delayed").segment;
             take(&mut sender, now, &ack);
             acks.push((now, ack));
         }
@@ -59,10 +61,10 @@ impl LongFlight {
     /// Does the sender's part of the transfer again, alone.
     pub fn replay(self, acks: &[(Instant, Segment)]) -> Leg {
         let mut sender = self.sender();
-        while sender.poll(Instant::ZERO).is_some() {}
+        while poll(&mut sender, Instant::ZERO).is_some() {}
         for (now, ack) in acks {
             take(&mut sender, *now, ack);
-            while sender.poll(*now).is_some() {}
+            while poll(&mut sender, *now).is_some() {}
         }
         sender
     }
@@ -129,4 +131,9 @@ impl Controller for Fixed {
     fn pacing_rate(&self, _path: &Path) -> Rate {
         Rate::from_mbit(10_000_000)
     }
+}
+
+/// Data if there is any, and else an ACK that is due.
+pub fn poll(leg: &mut Leg, now: Instant) -> Option<Emission> {
+    leg.poll_data(now).or_else(|| leg.poll_ack(now))
 }

@@ -6,16 +6,17 @@
 
 use std::collections::BTreeMap;
 
-use crate::common::frames::{Outbox, Packet, Parcel};
 use fastrand::Rng;
-use longhaul::relay::{End, Link, Relay, Settings, Side, Sides, Verdict};
-use longhaul::tcp::earliest;
-use longhaul::units::Rate;
 use smoltcp::time::{Duration, Instant};
 
 use super::ended;
 use super::host::Host;
 use super::supervisor::{Supervisor, Witnessed};
+use crate::common::frames::{Outbox, Packet, Parcel, sole_relay};
+use longhaul::relay::{End, Relay, Settings};
+use longhaul::tcp::earliest;
+use longhaul::units::Rate;
+use longhaul::wire::{Link, Side, Sides, Verdict};
 
 /// Turns of the loop at one instant, beyond which something is spinning.
 const MAX_TURNS: u32 = 10_000;
@@ -80,7 +81,7 @@ impl Network {
             hosts,
             relays: wires[1..]
                 .iter()
-                .map(|_| Relay::new(settings.clone(), link))
+                .map(|_| sole_relay(settings.clone(), link))
                 .collect(),
             resets: 0,
             trace: false,

@@ -4,8 +4,9 @@
 //! stream's first byte, so a SYN is at -1. What is expected leaves out the window and the
 //! timestamp where they do not matter.
 
-use longhaul::tcp::{Ecn, Flags, Segment, Timestamp};
 use smoltcp::wire::TcpSeqNumber;
+
+use longhaul::wire::{Ecn, Flags, Segment, Timestamp};
 
 /// The numbers on the wire of the first bytes of a segment's own stream and the opposite one.
 #[derive(Debug, Clone, Copy)]

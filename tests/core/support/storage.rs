@@ -4,11 +4,13 @@ use std::collections::BTreeSet;
 use std::ops::Range;
 use std::sync::{Arc, Mutex, MutexGuard};
 
-use crate::common::frames::Outbox;
-use longhaul::relay::{
-    Archive, Inheritance, Journal, Link, Medium, PAGE, Recovery, Relay, Settings, Stamp, Unusable,
-};
 use smoltcp::time::{Duration, Instant};
+
+use crate::common::frames::{Outbox, sole_relay};
+use longhaul::relay::{
+    Archive, Inheritance, Journal, Medium, PAGE, Recovery, Relay, Settings, Stamp, Unusable,
+};
+use longhaul::wire::Link;
 
 #[derive(Debug, Clone, Default)]
 pub struct Storage(Arc<Mutex<Content>>);
@@ -88,7 +90,7 @@ impl Storage {
             connections,
             pinned: Arc::default(),
         };
-        let (mut relay, mut outbox) = (Relay::new(settings, link), Outbox::default());
+        let (mut relay, mut outbox) = (sole_relay(settings, link), Outbox::default());
         relay.inherit(now, inheritance, &mut outbox);
         assert!(outbox.0.is_empty());
         (relay, unusable)

@@ -2,12 +2,13 @@
 
 use std::collections::VecDeque;
 
-use crate::common::frames::Outbox;
-use longhaul::relay::{End, Link, Outgoing, Relay, Settings, Side, Sink};
 use smoltcp::time::{Duration, Instant};
 
 use super::ended;
 use super::storage::Storage;
+use crate::common::frames::Outbox;
+use longhaul::relay::{End, Relay, Settings};
+use longhaul::wire::{Link, Outgoing, Side, Sink};
 
 /// After so many more writes and frames, the relay is dead for so long.
 #[derive(Debug, Clone, Copy)]

@@ -7,13 +7,13 @@ use std::net::IpAddr;
 use std::time::Instant;
 
 use anyhow::{Context, Result, bail};
-use longhaul::lab::PATIENCE;
-use longhaul::lab::host::{Family, Host, Place};
-use longhaul::lab::testbed::{NIC, Role};
 use pnet_datalink::{Channel, Config, DataLinkReceiver, DataLinkSender};
 use smoltcp::wire::{Ipv4Packet, TcpPacket, TcpSeqNumber, checksum};
 
 use super::compare::{Medium, Net, Setup};
+use longhaul::lab::PATIENCE;
+use longhaul::lab::host::{Family, Host, Place, Subnet};
+use longhaul::lab::testbed::{NIC, Role};
 
 pub const BRIDGED: Setup = Setup::on(Medium::Cables(Role::Bridge));
 
@@ -75,7 +75,8 @@ impl Segment {
 
     fn frame(&self, from: u8, to: u8) -> Vec<u8> {
         let script = &self.script;
-        let [source, destination] = [from, to].map(|n| Place::Wan(n).address(script.family));
+        let [source, destination] =
+            [from, to].map(|n| Place(Subnet::WAN, n).address(script.family));
         let mut bytes = [&[0; 20], script.tcp_options, self.payload].concat();
         bytes[12..14].copy_from_slice(&self.flags.to_be_bytes());
         let mut tcp = TcpPacket::new_unchecked(&mut bytes);

@@ -7,13 +7,14 @@ use std::thread;
 use std::time::Duration;
 
 use anyhow::Result;
+use nix::sys::signal::Signal;
+
+use crate::process::ProcessExt;
+use crate::support::{BINARY, Site, cabled};
 use longhaul::lab::gateway::StateDirectory;
 use longhaul::lab::host::Family;
 use longhaul::lab::testbed::Role;
 use longhaul::lab::{PATIENCE, wait_until};
-use nix::sys::signal::Signal;
-
-use crate::support::{BINARY, Site, cabled};
 use user::{CAPTURE_LAPSE, Outcome, Stalled};
 
 /// Long enough for the gateway to probe both hosts a few times.

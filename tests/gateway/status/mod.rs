@@ -6,19 +6,20 @@ use std::net::UdpSocket;
 use std::time::Duration;
 
 use anyhow::Result;
+use nix::sys::signal::Signal;
+use serde_json::json;
+
+use crate::process::ProcessExt;
+use crate::support::{BINARY, SHORT_PATH, Site, cabled, emulated, exchange, run};
+use browser::Browser;
 use longhaul::daemon::status::{Level, Status};
 use longhaul::lab::host::Family;
 use longhaul::lab::path::Path;
 use longhaul::lab::testbed::Role;
 use longhaul::lab::traffic::{Load, Transfer};
 use longhaul::lab::wait_until;
-use longhaul::relay::{Side, Sides};
 use longhaul::units::{Fraction, Size};
-use nix::sys::signal::Signal;
-use serde_json::json;
-
-use crate::support::{BINARY, SHORT_PATH, Site, cabled, emulated, exchange, run};
-use browser::Browser;
+use longhaul::wire::{Side, Sides};
 
 const SIZE: Size = Size::from_mib(2);
 const MARKUP: &str = "<img src=x>&amp;";

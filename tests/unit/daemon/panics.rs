@@ -8,7 +8,7 @@ fn many_panics_make_one_line_that_tells_of_the_first() {
     faulty.unwrap().join().unwrap();
     assert!(panic::catch_unwind(|| panic!("another thread's")).is_err());
 
-    let told = panics.0.lock().as_ref().map(|b| (b.first.clone(), b.count));
+    let told = panics.0.lock().clone();
     let (first, count) = told.unwrap();
     assert!(first.contains("panics.rs") && first.ends_with("number 0."));
     assert_eq!(count, 1000);

@@ -6,9 +6,9 @@ struct Even {}
 #[derive(Serialize)]
 struct Number(u64);
 
-impl From<&u64> for Number {
-    fn from(number: &u64) -> Self {
-        Self(*number)
+impl From<u64> for Number {
+    fn from(number: u64) -> Self {
+        Self(number)
     }
 }
 
@@ -18,8 +18,8 @@ impl Filter for Even {
     const PLURAL: &str = "numbers";
     const NAMED: &str = "number";
 
-    fn common(&self) -> (Option<&str>, Option<&str>, Option<usize>) {
-        (None, None, Some(2))
+    fn common(&self) -> (Option<&str>, Option<&str>, usize) {
+        (None, None, 2)
     }
 
     fn name_of(_: &Rule) -> Option<&str> {

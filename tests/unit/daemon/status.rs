@@ -5,9 +5,9 @@ use super::health::Vitals;
 use super::*;
 use crate::port::{Phase, Protocol};
 use crate::relay::Bypass;
-use crate::relay::Side::{Lan, Wan};
 use crate::tcp::Limit;
 use crate::units::Fraction;
+use crate::wire::Side::{Lan, Wan};
 
 const UPLOAD: (Count, f64) = (Accelerated(Lan), 5e6);
 const DOWNLOAD: (Count, f64) = (Accelerated(Wan), 5e6);

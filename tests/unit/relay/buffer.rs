@@ -1,6 +1,6 @@
 use super::*;
-use crate::relay::Outgoing;
 use crate::units::Size;
+use crate::wire::Outgoing;
 
 #[test]
 fn kept_frames_and_pages_read_back_as_one_stream() {

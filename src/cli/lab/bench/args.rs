@@ -7,6 +7,7 @@ use crate::cli;
 use crate::cli::lab::path_flags::{PathFlags, ensure_emulable, for_emulator};
 use crate::cli::lab::workload::WorkloadFlags;
 use crate::cli::report::Format;
+use crate::config::fold;
 use crate::lab::case::{Case, Sharing, Workload};
 use crate::lab::path::reference_paths;
 use crate::lab::sender::{Linux, Sender, cannot_share};
@@ -24,9 +25,10 @@ pub struct Args {
     #[arg(long, value_delimiter = ',', conflicts_with = "site")]
     algorithm: Vec<Sender>,
     /// The Linux senders to share the path with, one after another
-    #[arg(long, value_enum, value_delimiter = ',', default_value = "none,reno")]
+    #[arg(long, value_delimiter = ',', default_value = "none,reno")]
+    #[arg(value_parser = ["none", "reno", "cubic", "bbr"])]
     #[arg(ignore_case = true, conflicts_with_all = ["transfers", "site"])]
-    rival: Vec<Rival>,
+    rival: Vec<String>,
     /// The time from one flow's start to the next one's
     #[arg(long, default_value = "0s", value_parser = parse_duration, allow_hyphen_values = true)]
     #[arg(conflicts_with_all = ["transfers", "site"])]
@@ -62,25 +64,6 @@ pub struct Args {
     pub data_path: super::data_path::Flags,
 }
 
-#[derive(Debug, Clone, Copy)]
-struct Rival(Option<Linux>);
-
-impl clap::ValueEnum for Rival {
-    fn value_variants<'a>() -> &'a [Self] {
-        use Linux::{Bbr, Cubic, Reno};
-        &[
-            Self(None),
-            Self(Some(Reno)),
-            Self(Some(Cubic)),
-            Self(Some(Bbr)),
-        ]
-    }
-
-    fn to_possible_value(&self) -> Option<clap::builder::PossibleValue> {
-        Some(self.0.map_or("none", Linux::label).into())
-    }
-}
-
 impl Args {
     pub fn cases(&self) -> Result<Vec<Case>> {
         let (mut paths, mut cases) = (self.path.paths()?, Vec::new());
@@ -107,12 +90,14 @@ impl Args {
                         "the last flow would never start: shorten --stagger or lengthen --duration"
                     );
                     (*stagger, *then) = (self.stagger, self.then);
-                    self.rival.as_slice()
+                    let named =
+                        |name: &str| Linux::ALL.into_iter().find(|it| it.label() == fold(name));
+                    self.rival.iter().map(|name| named(name)).collect()
                 }
-                _ => &[Rival(None)],
+                _ => vec![None],
             };
             for rival in rivals {
-                case.rival = rival.0;
+                case.rival = rival;
                 let senders = self.senders()?.into_iter();
                 cases.extend(senders.map(|it| case.by(it, self.workload.sharing())));
             }

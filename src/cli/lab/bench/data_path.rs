@@ -7,9 +7,8 @@ use super::Args;
 use crate::cli::lab::own_binary;
 use crate::cli::lab::path_flags::PathFlags;
 use crate::cli::report::{self, Field, fields};
-use crate::lab::bench::data_path::{
-    Bench, Contender, MOST_IDLE_FLOWS, Measure, Plan, Row, Subject, Work,
-};
+use crate::lab::bench::Bench;
+use crate::lab::bench::data_path::{Contender, MOST_IDLE_FLOWS, Plan, Row, Subject, Work};
 
 const DEFAULT_IDLE_FLOWS: u32 = 100_000;
 
@@ -51,7 +50,7 @@ pub fn run(args: &Args) -> Result<()> {
     let events = args.data_path.events()?;
     args.data_path.ensure_used(&events)?;
     let plan = Plan {
-        binary: crate::lab::bench::Bench::new(own_binary()?)?.binary,
+        binary: Bench::new(own_binary()?)?.binary,
         workers: args.data_path.workers,
         duration: args.duration,
         repeats: args.repeats,
@@ -62,10 +61,10 @@ pub fn run(args: &Args) -> Result<()> {
     let seconds = plan.duration.as_secs() * plan.repeats * subjects.len() as u64;
     eprintln!("The samples will take {seconds} s.");
 
-    let (mut bench, mut rows, mut failed) = (Bench::new(&plan), Vec::new(), 0);
+    let (mut crowded, mut rows, mut failed) = (None, Vec::new(), 0);
     for (index, (work, subjects)) in events.iter().enumerate() {
         eprintln!("{}/{}: {work}", index + 1, events.len());
-        match bench.measure(*work, subjects) {
+        match plan.measure(*work, subjects, &mut crowded) {
             Ok(measured) => rows.extend(measured),
             Err(error) => {
                 eprintln!("{work} failed: {error:#}");
@@ -147,7 +146,7 @@ fn admits<T: PartialEq>(chosen: &[T], value: &T) -> bool {
 }
 
 fn columns(row: &Row, rows: &[Row]) -> Vec<Field> {
-    let (unit, decimals) = unit(row.measure);
+    let (unit, decimals) = (row.measure.label(), row.measure.decimals());
     let yardstick = row.work.yardstick(row.subject);
     let ratio = yardstick.and_then(|other| row.ratio_to(other, rows));
     let beside_splice = [Contender::Gateway, Contender::GatewayPassing];
@@ -166,22 +165,5 @@ fn columns(row: &Row, rows: &[Row]) -> Vec<Field> {
         "ratio_to_splice" "To splice": (of_splice, 2),
         "cpu_seconds_per_gb" "CPU s/GB": (row.cost.proxy, 2),
         "machine_cpu_seconds_per_gb" "All s/GB": (row.cost.machine, 2),
-    }
-}
-
-/// With the decimals that a table shows.
-fn unit(measure: Measure) -> (&'static str, usize) {
-    match measure {
-        Measure::Goodput => ("Mbit/s", 0),
-        Measure::Connections => ("connections/s", 0),
-        Measure::MedianLatency => ("us p50", 1),
-        Measure::TailLatency => ("us p99", 1),
-        Measure::Datagrams => ("datagrams/s", 0),
-        Measure::Acks => ("ACKs/s", 0),
-        Measure::AcksPerPacket => ("ACKs/packet", 2),
-        Measure::LatePackets => ("% late", 1),
-        Measure::Flows => ("flows", 0),
-        Measure::FlowMemory => ("bytes/flow", 0),
-        Measure::PacketCost => ("ns/packet", 0),
     }
 }

@@ -9,7 +9,7 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 
 use super::own_binary;
-use super::progress::Progress;
+use crate::cli::progress::Progress;
 use crate::cli::report::{self, Format};
 use crate::lab::bench::{Bench, Event, Trial};
 use crate::lab::figures::{Run, Summary};

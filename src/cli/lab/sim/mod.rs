@@ -10,8 +10,8 @@ use std::time::Instant;
 use anyhow::{Context, Result, bail};
 
 use super::path_flags::PathFlags;
-use super::progress::Progress;
 use super::workload::{self, WorkloadFlags};
+use crate::cli::progress::Progress;
 use crate::cli::report::{self, Field, Format, fields, print};
 use crate::config::{Document, closest, fold};
 use crate::congestion::Algorithm;

@@ -12,21 +12,16 @@ use socket2::SockRef;
 use super::load::{Job, Progress};
 use crate::lab::host::Connection;
 use crate::lab::traffic::{CHUNK, Pattern, unless_timed_out};
+use crate::wire::Side;
 
 /// How long a waiting thread takes to notice that it should stop.
 const TICK_MILLIS: u8 = 20;
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Direction {
-    Up,
-    Down,
-}
-
-/// A sender and a receiver, which counts bytes.
-pub fn jobs(connections: &[Connection], direction: Direction) -> Vec<Job<'_>> {
-    let ends = connections.iter().map(|ends| match direction {
-        Direction::Up => (&ends.opener, &ends.acceptor),
-        Direction::Down => (&ends.acceptor, &ends.opener),
+/// A sender on the side `source`, and a receiver, which counts bytes.
+pub fn jobs(connections: &[Connection], source: Side) -> Vec<Job<'_>> {
+    let ends = connections.iter().map(|ends| match source {
+        Side::Lan => (&ends.opener, &ends.acceptor),
+        Side::Wan => (&ends.acceptor, &ends.opener),
     });
     let (from, to): (Vec<_>, Vec<_>) = ends.unzip();
     vec![

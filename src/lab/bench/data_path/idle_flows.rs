@@ -50,7 +50,7 @@ pub fn size(gateway: &Gateway) -> Result<u32> {
 }
 
 fn fill(lane: &Lane, ports: Range<u16>) -> Result<()> {
-    let (mut talk, mut settling) = (Talk::new(), VecDeque::new());
+    let (mut talk, mut settling) = (Talk::default(), VecDeque::new());
     for port in ports {
         let connection = lane.open_with(|socket| {
             // The lanes share these ports, and differ in the server's.

@@ -15,7 +15,7 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 
 use crate::lab::statistics::median;
-use deployment::Deployment;
+pub use deployment::Deployment;
 use sample::Sample;
 
 pub use sample::Cost;
@@ -50,14 +50,6 @@ pub struct Row {
     pub cost: Cost,
 }
 
-/// Measures one kind of work after another.
-#[derive(Debug)]
-pub struct Bench<'a> {
-    plan: &'a Plan,
-    /// Kept from one work to the next, because it takes seconds to fill.
-    crowded: Option<Deployment>,
-}
-
 impl Plan {
     /// Fails at once for what would otherwise fail minutes into the run.
     pub fn check(&self, subjects: &[Subject]) -> Result<()> {
@@ -71,32 +63,29 @@ impl Plan {
     fn busy_flows(&self, subject: Subject) -> usize {
         (self.idle_flows / 200).max(1) as usize * subject.scale() as usize
     }
-}
 
-impl<'a> Bench<'a> {
-    pub fn new(plan: &'a Plan) -> Self {
-        Self {
-            plan,
-            crowded: None,
-        }
-    }
-
-    /// The subjects take turns, so that a slow spell of the machine falls on all of them.
-    pub fn measure(&mut self, work: Work, subjects: &[Subject]) -> Result<Vec<Row>> {
+    /// The subjects take turns, so that a slow spell of the machine falls on all of them. The
+    /// `crowded` gateway is kept from one work to the next, because it takes seconds to fill.
+    pub fn measure(
+        &self,
+        work: Work,
+        subjects: &[Subject],
+        crowded: &mut Option<Deployment>,
+    ) -> Result<Vec<Row>> {
         let is_crowded = |subject: &Subject| subject.through == Contender::GatewayCrowded;
-        let mut kept = self.crowded.take();
+
         let mut entries = Vec::new();
         for &subject in subjects {
-            let deployment = match kept.take_if(|_| is_crowded(&subject)) {
+            let deployment = match crowded.take_if(|_| is_crowded(&subject)) {
                 Some(deployment) => deployment,
-                None => Deployment::build(self.plan, work, subject)
+                None => Deployment::build(self, work, subject)
                     .with_context(|| format!("cannot set up {subject}"))?,
             };
             entries.push((subject, deployment, Vec::new()));
         }
-        for _ in 0..self.plan.repeats {
+        for _ in 0..self.repeats {
             for (subject, deployment, samples) in &mut entries {
-                let sample = sample::take(self.plan, work, *subject, deployment);
+                let sample = sample::take(self, work, *subject, deployment);
                 samples.push(sample.with_context(|| format!("through {subject}"))?);
             }
         }
@@ -104,7 +93,7 @@ impl<'a> Bench<'a> {
         for (subject, deployment, samples) in entries {
             rows.extend(summarise(work, subject, &samples));
             if is_crowded(&subject) {
-                self.crowded = Some(deployment);
+                *crowded = Some(deployment);
             }
         }
         Ok(rows)

@@ -5,6 +5,7 @@ use std::net::{Shutdown, SocketAddr, TcpListener, TcpStream, UdpSocket};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
+use smart_default::SmartDefault;
 use socket2::{Domain, Socket, Type};
 
 use super::load::Progress;
@@ -56,20 +57,14 @@ impl Lane {
 }
 
 /// Messages that all differ from the one before.
-#[derive(Debug)]
+#[derive(Debug, SmartDefault)]
 pub struct Talk {
+    #[default(Pattern::new(0))]
     pattern: Pattern,
     position: u64,
 }
 
 impl Talk {
-    pub fn new() -> Self {
-        Self {
-            pattern: Pattern::new(0),
-            position: 0,
-        }
-    }
-
     /// A request on each of `connections`, then a reply on each.
     pub fn round(&mut self, connections: &[Connection]) -> Result<()> {
         let ends = || connections.iter();
@@ -97,7 +92,7 @@ impl Talk {
 
 /// Counts connections that both hosts have seen closed.
 pub fn short_connections(lane: &Lane, progress: &Progress) -> Result<()> {
-    let mut talk = Talk::new();
+    let mut talk = Talk::default();
     while progress.goes_on() {
         let connection = [lane.open()?];
         talk.round(&connection)?;
@@ -118,7 +113,7 @@ pub fn requests(
     timings: &mut Vec<Duration>,
     progress: &Progress,
 ) -> Result<()> {
-    let mut talk = Talk::new();
+    let mut talk = Talk::default();
     let bursts = connections.chunks(BURST).cycle();
     for burst in bursts.take_while(|_| progress.goes_on()) {
         let began = Instant::now();

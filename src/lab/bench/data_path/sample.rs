@@ -4,11 +4,12 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 
-use super::bulk::{self, Direction};
+use super::bulk;
 use super::deployment::Deployment;
 use super::load::{self, Job, Progress};
 use super::{Measure, Plan, Subject, Work, idle_flows, request_response};
 use crate::lab::process::Process;
+use crate::wire::Side;
 
 #[derive(Debug)]
 pub struct Sample {
@@ -33,10 +34,10 @@ pub fn take(plan: &Plan, work: Work, subject: Subject, deployment: &Deployment) 
         duration: plan.duration,
     };
     let sample = match work {
-        Work::Up | Work::UpPackets | Work::Bypass => sampler.bulk(1, Direction::Up),
-        Work::Down | Work::DownPackets => sampler.bulk(1, Direction::Down),
-        Work::Up64 => sampler.bulk(64, Direction::Up),
-        Work::Down64 => sampler.bulk(64, Direction::Down),
+        Work::Up | Work::UpPackets | Work::Bypass => sampler.bulk(1, Side::Lan),
+        Work::Down | Work::DownPackets => sampler.bulk(1, Side::Wan),
+        Work::Up64 => sampler.bulk(64, Side::Lan),
+        Work::Down64 => sampler.bulk(64, Side::Wan),
         Work::Short => sampler.short_connections(),
         Work::Latency => sampler.latency(),
         Work::Fast | Work::Window => sampler.emulated(),
@@ -70,9 +71,9 @@ struct Totals {
 struct Span([Totals; 2]);
 
 impl Sampler<'_> {
-    fn bulk(&self, flows: usize, direction: Direction) -> Result<Sample> {
+    fn bulk(&self, flows: usize, source: Side) -> Result<Sample> {
         let connections = self.deployment.connect(flows)?;
-        let span = self.run(bulk::jobs(&connections, direction))?;
+        let span = self.run(bulk::jobs(&connections, source))?;
         let gigabytes = span.growth(|totals| totals.done as f64) / 1e9;
         let cost = Cost {
             proxy: span.cpu_seconds().map(|busy| busy / gigabytes),
@@ -104,7 +105,7 @@ impl Sampler<'_> {
 
     fn emulated(&self) -> Result<Sample> {
         let connections = self.deployment.connect(1)?;
-        let span = self.run(bulk::jobs(&connections, Direction::Up))?;
+        let span = self.run(bulk::jobs(&connections, Side::Lan))?;
         let acks = span.growth(|totals| totals.frames[1]);
         let packets = span.growth(|totals| totals.packets as f64);
         let late = span.growth(|totals| totals.late as f64);

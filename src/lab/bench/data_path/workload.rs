@@ -4,6 +4,8 @@ use std::fmt;
 
 use clap::ValueEnum;
 
+use crate::label::labelled;
+
 #[derive(Debug, Clone, Copy, PartialEq, Eq, ValueEnum)]
 pub enum Work {
     /// One bulk flow from the LAN to the WAN
@@ -64,19 +66,32 @@ pub struct Subject {
     tenfold: bool,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Measure {
-    Goodput,
-    Connections,
-    MedianLatency,
-    TailLatency,
-    Datagrams,
-    Acks,
-    AcksPerPacket,
-    LatePackets,
-    Flows,
-    FlowMemory,
-    PacketCost,
+labelled! {
+    /// What a figure is of. Its label is its unit.
+    Measure {
+        Goodput = "Mbit/s",
+        Connections = "connections/s",
+        MedianLatency = "us p50",
+        TailLatency = "us p99",
+        Datagrams = "datagrams/s",
+        Acks = "ACKs/s",
+        AcksPerPacket = "ACKs/packet",
+        LatePackets = "% late",
+        Flows = "flows",
+        FlowMemory = "bytes/flow",
+        PacketCost = "ns/packet",
+    }
+}
+
+impl Measure {
+    /// Those that a table shows.
+    pub fn decimals(self) -> usize {
+        match self {
+            Self::AcksPerPacket => 2,
+            Self::MedianLatency | Self::TailLatency | Self::LatePackets => 1,
+            _ => 0,
+        }
+    }
 }
 
 impl Work {

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use super::values;
-use super::variables::Table;
+use crate::config::Section;
 use crate::config::values::switch;
 use crate::lab::link::{Capacity, CapacityTrace, DelayTrace, Policer, Queue, Red};
 use crate::lab::path::{Path, recording};
@@ -18,27 +18,18 @@ const DEFAULT_REORDER_DELAY: Duration = Duration::from_millis(3);
 /// The files that a scenario names. Each is read once, however many cases use it.
 #[derive(Debug, Default)]
 pub struct Recordings {
-    directory: PathBuf,
+    /// Where relative names start from.
+    pub directory: PathBuf,
     capacities: BTreeMap<PathBuf, Arc<CapacityTrace>>,
     delays: BTreeMap<PathBuf, Arc<DelayTrace>>,
 }
 
-impl Recordings {
-    /// Relative names start from `directory`.
-    pub fn under(directory: PathBuf) -> Self {
-        Self {
-            directory,
-            ..Self::default()
+pub fn read_link(table: &mut Section<'_>, frame: u64, recordings: &mut Recordings) -> Bottleneck {
+    if !table.has("path") {
+        if !table.has("trace") {
+            table.require("rate", "write rate = \"100Mbit\"");
         }
-    }
-}
-
-pub fn read_link(table: &mut Table<'_, '_>, frame: u64, recordings: &mut Recordings) -> Bottleneck {
-    if !table.section.has("path") {
-        if !table.section.has("trace") {
-            table.section.require("rate", "write rate = \"100Mbit\"");
-        }
-        table.section.require("rtt", "write rtt = \"40ms\"");
+        table.require("rtt", "write rtt = \"40ms\"");
     }
     let placeholder = Path::clean(Rate::from_mbit(1), Duration::from_millis(1));
     let named = table.get("path", values::named_path);
@@ -55,7 +46,7 @@ pub fn read_link(table: &mut Table<'_, '_>, frame: u64, recordings: &mut Recordi
     Bottleneck { path, changes }
 }
 
-fn read_variation(table: &mut Table<'_, '_>, path: &mut Path, recordings: &mut Recordings) {
+fn read_variation(table: &mut Section<'_>, path: &mut Path, recordings: &mut Recordings) {
     let (directory, capacities) = (&recordings.directory, &mut recordings.capacities);
     let delays = &mut recordings.delays;
     table.update("fading", &mut path.capacity, values::fading);
@@ -63,9 +54,9 @@ fn read_variation(table: &mut Table<'_, '_>, path: &mut Path, recordings: &mut R
     if let Some(trace) = table.get("trace", read) {
         path.replay(trace);
         for key in ["rate", "fading"] {
-            if table.section.has(key) {
+            if table.has(key) {
                 let problem = "has no effect beside a trace, which gives the capacity; remove it";
-                table.section.report(key, problem);
+                table.report(key, problem);
             }
         }
     }
@@ -73,7 +64,7 @@ fn read_variation(table: &mut Table<'_, '_>, path: &mut Path, recordings: &mut R
     path.delays = table.get("delays", read);
 }
 
-fn read_way_back(table: &mut Table<'_, '_>, path: &mut Path, frame: u64) {
+fn read_way_back(table: &mut Section<'_>, path: &mut Path, frame: u64) {
     let buffer = table.get("reverse_buffer", |text| values::room(text, path, frame));
     path.inbound_buffer = buffer.or(path.inbound_buffer);
     let rate = table.get("reverse_rate", values::rate);
@@ -81,28 +72,28 @@ fn read_way_back(table: &mut Table<'_, '_>, path: &mut Path, frame: u64) {
     table.update("download", &mut path.download, switch);
 }
 
-fn read_policer(table: &mut Table<'_, '_>, path: &mut Path, frame: u64) {
-    if table.section.has("policer_burst") && path.policer.is_none() {
+fn read_policer(table: &mut Section<'_>, path: &mut Path, frame: u64) {
+    if table.has("policer_burst") && path.policer.is_none() {
         let cure = "policer_burst means nothing without it";
-        table.section.require("policer_rate", cure);
+        table.require("policer_rate", cure);
     }
     let burst = table.get("policer_burst", |text| values::room(text, path, frame));
     let rate = table.get("policer_rate", values::rate);
     path.policer = Policer::amended(path.policer, rate, burst);
 }
 
-fn read_changes(table: &mut Table<'_, '_>, path: &Path) -> Vec<(Duration, Path)> {
+fn read_changes(table: &mut Section<'_>, path: &Path) -> Vec<(Duration, Path)> {
     let (mut latest, mut since) = (path.clone(), Duration::ZERO);
     table.tables("change", MOST_CHANGES, |change| {
-        change.section.require("at", "write at = \"30s\"");
+        change.require("at", "write at = \"30s\"");
         let at = change.get("at", values::moment).unwrap_or(since);
         if at < std::mem::replace(&mut since, at) {
             let problem = "is before the change above; list them in order";
-            change.section.report("at", problem);
+            change.report("at", problem);
         }
-        if change.section.has("rate") && path.capacity != Capacity::Steady {
+        if change.has("rate") && path.capacity != Capacity::Steady {
             let problem = "cannot change on a link that fades or replays a trace; remove it";
-            change.section.report("rate", problem);
+            change.report("rate", problem);
         }
         read_wire(change, &mut latest);
         (at, latest.clone())
@@ -110,7 +101,7 @@ fn read_changes(table: &mut Table<'_, '_>, path: &Path) -> Vec<(Duration, Path)>
 }
 
 /// The keys that a `[[link.change]]` may give anew.
-fn read_wire(table: &mut Table<'_, '_>, path: &mut Path) {
+fn read_wire(table: &mut Section<'_>, path: &mut Path) {
     table.update("rate", &mut path.rate, values::rate);
     table.update("rtt", &mut path.rtt, values::rtt);
     table.update("loss", &mut path.outbound_loss, str::parse);
@@ -133,12 +124,12 @@ fn read_wire(table: &mut Table<'_, '_>, path: &mut Path) {
     table.update("handover_shift", &mut handovers.shift, values::delay);
     table.update("handover_gap", &mut handovers.gap, values::delay);
     if let Err(contradiction) = faults.check() {
-        table.section.report(contradiction.key(), contradiction);
+        table.report(contradiction.key, contradiction.problem);
     }
 }
 
 /// Every kind's keys are read, so that variants may differ in the kind alone.
-fn read_queue(table: &mut Table<'_, '_>, path: &Path, frame: u64) -> Queue {
+fn read_queue(table: &mut Section<'_>, path: &Path, frame: u64) -> Queue {
     let room = |text: &str| values::room(text, path, frame);
     let mut red = Red::for_buffer(path.outbound().buffer);
     table.update("red_min", &mut red.min, room);
@@ -152,7 +143,7 @@ fn read_queue(table: &mut Table<'_, '_>, path: &Path, frame: u64) -> Queue {
         Queue::Red(_) => {
             if red.min >= red.max {
                 let problem = format!("{} is not below red_max, {}; lower it", red.min, red.max);
-                table.section.report("red_min", problem);
+                table.report("red_min", problem);
             }
             Queue::Red(red)
         }

@@ -4,15 +4,13 @@
 mod link;
 mod network;
 pub mod values;
-mod variables;
 
 use std::path::PathBuf;
 
 use super::experiment::{Experiment, Variant};
-use crate::config::{Document, Problems, Section};
+use crate::config::{Document, Parameters, Problems, Section};
 use crate::units::Duration;
 use link::Recordings;
-use variables::Variables;
 
 const DEFAULT_SEEDS: u64 = 3;
 const MOST_VARIANTS: usize = 32;
@@ -42,7 +40,7 @@ impl Overrides {
 struct Plan {
     title: Option<String>,
     seeds: Option<u64>,
-    variants: Vec<(String, Variables)>,
+    variants: Vec<(String, Parameters)>,
     sweep: Option<(String, Vec<String>)>,
 }
 
@@ -53,7 +51,8 @@ impl Experiment {
             Some((name, points)) => points.iter().map(|point| Some((name, point))).collect(),
             None => vec![None],
         };
-        let recordings = &mut Recordings::under(overrides.directory.clone());
+        let recordings = &mut Recordings::default();
+        recordings.directory = overrides.directory.clone();
         let mut cases = Vec::new();
         for point in points {
             for (variant, variables) in &plan.variants {
@@ -61,11 +60,9 @@ impl Experiment {
                 if let Some((name, value)) = point {
                     variables.define(name, value, "sweep.name".into());
                 }
-                let scenario = document.clone().read(|top| {
+                let scenario = document.clone().with(variables).read(|top| {
                     top.skip(&PLAN_KEYS);
-                    let scenario = network::read(top, &variables, recordings, overrides.duration);
-                    variables.report_unused(top);
-                    scenario
+                    network::read(top, recordings, overrides.duration)
                 })?;
                 cases.push(Variant {
                     variant: variant.clone(),
@@ -107,10 +104,10 @@ fn read_plan(top: &mut Section<'_>, overrides: &Overrides) -> Plan {
     }
 }
 
-fn read_variant(section: &mut Section<'_>) -> (String, Variables) {
+fn read_variant(section: &mut Section<'_>) -> (String, Parameters) {
     let name = section.get("name", values::label);
     let prefix = section.prefix().to_owned();
-    let (mut variables, mut texts) = (Variables::default(), Vec::new());
+    let (mut variables, mut texts) = (Parameters::default(), Vec::new());
     section.each(|key, text| {
         variables.define(key, text, format!("{prefix}{key}"));
         values::label(text).map(|text| texts.push(text))

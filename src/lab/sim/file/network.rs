@@ -1,7 +1,6 @@
 //! The top level and the flows of a scenario file.
 
 use super::link::{Recordings, read_link};
-use super::variables::{Table, Variables};
 use super::{repeated, values};
 use crate::config::Section;
 use crate::config::values::switch;
@@ -17,34 +16,31 @@ const MOST_GROUPS: usize = 100;
 const DEFAULT_DURATION: Duration = Duration::from_secs(60);
 
 pub fn read(
-    section: &mut Section<'_>,
-    variables: &Variables,
+    top: &mut Section<'_>,
     recordings: &mut Recordings,
     forced: Option<Duration>,
 ) -> Scenario {
-    section.require("link", "add a [[link]] with its rate and rtt");
-    section.require("flow", "add a [[flow]] with its algorithm");
-    let top = &mut Table { section, variables };
+    top.require("link", "add a [[link]] with its rate and rtt");
+    top.require("flow", "add a [[flow]] with its algorithm");
+
     let mss = top.get("mss", |text| values::number(text, 200..=9000));
     let duration = top.get("duration", values::duration);
     let mut scenario = Scenario {
         duration: duration.unwrap_or(DEFAULT_DURATION),
         warmup: top.get("warmup", values::moment).unwrap_or_default(),
         mss: mss.unwrap_or(Scenario::DEFAULT_MSS),
-        links: Vec::new(),
-        groups: Vec::new(),
-        pings: false,
+        ..Scenario::default()
     };
     if scenario.warmup >= scenario.duration {
         let problem = "leaves nothing to measure; make it shorter than the duration";
-        top.section.report("warmup", problem);
+        top.report("warmup", problem);
     }
     let frame = scenario.frame();
     scenario.links = top.tables("link", MOST_LINKS, |link| {
         read_link(link, frame, recordings)
     });
     scenario.groups = top.tables("flow", MOST_GROUPS, |flow| read_group(flow, &scenario));
-    check_groups(top.section, &scenario.groups);
+    check_groups(top, &scenario.groups);
     if let Some(duration) = forced {
         let share = seconds(scenario.warmup) / seconds(scenario.duration);
         scenario.warmup = Duration::from_micros((share * duration.total_micros() as f64) as u64);
@@ -53,7 +49,7 @@ pub fn read(
     scenario
 }
 
-fn read_group(table: &mut Table<'_, '_>, scenario: &Scenario) -> Group {
+fn read_group(table: &mut Section<'_>, scenario: &Scenario) -> Group {
     let mut group = Group::new(read_algorithm(table), 1);
     table.update("name", &mut group.name, values::label);
     table.update("count", &mut group.count, values::flows);
@@ -74,34 +70,34 @@ fn read_group(table: &mut Table<'_, '_>, scenario: &Scenario) -> Group {
 
     if group.shared_bottleneck && !group.algorithm.can_share() {
         let problem = format!("{}, or set this to false", cannot_share(&group.algorithm));
-        table.section.report("shared_bottleneck", problem);
+        table.report("shared_bottleneck", problem);
     }
     let least = scenario.links_rtt(&group);
     if group.rtt.is_some_and(|rtt| rtt < least) {
         let millis = seconds(least) * 1e3;
         let problem = format!("is less than its links' {millis} ms; raise it, or shorten theirs");
-        table.section.report("rtt", problem);
+        table.report("rtt", problem);
     }
     let last_start = group.start_of(group.count - 1);
     if last_start >= scenario.duration {
         let problem = "the last flow would start after the run; lower start or stagger";
-        table.section.report("start", problem);
+        table.report("start", problem);
     } else if group.stop.is_some_and(|stop| stop <= last_start) {
         let problem = "is not after the last flow's start; raise it";
-        table.section.report("stop", problem);
+        table.report("stop", problem);
     }
     group
 }
 
 /// Constants go under their algorithm's name, as in the gateway's settings.
-fn read_algorithm(table: &mut Table<'_, '_>) -> Algorithm {
+fn read_algorithm(table: &mut Section<'_>) -> Algorithm {
     let cure = "write algorithm = \"areno\"";
-    table.section.require("algorithm", cure);
+    table.require("algorithm", cure);
     let mut chosen: Algorithm = table.get("algorithm", str::parse).unwrap_or_default();
-    let variables = table.variables;
+
     for mut each in Algorithm::all() {
-        table.section.section(each.name(), |constants| {
-            constants.each(|key, text| variables.parse(text, |text| each.set(key, text)));
+        table.section(each.name(), |constants| {
+            constants.each(|key, text| each.set(key, text));
         });
         if each.name() == chosen.name() {
             chosen = each;
@@ -110,7 +106,7 @@ fn read_algorithm(table: &mut Table<'_, '_>) -> Algorithm {
     chosen
 }
 
-fn read_route(table: &mut Table<'_, '_>, links: usize) -> Option<Route> {
+fn read_route(table: &mut Section<'_>, links: usize) -> Option<Route> {
     let router = |text: &str| values::number(text, 0..=links);
     let (from, to) = (table.get("from", router), table.get("to", router));
     from.or(to)?;
@@ -123,7 +119,7 @@ fn read_route(table: &mut Table<'_, '_>, links: usize) -> Option<Route> {
             "the flow begins and ends at router {}; name another",
             route.to
         );
-        table.section.report("to", problem);
+        table.report("to", problem);
     }
     Some(route)
 }

@@ -3,11 +3,11 @@
 use std::net::IpAddr;
 use std::ops::RangeInclusive;
 
-use libc::NFPROTO_NETDEV;
+use libc::{NFPROTO_NETDEV, NFT_SET_INTERVAL};
 use netlink_bindings::nftables::PushSetelemListAttrs;
 use netlink_bindings::traits::Pusher;
 
-use super::{Batch, Type, header};
+use super::{Batch, Type, add_set, header};
 
 /// A netlink attribute holds 64 KiB, and an interval takes up to 64 bytes.
 pub const MOST_IN_A_BATCH: usize = 512;
@@ -46,18 +46,7 @@ impl AddressSet {
             Self::V4 => Type::Ipv4Address,
             Self::V6 => Type::Ipv6Address,
         };
-        let mut request = batch
-            .request()
-            .set_create()
-            .op_newset_do(&header(NFPROTO_NETDEV));
-        request
-            .encode()
-            .push_table_bytes(table.as_bytes())
-            .push_name_bytes(self.name().as_bytes())
-            .push_id(key as u32)
-            .push_flags(libc::NFT_SET_INTERVAL as u32)
-            .push_key_type(key as u32)
-            .push_key_len(key.length());
+        add_set(batch, (table, self.name()), &[key], NFT_SET_INTERVAL, &[]);
     }
 }
 

@@ -2,10 +2,7 @@
 
 use std::time::Duration;
 
-use libc::NFPROTO_NETDEV;
-use netlink_bindings::traits::Pusher;
-
-use super::{Batch, Element, Field, Value, header};
+use super::{Batch, Element, Field, Value, add_set};
 use crate::port::kernel::netlink::attribute;
 
 // From linux/netfilter/nf_tables.h.
@@ -38,7 +35,7 @@ pub enum Type {
 
 impl Type {
     /// Each part of a concatenation has this many bits of its number.
-    const BITS: u32 = 6;
+    pub(super) const BITS: u32 = 6;
 
     pub fn length(self) -> u32 {
         match self {
@@ -52,36 +49,18 @@ impl Type {
 
 impl DynamicSet {
     pub(super) fn declare(&self, batch: &mut Batch, table: &str) {
-        let join = |number, part: &Type| number << Type::BITS | *part as u32;
-        let padded = |part: &Type| part.length().next_multiple_of(libc::NFT_REG32_SIZE as u32);
-        let key_length = match &self.key[..] {
-            [only] => only.length(),
-            parts => parts.iter().map(padded).sum(),
-        };
-        let map = self.value.map_or(0, |_| libc::NFT_SET_MAP);
-        let mut request = batch
-            .request()
-            .set_create()
-            .op_newset_do(&header(NFPROTO_NETDEV));
-        let mut set = request
-            .encode()
-            .push_table_bytes(table.as_bytes())
-            .push_name_bytes(self.name.as_bytes())
-            // The kernel insists on one, though rules find the set by its name.
-            .push_id(0)
-            .push_flags((libc::NFT_SET_TIMEOUT | libc::NFT_SET_EVAL | map) as u32)
-            .push_key_type(self.key.iter().fold(0, join))
-            .push_key_len(key_length);
+        let mut flags = libc::NFT_SET_TIMEOUT | libc::NFT_SET_EVAL;
         // The bindings write some of these in host order, where the kernel reads network order.
         let timeout = self.timeout.as_millis() as u64;
         let size = attribute(NFTA_SET_DESC_SIZE, &self.size.to_be_bytes());
-        let buffer = set.as_vec_mut();
-        buffer.extend(attribute(NFTA_SET_TIMEOUT, &timeout.to_be_bytes()));
-        buffer.extend(attribute(NFTA_SET_DESC, &size));
+        let mut more = attribute(NFTA_SET_TIMEOUT, &timeout.to_be_bytes());
+        more.extend(attribute(NFTA_SET_DESC, &size));
         if let Some(value) = self.value {
-            buffer.extend(attribute(NFTA_SET_DATA_TYPE, &(value as u32).to_be_bytes()));
-            buffer.extend(attribute(NFTA_SET_DATA_LEN, &value.length().to_be_bytes()));
+            flags |= libc::NFT_SET_MAP;
+            more.extend(attribute(NFTA_SET_DATA_TYPE, &(value as u32).to_be_bytes()));
+            more.extend(attribute(NFTA_SET_DATA_LEN, &value.length().to_be_bytes()));
         }
+        add_set(batch, (table, &self.name), &self.key, flags, &more);
     }
 }
 

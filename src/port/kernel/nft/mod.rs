@@ -43,8 +43,8 @@ pub struct Chain {
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Hook {
-    Ingress,
-    Egress,
+    Ingress = libc::NF_NETDEV_INGRESS as isize,
+    Egress = libc::NF_NETDEV_EGRESS as isize,
 }
 
 /// Steps that run in order until one fails.
@@ -167,34 +167,17 @@ impl Table {
 
 impl Chain {
     pub fn encode(&self, batch: &mut Batch, table: &str) {
-        self.declare(batch, table);
-        for rule in &self.rules {
-            append_rule(batch, NFPROTO_NETDEV, table, &self.name, rule);
-        }
-    }
-
-    fn declare(&self, batch: &mut Batch, table: &str) {
-        let mut request = batch
-            .request()
-            .set_create()
-            .op_newchain_do(&header(NFPROTO_NETDEV));
-        let chain = request
-            .encode()
-            .push_table_bytes(table.as_bytes())
-            .push_name_bytes(self.name.as_bytes());
-        let Some((device, hook)) = &self.hook else {
-            return;
-        };
-        let hook = match hook {
-            Hook::Ingress => libc::NF_NETDEV_INGRESS,
-            Hook::Egress => libc::NF_NETDEV_EGRESS,
-        };
-        chain
-            .push_type(c"filter")
-            .nested_hook()
-            .push_num(hook as u32)
-            .push_priority(-i32::MAX)
-            .push_dev_bytes(device.as_bytes());
+        let hook = self
+            .hook
+            .as_ref()
+            .map(|(device, hook)| (*hook as i32, -i32::MAX, Some(&**device)));
+        add_chain(
+            batch,
+            NFPROTO_NETDEV,
+            (table, &self.name),
+            hook,
+            &self.rules,
+        );
     }
 }
 
@@ -223,14 +206,56 @@ pub fn counted_bytes(
     Ok(counts)
 }
 
-fn append_rule(batch: &mut Batch, family: i32, table: &str, chain: &str, rule: &Rule) {
-    let mut expressions = Expressions::default();
-    rule.iter().for_each(|step| expressions.step(step));
-    let request = batch.request().set_create().set_append();
-    let mut request = request.op_newrule_do(&header(family));
-    let rule = request.encode().push_table_bytes(table.as_bytes());
-    let mut list = rule.push_chain_bytes(chain.as_bytes()).nested_expressions();
-    list.as_vec_mut().extend(expressions.0);
+/// A `hook` has its number, the chain's priority there, and the device if it is a device's.
+fn add_chain(
+    batch: &mut Batch,
+    family: i32,
+    (table, name): (&str, &str),
+    hook: Option<(i32, i32, Option<&str>)>,
+    rules: &[Rule],
+) {
+    let (table, name) = (table.as_bytes(), name.as_bytes());
+    {
+        let mut request = batch.request().set_create().op_newchain_do(&header(family));
+        let chain = request.encode().push_table_bytes(table);
+        let chain = chain.push_name_bytes(name);
+        if let Some((number, priority, device)) = hook {
+            let hook = chain.push_type(c"filter").nested_hook();
+            let hook = hook.push_num(number as u32).push_priority(priority);
+            drop(device.map(|it| hook.push_dev_bytes(it.as_bytes())));
+        }
+    }
+    for rule in rules {
+        let mut expressions = Expressions::default();
+        rule.iter().for_each(|step| expressions.step(step));
+        let request = batch.request().set_create().set_append();
+        let mut request = request.op_newrule_do(&header(family));
+        let rule = request.encode().push_table_bytes(table);
+        let mut list = rule.push_chain_bytes(name).nested_expressions();
+        list.as_vec_mut().extend(expressions.0);
+    }
+}
+
+/// `more` has the attributes that only some sets need.
+fn add_set(batch: &mut Batch, (table, name): (&str, &str), key: &[Type], flags: i32, more: &[u8]) {
+    let join = |number, part: &Type| number << Type::BITS | *part as u32;
+    let padded = |part: &Type| part.length().next_multiple_of(libc::NFT_REG32_SIZE as u32);
+    let key_length = match key {
+        [only] => only.length(),
+        parts => parts.iter().map(padded).sum(),
+    };
+    let request = batch.request().set_create();
+    let mut request = request.op_newset_do(&header(NFPROTO_NETDEV));
+    let mut set = request
+        .encode()
+        .push_table_bytes(table.as_bytes())
+        .push_name_bytes(name.as_bytes())
+        // The kernel insists on one, though rules find the set by its name.
+        .push_id(0)
+        .push_flags(flags as u32)
+        .push_key_type(key.iter().fold(0, join))
+        .push_key_len(key_length);
+    set.as_vec_mut().extend(more);
 }
 
 fn add_table(batch: &mut Batch, family: i32, name: &str, flags: u32) {

@@ -4,9 +4,7 @@ use libc::NFPROTO_INET;
 use netlink_bindings::nftables;
 use netlink_bindings::traits::NetlinkRequest;
 
-use super::{Batch, NFT_TABLE_F_DORMANT, NFT_TABLE_F_OWNER, Rule, add_table, append_rule, header};
-
-const CHAIN: &str = "output";
+use super::{Batch, NFT_TABLE_F_DORMANT, NFT_TABLE_F_OWNER, Rule, add_chain, add_table, header};
 
 pub struct OutputTable {
     pub name: String,
@@ -26,19 +24,9 @@ impl OutputTable {
 
     fn encode_with(&self, batch: &mut Batch, flags: u32) {
         add_table(batch, NFPROTO_INET, &self.name, flags);
-        let mut chain = batch
-            .request()
-            .set_create()
-            .op_newchain_do(&header(NFPROTO_INET));
-        chain
-            .encode()
-            .push_table_bytes(self.name.as_bytes())
-            .push_name_bytes(CHAIN.as_bytes())
-            .push_type(c"filter")
-            .nested_hook()
-            .push_num(libc::NF_INET_LOCAL_OUT as u32)
-            .push_priority(libc::NF_IP_PRI_FILTER);
-        append_rule(batch, NFPROTO_INET, &self.name, CHAIN, &self.rule);
+        let hook = Some((libc::NF_INET_LOCAL_OUT, libc::NF_IP_PRI_FILTER, None));
+        let rules = std::slice::from_ref(&self.rule);
+        add_chain(batch, NFPROTO_INET, (&self.name, "output"), hook, rules);
     }
 
     pub fn encode_removal(&self, batch: &mut Batch) {

@@ -8,8 +8,9 @@ use crate::port::tap::vnet;
 use crate::port::worker::coalesce::Outline;
 use crate::port::worker::handoff::Handoff;
 use crate::port::worker::reader::Reader;
-use crate::relay::{FrameBuffer, Side, Verdict};
+use crate::relay::FrameBuffer;
 use crate::units::{self, relay_time};
+use crate::wire::{Side, Verdict};
 
 /// Reading stops when a timer is due, but not before this, the time that a paced burst stands for.
 const LEAST_READ_BUDGET: Duration = Duration::from_micros(500);

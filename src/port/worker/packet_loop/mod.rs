@@ -17,8 +17,9 @@ use crate::port::attach::Ingress;
 use crate::port::capture::heartbeat::{Heartbeat, Signal};
 use crate::port::error::{Error, failed_to};
 use crate::port::tap::poll;
-use crate::relay::{Framing, Histogram, Inheritance, Link, Relay, Side, Sides};
+use crate::relay::{Histogram, Inheritance, Relay};
 use crate::units::{self, relay_time};
+use crate::wire::{Framing, Link, Side, Sides};
 
 const LAG_SECONDS: &[f64] = &[
     5e-5, 1e-4, 2.5e-4, 5e-4, 1e-3, 2.5e-3, 5e-3, 0.01, 0.025, 0.1, 0.5, 2.5,

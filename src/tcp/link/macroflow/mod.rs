@@ -18,7 +18,7 @@ use crate::path::{
     Ack, Capacity, Changes, Estimator, FRAME, Flight, LossVerdict, Lost, Observation,
     RESUME_WITHIN, RateSampler, Restart, Resume,
 };
-use crate::tcp::link::delays::Direction;
+use crate::tcp::link::Direction;
 use crate::units::{Duration, Instant, Rate, duration, seconds};
 
 /// The weight of a sample in the smoothed RTT (RFC 6298).

@@ -2,11 +2,11 @@
 
 use std::ops::Range;
 
-use longhaul::relay::{Side, Sides};
 use smoltcp::time::{Duration, Instant};
 
 use super::Gap;
 use super::numbering::Numbering;
+use longhaul::wire::{Side, Sides};
 
 #[derive(Debug, Clone, Copy)]
 pub struct Plan {

@@ -2,19 +2,18 @@
 
 use std::sync::Arc;
 
-use crate::common::frames::{Outbox, Packet};
-use longhaul::congestion::Algorithm;
-use longhaul::relay::{
-    Discard, End, Frame, Framing, Link, Outgoing, Policy, Relay, Settings, Side, Sink, Verdict,
-};
-use longhaul::tcp::earliest;
 use smoltcp::time::{Duration, Instant};
 
 use super::hosts::Origin;
 use super::schedule::{Directory, Incident, Schedule};
 use super::tally::{RelayTotals, Violation};
 use super::{Gap, Middle};
+use crate::common::frames::{Outbox, Packet, sole_relay};
 use crate::support::storage::Storage;
+use longhaul::congestion::Algorithm;
+use longhaul::relay::{Discard, End, Policy, Relay, Settings};
+use longhaul::tcp::earliest;
+use longhaul::wire::{Frame, Framing, Link, Outgoing, Side, Sink, Verdict};
 
 /// How long frames are still captured for a frozen gateway.
 pub const CAPTURE_TIMEOUT: Duration = Duration::from_secs(3);
@@ -230,7 +229,7 @@ impl Gateway {
         let settings = self.settings.clone();
         let (relay, unusable) = match self.has_directory {
             true => self.storage.start(now, settings, LINK),
-            false => (Relay::new(settings, LINK), Vec::new()),
+            false => (sole_relay(settings, LINK), Vec::new()),
         };
         if !unusable.is_empty() {
             self.violation = Some(Violation::TornState);

@@ -1,9 +1,6 @@
 //! The two hosts' ends of one pair of ports, through all the connections that use it.
 
-use crate::common::frames::{Offer, Packet};
 use fastrand::Rng;
-use longhaul::relay::{Side, Sides};
-use longhaul::tcp::{Flags, Segment, Setup, Timestamp, first_offset};
 use smoltcp::time::{Duration, Instant};
 use smoltcp::wire::{IpVersion, TcpSeqNumber};
 
@@ -11,6 +8,9 @@ use super::connection::{Connection, Loss, Plan};
 use super::numbering;
 use super::socket::{GIVE_UP, Socket};
 use super::tally::Violation;
+use crate::common::frames::{Offer, Packet};
+use longhaul::tcp::{Setup, first_offset};
+use longhaul::wire::{Flags, Segment, Side, Sides, Timestamp};
 
 /// A host lets its clock tick between two connections. Within one tick PAWS protects nobody.
 pub const QUIET_TIME: Duration = Duration::from_millis(2);

@@ -7,10 +7,7 @@
 
 use std::collections::BTreeMap;
 
-use crate::common::frames::{Packet, endpoints};
 use fastrand::Rng;
-use longhaul::relay::{Side, Sides};
-use longhaul::tcp::earliest;
 use smoltcp::time::{Duration, Instant};
 use smoltcp::wire::{IPV4_HEADER_LEN, IPV6_HEADER_LEN, IpVersion, TcpPacket};
 
@@ -21,6 +18,9 @@ use super::schedule::{Event, Incident, Schedule};
 use super::tally::{Tally, Violation};
 use super::wire::Wire;
 use super::{Gap, Middle, trace};
+use crate::common::frames::{Packet, endpoints};
+use longhaul::tcp::earliest;
+use longhaul::wire::{Side, Sides};
 
 /// A connection that has not ended so long after the last event hangs.
 const PATIENCE: Duration = Duration::from_secs(400);

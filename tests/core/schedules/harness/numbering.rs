@@ -5,11 +5,11 @@
 //! earlier connection's, or both lie past the old ends.
 
 use fastrand::Rng;
-use longhaul::relay::{Side, Sides};
 use smoltcp::time::Instant;
 
 use super::connection::{Connection, Plan, Stream};
 use super::schedule::pick;
+use longhaul::wire::{Side, Sides};
 
 /// Further than any window in play, even after several reuses of TIME-WAIT.
 const FAR: u32 = 4 << 20;

@@ -1,10 +1,6 @@
 //! Draws from a seed who the hosts are, and what happens to them and the gateway when.
 
-use crate::common::frames::Offer;
 use fastrand::Rng;
-use longhaul::congestion::Algorithm;
-use longhaul::relay::{Limits, PAGE, Settings, Side, Sides};
-use longhaul::units::Size;
 use smoltcp::time::{Duration, Instant};
 use smoltcp::wire::IpVersion;
 
@@ -13,6 +9,11 @@ use super::gateway::CAPTURE_TIMEOUT;
 use super::hosts::{Clock, Profile, QUIET_TIME};
 use super::numbering::Numbering;
 use super::wire::Wire;
+use crate::common::frames::Offer;
+use longhaul::congestion::Algorithm;
+use longhaul::relay::{Limits, PAGE, Settings};
+use longhaul::units::Size;
+use longhaul::wire::{Side, Sides};
 
 #[derive(Debug)]
 pub struct Schedule {

@@ -1,15 +1,13 @@
 //! An established socket and its application: a [`Leg`] behind the checks that Linux makes.
 
-use longhaul::congestion::Algorithm;
-use longhaul::relay::Side;
-use longhaul::tcp::{
-    Admission, Leg, Offset, Segment, Setup, earliest, is_older, to_offset, to_wire,
-};
 use smoltcp::time::{Duration, Instant};
 use smoltcp::wire::TcpSeqNumber;
 
 use super::connection::{Connection, Loss};
 use super::tally::Violation;
+use longhaul::congestion::Algorithm;
+use longhaul::tcp::{Admission, Leg, Offset, Setup, earliest, is_older, to_offset, to_wire};
+use longhaul::wire::{Segment, Side};
 
 /// A host gives up when its peer has not answered for so long.
 pub const GIVE_UP: Duration = Duration::from_secs(300);
@@ -132,7 +130,7 @@ impl Socket {
             self.leg.set_clock(tsval);
         }
         self.run_application(now, connection);
-        while let Some(emission) = self.leg.poll(now) {
+        while let Some(emission) = self.leg.poll_data(now).or_else(|| self.leg.poll_ack(now)) {
             let mut segment = emission.segment;
             if segment.len == 0 && !segment.flags.fin {
                 segment.seq = self.acceptable(segment.seq);

@@ -5,13 +5,13 @@
 
 use std::fmt::Arguments;
 
-use longhaul::tcp::Segment;
 use smoltcp::time::Instant;
 use smoltcp::wire::TcpSeqNumber;
 
 use super::connection::Connection;
 use super::gateway::Transit;
 use crate::support::notation::Origins;
+use longhaul::wire::Segment;
 
 pub fn print(now: Instant, what: Arguments<'_>) {
     println!("{:11.6} {what}", now.total_micros() as f64 / 1e6);

@@ -1,8 +1,9 @@
 //! A hop between a host and the gateway, which loses, duplicates and reorders frames.
 
 use fastrand::Rng;
-use longhaul::relay::{Side, Sides};
 use smoltcp::time::{Duration, Instant};
+
+use longhaul::wire::{Side, Sides};
 
 #[derive(Debug, Clone, Copy)]
 pub struct Wire {

@@ -7,6 +7,10 @@ use std::thread::{self, sleep};
 use std::{env, fs, io};
 
 use anyhow::{Context, Result, ensure};
+
+use super::application::{Conversation, Outcome};
+use super::case::{Case, Close, Firewall, Handshake, Outage, Side};
+use crate::process::ProcessExt;
 use longhaul::lab::gateway::Gateway;
 use longhaul::lab::host::{Family, Host};
 use longhaul::lab::path::Path;
@@ -14,9 +18,6 @@ use longhaul::lab::process::Process;
 use longhaul::lab::testbed::{LAN, NIC, Role, Testbed, WAN, Wan};
 use longhaul::lab::wait_until;
 use longhaul::units::Fraction;
-
-use super::application::{Conversation, Outcome};
-use super::case::{Case, Close, Firewall, Handshake, Outage, Side};
 
 /// The router's port that DNAT leads to the LAN host.
 const FORWARDED_PORT: u16 = 8080;

@@ -16,7 +16,16 @@ pub struct Progress {
 
 impl Progress {
     pub fn new() -> Self {
-        let style = ProgressStyle::with_template("{bar:24} {elapsed:>3}  {wide_msg}");
+        Self::shown_as("{bar:24} {elapsed:>3}  {wide_msg}")
+    }
+
+    /// For work of unknown length.
+    pub fn open_ended() -> Self {
+        Self::shown_as("{wide_msg}")
+    }
+
+    fn shown_as(template: &str) -> Self {
+        let style = ProgressStyle::with_template(template);
         let bar = ProgressBar::new(WHOLE as u64).with_finish(ProgressFinish::AndClear);
         bar.set_style(style.expect("the template is sound"));
         bar.enable_steady_tick(Duration::from_secs(1));

@@ -1,5 +1,11 @@
-use super::*;
-use crate::units::Rate;
+use longhaul::lab::path::Path;
+use longhaul::lab::transfers::TransferLoad;
+use longhaul::units::{Duration, Fraction, Rate, Size};
+
+/// With 66 bytes of headers for each segment.
+fn wire_bytes(size: Size) -> f64 {
+    (size.bytes() + 66 * size.bytes().div_ceil(1448)) as f64
+}
 
 #[test]
 fn arrivals_offer_the_share_that_was_asked_for() {
