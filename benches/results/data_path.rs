@@ -13,7 +13,7 @@ const FLAGS: &str = "bench --data-path --duration 1s --repeats 5 --format json -
 const CONTENDERS: [(&str, &str); 4] = [
     ("forwarding", "Forwarding"),
     ("haproxy", "HAProxy"),
-    ("haproxy-splice", "HAProxy with splice"),
+    ("haproxy-splice", "HAProxy, splice(2)"),
     ("gateway", "Longhaul"),
 ];
 /// Each row's work, the unit of its figure, and its label.

@@ -88,8 +88,8 @@ the most that any sender can get.
 
 Each figure is the median of {seeds} runs, which lose different packets. Such a median can still move by a fifth from one
 measurement to the next, and CUBIC's on a lossy link by more. If the machine was too busy to deliver 98% of a run's
-packets within 2 ms of their time, that run was repeated. **Bold figures are those where Longhaul loses**, and
-[the last section](#where-longhaul-loses) lists them.
+packets within 2 ms of their time, that run was repeated. **Bold figures are those where Longhaul loses by more than
+5%**, and [the last section](#where-longhaul-loses) lists them.
 "
     ))
 }

@@ -141,8 +141,8 @@ fn shares(meter: &mut Meter, page: &mut Page) -> Result<()> {
     page.say("## Shares beside CUBIC");
     page.say(
         "The sender and a neighbour's CUBIC flow start together on a link of 20 Mbit/s and 40 ms, and run for 40 s. Each cell has \
-         the sender's goodput and then the neighbour's, in Mbit/s. Two hosts do not share equally either, so the first column is the \
-         standard. Longhaul loses where either flow gets less than about four fifths of what it gets there.",
+         the sender's goodput and then the neighbour's, in Mbit/s. Two hosts do not share equally either, so the column CUBIC is the \
+         baseline. Longhaul loses where either flow gets less than four fifths of what it gets there.",
     );
     let (mut rows, mut groups) = (Vec::new(), Vec::new());
     for (Case { path_name, .. }, got) in hosts.iter().zip(measured.chunks(NAMES.len())) {
@@ -159,7 +159,7 @@ fn shares(meter: &mut Meter, page: &mut Page) -> Result<()> {
                 (own.min(rival), FAIR),
                 || {
                     format!(
-                        "{path_name}: {who} {} of what it would between two hosts.",
+                        "{path_name}: {who} {} of what the flow in its place gets when both are hosts.",
                         percent(own.min(rival))
                     )
                 },
@@ -216,6 +216,10 @@ fn delay_under_load(meter: &mut Meter, page: &mut Page) -> Result<()> {
         "A site fills a cable link of 40 Mbit/s down and 8 up for 30 s, of which the first 5 s are left out. Its buffers hold about \
          200 ms. The servers run CUBIC, and the gateway `auto`. The delay is what a ping takes beyond the idle path's 22 ms. Longhaul \
          loses where a direction gets less goodput than without it.",
+    );
+    page.say(
+        "On [a shared link](site.md#one-link-for-all-flows), the gateway paces all uploads together. With [managed \
+         downloads](site.md#keeping-downloads-from-delaying-the-rest), it paces the downloads too, as the packaged settings do.",
     );
     let (mut rows, mut groups) = (Vec::new(), Vec::new());
     for (Case { path_name, .. }, got) in hosts.iter().zip(measured.chunks(NAMES.len())) {
@@ -287,7 +291,7 @@ fn short_transfers(meter: &mut Meter, page: &mut Page) -> Result<()> {
     page.say(
         "Uploads of four sizes arrive at random for 30 s, each on a new connection, and take 30% of the link. Each cell has the \
          median seconds from the SYN to the last byte, over the transfers of all runs. Beyond 64 KiB the far host's own receive window \
-         sets much of the time. Longhaul loses where it takes longer than the better of the two hosts.",
+         sets much of the time. In the last column the flows are on a shared link. Longhaul loses where it takes longer than the better of the two hosts.",
     );
     let (mut rows, mut groups) = (Vec::new(), Vec::new());
     for (Case { path_name, .. }, got) in hosts.iter().zip(measured.chunks(NAMES.len())) {
@@ -354,7 +358,7 @@ fn pair(meter: &mut Meter, page: &mut Page) -> Result<()> {
     page.say("## A site with a hub");
     page.say(
         "Two gateways run `config/site.toml` and `config/hub.toml`, with no rate set. The site first downloads for 20 s, over a link that \
-         is new to the hub. It then loads five pages of 1.25 MB and 40 objects, each on a new connection, as HTTP/2 would.",
+         is new to the hub. It then loads five pages, each of 40 objects and 1.25 MB in all. Each page has one new connection, as with HTTP/2.",
     );
     let (mut rows, mut groups) = (Vec::new(), Vec::new());
     for (host, [direct, through]) in hosts.iter().zip(measured.as_chunks().0) {
@@ -399,9 +403,9 @@ fn pair(meter: &mut Meter, page: &mut Page) -> Result<()> {
             "Path",
             "Server",
             "Download, Mbit/s",
-            "Through a hub",
+            "Download with hub",
             "Page, s",
-            "Through a hub",
+            "Page with hub",
         ],
         2,
         rows,

@@ -50,7 +50,7 @@ const ROWS: [(Buffer, Gateways, &str); 5] = [
     (
         Buffer::Receive,
         Gateways::Gone,
-        "The same, after both have stopped",
+        "Both stop during the start-up",
     ),
 ];
 
@@ -58,7 +58,8 @@ pub fn section(meter: &mut Meter, page: &mut Page) -> Result<()> {
     page.say("## Small buffers");
     page.say(
         "A CUBIC host sends over a path of 50 Mbit/s, 150 ms and 0.1% loss, and one of the two hosts has a socket buffer of 64 KiB. The \
-         gateways run `auto` with `window_scale`. The goodput is that of 10 s, after 5 s of start-up.",
+         gateways run `auto` with [`window_scale`](site.md#hosts-with-small-buffers), which lifts a small receive window. The goodput \
+         is that of 10 s, after 5 s of start-up. The last row shows that such a connection outlives the gateways.",
     );
     let mut rows = Vec::new();
     for (buffer, gateways, label) in ROWS {
