@@ -237,6 +237,38 @@ fn a_link_is_full_again_soon_after_heavy_loss() {
 }
 
 #[test]
+fn a_flow_without_sack_recovers_from_timeouts_as_it_would_alone() {
+    let small_buffer = Path {
+        buffer: Some(Size::from_bytes(60_000)),
+        ..LINK
+    };
+    let lossy = Path {
+        outbound_loss: Fraction::new(0.01),
+        ..LINK
+    };
+    for path in [small_buffer, lossy] {
+        for algorithm in ["auto", "areno", "cubic"] {
+            let [alone, shared] = [false, true].map(|shared_bottleneck| {
+                let flow = Group {
+                    sack: false,
+                    timestamps: false,
+                    shared_bottleneck,
+                    ..sharing(algorithm, 1)
+                };
+                let scenario = measured(path.clone(), vec![flow], 0, 30);
+                (1..=3)
+                    .map(|seed| share(&scenario.run(seed).flows[0], 30))
+                    .sum::<f64>()
+            });
+            assert!(
+                shared > 0.7 * alone,
+                "{algorithm}: {shared} against {alone}"
+            );
+        }
+    }
+}
+
+#[test]
 fn fixed_is_not_tripped_by_late_acks() {
     let loaded = Path {
         download: true,

@@ -248,7 +248,7 @@ impl Member {
     }
 
     /// Hands back the flow's own controller, to find the flow's rate from what it has in flight.
-    pub fn leave(mut self, path: &Path) -> Option<Box<dyn Controller>> {
+    pub fn stop_following(&mut self, path: &Path) -> Option<Box<dyn Controller>> {
         let flight = f64::from(path.flight.in_flight) / f64::from(path.mss);
         self.release(path, Restart::Jump(flight.max(Window::INITIAL)))
     }

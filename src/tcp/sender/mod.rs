@@ -181,12 +181,17 @@ impl Sender {
         if needs_former || former.map(Arc::as_ptr) == link.map(Arc::as_ptr) {
             return;
         }
-        let path = self.path(self.last_send);
-        if let Some(own) = self.member.take().and_then(|it| it.leave(&path)) {
+        self.stop_following(self.last_send);
+        self.member = link.cloned().map(Member::new).map(Box::new);
+    }
+
+    /// The flow's own controller takes over from its shared link's. It still takes turns there.
+    fn stop_following(&mut self, now: Instant) {
+        let path = self.path(now);
+        if let Some(own) = self.member.as_mut().and_then(|it| it.stop_following(&path)) {
             self.controller = own;
             self.recovery.forbid_undo();
         }
-        self.member = link.cloned().map(Member::new).map(Box::new);
     }
 
     /// The queue at its shared link, while that is in use.

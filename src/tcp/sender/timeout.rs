@@ -83,6 +83,10 @@ impl Sender {
     fn on_retransmit_timeout(&mut self, now: Instant) {
         // Data that a shrinking window has shut out says nothing about the path.
         if self.space.is_open() || self.space.acked == self.space.data_end || self.is_unheard() {
+            // Without SACK, no loss shows until all has been sent again, so a link could not answer it.
+            if !self.sack {
+                self.stop_following(now);
+            }
             let answered = self.space.acked < self.recovery.point() && !self.recovery.is_open();
             let progressed = self.recovery.has_timed_out() && self.rto.stalled_since().is_none();
             let timeout = if answered && !progressed {
