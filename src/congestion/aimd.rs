@@ -8,19 +8,17 @@ use crate::path::{Ack, Path, Restart};
 pub trait Law: Debug + Clone + Send + 'static {
     /// The segments that `window` gains in a round trip, and the share of it that a loss takes.
     fn factors(&self, window: f64) -> (f64, f64);
+
+    fn controller(&self) -> Box<dyn Controller> {
+        let (law, window) = (self.clone(), Window::default());
+        Box::new(Aimd { law, window })
+    }
 }
 
 #[derive(Debug, Clone)]
-pub struct Aimd<L> {
+struct Aimd<L> {
     law: L,
     window: Window,
-}
-
-impl<L: Law> Aimd<L> {
-    pub fn boxed(law: L) -> Box<dyn Controller> {
-        let window = Window::default();
-        Box::new(Self { law, window })
-    }
 }
 
 impl<L: Law> Controller for Aimd<L> {

@@ -2,6 +2,7 @@
 
 use std::str::FromStr;
 
+use super::aimd::Law;
 use super::{
     ConstantError, Controller, Setting, aira, areno, auto, bbr, cubic, fixed, hstcp, mr_aimd, reno,
     taimd,

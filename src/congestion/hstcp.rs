@@ -1,7 +1,6 @@
 //! HighSpeed TCP (RFC 3649), as a yardstick.
 
-use super::Controller;
-use super::aimd::{Aimd, Law};
+use super::aimd::Law;
 use super::constants::constants;
 
 constants! {
@@ -11,12 +10,6 @@ constants! {
     low_p: f64 = 1e-3, within 1e-5..=0.5;
     high_p: f64 = 1e-7, within 1e-12..=1e-6;
     high_decrease: f64 = 0.1, within 0.01..=0.5;
-}
-
-impl Tuning {
-    pub fn controller(&self) -> Box<dyn Controller> {
-        Aimd::boxed(*self)
-    }
 }
 
 impl Law for Tuning {

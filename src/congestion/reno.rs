@@ -1,18 +1,11 @@
 //! Reno (RFC 5681), counting bytes.
 
-use super::Controller;
-use super::aimd::{Aimd, Law};
+use super::aimd::Law;
 use super::constants::constants;
 
 constants! {
     /// Segments gained in a round trip.
     increase: f64 = 1.0, within 0.01..=10.0;
-}
-
-impl Tuning {
-    pub fn controller(&self) -> Box<dyn Controller> {
-        Aimd::boxed(*self)
-    }
 }
 
 impl Law for Tuning {
