@@ -1,7 +1,7 @@
 //! Kills or freezes a gateway that keeps state at random moments, and brings it back a little later.
 
 use std::io::Write;
-use std::process::{Command, Stdio};
+use std::process::Stdio;
 use std::sync::atomic::Ordering::Relaxed;
 use std::thread;
 use std::time::{Duration, Instant};
@@ -11,7 +11,7 @@ use fastrand::Rng;
 use nix::sys::signal::Signal;
 
 use crate::harm::Harm;
-use crate::process::ProcessExt;
+use crate::process::{ProcessExt, tool};
 use crate::reusers::{Queue, Reusers};
 use crate::reusing_user::CAPTURE_LAPSE;
 use crate::users::Users;
@@ -213,10 +213,7 @@ fn masquerade() -> Result<()> {
     let table = format!(
         "table inet site {{ chain out {{ {hook}; oifname {WAN} meta l4proto tcp masquerade; }}; }}"
     );
-    let nft = Command::new("nft")
-        .args(["-f", "-"])
-        .stdin(Stdio::piped())
-        .spawn();
+    let nft = tool("nft").args(["-f", "-"]).stdin(Stdio::piped()).spawn();
     let mut nft = nft.context("--nat needs the program nft")?;
     nft.stdin
         .take()

@@ -43,7 +43,7 @@ use fastrand::Rng;
 use nix::sys::signal::Signal;
 use smoltcp::time::Duration as Span;
 
-use crate::process::ProcessExt;
+use crate::process::{ProcessExt, capture};
 use differential::{Campaign, Seeds};
 use kills::Killer;
 use longhaul::lab::gateway::Gateway;
@@ -83,8 +83,9 @@ struct Args {
     /// Compare seeded cases with plain forwarding, and restart nothing
     #[arg(long)]
     differential: bool,
-    /// Keep the packets of each case that fails in this directory, which takes tcpdump
-    #[arg(long, requires = "differential", value_name = "DIRECTORY")]
+    /// Keep both hosts' packets in this directory, which takes tcpdump. With --differential, only
+    /// those of the cases that fail
+    #[arg(long, conflicts_with = "schedules", value_name = "DIRECTORY")]
     captures: Option<PathBuf>,
     /// Run this many seeded schedules in simulated time, and no real gateway
     #[arg(long, conflicts_with_all = ["differential", "duration", "gaps"])]
@@ -137,6 +138,11 @@ fn main() -> Result<()> {
     }
     let mut random = Rng::with_seed(args.seed);
     let (bed, wan) = Testbed::emulated(Role::Router, &bad_path(&mut random), args.seed)?;
+    let mut captures = Vec::new();
+    if let Some(directory) = &args.captures {
+        captures.push(capture(&bed.client, &directory.join("lan.pcap"))?);
+        captures.push(capture(&bed.server, &directory.join("wan.pcap"))?);
+    }
     if args.kills.or(args.freezes).is_some() {
         return Killer::new(&args, &bed, &wan)?.run(&mut random);
     }

@@ -2,21 +2,21 @@
 
 use std::net::SocketAddr;
 use std::path::{self, PathBuf};
-use std::process::Command;
+
 use std::thread::{self, sleep};
-use std::{env, fs, io};
+use std::{fs, io};
 
 use anyhow::{Context, Result, ensure};
 
 use super::application::{Conversation, Outcome};
 use super::case::{Case, Close, Firewall, Handshake, Outage, Side};
-use crate::process::ProcessExt;
+use crate::process::{ProcessExt, capture, tool};
 use longhaul::lab::gateway::Gateway;
 use longhaul::lab::host::{Family, Host};
 use longhaul::lab::path::Path;
 use longhaul::lab::process::Process;
 use longhaul::lab::testbed::{LAN, NIC, Role, Testbed, WAN, Wan};
-use longhaul::lab::wait_until;
+
 use longhaul::units::Fraction;
 
 /// The router's port that DNAT leads to the LAN host.
@@ -139,18 +139,10 @@ impl<'a> Network<'a> {
     /// Records each host's interface in `SEED-LABEL-SIDE.pcap`. That includes what an outage of the
     /// LAN then drops.
     pub fn capture(&mut self, directory: &path::Path, label: &str) -> Result<()> {
-        fs::create_dir_all(directory)?;
         for side in [Side::Lan, Side::Wan] {
             let file = directory.join(format!("{}-{label}-{side}.pcap", self.case.seed));
-            let mut command = tool("tcpdump");
-            let flags = "--immediate-mode -U -s 128 -Z root -i".split(' ');
-            command.args(flags).args([NIC, "-w"]).arg(&file);
-            let mut tcpdump = Process::spawn(&self.host(side).namespace, command, b"")?;
-            wait_until("tcpdump listens", || {
-                tcpdump.ensure_running()?;
-                Ok(tcpdump.log().contains("listening on"))
-            })?;
-            self.captures.push((tcpdump, file));
+            self.captures
+                .push((capture(&self.host(side), &file)?, file));
         }
         Ok(())
     }
@@ -300,12 +292,4 @@ fn nft(host: &Host, script: &str) -> Result<String> {
     let script = format!("{script}\n");
     let output = Process::spawn(&host.namespace, command, script.as_bytes())?.output()?;
     Ok(String::from_utf8(output)?)
-}
-
-/// A user who is not root may lack the administrator's directories in their path.
-fn tool(program: &str) -> Command {
-    let path = env::var("PATH").unwrap_or_default() + ":/usr/sbin:/sbin";
-    let mut command = Command::new(program);
-    command.env_clear().env("PATH", path);
-    command
 }
