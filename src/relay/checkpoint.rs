@@ -54,6 +54,8 @@ pub struct Position {
     pub limit: Offset,
     /// The offset that its FIN takes up, once that has been seen.
     pub fin: Option<Offset>,
+    /// The last number before `highest` went by unseen, so it may have been a FIN.
+    pub may_have_closed: bool,
     /// The source's largest segment.
     pub segment_size: u32,
 }
@@ -71,6 +73,12 @@ impl Position {
     /// The end of the bytes before `end`.
     pub fn data_end(&self) -> Offset {
         self.end - u64::from(self.is_closed())
+    }
+
+    /// A header shows that the source has sent all before `offset`.
+    fn skip_to(&mut self, offset: Offset) {
+        self.may_have_closed |= offset > self.highest;
+        self.highest = self.highest.max(offset);
     }
 }
 
@@ -93,6 +101,7 @@ impl Checkpoint {
             highest: legs[side].receive_start,
             limit: legs[side].receive_start,
             fin: None,
+            may_have_closed: false,
             segment_size: 0,
         };
         Self {
@@ -115,6 +124,8 @@ impl Checkpoint {
         let (from, segment) = (packet.from, &packet.segment);
         let (sent, received) = self.streams.split(from);
         let data_end = at[from] + u64::from(segment.len);
+        sent.skip_to(at[from]);
+        sent.may_have_closed &= segment.len == 0 || data_end < sent.highest;
         sent.highest = sent.highest.max(data_end + u64::from(segment.flags.fin));
         if segment.flags.fin {
             sent.fin.get_or_insert(data_end);
@@ -122,7 +133,7 @@ impl Checkpoint {
         let ack = at[from.other()];
         received.delivered = ack;
         received.end = received.end.max(ack);
-        received.highest = received.highest.max(ack);
+        received.skip_to(ack);
 
         let (host, other) = self.hosts.split(from);
         host.template = packet.template;

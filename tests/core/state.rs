@@ -33,6 +33,27 @@ fn a_host_that_closes_last_is_kept_from_forgetting_the_connection_while_bytes_ar
 }
 
 #[test]
+fn a_fin_that_may_have_passed_during_one_crash_still_counts_after_the_next() {
+    for (crashes, position) in [(1, 1), (1, 500), (2, 1), (3, 500)] {
+        let mut gateway = after_crashes(position, crashes);
+        assert!(!acknowledges_fin(&mut gateway, position), "{crashes}");
+    }
+}
+
+#[test]
+fn a_held_fin_is_acknowledged_once_the_other_host_shows_that_it_has_not_closed() {
+    let mut gateway = after_crashes(500, 1);
+    assert!(!acknowledges_fin(&mut gateway, 500));
+    gateway.takes(Side::Wan, ". 500:600 ack 0");
+    assert!(acknowledges_fin(&mut gateway, 600));
+}
+
+#[test]
+fn a_host_that_stood_still_during_a_crash_is_not_taken_to_have_closed() {
+    assert!((1..=3).all(|crashes| acknowledges_fin(&mut after_crashes(0, crashes), 0)));
+}
+
+#[test]
 fn a_flow_that_is_now_bypassed_is_paid_first() {
     let (mut gateway, storage) = in_debt();
     let mut settings = Settings::default();
@@ -194,6 +215,30 @@ fn in_debt() -> (Gateway, Storage) {
     gateway.takes(Side::Lan, "P. 1000:2000 ack 0").poll();
     gateway.listen(Side::Lan, 10);
     (gateway, storage)
+}
+
+/// The same after `crashes`, in the first of which the WAN host has sent up to `position` unseen.
+fn after_crashes(position: u32, crashes: u32) -> Gateway {
+    let (mut gateway, storage) = in_debt();
+    for _ in 0..crashes {
+        gateway.restart(&storage, Settings::default());
+        for (from, text) in [
+            (Side::Lan, format!(". 2000 ack {position}")),
+            (Side::Wan, format!(". {position} ack 0")),
+        ] {
+            let _ = gateway.show(from, gateway.packet(from, &text).to_bytes());
+            gateway.listen(Side::Lan, 500);
+        }
+    }
+    gateway
+}
+
+/// The LAN host closes, and the WAN host takes nothing. Says whether the FIN is acknowledged all the same.
+fn acknowledges_fin(gateway: &mut Gateway, ack: u32) -> bool {
+    gateway.poll();
+    gateway.takes(Side::Lan, &format!("F. 2000 ack {ack}"));
+    let heard = gateway.listen(Side::Lan, 5000);
+    heard.iter().any(|(_, it)| it.contains("ack 2001"))
 }
 
 /// Lets both hosts answer, and checks every byte that the relay then sends.

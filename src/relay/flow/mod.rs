@@ -279,6 +279,7 @@ impl Flow {
                 mode: modes[source],
                 backing: self.backup.backing(cx, source),
                 must_await_ack: self.must_await_ack(source),
+                peer_may_have_closed: self.hosts[source.other()].may_have_closed,
             };
             let (from, to) = self.legs.split(source);
             if !(self.backup.rests_on_original() && from.receiver.acked() > to.sender.acked()) {

@@ -53,6 +53,8 @@ pub struct Terms {
     pub backing: Backing,
     /// Nothing may be acknowledged ahead of the destination.
     pub must_await_ack: bool,
+    /// The source may have had its destination's FIN during a gap.
+    pub peer_may_have_closed: bool,
 }
 
 #[derive(Debug)]
@@ -140,7 +142,7 @@ impl Stream {
         };
         let ceiling = match mode {
             Mode::EndToEnd => delivered,
-            _ => self.fin_ceiling(now, from, to, backing),
+            _ => self.fin_ceiling(now, from, to, terms),
         };
         let has_room = !memory.is_full() || delivered >= from.receiver.next();
         self.overflow.take_if(|it| it.is_over(now, from, has_room));
@@ -187,13 +189,15 @@ impl Stream {
         }
     }
 
-    fn fin_ceiling(&mut self, now: Instant, from: &Leg, to: &Leg, backing: Backing) -> Offset {
+    fn fin_ceiling(&mut self, now: Instant, from: &Leg, to: &Leg, terms: Terms) -> Offset {
+        let closes_last = from.sender.is_finished() || terms.peer_may_have_closed;
         self.fin = match self.fin {
             FinHold::NotBegun if from.receiver.is_finished() => FinHold::Until(now + FIN_HOLD),
             FinHold::Until(_) | FinHold::UntilDelivered if to.sender.is_finished() => FinHold::Over,
-            FinHold::Until(_) if backing != Backing::None && from.sender.is_finished() => {
+            FinHold::Until(_) if terms.backing != Backing::None && closes_last => {
                 FinHold::UntilDelivered
             }
+            FinHold::UntilDelivered if !closes_last => FinHold::Until(now + FIN_HOLD),
             FinHold::Until(at) if now >= at => FinHold::Expired,
             FinHold::Expired if to.sender.is_finished() => FinHold::DeliveredLate(now),
             unchanged => unchanged,

@@ -53,6 +53,7 @@ impl Flow {
                 highest: receiver.highest().max(end),
                 limit: end + 2 * window,
                 fin: receiver.is_finished().then(|| receiver.data_end()),
+                may_have_closed: self.hosts[source].may_have_closed,
                 segment_size: receiver.segment_size(),
             }
         };
@@ -110,7 +111,8 @@ impl Flow {
             }
             host.template = checkpoint.hosts[side].template;
             host.initial_seq = checkpoint.hosts[side].initial_seq;
-            (host.unseen_until, host.may_have_closed) = (checkpoint.reach(side), true);
+            host.unseen_until = checkpoint.reach(side);
+            host.may_have_closed = checkpoint.streams[side].may_have_closed;
         }
         for source in Side::BOTH {
             let (from, to) = self.legs.split(source);

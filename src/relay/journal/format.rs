@@ -201,6 +201,7 @@ fn encode_side(to: &mut &mut [u8], it: &Checkpoint, side: Side) {
         terms.ecn,
         has_clock,
         is_closed,
+        stream.may_have_closed,
     ];
     to.put_slice(&octets);
     to.put_u16_le(address.port);
@@ -261,7 +262,7 @@ fn decode_side(from: &mut &[u8], is_v6: bool) -> Option<(IpEndpoint, Endpoint, P
     let [link_length, dscp, hop_limit, scales] = from.get_u32().to_be_bytes();
     let scale = scales % (1 << SCALE_BITS);
     let link = from.split_off(..HeaderTemplate::MAX_LINK_LEN)?;
-    let [dont_fragment, sack, ecn, has_clock, is_closed] = unpack(from.get_u8());
+    let [dont_fragment, sack, ecn, has_clock, is_closed, unseen_end] = unpack(from.get_u8());
     let mut template = HeaderTemplate::behind(link.get(..link_length.into())?);
     (template.dscp, template.hop_limit) = (dscp, hop_limit);
     (template.flow_label, template.dont_fragment) = (from.get_u32_le(), dont_fragment);
@@ -292,6 +293,7 @@ fn decode_side(from: &mut &[u8], is_v6: bool) -> Option<(IpEndpoint, Endpoint, P
             highest: end,
             limit: end + MOST_IN_FLIGHT,
             fin: is_closed.then_some(end - 1),
+            may_have_closed: unseen_end,
             segment_size,
         };
         (address, host, stream)
