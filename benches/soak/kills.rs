@@ -27,6 +27,9 @@ const SHORT_GAP_MILLISECONDS: u64 = 300;
 const LONG_GAP: (u8, u64) = (100, 10_000);
 /// After a long gap, hosts have backed off for as long again.
 const RECOVERY: Duration = Duration::from_secs(12);
+/// A gateway is left alone for a recovery at least this often. A proof of identity can take five
+/// seconds without a gap, and a stalled connection gets two such chances before it counts as lost.
+const BETWEEN_RECOVERIES: Duration = Duration::from_secs(50);
 /// One gateway in so many is killed while it starts, within so many microseconds.
 const EARLY_DEATH: (u8, u64) = (8, 60_000);
 const GAPS_PER_PATH: u64 = 7;
@@ -43,6 +46,7 @@ pub struct Killer<'a> {
     rescued_bytes: f64,
     /// The present gateway has been frozen, and may say so in its log.
     has_frozen: bool,
+    recovered_at: Instant,
 }
 
 impl<'a> Killer<'a> {
@@ -58,6 +62,7 @@ impl<'a> Killer<'a> {
             taken_up: 0.0,
             rescued_bytes: 0.0,
             has_frozen: false,
+            recovered_at: Instant::now(),
         })
     }
 
@@ -148,8 +153,9 @@ impl<'a> Killer<'a> {
         thread::sleep(due.saturating_duration_since(Instant::now()));
         let successor = self.start(random)?;
         drop(resting);
-        if is_long {
+        if is_long || self.recovered_at.elapsed() > BETWEEN_RECOVERIES {
             thread::sleep(RECOVERY);
+            self.recovered_at = Instant::now();
         }
         Ok(successor)
     }
