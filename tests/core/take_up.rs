@@ -1,5 +1,6 @@
 //! Which connections are spliced in mid-stream, and which are left alone.
 
+use std::collections::VecDeque;
 use std::sync::Arc;
 
 use smoltcp::time::Duration;
@@ -137,6 +138,37 @@ fn a_flow_that_has_missed_a_fin_does_not_stay_for_ever() {
     gateway.takes(Side::Lan, "F. 0 ack 1").poll();
     gateway.takes(Side::Wan, ". 1 ack 1").poll();
     gateway.wait(2001).has_ended(End::Evicted);
+}
+
+/// Its ACKs come too early to be trusted, so RACK is blind, and only the timer can find the loss.
+#[test]
+fn a_loss_is_repaired_though_the_rtt_has_fallen_during_the_gap() {
+    const RTT_NOW: i64 = 60;
+    let (mut gateway, storage) = (Gateway::new(Framing::Ip), Storage::default());
+    (gateway.offers.lan.scale, gateway.offers.wan.scale) = (Some(7), Some(7));
+    gateway.restart(&storage, Settings::default());
+    gateway.open();
+    gateway.restart(&storage, Settings::default());
+    gateway.passes(Side::Lan, ". 900000 ack 0");
+    gateway.passes(Side::Wan, ". 0 ack 0");
+    for start in (0..800_000).step_by(1000) {
+        gateway.takes(Side::Lan, &format!(". {start}:{} ack 0", start + 1000));
+    }
+    let (began, mut copies, mut sacks) = (gateway.now, 0, VecDeque::new());
+    while copies < 2 {
+        assert!(gateway.now < began + Duration::from_secs(1));
+        for (at, sent) in gateway.listen(Side::Wan, 1) {
+            match sent.split(' ').find_map(|word| word.split_once(':')) {
+                Some(("0", _)) => copies += 1,
+                Some((_, end)) => sacks.push_back((at + RTT_NOW, format!("1000:{end}"))),
+                None => {}
+            }
+        }
+        let now = gateway.now.total_millis();
+        while let Some((_, block)) = sacks.pop_front_if(|(at, _)| *at <= now) {
+            gateway.takes(Side::Wan, &format!(". 0 ack 0 sack {block}"));
+        }
+    }
 }
 
 #[test]

@@ -52,9 +52,10 @@ impl Sender {
     pub(super) fn arm_loss_probe(&mut self, now: Instant) {
         let outstanding = self.space.next - self.space.acked;
         // The RFC leaves a recovery to the retransmission timer. But on a lossy path a large window
-        // is nearly always in one, and a probe of new data does it no harm.
-        let may_probe =
-            self.is_quiet() || (self.has_new_segment() && !self.recovery.has_timed_out());
+        // is nearly always in one, and a probe of new data does it no harm. Its timer puts off
+        // the retransmission timer, which is all that finds a loss while ACKs give no RTT samples.
+        let may_extend = self.has_new_segment() && !self.recovery.has_timed_out();
+        let may_probe = self.is_quiet() || (may_extend && self.tlp.is_allowed());
         let wanted = self.sack && may_probe && outstanding > 0 && !self.tlp.is_pending();
         let probe_at = || now + TailLossProbe::timeout(&self.rtt, outstanding <= self.mss);
         let timeout = self.timers.get(Timer::Retransmit).filter(|_| wanted);
