@@ -42,7 +42,7 @@ pub struct Endpoint {
 }
 
 /// How far one direction has got. `delivered..end` is what the gateway owes.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub struct Position {
     /// The destination has acknowledged this much.
     pub delivered: Offset,
@@ -54,7 +54,7 @@ pub struct Position {
     pub limit: Offset,
     /// The offset that its FIN takes up, once that has been seen.
     pub fin: Option<Offset>,
-    /// The last number before `highest` went by unseen, so it may have been a FIN.
+    /// The last number before `highest` is not known to be data, so it may be a FIN that we missed.
     pub may_have_closed: bool,
     /// The source's largest segment.
     pub segment_size: u32,
@@ -100,9 +100,7 @@ impl Checkpoint {
             end: legs[side].receive_start,
             highest: legs[side].receive_start,
             limit: legs[side].receive_start,
-            fin: None,
-            may_have_closed: false,
-            segment_size: 0,
+            ..Position::default()
         };
         Self {
             key,
@@ -125,7 +123,8 @@ impl Checkpoint {
         let (sent, received) = self.streams.split(from);
         let data_end = at[from] + u64::from(segment.len);
         sent.skip_to(at[from]);
-        sent.may_have_closed &= segment.len == 0 || data_end < sent.highest;
+        // A single byte may be a keepalive's.
+        sent.may_have_closed &= segment.len <= 1 || data_end < sent.highest;
         sent.highest = sent.highest.max(data_end + u64::from(segment.flags.fin));
         if segment.flags.fin {
             sent.fin.get_or_insert(data_end);

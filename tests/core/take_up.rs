@@ -135,9 +135,24 @@ fn a_route_that_keeps_flapping_is_taken_up_ever_more_rarely() {
 fn a_flow_that_has_missed_a_fin_does_not_stay_for_ever() {
     let mut gateway = restarted();
     assert!(is_taken_up(&mut gateway, 0, 1));
-    gateway.takes(Side::Lan, "F. 0 ack 1").poll();
-    gateway.takes(Side::Wan, ". 1 ack 1").poll();
-    gateway.wait(2001).has_ended(End::Evicted);
+    closes_unseen(&mut gateway, 1);
+}
+
+#[test]
+fn a_keepalives_garbage_byte_does_not_hide_a_fin_that_was_missed() {
+    let mut gateway = restarted();
+    gateway.passes(Side::Lan, ". 0 ack 1");
+    gateway.passes(Side::Wan, ". 0:1 ack 0");
+    closes_unseen(&mut gateway, 1);
+}
+
+#[test]
+fn a_fin_that_was_last_seen_above_a_hole_is_not_forgotten() {
+    let (mut gateway, _storage) = keeping_state(None);
+    gateway.takes(Side::Wan, "F. 100:200 ack 0").poll();
+    gateway.thaw().poll();
+    assert!(is_taken_up(&mut gateway, 0, 201));
+    closes_unseen(&mut gateway, 201);
 }
 
 /// Its ACKs come too early to be trusted, so RACK is blind, and only the timer can find the loss.
@@ -194,6 +209,13 @@ fn bypassed() -> (Gateway, Storage) {
     gateway.passes(Side::Lan, "S -1").wait(100);
     gateway.passes(Side::Wan, "S. -1 ack 0");
     (gateway, storage)
+}
+
+/// The WAN host's FIN lies just before `end`. The LAN host closes too, and the flow must then leave.
+fn closes_unseen(gateway: &mut Gateway, end: u64) {
+    gateway.takes(Side::Lan, &format!("F. 0 ack {end}")).poll();
+    gateway.takes(Side::Wan, &format!(". {end} ack 1")).poll();
+    gateway.wait(2001).has_ended(End::Evicted);
 }
 
 /// Shows an ACK from each host, which have sent so much.

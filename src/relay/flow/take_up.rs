@@ -53,7 +53,7 @@ impl Flow {
                 highest: receiver.highest().max(end),
                 limit: end + 2 * window,
                 fin: receiver.is_finished().then(|| receiver.data_end()),
-                may_have_closed: self.hosts[source].may_have_closed,
+                may_have_closed: self.hosts[source].may_have_closed || receiver.has_hole(),
                 segment_size: receiver.segment_size(),
             }
         };

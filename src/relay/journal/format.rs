@@ -195,14 +195,9 @@ fn encode_side(to: &mut &mut [u8], it: &Checkpoint, side: Side) {
     let misread = u8::from(is_misread) * (terms.reading_scale + 1);
     let micros = |rtt: Duration| rtt.total_micros().clamp(1, u32::MAX.into()) as u32;
     let (has_clock, is_closed) = (terms.tsval.is_some(), stream.is_closed());
-    let flags = [
-        template.dont_fragment,
-        terms.sack,
-        terms.ecn,
-        has_clock,
-        is_closed,
-        stream.may_have_closed,
-    ];
+    let (dont_fragment, ends_in_data) = (template.dont_fragment, !stream.may_have_closed);
+    let (sack, ecn) = (terms.sack, terms.ecn);
+    let flags = [dont_fragment, sack, ecn, has_clock, is_closed, ends_in_data];
     to.put_slice(&octets);
     to.put_u16_le(address.port);
     to.put_slice(&[link.len() as u8, template.dscp, template.hop_limit]);
@@ -262,7 +257,7 @@ fn decode_side(from: &mut &[u8], is_v6: bool) -> Option<(IpEndpoint, Endpoint, P
     let [link_length, dscp, hop_limit, scales] = from.get_u32().to_be_bytes();
     let scale = scales % (1 << SCALE_BITS);
     let link = from.split_off(..HeaderTemplate::MAX_LINK_LEN)?;
-    let [dont_fragment, sack, ecn, has_clock, is_closed, unseen_end] = unpack(from.get_u8());
+    let [dont_fragment, sack, ecn, has_clock, is_closed, ends_in_data] = unpack(from.get_u8());
     let mut template = HeaderTemplate::behind(link.get(..link_length.into())?);
     (template.dscp, template.hop_limit) = (dscp, hop_limit);
     (template.flow_label, template.dont_fragment) = (from.get_u32_le(), dont_fragment);
@@ -293,7 +288,7 @@ fn decode_side(from: &mut &[u8], is_v6: bool) -> Option<(IpEndpoint, Endpoint, P
             highest: end,
             limit: end + MOST_IN_FLIGHT,
             fin: is_closed.then_some(end - 1),
-            may_have_closed: unseen_end,
+            may_have_closed: !ends_in_data,
             segment_size,
         };
         (address, host, stream)
