@@ -17,6 +17,8 @@ pub struct Peer {
     pub heard: u32,
     pub latest: u32,
     pub acking: u32,
+    pub has_closed: bool,
+    pub has_reset: bool,
     timestamp: Option<Timestamp>,
     ecn: bool,
 }
@@ -66,6 +68,11 @@ impl Peer {
         if let Some((own, theirs)) = self.timestamp.as_mut().zip(segment.timestamp) {
             own.echo = theirs.value;
         }
+    }
+
+    pub fn note_ending(&mut self, sent: &Segment) {
+        self.has_closed |= sent.flags.fin;
+        self.has_reset |= sent.flags.rst;
     }
 
     pub fn syn(&mut self, answers: bool, window: u16) -> Segment {

@@ -152,6 +152,7 @@ impl Rig {
 
     pub fn segment(&mut self, connection: usize, from: Side, dice: &mut Dice<'_>) -> Vec<u8> {
         let mut segment = self.connections[connection][from].strange(dice);
+        self.connections[connection][from].note_ending(&segment);
         let unknown_option = dice.below(64) == 63;
         if unknown_option || segment.flags.syn {
             segment.sack = [None; 3];
@@ -223,7 +224,12 @@ impl Rig {
         let orderly = ABRUPT.iter().all(|&end| rule.ended.get(end) == 0);
         if orderly && (self.opened, rule.flows) == (1, 1) {
             let peers = self.connections[0];
-            let owed = |side: Side| is_before(peers[side.other()].heard, peers[side].acked);
+            let owed = |source: Side| {
+                let (from, to) = (&peers[source], &peers[source.other()]);
+                // A host that has closed and forgotten the connection has no use for the other's FIN.
+                let is_spared_fin = to.has_reset && from.has_closed;
+                is_before(to.heard.wrapping_add(is_spared_fin.into()), from.acked)
+            };
             assert!(!Side::BOTH.into_iter().any(owed), "it left in debt");
         }
     }
