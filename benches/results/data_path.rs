@@ -61,7 +61,7 @@ pub fn section(meter: &mut Meter, page: &mut Page) -> Result<()> {
          and Longhaul has one worker. HAProxy runs in `mode tcp` with its default threads and buffers. The proxies take turns, and each figure \
          is the median of five samples of 1 s, which can differ by a third. A short connection and a request each carry 1 KiB both ways.",
     );
-    page.say("Longhaul does not keep up with the kernel's own forwarding. Its figure is bold where it is behind the better HAProxy too.");
+    page.say("Longhaul seldom keeps up with the kernel's own forwarding. Its figure is bold where it is behind the better HAProxy.");
     let (mut rows, mut groups) = (Vec::new(), Vec::new());
     for (work, unit, label) in ROWS {
         let figures = CONTENDERS.map(|(through, _)| figure(work, through, unit));

@@ -82,9 +82,9 @@ cargo bench --bench results
 The figures are from {machine} with {cores} cores ({model}), Linux {linux} and HAProxy {haproxy}.
 
 Real Linux hosts send to each other through network namespaces, over [an emulated path](lab.md#named-paths). CUBIC and BBR are
-hosts without a gateway. Under the name of one of Longhaul's algorithms, a Linux Reno host sends through the gateway.
-The receiver checks every byte, and goodput counts only what it has received. Headers take 4.4% of a link, so 95.6% is
-the most that any sender can get.
+hosts without a gateway. In the columns `areno` and `auto`, a Linux Reno host sends through a gateway that runs that
+algorithm. The receiver checks every byte, and goodput counts only what it has received. Headers take 4.4% of a link, so
+95.6% is the most that any sender can get.
 
 Each figure is the median of {seeds} runs, which lose different packets. Such a median can still move by a fifth from one
 measurement to the next, and CUBIC's on a lossy link by more. If the machine was too busy to deliver 98% of a run's

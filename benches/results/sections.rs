@@ -142,7 +142,8 @@ fn shares(meter: &mut Meter, page: &mut Page) -> Result<()> {
     page.say(
         "The sender and a neighbour's CUBIC flow start together on a link of 20 Mbit/s and 40 ms, and run for 40 s. Each cell has \
          the sender's goodput and then the neighbour's, in Mbit/s. Two hosts do not share equally either, so the column CUBIC is the \
-         baseline. Longhaul loses where either flow gets less than four fifths of what it gets there.",
+         baseline. Longhaul loses where either flow gets less than four fifths of what it gets there. \
+         As everywhere, a cell is bold only if it misses that by more than 5%.",
     );
     let (mut rows, mut groups) = (Vec::new(), Vec::new());
     for (Case { path_name, .. }, got) in hosts.iter().zip(measured.chunks(NAMES.len())) {
@@ -150,16 +151,16 @@ fn shares(meter: &mut Meter, page: &mut Page) -> Result<()> {
         for (it, name) in got.iter().zip(NAMES) {
             let (own, rival) = (it.mbit / got[0].mbit, it.rival_mbit / got[0].rival_mbit);
             let who = if own < rival {
-                format!("`{name}` gets")
+                format!("`{name}` gets too little. It has")
             } else {
-                format!("The neighbour of `{name}` gets")
+                format!("`{name}` takes too much. The CUBIC flow beside it has")
             };
             row.push(page.judge(
                 format!("{:.1} : {:.1}", it.mbit, it.rival_mbit),
                 (own.min(rival), FAIR),
                 || {
                     format!(
-                        "{path_name}: {who} {} of what the flow in its place gets when both are hosts.",
+                        "{path_name}: {who} {} of what one of two CUBIC hosts gets.",
                         percent(own.min(rival))
                     )
                 },
@@ -456,8 +457,8 @@ fn papers(meter: &mut Meter, page: &mut Page) -> Result<()> {
     let measured = meter.measure(&cases)?;
     page.say("## AIRA, TAIMD and MR-AIMD in their own settings");
     page.say(
-        "Each runs for 45 s, of which the first 10 s are left out. An arrow leads from the gateway's Reno to the algorithm. The variation \
-         is that of each flow's rate, as a share of its mean. [The papers' page](papers.md) has the simulated experiments.",
+        "Each runs for 45 s, of which the first 10 s are left out. Each cell has the figure for the gateway's `reno`, and after the arrow the \
+         figure for the algorithm. The variation is that of each flow's rate, as a share of its mean. [The papers' page](papers.md) has the simulated experiments.",
     );
     let row = |((name, setting, ..), [reno, own]): (&(&str, &str, Path, u32), &[Measured; 2])| {
         let change = |figure: fn(&Measured) -> f64, places| {
