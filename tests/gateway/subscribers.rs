@@ -23,7 +23,13 @@ fn each_prefix_gets_a_link_that_can_be_listed_and_has_no_series() -> Result<()> 
     let site = Site::configured(cabled(Role::Router)?, &format!("workers = 2\n{PER_PREFIX}"))?;
     let series = || anyhow::Ok(site.longhaul.get("/metrics")?.lines().count());
     let first = connect(&site, 100)?;
-    converse(&first, SOME)?;
+    // A histogram appears with its first sample, which one short download need not give.
+    wait_until("the destination has all its series", || {
+        converse(&first, SOME)?;
+        Ok(site
+            .metric("longhaul_download_rtt_seconds_count", &[])
+            .is_ok())
+    })?;
     let before = series()?;
     let others = [101, 102, 104].map(|host| connect(&site, host).unwrap());
     converse(&others[1], Size::from_mib(2))?;
