@@ -18,7 +18,7 @@ fn about_the_named_share_is_left_alone() {
         let first = rng.u32(1..1 << 30);
         g.passes(Lan, &format!("S {}", first - 1));
         g.passes(Wan, &format!("S. -1 ack {first}"));
-        let _ = g.show(Lan, g.packet(Lan, &format!(". {first} ack 0")).to_bytes());
+        g.sees(Lan, &format!(". {first} ack 0"));
     }
     let left_alone = g.relay.stats().bypassed.get(Bypass::Control);
     assert!((160..240).contains(&left_alone), "{left_alone}");
@@ -79,7 +79,7 @@ fn a_download_is_timed_from_a_round_trip_before_its_first_byte_across_its_flight
         for (millis, from, text) in script {
             g.now += Duration::from_millis(millis);
             g.poll();
-            let _ = g.show(from, g.packet(from, text).to_bytes());
+            g.sees(from, text);
             g.poll();
         }
         let transfers = g.relay.stats().destinations.remove(0).transfers;

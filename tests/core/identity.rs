@@ -24,8 +24,8 @@ fn an_echo_from_before_the_gap_is_proof_at_once() {
 fn the_same_hole_with_an_echo_from_within_the_gap_gets_nothing() {
     after_each_gap(true, |g, source| {
         for clock in (1600..9000).step_by(1000) {
-            show(g, source, &format!(". 2000 ack 0 ts {clock} 2500"));
-            show(g, source.other(), ". 0 ack 1000 ts 2500 1550");
+            g.sees(source, &format!(". 2000 ack 0 ts {clock} 2500"));
+            g.sees(source.other(), ". 0 ack 1000 ts 2500 1550");
             assert_eq!(data(g, source.other(), 1000), [""; 0]);
         }
         assert_eq!(g.relay.flows(), 0);
@@ -37,12 +37,11 @@ fn the_same_hole_with_an_echo_from_within_the_gap_gets_nothing() {
 fn an_echo_from_the_first_round_trip_of_the_gap_needs_a_hole_that_lasts() {
     after_each_gap(true, |g, source| {
         let is_paid = |second: &u32| {
-            show(
-                g,
+            g.sees(
                 source,
                 &format!(". 2000 ack 0 ts {} 2500", 1630 + 1000 * second),
             );
-            show(g, source.other(), ". 0 ack 1000 ts 2500 1150");
+            g.sees(source.other(), ". 0 ack 1000 ts 2500 1150");
             !data(g, source.other(), 1000).is_empty()
         };
         assert_eq!((0..9).find(is_paid), Some(5));
@@ -62,9 +61,9 @@ fn without_timestamps_a_hole_must_outlast_its_repair() {
         // A source that sends the missing bytes itself needs none of ours.
         g.passes(source, ". 1000:1500 ack 0")
             .passes(source.other(), ". 0 ack 1000");
-        show(g, source, ". 2000 ack 0");
+        g.sees(source, ". 2000 ack 0");
         assert_eq!(data(g, source.other(), FAST_REPAIR), [""; 0]);
-        show(g, source.other(), ". 0 ack 1000");
+        g.sees(source.other(), ". 0 ack 1000");
         assert_eq!(data(g, source.other(), 0), [". 1000:2000 ack 0"]);
     });
 }
@@ -83,7 +82,7 @@ fn a_source_that_has_missed_our_last_ack_is_owed_the_bytes_before_it() {
     after_each_gap(false, |g, source| {
         let mut paid = Vec::new();
         for _ in 0..10 {
-            show(g, source, ". 1000:2000 ack 0");
+            g.sees(source, ". 1000:2000 ack 0");
             paid.extend(data(g, source.other(), 1000));
         }
         paid.dedup();
@@ -96,8 +95,8 @@ fn a_source_that_has_not_sent_the_bytes_is_another_connections() {
     for has_timestamps in [false, true] {
         after_each_gap(has_timestamps, |g, source| {
             for _ in 0..60 {
-                show(g, source, ". 1000 ack 0 ts 1600 2500");
-                show(g, source.other(), ". 0 ack 1000 ts 2500 1600");
+                g.sees(source, ". 1000 ack 0 ts 1600 2500");
+                g.sees(source.other(), ". 0 ack 1000 ts 2500 1600");
                 assert_eq!(data(g, source.other(), 1000), [""; 0]);
             }
             assert_eq!(g.relay.flows(), 0);
@@ -167,9 +166,9 @@ fn a_fin_whose_ack_is_held_is_not_owed() {
 #[test]
 fn a_source_that_has_only_just_passed_the_owed_bytes_proves_nothing() {
     after_each_gap(false, |g, source| {
-        show(g, source, ". 1500 ack 0");
+        g.sees(source, ". 1500 ack 0");
         assert_eq!(data(g, source.other(), 3000), [""; 0]);
-        show(g, source, ". 2000 ack 0");
+        g.sees(source, ". 2000 ack 0");
         assert_eq!(data(g, source.other(), FAST_REPAIR - 1), [""; 0]);
         assert!(!data(g, source.other(), 3000).is_empty());
     });
@@ -180,19 +179,19 @@ fn owed_bytes_outlast_an_outage_that_began_in_the_gap() {
     for has_answered in [false, true] {
         after_each_gap(false, |g, source| {
             // With the other direction so far on, the proof takes seconds.
-            show(g, source, ". 2000 ack 900000");
+            g.sees(source, ". 2000 ack 900000");
             if has_answered {
-                show(g, source.other(), ". 900000 ack 1000");
+                g.sees(source.other(), ". 900000 ack 1000");
             }
             for _ in 0..60 {
                 g.listen(source, 10_000);
                 if !has_answered {
-                    show(g, source, ". 2000 ack 900000");
+                    g.sees(source, ". 2000 ack 900000");
                 }
             }
             let is_paid = |_| {
-                show(g, source.other(), ". 900000 ack 1000");
-                show(g, source, ". 2000 ack 900000");
+                g.sees(source.other(), ". 900000 ack 1000");
+                g.sees(source, ". 2000 ack 900000");
                 data(g, source.other(), 1000)
                     .iter()
                     .any(|it| it.starts_with(". 1000:"))
@@ -215,8 +214,8 @@ fn a_proof_does_not_carry_over_to_a_source_that_is_first_heard_after_it() {
     after_each_gap(true, |g, source| {
         g.poll();
         g.takes(source.other(), ". 0 ack 1000 ts 2500 1100").poll();
-        show(g, source.other(), ". 0 ack 1000 ts 2600 1650");
-        show(g, source, ". 1000:2000 ack 0 ts 1700 2600");
+        g.sees(source.other(), ". 0 ack 1000 ts 2600 1650");
+        g.sees(source, ". 1000:2000 ack 0 ts 1700 2600");
         assert_eq!(data(g, source.other(), 3000), [""; 0]);
     });
 }
@@ -226,7 +225,7 @@ fn a_proof_does_not_carry_over_to_a_source_that_is_first_heard_after_it() {
 fn an_echo_of_a_timestamp_that_we_never_sent_stops_the_bytes() {
     for source in Side::BOTH {
         let (mut g, _storage) = in_debt(true, source);
-        show(&mut g, source.other(), ". 0 ack 1000 ts 2500 1600");
+        g.sees(source.other(), ". 0 ack 1000 ts 2500 1600");
         assert_eq!(data(&mut g, source.other(), 3000), [""; 0]);
     }
 }
@@ -281,10 +280,6 @@ fn in_debt(has_timestamps: bool, source: Side) -> (Gateway, Storage) {
     g.takes(source, &clocks(". 1000:2000 ack 0", "1100 2000"))
         .listen(source, 30);
     (g, storage)
-}
-
-fn show(g: &mut Gateway, from: Side, text: &str) {
-    let _ = g.show(from, g.packet(from, text).to_bytes());
 }
 
 fn texts(g: &mut Gateway, to: Side, millis: u64) -> Vec<String> {

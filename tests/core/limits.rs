@@ -29,7 +29,7 @@ fn with_settings(settings: Settings) -> Gateway {
 fn shake_hands(g: &mut Gateway, connection: u16) {
     g.connection = connection;
     g.passes(Lan, "S -1").passes(Wan, "S. -1 ack 0");
-    let _ = g.show(Lan, g.packet(Lan, ". 0 ack 0").to_bytes());
+    g.sees(Lan, ". 0 ack 0");
     g.poll();
 }
 
@@ -137,7 +137,7 @@ fn more_flows_than_the_memory_covers_are_promised_only_what_their_readers_take()
             g.connection = connection;
             g.passes(Lan, "S -1 win 3000")
                 .passes(Wan, "S. -1 ack 0 win 3000");
-            let _ = g.show(Lan, g.packet(Lan, ". 0 ack 0 win 3000").to_bytes());
+            g.sees(Lan, ". 0 ack 0 win 3000");
             g.takes(source, ". 0:1000 ack 0 win 3000");
             let (_, frame) = g.poll().into_iter().rfind(|(to, _)| *to == source).unwrap();
             Packet::parse(&frame.bytes).unwrap().segment.window

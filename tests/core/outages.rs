@@ -79,7 +79,7 @@ fn one_segment_past_a_closed_window_is_a_probe_and_only_the_next_is_a_sign() {
         let segment = |start: u32| format!(". {start}:{} ack 0", start + 1000);
         let mut acks = Vec::new();
         for start in (4000..400_000).step_by(1000) {
-            let _ = g.show(source, g.packet(source, &segment(start)).to_bytes());
+            g.sees(source, &segment(start));
             acks.extend(g.listen(source, 0));
         }
         let (_, last) = acks.last().unwrap();

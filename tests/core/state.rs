@@ -226,7 +226,7 @@ fn after_crashes(position: u32, crashes: u32) -> Gateway {
             (Side::Lan, format!(". 2000 ack {position}")),
             (Side::Wan, format!(". {position} ack 0")),
         ] {
-            let _ = gateway.show(from, gateway.packet(from, &text).to_bytes());
+            gateway.sees(from, &text);
             gateway.listen(Side::Lan, 500);
         }
     }
@@ -245,7 +245,7 @@ fn acknowledges_fin(gateway: &mut Gateway, ack: u32) -> bool {
 fn answer(gateway: &mut Gateway) -> Outcome {
     let mut sent = gateway.poll();
     for (from, text) in [(Side::Lan, ". 2000 ack 0"), (Side::Wan, ". 0 ack 0")] {
-        let _ = gateway.show(from, gateway.packet(from, text).to_bytes());
+        gateway.sees(from, text);
         sent.extend(gateway.poll());
         gateway.now += Duration::from_millis(210);
     }

@@ -222,12 +222,7 @@ fn closes_unseen(gateway: &mut Gateway, end: u64) {
 fn is_taken_up(gateway: &mut Gateway, lan: u64, wan: u64) -> bool {
     let before = gateway.relay.stats().taken_up;
     for (from, own, other) in [(Side::Lan, lan, wan), (Side::Wan, wan, lan)] {
-        let _ = gateway.show(
-            from,
-            gateway
-                .packet(from, &format!(". {own} ack {other}"))
-                .to_bytes(),
-        );
+        gateway.sees(from, &format!(". {own} ack {other}"));
     }
     gateway.relay.stats().taken_up > before
 }

@@ -92,7 +92,7 @@ fn well_formed_nonsense_never_faults_a_flow() {
         let (mut g, rng) = (Gateway::spliced(), &mut Rng::with_seed(seed));
         for _ in 0..100 {
             let from = if rng.bool() { Lan } else { Wan };
-            let _ = g.show(from, g.packet(from, &nonsense(rng)).to_bytes());
+            g.sees(from, &nonsense(rng));
             g.now += Duration::from_millis(rng.u64(..4).pow(5));
             if rng.u8(..) == 0 {
                 g.relay.drain();

@@ -88,6 +88,11 @@ impl Gateway {
         )
     }
 
+    /// For a segment that the relay may either take or pass.
+    pub fn sees(&mut self, from: Side, text: &str) {
+        let _ = self.show(from, self.packet(from, text).to_bytes());
+    }
+
     #[track_caller]
     pub fn passes(&mut self, from: Side, text: &str) -> &mut Self {
         assert_eq!(
