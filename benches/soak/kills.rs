@@ -1,7 +1,5 @@
 //! Kills or freezes a gateway that keeps state at random moments, and brings it back a little later.
 
-use std::io::Write;
-use std::process::Stdio;
 use std::sync::atomic::Ordering::Relaxed;
 use std::thread;
 use std::time::{Duration, Instant};
@@ -11,7 +9,7 @@ use fastrand::Rng;
 use nix::sys::signal::Signal;
 
 use crate::harm::Harm;
-use crate::process::{ProcessExt, tool};
+use crate::process::{ProcessExt, run};
 use crate::reusers::{Queue, Reusers};
 use crate::reusing_user::CAPTURE_LAPSE;
 use crate::users::Users;
@@ -52,7 +50,7 @@ pub struct Killer<'a> {
 impl<'a> Killer<'a> {
     pub fn new(args: &'a Args, bed: &'a Testbed, wan: &'a Wan) -> Result<Self> {
         if args.nat {
-            bed.gateway.namespace.run(masquerade)?;
+            masquerade(bed)?;
         }
         Ok(Self {
             args,
@@ -213,18 +211,11 @@ impl<'a> Killer<'a> {
     }
 }
 
-/// In the calling thread's namespace. It has no rule against invalid packets, as many routers have none.
-fn masquerade() -> Result<()> {
+/// It has no rule against invalid packets, as many routers have none.
+fn masquerade(bed: &Testbed) -> Result<()> {
     let hook = "type nat hook postrouting priority srcnat";
     let table = format!(
         "table inet site {{ chain out {{ {hook}; oifname {WAN} meta l4proto tcp masquerade; }}; }}"
     );
-    let nft = tool("nft").args(["-f", "-"]).stdin(Stdio::piped()).spawn();
-    let mut nft = nft.context("--nat needs the program nft")?;
-    nft.stdin
-        .take()
-        .context("nft has no input")?
-        .write_all(table.as_bytes())?;
-    ensure!(nft.wait()?.success(), "nft refused the NAT rule");
-    Ok(())
+    run(&bed.gateway.namespace, "nft -f -", &table).map(drop)
 }

@@ -2,12 +2,10 @@
 
 mod admin_client;
 mod check;
-
 mod interfaces;
 #[cfg(feature = "lab")]
 mod lab;
 mod listings;
-
 mod observe;
 #[cfg_attr(not(feature = "lab"), allow(dead_code))]
 mod progress;

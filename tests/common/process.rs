@@ -3,15 +3,16 @@
 #![allow(dead_code, reason = "each program that includes this needs a part")]
 
 use std::os::fd::AsRawFd;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::{Command, ExitStatus};
 use std::{env, fs};
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
 use longhaul::lab::host::Host;
+use longhaul::lab::namespace::Namespace;
 use longhaul::lab::process::Process;
 use longhaul::lab::testbed::NIC;
 use longhaul::lab::wait_until;
@@ -47,20 +48,40 @@ impl ProcessExt for Process {
     }
 }
 
-/// An administrator's program, which an ordinary user's `PATH` may lack.
-pub fn tool(program: &str) -> Command {
-    let path = env::var("PATH").unwrap_or_default() + ":/usr/sbin:/sbin";
-    let mut command = Command::new(program);
-    command.env_clear().env("PATH", path);
-    command
+/// Runs a command line to its successful end, and returns what it printed.
+pub fn run(namespace: &Namespace, line: &str, input: &str) -> Result<String> {
+    let output = Process::spawn(namespace, tool(line)?, input.as_bytes())?.output()?;
+    Ok(String::from_utf8(output)?)
+}
+
+/// A command line whose words are separated by spaces. It sees none of the user's environment,
+/// which might name a proxy or an agent.
+pub fn tool(line: &str) -> Result<Command> {
+    let mut words = line.split_whitespace();
+    let mut command = Command::new(locate(words.next().context("an empty command")?)?);
+    command.args(words).env_clear().env("PATH", search_path());
+    Ok(command)
+}
+
+pub fn locate(program: &str) -> Result<PathBuf> {
+    let directories = search_path();
+    let mut candidates = env::split_paths(&directories).map(|directory| directory.join(program));
+    candidates.find(|file| file.is_file()).with_context(|| {
+        format!("this test needs {program}: install it (.ci/run lists the Debian packages)")
+    })
+}
+
+fn search_path() -> String {
+    env::var("PATH").unwrap_or_default() + ":/usr/sbin:/sbin"
 }
 
 /// Records the headers of all that `host` sends and receives, until the result is dropped.
 pub fn capture(host: &Host, file: &Path) -> Result<Process> {
     file.parent().map(fs::create_dir_all).transpose()?;
-    let mut command = tool("tcpdump");
-    let flags = "--immediate-mode -U -s 128 -Z root -i".split(' ');
-    command.args(flags).args([NIC, "-w"]).arg(file);
+    let mut command = tool(&format!(
+        "tcpdump --immediate-mode -U -s 128 -Z root -i {NIC} -w"
+    ))?;
+    command.arg(file);
     let mut tcpdump = Process::spawn(&host.namespace, command, b"")?;
     wait_until("tcpdump listens", || {
         tcpdump.ensure_running()?;

@@ -3,19 +3,17 @@
 use std::ops::Deref;
 use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
-use std::process::Command;
 use std::sync::Once;
 use std::{env, fs};
 
 use anyhow::{Context, Result, ensure};
 use smoltcp::time::Duration;
 
-use crate::process::ProcessExt;
+pub use crate::process::{locate, run, tool};
 use longhaul::lab::gateway::Gateway;
 use longhaul::lab::host::{Connection, Family, Host};
 use longhaul::lab::namespace::Namespace;
 use longhaul::lab::path::Path;
-use longhaul::lab::process::Process;
 use longhaul::lab::testbed::{Role, Testbed, Wan};
 use longhaul::lab::traffic::{Load, Transfer};
 use longhaul::lab::{privilege, wait_until};
@@ -159,33 +157,6 @@ pub fn exchange(ends: &Connection, size: Size) -> Result<()> {
     let back = Transfer::start(&ends.acceptor, &ends.opener, Load::Bytes(size), 2)?;
     there.finish().context("from the opener")?;
     back.finish().context("to the opener").map(drop)
-}
-
-/// Runs a command line to its successful end, and returns what it printed.
-pub fn run(namespace: &Namespace, line: &str, input: &str) -> Result<String> {
-    let output = Process::spawn(namespace, tool(line)?, input.as_bytes())?.output()?;
-    Ok(String::from_utf8(output)?)
-}
-
-/// A command line whose words are separated by spaces. It sees none of the user's environment,
-/// which might name a proxy or an agent.
-pub fn tool(line: &str) -> Result<Command> {
-    let mut words = line.split_whitespace();
-    let mut command = Command::new(locate(words.next().context("an empty command")?)?);
-    command.args(words).env_clear().env("PATH", search_path());
-    Ok(command)
-}
-
-pub fn locate(program: &str) -> Result<PathBuf> {
-    let directories = search_path();
-    let mut candidates = env::split_paths(&directories).map(|directory| directory.join(program));
-    candidates.find(|file| file.is_file()).with_context(|| {
-        format!("this test needs {program}: install it (.ci/run lists the Debian packages)")
-    })
-}
-
-fn search_path() -> String {
-    env::var("PATH").unwrap_or_default() + ":/usr/sbin:/sbin"
 }
 
 /// The names of a namespace's network devices.

@@ -2,7 +2,6 @@
 
 use std::net::SocketAddr;
 use std::path::{self, PathBuf};
-
 use std::thread::{self, sleep};
 use std::{fs, io};
 
@@ -10,13 +9,12 @@ use anyhow::{Context, Result, ensure};
 
 use super::application::{Conversation, Outcome};
 use super::case::{Case, Close, Firewall, Handshake, Outage, Side};
-use crate::process::{ProcessExt, capture, tool};
+use crate::process::{capture, run};
 use longhaul::lab::gateway::Gateway;
 use longhaul::lab::host::{Family, Host};
 use longhaul::lab::path::Path;
 use longhaul::lab::process::Process;
 use longhaul::lab::testbed::{LAN, NIC, Role, Testbed, WAN, Wan};
-
 use longhaul::units::Fraction;
 
 /// The router's port that DNAT leads to the LAN host.
@@ -287,9 +285,5 @@ impl Outage {
 }
 
 fn nft(host: &Host, script: &str) -> Result<String> {
-    let mut command = tool("nft");
-    command.args(["-f", "-"]);
-    let script = format!("{script}\n");
-    let output = Process::spawn(&host.namespace, command, script.as_bytes())?.output()?;
-    Ok(String::from_utf8(output)?)
+    run(&host.namespace, "nft -f -", &format!("{script}\n"))
 }
