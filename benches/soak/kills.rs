@@ -8,6 +8,7 @@ use anyhow::{Context, Result, ensure};
 use fastrand::Rng;
 use nix::sys::signal::Signal;
 
+use crate::emulator::EmulatorExt;
 use crate::harm::Harm;
 use crate::process::{ProcessExt, run};
 use crate::reusers::{Queue, Reusers};

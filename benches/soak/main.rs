@@ -15,6 +15,8 @@ mod common {
 }
 #[path = "../../tests/gateway/differential/harness/mod.rs"]
 mod differential;
+#[path = "../../tests/common/emulator.rs"]
+mod emulator;
 mod harm;
 mod kills;
 mod reusers;
@@ -45,6 +47,7 @@ use smoltcp::time::Duration as Span;
 
 use crate::process::{ProcessExt, capture};
 use differential::{Campaign, Seeds};
+use emulator::EmulatorExt;
 use kills::Killer;
 use longhaul::lab::gateway::Gateway;
 use longhaul::lab::link::Faults;

@@ -1,5 +1,6 @@
 //! Connections that come and go, and check every byte.
 
+use std::net::TcpStream;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::thread;
 use std::time::Duration;
@@ -91,7 +92,8 @@ impl Users {
         if random.u8(..4) == 0 {
             SockRef::from(&ends.opener).set_recv_buffer_size(16 << 10)?;
         }
-        let mut start = |from, to| {
+        let mut start = |from, to: &TcpStream| {
+            to.set_read_timeout(Some(longest_stall))?;
             // As many of a few bytes as of a few kilobytes, and up to 1 MiB.
             let size = Size::from_bytes((random.f64() * 20.0).exp2() as u64);
             let load = if abandon {
@@ -99,7 +101,7 @@ impl Users {
             } else {
                 Load::Bytes(size)
             };
-            Transfer::start_with_patience(from, to, load, random.u64(..), longest_stall)
+            Transfer::start(from, to, load, random.u64(..))
         };
         let transfers = [
             start(&ends.opener, &ends.acceptor)?,

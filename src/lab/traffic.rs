@@ -22,7 +22,8 @@ const TICK: Duration = Duration::from_millis(50);
 /// When a transfer stops.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Load {
-    /// After this much, when the sender closes its direction. It fails if it stalls for long.
+    /// After this much, when the sender closes its direction. It fails if it stalls for
+    /// [`PATIENCE`], or for the read timeout of the receiving socket if that is longer.
     Bytes(Size),
     /// After this long, when the connection is reset. What is still under way does not count.
     Time(Duration),
@@ -37,31 +38,20 @@ pub struct WrongByte(u64);
 #[derive(Debug)]
 pub struct Transfer {
     job: StopOnDrop,
-    receiver: JoinHandle<Result<Size>>,
+    pub receiver: JoinHandle<Result<Size>>,
     sender: JoinHandle<Result<()>>,
 }
 
 impl Transfer {
     /// `from` and `to` are the two ends of one connection. The seed chooses the bytes.
     pub fn start(from: &TcpStream, to: &TcpStream, load: Load, seed: u64) -> Result<Self> {
-        Self::start_with_patience(from, to, load, seed, PATIENCE)
-    }
-
-    /// The same for a transfer that may stall for up to `patience`.
-    pub fn start_with_patience(
-        from: &TcpStream,
-        to: &TcpStream,
-        load: Load,
-        seed: u64,
-        patience: Duration,
-    ) -> Result<Self> {
         let (from, to) = (from.try_clone()?, to.try_clone()?);
         if let Load::Time(_) = load {
             SockRef::from(&from).set_linger(Some(Duration::ZERO))?;
         }
         let job = Arc::new(Job {
             load,
-            patience,
+            patience: to.read_timeout()?.unwrap_or_default().max(PATIENCE),
             pattern: Pattern::new(seed),
             began: Instant::now(),
             received: AtomicU64::new(0),
@@ -78,10 +68,6 @@ impl Transfer {
     /// What has arrived, and been checked, so far.
     pub fn progress(&self) -> Size {
         self.job.0.progress()
-    }
-
-    pub fn is_over(&self) -> bool {
-        self.job.0.stopped.load(Relaxed)
     }
 
     /// Waits for the end. Any wrong, missing or surplus byte is an error.

@@ -57,7 +57,10 @@ pub fn expect_progress(transfers: &[&Transfer]) -> Result<()> {
     let before: Vec<_> = transfers.iter().map(size).collect();
     for (n, transfer) in transfers.iter().enumerate() {
         wait_until(&format!("transfer {n} has gone on"), || {
-            ensure!(!transfer.is_over(), "transfer {n} was reset or corrupted");
+            ensure!(
+                !transfer.receiver.is_finished(),
+                "transfer {n} was reset or corrupted"
+            );
             Ok(size(transfer) >= before[n] + SOME.bytes())
         })?;
     }

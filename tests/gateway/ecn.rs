@@ -13,6 +13,7 @@ use longhaul::lab::wait_until;
 use longhaul::units::{Fraction, Size};
 use smoltcp::time::Duration;
 
+use crate::emulator::EmulatorExt;
 use crate::support::{SHORT_PATH, Site, emulated, exchange, run};
 
 const MR_AIMD: &str = "algorithm = 'mr-aimd'";

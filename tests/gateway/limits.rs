@@ -141,7 +141,7 @@ fn forged_resets_syns_and_acks_do_nothing() -> Result<()> {
         forger.send(ACK, ours, theirs + FAR, &[])?;
         forger.send(ACK, ours, theirs + FAR, b"forged")?;
         forger.send(ACK, ours, theirs - FAR, b"forged")?;
-        Ok(transfer.is_over())
+        Ok(transfer.receiver.is_finished())
     })?;
     transfer.finish()?;
 

@@ -16,6 +16,8 @@ mod destinations;
 mod differential;
 mod downloads;
 mod ecn;
+#[path = "../common/emulator.rs"]
+mod emulator;
 mod equal_cost;
 mod interfaces;
 mod limits;

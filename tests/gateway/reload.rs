@@ -24,7 +24,9 @@ fn a_flow_keeps_its_algorithm_and_takes_the_new_cap() -> Result<()> {
     let transfer = upload(&site)?;
     let tables = "[[destination]]\nname = 'new'\nprefixes = '0.0.0.0/0'\nalgorithm = 'cubic'";
     reload(&mut site, tables, "applied")?;
-    wait_until("it outruns the old cap", || Ok(transfer.is_over()))?;
+    wait_until("it outruns the old cap", || {
+        Ok(transfer.receiver.is_finished())
+    })?;
     transfer.finish()?;
     site.expect_ended("closed", 1)?;
     site.splices(&site.client, &site.server, Family::V4, SOME)?;

@@ -46,7 +46,10 @@ fn sigterm_lets_a_transfer_finish_intact() -> Result<()> {
     })?;
 
     site.longhaul.process.signal(Signal::SIGTERM)?;
-    assert!(!transfer.is_over(), "the signal came too late to tell");
+    assert!(
+        !transfer.receiver.is_finished(),
+        "the signal came too late to tell"
+    );
 
     assert!(site.longhaul.process.wait()?.success());
     transfer.finish()?;

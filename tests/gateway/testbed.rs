@@ -11,6 +11,7 @@ use longhaul::lab::testbed::{Role, WAN};
 use longhaul::lab::traffic::{Load, Transfer};
 use longhaul::units::{Fraction, Rate, Size};
 
+use crate::emulator::EmulatorExt;
 use crate::support::{SHORT_PATH, cabled, emulated, exchange, run};
 
 #[test]

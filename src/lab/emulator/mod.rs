@@ -33,8 +33,8 @@ const LARGEST_FRAME: usize = 1 << 17;
 /// kernel of the host that receives it.
 #[derive(Debug)]
 pub struct Emulator {
-    outbound: Arc<Direction>,
-    inbound: Arc<Direction>,
+    pub outbound: Arc<Direction>,
+    pub inbound: Arc<Direction>,
 }
 
 /// What each direction has carried and dropped.
@@ -60,12 +60,6 @@ impl Emulator {
         })
     }
 
-    /// Packets that are under way are not affected.
-    pub fn change(&self, path: &Path) {
-        self.outbound.state.lock().link.change(path.outbound());
-        self.inbound.state.lock().link.change(path.inbound());
-    }
-
     /// From now on the far host gets each packet by itself, as without receive offload.
     pub fn deliver_singly(&self) {
         self.outbound.state.lock().joins = false;
@@ -82,16 +76,16 @@ impl Emulator {
 }
 
 #[derive(Debug)]
-struct Direction {
+pub struct Direction {
     from: Arc<Tap>,
     to: Arc<Tap>,
     began: std::time::Instant,
-    state: Mutex<State>,
+    pub state: Mutex<State>,
 }
 
 #[derive(Debug)]
-struct State {
-    link: Link<WirePacket>,
+pub struct State {
+    pub link: Link<WirePacket>,
     joins: bool,
     late: u64,
     failure: Option<io::Error>,

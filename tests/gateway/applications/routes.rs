@@ -16,6 +16,7 @@ use super::compare::{
 };
 use super::sockets::{Outcome, await_acknowledgement, carry, carry_through, chat, limit_window};
 use crate::busy::slow_path;
+use crate::emulator::EmulatorExt;
 use crate::support::SHORT_PATH;
 
 const SIZE: usize = 2_000_000;

@@ -9,6 +9,7 @@ use anyhow::{Context, Result, ensure};
 
 use super::application::{Conversation, Outcome};
 use super::case::{Case, Close, Firewall, Handshake, Outage, Side};
+use crate::emulator::EmulatorExt;
 use crate::process::{capture, run};
 use longhaul::lab::gateway::Gateway;
 use longhaul::lab::host::{Family, Host};
