@@ -211,7 +211,7 @@ fn delay_under_load(meter: &mut Meter, page: &mut Page) -> Result<()> {
             secs(30),
         )
     });
-    let measured = meter.measure(&Vec::from_iter(hosts.iter().flat_map(Case::site_gateways)))?;
+    let measured = meter.measure(&Vec::from_iter(hosts.iter().flat_map(Case::deployments)))?;
     page.say("## Delay under load");
     page.say(
         "A site fills a cable link of 40 Mbit/s down and 8 up for 30 s, of which the first 5 s are left out. Its buffers hold about \
@@ -349,13 +349,7 @@ fn pair(meter: &mut Meter, page: &mut Page) -> Result<()> {
             [Linux::Cubic, Linux::Bbr].map(|it| host.by(Sender::Direct(it), Sharing::None)),
         );
     }
-    let both = |host: &Case| {
-        [
-            host.clone(),
-            host.by(Sender::Pair(host.sender.on_host()), Sharing::None),
-        ]
-    };
-    let measured = meter.measure(&Vec::from_iter(hosts.iter().flat_map(both)))?;
+    let measured = meter.measure(&Vec::from_iter(hosts.iter().flat_map(Case::deployments)))?;
     page.say("## A site with a hub");
     page.say(
         "Two gateways run `config/site.toml` and `config/hub.toml`, with no rate set. The site first downloads for 20 s, over a link that \

@@ -4,7 +4,6 @@ mod environment;
 mod file;
 mod gateway;
 mod links;
-
 mod parameters;
 mod problem;
 mod reader;

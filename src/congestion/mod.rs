@@ -16,7 +16,6 @@ mod hstcp;
 mod hystart;
 mod loss_test;
 mod mr_aimd;
-
 mod reno;
 mod taimd;
 mod window;

@@ -7,7 +7,7 @@ use std::str::FromStr;
 
 use super::path::{NamedPath, Path};
 use super::sender::{Linux, Sender};
-use super::transfers::TransferLoad;
+use super::transfers::{FollowUp, TransferLoad};
 use crate::congestion::Algorithm;
 use crate::label::labelled;
 use crate::units::{Duration, Size};
@@ -143,10 +143,22 @@ impl Case {
         self
     }
 
-    /// What a site is compared with: no gateway, `auto` on a shared link, and managed downloads.
-    pub fn site_gateways(&self) -> [Self; 3] {
+    pub fn follow_up(&self) -> Option<FollowUp> {
+        match self.workload {
+            Workload::Bulk { then, .. } => Some(FollowUp::transfer(then?, &self.path)),
+            Workload::Browsing => Some(FollowUp::pages()),
+            Workload::Transfers(_) | Workload::Site(_) => None,
+        }
+    }
+
+    /// A site's or a pair's hosts alone, and then with each set of gateways that is offered to them.
+    pub fn deployments(&self) -> Vec<Self> {
         let with = |sharing| self.by(Sender::Gateway(Algorithm::auto()), sharing);
-        [self.clone(), with(Sharing::Shared), with(Sharing::Managed)]
+        let pair = self.by(Sender::Pair(self.sender.on_host()), Sharing::None);
+        match self.workload {
+            Workload::Browsing => vec![self.clone(), pair],
+            _ => vec![self.clone(), with(Sharing::Shared), with(Sharing::Managed)],
+        }
     }
 }
 

@@ -139,18 +139,17 @@ impl Host {
         Ok(socket.into())
     }
 
-    fn socket(&self, address: SocketAddr) -> Result<Socket> {
+    pub(super) fn socket(&self, address: SocketAddr) -> Result<Socket> {
         let open = || Socket::new(Domain::for_address(address), Type::STREAM, None);
         let socket = self.namespace.run(open)?;
-        choose_congestion_control(&socket, self.congestion_control)?;
+        let (name, cure) = (
+            self.congestion_control,
+            "see net.ipv4.tcp_allowed_congestion_control",
+        );
+        let chosen = socket.set_tcp_congestion(name.as_bytes());
+        chosen.with_context(|| format!("the kernel does not offer {name}: {cure}"))?;
         socket.set_read_timeout(Some(PATIENCE))?;
         socket.set_write_timeout(Some(PATIENCE))?;
         Ok(socket)
     }
-}
-
-pub(super) fn choose_congestion_control(socket: &Socket, name: &str) -> Result<()> {
-    let cure = "see net.ipv4.tcp_allowed_congestion_control";
-    let chosen = socket.set_tcp_congestion(name.as_bytes());
-    chosen.with_context(|| format!("the kernel does not offer {name}: {cure}"))
 }

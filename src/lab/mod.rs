@@ -9,17 +9,14 @@ pub mod forecast;
 pub mod gateway;
 pub mod host;
 pub mod link;
-
 pub mod mixed_traffic;
 pub mod namespace;
-
 pub mod path;
 pub mod plot;
 pub mod privilege;
 pub mod process;
 pub mod sender;
 pub mod sim;
-
 pub mod statistics;
 mod syscalls;
 pub mod testbed;

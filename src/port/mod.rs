@@ -9,7 +9,6 @@
 
 mod attach;
 mod capture;
-
 mod error;
 mod interface;
 pub mod kernel;

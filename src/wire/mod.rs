@@ -4,7 +4,6 @@ pub mod build;
 pub mod frame;
 pub mod icmp;
 pub mod ip;
-
 pub mod link;
 pub mod parse;
 pub mod segment;

@@ -88,6 +88,24 @@ fn one_case_gives_like_figures_on_both_engines() -> Result<()> {
 }
 
 #[test]
+fn a_pair_fetches_its_pages_and_a_later_transfer_is_timed() -> Result<()> {
+    let path = "--rate 20Mbit --rtt 40ms --duration 1s --jobs 2 --format json";
+    let pages: Vec<Value> = serde_json::from_str(&bench(&format!("{path} --pair"))?)?;
+    let senders = Vec::from_iter(pages.iter().map(|it| &it["sender"]));
+    assert_eq!(senders, ["linux-cubic", "site and hub"]);
+    for row in &pages {
+        // Four round trips, and half a second on the link.
+        assert!(row["page_s"].as_f64() > Some(0.66), "{row}");
+    }
+    let json = bench(&format!(
+        "{path} --then 500kB --algorithm auto --rival none"
+    ))?;
+    let rows: Vec<Value> = serde_json::from_str(&json)?;
+    assert!(rows[0]["completion_s"].as_f64() > Some(0.26), "{json}");
+    Ok(())
+}
+
+#[test]
 fn a_recorded_link_is_replayed_beside_a_download() -> Result<()> {
     let trace = concat!(env!("CARGO_TARGET_TMPDIR"), "/bench.trace");
     // Two packets in 10 ms are 2.3 Mbit/s of payload.

@@ -44,6 +44,31 @@ fn every_sender_gets_the_same_transfers_and_none_beats_the_least_time() {
 }
 
 #[test]
+fn a_later_transfer_is_timed_from_its_syn_and_changes_no_other_figure() {
+    let args = "--rate 10Mbit --rtt 200ms --duration 5s --seeds 1";
+    let then = |size| rows(&format!("{args} --then {size}"));
+    for ((plain, tiny), large) in rows(args).iter().zip(then("1kB")).zip(then("1MB")) {
+        assert!(plain["completion_s"].is_null(), "{plain}");
+        assert_eq!(plain["goodput_mbit"], large["goodput_mbit"]);
+        // One and a half round trips, and for the large one 0.8 s on the link.
+        let time = tiny["completion_s"].as_f64().unwrap();
+        assert!((0.3..0.32).contains(&time), "{tiny}");
+        assert!(large["completion_s"].as_f64() > Some(1.1), "{large}");
+    }
+}
+
+#[test]
+fn a_page_waits_for_each_of_its_requests_and_comes_sooner_through_a_pair() {
+    let all = rows("--rate 100Mbit --rtt 200ms --duration 5s --seeds 1 --pair");
+    let [direct, pair] = [0, 1].map(|row| all[row]["page_s"].as_f64().unwrap());
+    // The handshake and three requests take a round trip each, and the bytes 0.1 s on the link.
+    assert!(0.9 < pair && pair < 0.7 * direct, "{all:?}");
+    for row in rows("--rate 1Mbit --rtt 20ms --loss 100% --duration 2s --seeds 1 --pair") {
+        assert_eq!(row["page_s"], "never", "{row}");
+    }
+}
+
+#[test]
 fn transfers_that_never_finish_are_counted() {
     for row in rows("--rate 1Mbit --rtt 20ms --loss 100% --duration 2s --seeds 1 --transfers 5kB") {
         assert!(row["count"].as_u64() > Some(0), "{row}");

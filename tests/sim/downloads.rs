@@ -1,6 +1,7 @@
 //! What `manage_downloads` and `background` promise, as medians of three seeds.
 
-use longhaul::lab::case::Sharing;
+use longhaul::congestion::Algorithm;
+use longhaul::lab::case::{IDLE_TIME, Sharing};
 use longhaul::lab::figures::Figures;
 use longhaul::lab::link::Faults;
 use longhaul::lab::path::Path;
@@ -26,6 +27,14 @@ fn link() -> Path {
 
 fn managed(count: usize) -> Group {
     Group::downloads(count, Sharing::Managed)
+}
+
+fn uploads(count: usize) -> Group {
+    Group {
+        start: IDLE_TIME,
+        shared_bottleneck: true,
+        ..Group::new(Algorithm::auto().beside_downloads(), count)
+    }
 }
 
 fn outside(count: usize) -> Group {
@@ -63,8 +72,7 @@ fn downloads_fill_the_link_and_not_its_buffer() {
 
 #[test]
 fn they_do_so_beside_uploads() {
-    let got =
-        assert_full_without_a_queue(&[managed(4), Group::uploads(4, Sharing::Managed)], [5, 20]);
+    let got = assert_full_without_a_queue(&[managed(4), uploads(4)], [5, 20]);
     assert!(got.up_mbit > Some(8.0), "{got:?}");
 }
 
@@ -135,7 +143,7 @@ fn it_takes_hold_again_when_that_traffic_has_ended() {
 
 #[test]
 fn a_flow_in_the_background_keeps_a_twentieth_in_either_direction_and_all_when_alone() {
-    for own in [managed(1), Group::uploads(1, Sharing::Managed)] {
+    for own in [managed(1), uploads(1)] {
         let backup = Group {
             background: true,
             ..own.clone()

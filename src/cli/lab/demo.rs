@@ -12,7 +12,7 @@ use crate::cli::progress::Progress;
 use crate::cli::report::{self, Field, fields};
 use crate::config::values;
 use crate::congestion::Algorithm;
-use crate::lab::bench::{Bench, Event, Trial, page};
+use crate::lab::bench::{Bench, Event, Trial};
 use crate::lab::case::{Case, Sharing, Workload};
 use crate::lab::figures::Figures;
 use crate::lab::host::Family;
@@ -20,6 +20,7 @@ use crate::lab::mixed_traffic;
 use crate::lab::path::{NamedPath, Path};
 use crate::lab::sender::{Linux, Sender};
 use crate::lab::testbed::{Role, Testbed};
+use crate::lab::transfers::FollowUp;
 use crate::units::{Rate, Size, seconds};
 
 #[derive(Debug, clap::Args)]
@@ -82,16 +83,14 @@ impl Args {
         if self.pair {
             let host = Case::new(path, Workload::Browsing, self.duration.into());
             let server = best_server()?;
+            let pages = FollowUp::PAGES;
             println!(
-                "From a Linux {} server: a download of {length}, then {} pages of {} objects and {:.2} MB,\n\
-                 each on a new connection. The gateways have config/site.toml and config/hub.toml.\n",
-                server.label(),
-                page::LOADS,
-                page::OBJECTS,
-                page::BYTES as f64 / 1e6,
+                "From a Linux {server} server: a download of {length}, then {pages}.\n\
+                 The gateways have config/site.toml and config/hub.toml.\n"
             );
-            let senders = [Sender::Pair(server), Sender::Direct(server)];
-            return Ok(senders.map(|it| host.by(it, Sharing::None)).into());
+            let mut cases = host.by(Sender::Direct(server), Sharing::None).deployments();
+            cases.reverse();
+            return Ok(cases);
         }
         let order = if self.rival {
             "side by side"

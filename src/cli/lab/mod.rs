@@ -3,7 +3,6 @@
 mod bench;
 mod demo;
 mod path_flags;
-
 mod sim;
 mod workload;
 

@@ -2,13 +2,13 @@
 
 use anyhow::{Context, Result, ensure};
 
-use crate::cli::report::{Field, fields};
+use crate::cli::report::{Cell, Field, fields};
 use crate::lab::case::{Case, Sharing, SiteLoad, Workload};
 use crate::lab::figures::Summary;
 use crate::lab::path::NamedPath;
 use crate::lab::sim::values;
-use crate::lab::transfers::{SizeMix, SizeSummary, TransferLoad};
-use crate::units::{Duration, Fraction, seconds};
+use crate::lab::transfers::{FollowUp, SizeMix, SizeSummary, TransferLoad};
+use crate::units::{Duration, Fraction, Size, parse_duration, seconds};
 
 /// As on the web, most transfers are small and most bytes are in the large ones.
 const DEFAULT_SIZES: &str = "5kB:10,50kB:6,500kB:3,2MB:1";
@@ -22,6 +22,13 @@ pub struct WorkloadFlags {
     #[arg(long, value_parser = |text: &str| values::flows(text).map(|it| it as u32))]
     #[arg(allow_hyphen_values = true, conflicts_with = "transfers")]
     flows: Option<u32>,
+    /// The time from one flow's start to the next one's
+    #[arg(long, default_value = "0s", value_parser = parse_duration, allow_hyphen_values = true)]
+    #[arg(conflicts_with_all = ["transfers", "site", "pair"])]
+    stagger: Duration,
+    /// When the flows have ended, time a transfer of this size, such as 1MB, to the same host
+    #[arg(long, allow_hyphen_values = true, conflicts_with_all = ["transfers", "site", "pair"])]
+    then: Option<Size>,
     /// Let the gateway's flows share one rate estimate and one pace, where the algorithm can
     #[arg(long)]
     shared_bottleneck: bool,
@@ -39,6 +46,9 @@ pub struct WorkloadFlags {
     #[arg(long, value_name = "UP:DOWN", num_args = 0..=1, default_missing_value = "4:4")]
     #[arg(conflicts_with_all = ["transfers", "load", "flows", "shared_bottleneck", "download"])]
     site: Option<SiteLoad>,
+    /// Fetch a download and web pages over the path's way out: directly, and through a hub and a site
+    #[arg(long, conflicts_with_all = ["transfers", "load", "flows", "shared_bottleneck", "site"])]
+    pair: bool,
 }
 
 impl WorkloadFlags {
@@ -67,7 +77,19 @@ impl WorkloadFlags {
                 Workload::Transfers(load)
             }
             (None, Some(load)) => Workload::Site(load),
-            (None, None) => Workload::bulk(self.flows.unwrap_or(1)),
+            (None, None) if self.pair => Workload::Browsing,
+            (None, None) => {
+                let (flows, stagger, then) = (self.flows.unwrap_or(1), self.stagger, self.then);
+                ensure!(
+                    stagger * (flows - 1) < duration,
+                    "the last flow would never start: shorten --stagger or lengthen --duration"
+                );
+                Workload::Bulk {
+                    flows,
+                    stagger,
+                    then,
+                }
+            }
         };
         let mut case = Case::new(path, workload, duration);
         case.warm_up = warm_up.unwrap_or(case.warm_up);
@@ -100,7 +122,8 @@ pub fn legend(workload: &Workload) -> String {
         Workload::Site(SiteLoad { uploads, downloads }) => format!(
             "Uploads: {uploads}. Downloads: {downloads}. The hosts run CUBIC, and the gateway auto.\n\n"
         ),
-        Workload::Bulk { .. } | Workload::Browsing => String::new(),
+        Workload::Browsing => format!("A download, and then {}.\n\n", FollowUp::PAGES),
+        Workload::Bulk { .. } => String::new(),
     }
 }
 
@@ -115,7 +138,7 @@ pub fn sender_fields(case: &Case) -> Vec<Field> {
     }
 }
 
-/// A site has one row, and transfers have one for each size. Each engine lays out bulk flows itself.
+/// A site or a pair has one row, and transfers have one for each size. Each engine lays out bulk flows itself.
 pub fn rows(case: &Case, summary: &Summary) -> Vec<Vec<Field>> {
     let figures = &summary.medians;
     match &case.workload {
@@ -133,7 +156,18 @@ pub fn rows(case: &Case, summary: &Summary) -> Vec<Vec<Field>> {
             "added_ms" "Ping +ms": (figures.added_ms, 1),
             "added_p95_ms" "95% +ms": (figures.added_p95_ms, 1),
         }],
-        Workload::Bulk { .. } | Workload::Browsing => Vec::new(),
+        Workload::Browsing => vec![fields! {
+            "goodput_mbit" "Download Mbit/s": (figures.goodput_mbit, 2),
+            "page_s" "Page s": time(figures.completion_s, 2),
+        }],
+        Workload::Bulk { .. } => Vec::new(),
+    }
+}
+
+pub fn time(seconds: Option<f64>, decimals: usize) -> Cell {
+    match seconds {
+        Some(f64::INFINITY) => "never".into(),
+        _ => (seconds, decimals).into(),
     }
 }
 

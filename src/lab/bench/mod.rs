@@ -3,9 +3,7 @@
 pub mod data_path;
 mod flows;
 mod network;
-pub mod page;
 mod ping;
-
 mod transfers;
 mod trial;
 

@@ -1,6 +1,5 @@
 //! A trial's network, with the gateways that its sender has, and what they count.
 
-use std::time::{Duration, Instant};
 use std::{path, thread};
 
 use anyhow::{Result, ensure};
@@ -14,13 +13,9 @@ use crate::lab::joined;
 use crate::lab::path::Path;
 use crate::lab::sender::Sender;
 use crate::lab::testbed::{NIC, Role, Testbed, Wan};
-use crate::lab::traffic::{Load, Transfer};
-use crate::units::Size;
 
 const SITE: &str = include_str!("../../../config/site.toml");
 const HUB: &str = include_str!("../../../config/hub.toml");
-/// Long enough for the flows before to have left the path.
-const PAUSE_RTTS: u32 = 6;
 
 pub struct Network<'a> {
     pub case: &'a Case,
@@ -68,16 +63,15 @@ impl<'a> Network<'a> {
     /// The sender's connections and then the rival's, each with its sending end as the opener. They
     /// are opened together, to wait for one round trip only.
     pub fn connect(&self) -> Result<Vec<Connection>> {
-        let (case, client) = (self.case, self.client());
-        let server = &self.bed.server.using(case.sender.on_host().label());
+        let (case, [client, server]) = (self.case, &self.hosts());
         if let Workload::Browsing = case.workload {
-            let mut ends = server.connect_to(&client, Family::V4)?;
+            let mut ends = server.connect_to(client, Family::V4)?;
             std::mem::swap(&mut ends.opener, &mut ends.acceptor);
             return Ok(vec![ends]);
         }
         let rival = case.rival.zip(self.wan.as_ref());
         let rival = rival.map(|(linux, wan)| wan.rival.using(linux.label()));
-        let hosts = [Some(&client), rival.as_ref()].into_iter().flatten();
+        let hosts = [Some(client), rival.as_ref()].into_iter().flatten();
         let openers = hosts.flat_map(|host| std::iter::repeat_n(host, case.workload.count()));
         thread::scope(|scope| {
             let open = |host| scope.spawn(move || Host::connect_to(host, server, Family::V4));
@@ -86,17 +80,9 @@ impl<'a> Network<'a> {
         })
     }
 
-    pub fn time_transfer(&self, size: Size) -> Result<Duration> {
-        thread::sleep((self.case.path.rtt * PAUSE_RTTS).into());
-        let began = Instant::now();
-        let ends = self.client().connect_to(&self.bed.server, Family::V4)?;
-        Transfer::start(&ends.opener, &ends.acceptor, Load::Bytes(size), 0)?.finish()?;
-        Ok(began.elapsed())
-    }
-
-    /// The sending host.
-    pub fn client(&self) -> Host {
-        self.bed.client.using(self.case.sender.on_host().label())
+    /// The sending host and the far one.
+    pub fn hosts(&self) -> [Host; 2] {
+        [&self.bed.client, &self.bed.server].map(|it| it.using(self.case.sender.on_host().label()))
     }
 
     pub fn totals(&self) -> Result<Totals> {

@@ -1,110 +1,110 @@
-//! One run of many transfers, each on a connection of its own between kernel sockets.
+//! Connections between kernel sockets that are timed from the SYN to the last byte.
 //!
 //! They are tasks of one thread, since an overloaded path can have thousands under way.
 
-use std::io::ErrorKind;
-use std::net::{self, SocketAddr};
+use std::io::{self, ErrorKind};
 use std::sync::Arc;
 
-use anyhow::{Result, ensure};
-use socket2::SockRef;
+use anyhow::{Context, Result, ensure};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
-use tokio::time::{Instant, sleep_until, timeout_at};
+use tokio::time::{Instant, sleep, sleep_until, timeout, timeout_at};
 
 use super::network::Network;
-use crate::daemon::http;
-use crate::lab::host::{Family, choose_congestion_control};
-use crate::lab::sender::Linux;
+use crate::lab::host::{Family, Host};
+use crate::lab::statistics::median;
 use crate::lab::traffic::{CHUNK, Pattern};
-use crate::lab::transfers::{Arrivals, Completion, drain_time};
-use crate::units::Size;
+use crate::lab::transfers::{Arrivals, Completion, FollowUp, drain_time};
+use crate::units::{Duration, Size, seconds};
 
 /// The completions are in the order of the arrivals.
-pub fn run(network: &Network<'_>, arrivals: &Arrivals, seed: u64) -> Result<Vec<Completion>> {
-    let work = || http::block_on(run_all(network, arrivals, seed));
-    network.bed.client.namespace.run(work)
-}
-
-/// To be called in the client's namespace.
-async fn run_all(network: &Network<'_>, arrivals: &Arrivals, seed: u64) -> Result<Vec<Completion>> {
-    let (case, server) = (network.case, &network.bed.server);
-    let pattern = Arc::new(Pattern::new(seed));
-    let began = Instant::now();
+pub async fn run(network: &Network<'_>, arrivals: &Arrivals) -> Result<Vec<Completion>> {
+    let (case, pattern, began) = (network.case, Arc::new(Pattern::new(0)), Instant::now());
     let deadline = began + (case.duration + drain_time(&case.path)).into();
     let mut tasks = Vec::new();
     for &start in arrivals.starts() {
-        let transfer = TimedTransfer {
-            size: arrivals.size_at(start),
-            congestion_control: case.sender.on_host(),
-            pattern: Arc::clone(&pattern),
-        };
-        let listener = server.listen(Family::V4)?;
+        let size = arrivals.size_at(start);
+        let connection = open(network, network.hosts(), vec![size], &pattern)?;
         sleep_until(began + start.into()).await;
-        tasks.push(tokio::spawn(transfer.run(listener, deadline)));
+        tasks.push((size, tokio::spawn(timeout_at(deadline, connection))));
     }
     let mut completions = Vec::new();
-    for task in tasks {
-        completions.push(task.await??);
+    for (size, task) in tasks {
+        let time = match task.await? {
+            Ok(Err(error)) if is_timeout(&error) => None,
+            Ok(time) => Some(time.with_context(|| format!("a transfer of {size} failed"))?),
+            Err(_) => None,
+        };
+        completions.push(Completion { size, time });
     }
     Ok(completions)
 }
 
-struct TimedTransfer {
-    size: Size,
-    congestion_control: Linux,
-    pattern: Arc<Pattern>,
+/// The median of the connections' times, in seconds.
+pub async fn follow_up(network: &Network<'_>, plan: FollowUp) -> Result<Option<f64>> {
+    let (pattern, mut times) = (Arc::new(Pattern::new(0)), Vec::new());
+    for _ in 0..plan.connections {
+        let mut hosts = network.hosts();
+        hosts.rotate_left(plan.is_fetched().into());
+        sleep(plan.pause.into()).await;
+        let connection = open(network, hosts, plan.turns.clone(), &pattern)?;
+        let time = connection.await.context("a timed connection failed")?;
+        times.push(seconds(time));
+    }
+    Ok(median(times))
 }
 
-impl TimedTransfer {
-    async fn run(self, listener: net::TcpListener, deadline: Instant) -> Result<Completion> {
-        listener.set_nonblocking(true)?;
-        let listener = TcpListener::from_std(listener)?;
-        let (socket, address) = (TcpSocket::new_v4()?, listener.local_addr()?);
-        choose_congestion_control(&SockRef::from(&socket), self.congestion_control.label())?;
-        let began = Instant::now();
-        let both = async { tokio::try_join!(self.send(socket, address), self.receive(&listener)) };
-        let size = self.size;
-        let time = match timeout_at(deadline, both).await {
-            Ok(Ok((_sender, ended))) => Some((ended - began).into()),
-            Ok(Err(error)) if !is_timeout(&error) => {
-                return Err(error.context(format!("a transfer of {size} failed")));
+/// Makes the sockets at once. The connection opens, and its time runs, once the result is polled.
+/// The two hosts then send in `turns`, beginning with the opener.
+fn open(
+    network: &Network<'_>,
+    [opener, acceptor]: [Host; 2],
+    turns: Vec<Size>,
+    pattern: &Arc<Pattern>,
+) -> Result<impl Future<Output = Result<Duration>> + use<>> {
+    let listener = acceptor.listen(Family::V4)?;
+    let address = listener.local_addr()?;
+    let socket = opener.socket(address)?;
+    listener.set_nonblocking(true)?;
+    socket.set_nonblocking(true)?;
+    let listener = TcpListener::from_std(listener)?;
+    let patience = network.case.duration + drain_time(&network.case.path);
+    let pattern = Arc::clone(pattern);
+    Ok(async move {
+        // It returns the socket, because the kernel gives up sooner on the data of a closed one.
+        let take_turns = async |mut stream: TcpStream, first| {
+            stream.set_nodelay(true)?;
+            for (turn, size) in turns.iter().map(|it| it.bytes()).enumerate() {
+                let chunk_at = |position: u64| (size - position).min(CHUNK as u64) as usize;
+                let (mut buffer, mut position) = (vec![0; chunk_at(0)], 0);
+                while position < size {
+                    let length = if turn % 2 == first {
+                        let chunk = pattern.at(position, chunk_at(position));
+                        stream.write(chunk).await?
+                    } else {
+                        let length = within(patience, stream.read(&mut buffer)).await?;
+                        pattern.check(position, &buffer[..length])?;
+                        length
+                    };
+                    ensure!(length > 0, "the stream ended after {position} bytes");
+                    position += length as u64;
+                }
+                ensure!(position == size, "the stream was too long");
             }
-            Ok(Err(_)) | Err(_) => None,
+            stream.shutdown().await?;
+            Ok(stream)
         };
-        Ok(Completion { size, time })
-    }
+        let (socket, began) = (TcpSocket::from_std_stream(socket.into()), Instant::now());
+        let opens = async { take_turns(socket.connect(address).await?, 0).await };
+        let accepts = async { take_turns(within(patience, listener.accept()).await?.0, 1).await };
+        tokio::try_join!(opens, accepts).map(|_| began.elapsed().into())
+    })
+}
 
-    /// Returns the socket, because the kernel gives up sooner on the data of a closed one.
-    async fn send(&self, socket: TcpSocket, address: SocketAddr) -> Result<TcpStream> {
-        let mut stream = socket.connect(address).await?;
-        for position in (0..self.size.bytes()).step_by(CHUNK) {
-            let bytes = self.pattern.at(position, self.chunk_at(position));
-            stream.write_all(bytes).await?;
-        }
-        stream.shutdown().await?;
-        Ok(stream)
-    }
-
-    /// Returns when the last byte came.
-    async fn receive(&self, listener: &TcpListener) -> Result<Instant> {
-        let (mut stream, _) = listener.accept().await?;
-        let (mut buffer, mut position) = (vec![0; self.chunk_at(0)], 0);
-        while position < self.size.bytes() {
-            let length = stream.read(&mut buffer).await?;
-            ensure!(length > 0, "the stream ended after {position} bytes");
-            self.pattern.check(position, &buffer[..length])?;
-            position += length as u64;
-        }
-        ensure!(position == self.size.bytes(), "the stream was too long");
-        Ok(Instant::now())
-    }
-
-    fn chunk_at(&self, position: u64) -> usize {
-        (self.size.bytes() - position).min(CHUNK as u64) as usize
-    }
+async fn within<T>(time: Duration, step: impl Future<Output = io::Result<T>>) -> io::Result<T> {
+    timeout(time.into(), step).await?
 }
 
 fn is_timeout(error: &anyhow::Error) -> bool {
-    error.downcast_ref().map(std::io::Error::kind) == Some(ErrorKind::TimedOut)
+    error.downcast_ref().map(io::Error::kind) == Some(ErrorKind::TimedOut)
 }

@@ -8,12 +8,13 @@ use anyhow::Result;
 use super::flows::{Flows, Record};
 use super::network::{Network, Totals};
 use super::ping::ping;
-use super::{Event, Trial, page, transfers};
+use super::{Event, Trial, transfers};
+use crate::daemon::http::block_on;
 use crate::lab::case::{IDLE_TIME, SiteLoad, Workload};
 use crate::lab::figures::{Figures, Run};
 use crate::lab::joined;
 use crate::lab::link::Counters;
-use crate::lab::statistics::{jain, mean, median};
+use crate::lab::statistics::{jain, mean};
 
 type Watch<'a> = &'a (dyn Fn(Event<'_>) + Sync);
 
@@ -21,27 +22,21 @@ pub fn run(Trial { case, seed }: Trial<'_>, binary: &path::Path, watch: Watch<'_
     let mut network = Network::build(case, seed, binary)?;
     let (mut run, mut spliced) = (Run::default(), case.workload.count());
     match &case.workload {
-        Workload::Bulk { then, .. } => {
-            run.figures = bulk(&network, watch)?;
-            let time = then.map(|size| network.time_transfer(size)).transpose()?;
-            run.figures.completion_s = time.map(|it| it.as_secs_f64());
-        }
+        Workload::Bulk { .. } | Workload::Browsing => run.figures = bulk(&network, watch)?,
         Workload::Site(load) => run.figures = site(&network, *load)?,
-        Workload::Browsing => {
-            run.figures = bulk(&network, watch)?;
-            let times = (0..page::LOADS).map(|_| Ok(page::load(&network)?.as_secs_f64()));
-            run.figures.completion_s = median(times.collect::<Result<Vec<_>>>()?);
-            spliced += page::LOADS;
-        }
         Workload::Transfers(load) => {
             let arrivals = load.arrivals(&case.path, case.duration, seed);
             let before = network.totals()?;
-            run.completions = transfers::run(&network, &arrivals, seed)?;
+            run.completions = block_on(transfers::run(&network, &arrivals))?;
             run.figures = counted(&before, &network.totals()?);
             spliced = run.completions.iter().filter_map(|it| it.time).count();
             let early = arrivals.starts().partition_point(|&it| it < case.warm_up);
             run.completions.drain(..early);
         }
+    }
+    if let Some(plan) = case.follow_up() {
+        spliced += plan.connections;
+        run.figures.completion_s = block_on(transfers::follow_up(&network, plan))?;
     }
     // A gateway that has stalled until traffic went around it has spoilt the whole run.
     if network.check_gateways(spliced as u64)? > 0 {
@@ -71,7 +66,7 @@ fn bulk(network: &Network<'_>, watch: Watch<'_>) -> Result<Figures> {
 }
 
 fn site(network: &Network<'_>, load: SiteLoad) -> Result<Figures> {
-    let (case, client, server) = (network.case, &network.client(), &network.bed.server);
+    let (case, [client, server]) = (network.case, &network.hosts());
     let idle = ping(client, server, (IDLE_TIME + case.path.rtt).into())?;
     let mut connections = network.connect()?;
     for ends in &mut connections[load.uploads as usize..] {

@@ -2,12 +2,12 @@
 
 use std::ops::Range;
 
-use anyhow::{Result, anyhow};
+use anyhow::Result;
 
 use super::engine::SAMPLES;
 use super::{Experiment, FlowOutcome, Group, Scenario, Variant};
 use crate::congestion::Algorithm;
-use crate::lab::case::{Case, Sharing, Workload};
+use crate::lab::case::{Case, IDLE_TIME, Sharing, Workload};
 use crate::lab::figures::{Figures, Run, Summary};
 use crate::lab::sender::{Linux, Sender};
 use crate::lab::transfers::{Completion, drain_time};
@@ -18,48 +18,44 @@ pub fn measure(
     seeds: Range<u64>,
     advance: impl Fn(f64) + Sync,
 ) -> Result<Vec<Summary>> {
-    let experiment = Experiment::of(cases, seeds)?;
+    let experiment = Experiment::of(cases, seeds);
     experiment.check()?;
     let part =
         1.0 / ((cases.len() * experiment.seeds.clone().count()) as f64 * f64::from(SAMPLES + 1));
     let run_job = |&(index, seed): &(usize, u64)| run(&cases[index], seed, || advance(part));
-    let summary = |runs: &Vec<Result<Run>>| Summary::of(runs.iter().flatten());
-    Ok(experiment
-        .run_each(run_job)
-        .iter()
-        .filter_map(summary)
-        .collect())
+    let summaries = experiment.run_each(run_job).into_iter();
+    Ok(summaries.filter_map(|runs| Summary::of(&runs)).collect())
 }
 
 impl Experiment {
     /// Transfers arrive as they do with the first seed.
-    pub fn of(cases: &[Case], seeds: Range<u64>) -> Result<Self> {
+    pub fn of(cases: &[Case], seeds: Range<u64>) -> Self {
         let variant = |case: &Case| {
             let rival = case.rival.map(|it| format!(" beside {it}"));
-            Ok(Variant {
+            Variant {
                 variant: format!("{}{}", case.sender, rival.unwrap_or_default()),
                 point: None,
-                scenario: scenario(case, seeds.start)?,
-            })
+                scenario: scenario(case, seeds.start),
+            }
         };
         let title = cases.first().map(|it| it.path.to_string());
-        Ok(Self {
+        Self {
             title: title.unwrap_or_default(),
             sweep: None,
-            cases: cases.iter().map(variant).collect::<Result<_>>()?,
+            cases: cases.iter().map(variant).collect(),
             seeds,
-        })
+        }
     }
 }
 
-fn scenario(case: &Case, seed: u64) -> Result<Scenario> {
+fn scenario(case: &Case, seed: u64) -> Scenario {
     let (path, (flows, stagger)) = (case.path.clone(), case.workload.flows());
     let group = |algorithm| Group {
         stagger,
         ecn: case.ecn.then_some(true),
         ..Group::new(algorithm, flows as usize)
     };
-    let needs_kernel = || anyhow!("the simulator has no LAN leg or requests for {case}");
+
     let mut own = match &case.sender {
         Sender::Gateway(algorithm) => Group {
             shared_bottleneck: case.sharing != Sharing::None,
@@ -69,24 +65,29 @@ fn scenario(case: &Case, seed: u64) -> Result<Scenario> {
             paced: *linux == Linux::Bbr,
             ..group(stand_in(*linux))
         },
-        Sender::Pair(_) => return Err(needs_kernel()),
+        // The hub shares the link, and the site manages its downloads.
+        Sender::Pair(_) => Group {
+            shared_bottleneck: true,
+            managed: true,
+            ..group(Algorithm::auto())
+        },
     };
     let mut duration = case.duration;
     match &case.workload {
-        Workload::Bulk { then: None, .. } => {}
-        Workload::Bulk { .. } | Workload::Browsing => return Err(needs_kernel()),
+        Workload::Bulk { .. } | Workload::Browsing => {}
         Workload::Transfers(load) => {
             let arrivals = load.arrivals(&path, duration, seed);
             (own.count, own.arrivals) = (arrivals.starts().len(), Some(arrivals));
             duration += drain_time(&path);
         }
         Workload::Site(load) => {
-            let mut groups = vec![
-                Group::uploads(load.uploads as usize, case.sharing),
-                Group::downloads(load.downloads as usize, case.sharing),
-            ];
+            (own.count, own.start) = (load.uploads as usize, IDLE_TIME);
+            if case.sharing == Sharing::Managed {
+                own.algorithm = own.algorithm.beside_downloads();
+            }
+            let mut groups = vec![own, Group::downloads(load.downloads as usize, case.sharing)];
             groups.retain(|group| group.count > 0);
-            return Ok(Scenario::site(path, groups, case.warm_up, duration));
+            return Scenario::site(path, groups, case.warm_up, duration);
         }
     }
     let rival = case.rival.map(|it| Group {
@@ -94,10 +95,11 @@ fn scenario(case: &Case, seed: u64) -> Result<Scenario> {
         ..group(stand_in(it))
     });
     let groups = [own].into_iter().chain(rival).collect();
-    Ok(Scenario {
+    Scenario {
         warmup: case.warm_up,
+        follow_up: case.follow_up(),
         ..Scenario::dumbbell(path, groups, duration)
-    })
+    }
 }
 
 fn stand_in(linux: Linux) -> Algorithm {
@@ -105,10 +107,9 @@ fn stand_in(linux: Linux) -> Algorithm {
     same.expect("each of Linux's has its like among ours")
 }
 
-fn run(case: &Case, seed: u64, on_sample: impl FnMut()) -> Result<Run> {
-    let scenario = scenario(case, seed)?;
+fn run(case: &Case, seed: u64, on_sample: impl FnMut()) -> Run {
+    let scenario = scenario(case, seed);
     let outcome = scenario.run_watched(seed, on_sample);
-
     let figures = |group| Figures::of(&scenario, &outcome, Some(group));
     let completion = |flow: &FlowOutcome| {
         Some(Completion {
@@ -126,5 +127,5 @@ fn run(case: &Case, seed: u64, on_sample: impl FnMut()) -> Result<Run> {
         let counted = outcome.flows.iter().filter(|it| it.start >= case.warm_up);
         run.completions = counted.filter_map(completion).collect();
     }
-    Ok(run)
+    run
 }

@@ -3,18 +3,23 @@
 use std::sync::Arc;
 
 use super::event_queue::EventQueue;
-use super::flow::{Flow, Part};
+use super::flow::{Flow, Part, Shared};
 use super::outcome::{Outcome, Ping};
 use super::packet::{Owner, Packet};
 use super::scenario::{HEADERS, Route, Scenario};
 use crate::lab::link::Link;
 use crate::lab::path::Path;
+use crate::lab::statistics::median;
+use crate::lab::transfers::FollowUp;
 use crate::tcp::{Pacing, SharedLink};
-use crate::units::{Duration, Instant};
+use crate::units::{Duration, Instant, seconds};
 use crate::wire::Segment;
 
 /// How many times a run looks at its flows, after the look at time zero.
 pub(super) const SAMPLES: u32 = 1000;
+
+/// A connection of the follow-up that takes longer counts as one that never ends.
+const LONGEST_FOLLOW_UP: Duration = Duration::from_secs(3600);
 
 /// What happens at a time that is known from the start.
 #[derive(Debug, Clone, Copy)]
@@ -32,6 +37,8 @@ struct Engine {
     /// Link `n` is hop `2n` outbound and hop `2n + 1` inbound.
     hops: Vec<Link<Packet>>,
     flows: Vec<Flow>,
+    shared: Vec<Shared>,
+    seeds: fastrand::Rng,
     packets: u64,
     pings: Vec<Ping>,
 }
@@ -68,9 +75,18 @@ impl Scenario {
         }
         let end = Instant::ZERO + self.duration;
         engine.run_until(end);
-        let flows = engine.flows.into_iter().map(|flow| flow.finish(end));
+        let own = engine
+            .flows
+            .iter_mut()
+            .filter(|it| it.group < self.groups.len());
+        let flows = own.map(|flow| flow.finish(end)).collect();
+        let plans = self
+            .follow_up
+            .iter()
+            .flat_map(|it| vec![it; it.connections]);
         Outcome {
-            flows: flows.filter(|it| it.group < self.groups.len()).collect(),
+            flows,
+            follow_up_s: median(plans.map(|plan| engine.follow_up(self, plan))),
             interval,
             packets: engine.packets,
             pings: engine.pings,
@@ -98,28 +114,29 @@ impl Engine {
             hops.push(Link::new(link.path.outbound(), seeds.u64(..)));
             hops.push(Link::new(link.path.inbound(), seeds.u64(..)));
         }
-        let (mut flows, mut shared) = (Vec::new(), None);
+        let (mut flows, mut shared, mut uplink) = (Vec::new(), Vec::new(), None);
         let inward = Arc::new(SharedLink::new(Pacing::Inward, None));
         for (group, plan) in scenario.groups.iter().enumerate() {
-            let remote = Arc::default();
             let link = Pacing::of(&plan.algorithm, plan.shared_bottleneck, false).map(|pacing| {
                 let make = |rate| Arc::new(SharedLink::new(pacing.clone(), rate));
                 match pacing {
                     Pacing::Fixed => make(plan.max_rate.or(Some(scenario.narrowest(plan)))),
-                    _ => Arc::clone(shared.get_or_insert_with(|| make(None))),
+                    _ => Arc::clone(uplink.get_or_insert_with(|| make(None))),
                 }
             });
-            let flow = |index| {
-                let links = [link.as_ref(), plan.managed.then_some(&inward)];
-                Flow::new(scenario, group, index, seeds.u64(..), &remote, links)
-            };
-            flows.extend((0..plan.count).map(flow));
+            let (remote, links) = (Arc::default(), [link, plan.managed.then(|| inward.clone())]);
+            shared.push(Shared { remote, links });
+            let flow = |due| Flow::new(scenario, group, due, seeds.u64(..), &shared[group]);
+            flows.extend((0..plan.count).map(|it| plan.start_of(it)).map(flow));
         }
+        let later = scenario.follow_up.as_ref().map_or(0, |it| it.connections);
         let mut engine = Self {
             now: Instant::ZERO,
-            events: EventQueue::new(hops.len() + PARTS.len() * flows.len()),
+            events: EventQueue::new(hops.len() + PARTS.len() * (flows.len() + later)),
             hops,
             flows,
+            shared,
+            seeds,
             packets: 0,
             pings: Vec::new(),
         };
@@ -127,6 +144,25 @@ impl Engine {
             engine.schedule(flow, Part::Sender);
         }
         engine
+    }
+
+    /// Runs one connection, and returns the seconds from its SYN to its last byte.
+    fn follow_up(&mut self, scenario: &Scenario, plan: &FollowUp) -> f64 {
+        // The flow starts where a real one has had its handshake, and perhaps a first request.
+        let opening = scenario.rtt(&scenario.groups[0]) * (2 + u32::from(plan.is_fetched())) / 2;
+        let index = self.flows.len();
+        let due = self.flows[index - 1].completed.unwrap_or(self.now) + plan.pause + opening;
+        let seed = self.seeds.u64(..);
+        let mut flow = Flow::new(scenario, 0, due - Instant::ZERO, seed, &self.shared[0]);
+        flow.source.ends = plan.reply_ends();
+        self.flows.push(flow);
+        self.schedule(index, Part::Sender);
+        while self.flows[index].completed.is_none() && self.now < due + LONGEST_FOLLOW_UP {
+            self.run_until(self.now + plan.pause);
+        }
+        let flow = &self.flows[index];
+        let time = |end| seconds(opening + (end - flow.source.start));
+        flow.completed.map_or(f64::INFINITY, time)
     }
 
     fn run_until(&mut self, end: Instant) {

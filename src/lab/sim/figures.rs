@@ -41,7 +41,7 @@ impl Figures {
             variation: mean(set.flows.iter().filter_map(|flow| flow.variation)),
             convergence_s: set.convergence(),
             refill_s: set.refill(),
-            completion_s: set.completion(),
+            completion_s: outcome.follow_up_s.or(set.completion()),
             ..Self::default()
         }
     }

@@ -29,8 +29,8 @@ const MAX_JITTER: Duration = Duration::from_millis(10);
 #[derive(Debug)]
 pub struct Flow {
     pub route: Route,
-    group: usize,
-    source: Source,
+    pub group: usize,
+    pub source: Source,
     source_wakes: Option<Instant>,
     /// Until the flow starts and looks it up.
     remote: Option<Arc<HostEntry>>,
@@ -46,8 +46,16 @@ pub struct Flow {
     variation: Variation,
     /// Payload that has reached the receiver, in order or not.
     arrived: u64,
-    completed: Option<Instant>,
+    pub completed: Option<Instant>,
     samples: Vec<Sample>,
+}
+
+/// What the gateways keep for all flows of a group.
+#[derive(Debug)]
+pub struct Shared {
+    pub remote: Arc<HostEntry>,
+    /// The sender's link, and the receiver's.
+    pub links: [Option<Arc<SharedLink>>; 2],
 }
 
 /// The parts of a flow that keep a time in the event queue, after those of the hops.
@@ -71,22 +79,21 @@ struct Access {
 }
 
 impl Flow {
-    /// Flow number `index` of the scenario's group number `group`. Its sender may share a `link`, and
-    /// its receiver an `inward` one.
+    /// A flow of the scenario's group number `group`, which is `due` to start then.
     pub fn new(
         scenario: &Scenario,
         group: usize,
-        index: usize,
+        due: Duration,
         seed: u64,
-        remote: &Arc<HostEntry>,
-        [link, inward]: [Option<&Arc<SharedLink>>; 2],
+        shared: &Shared,
     ) -> Self {
+        let [link, inward] = shared.links.each_ref().map(Option::as_ref);
         let plan = &scenario.groups[group];
         let mut random = fastrand::Rng::with_seed(seed);
         let rtt = scenario.rtt(plan);
         // Flows that began in the same microsecond would stay in step.
         let offset = Duration::from_micros(random.u64(..=rtt.total_micros()));
-        let start = Instant::ZERO + plan.start_of(index) + offset;
+        let start = Instant::ZERO + due + offset;
         let setup = setup(plan, start, scenario.mss, rtt);
         let packet_time = scenario.frame() * 8_000_000 / scenario.narrowest(plan).bits_per_second();
         let mut sending = Leg::new(start, &setup, plan.algorithm.controller());
@@ -110,7 +117,7 @@ impl Flow {
             group,
             source: Source::new(plan, start, scenario.mss),
             source_wakes: Some(start),
-            remote: plan.same_remote.then(|| remote.clone()),
+            remote: Some(shared.remote.clone()),
             sending,
             receiving,
             autotuner: inward.map(|_| WindowAutotuner::new(start, ORIGIN)),
@@ -142,7 +149,8 @@ impl Flow {
             sender.recall(|| remote);
         }
         let supplied;
-        (supplied, self.source_wakes) = self.source.supply(now, sender.next() - ORIGIN);
+        let acked = sender.acked() - ORIGIN;
+        (supplied, self.source_wakes) = self.source.supply(now, acked, sender.next() - ORIGIN);
         sender.offer(ORIGIN + supplied, false);
         while let Some(emission) = self.sending.poll_data(now) {
             let (burst, mss) = (emission.segment, emission.mss);
@@ -160,7 +168,7 @@ impl Flow {
         // Sending has made room in the backlog, so the source has more to come.
         let sent = self.sending.sender.next() - ORIGIN;
         if sent == supplied {
-            self.source_wakes = self.source.supply(now, sent).1;
+            self.source_wakes = self.source.supply(now, acked, sent).1;
         }
     }
 
@@ -209,8 +217,10 @@ impl Flow {
         if self.ended().is_none_or(|end| now < end) {
             self.variation.add(now, fresh);
         }
-        if next - ORIGIN == self.source.size {
+        if self.source.ends.last() == Some(&(next - ORIGIN)) {
             self.completed.get_or_insert(now);
+        } else if self.source.ends.contains(&(next - ORIGIN)) {
+            self.receiving.receiver.ack_by(now);
         }
     }
 
@@ -240,11 +250,13 @@ impl Flow {
         });
     }
 
-    pub fn finish(mut self, now: Instant) -> FlowOutcome {
+    /// It sends nothing new from now on.
+    pub fn finish(&mut self, now: Instant) -> FlowOutcome {
         let counters = self.sending.sender.take_counters();
         let ended = self.ended().filter(|&end| end < now);
         let since_zero = |at: Instant| at - Instant::ZERO;
         self.variation.add(ended.unwrap_or(now), 0);
+        self.source.stop = Some(now);
         FlowOutcome {
             group: self.group,
             start: since_zero(self.source.start),
@@ -256,7 +268,7 @@ impl Flow {
                 ..self.tally
             },
             variation: self.variation.coefficient(),
-            samples: self.samples,
+            samples: std::mem::take(&mut self.samples),
         }
     }
 

@@ -11,11 +11,9 @@ mod experiment;
 mod figures;
 mod file;
 mod flow;
-
 mod named;
 mod outcome;
 mod packet;
-
 mod scenario;
 mod site;
 mod source;

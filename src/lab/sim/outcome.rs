@@ -12,6 +12,8 @@ pub struct Outcome {
     pub packets: u64,
     /// Those that came back.
     pub pings: Vec<Ping>,
+    /// The median time of the follow-up's connections.
+    pub follow_up_s: Option<f64>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

@@ -6,7 +6,7 @@ use smart_default::SmartDefault;
 
 use crate::congestion::Algorithm;
 use crate::lab::path::{FULL_FRAME, Path};
-use crate::lab::transfers::Arrivals;
+use crate::lab::transfers::{Arrivals, FollowUp};
 use crate::units::{Duration, Rate, SaturatingSub, Size};
 
 /// Ethernet, IPv4, and TCP with timestamps.
@@ -23,6 +23,8 @@ pub struct Scenario {
     pub groups: Vec<Group>,
     /// A ping crosses all links and returns, at each of the run's samples.
     pub pings: bool,
+    /// It comes after the duration, from the sender of the first group.
+    pub follow_up: Option<FollowUp>,
 }
 
 #[derive(Debug, Clone, PartialEq)]
@@ -64,9 +66,7 @@ pub struct Group {
     /// A host's CUBIC or Reno is not: it sends whatever an ACK frees at once.
     #[default(true)]
     pub paced: bool,
-    /// They go to one address through one gateway, so `auto` lets them learn from each other.
-    #[default(true)]
-    pub same_remote: bool,
+
     /// They share one estimate and one pace, with those of other groups that say so too.
     pub shared_bottleneck: bool,
     /// Their receiver is a gateway with `manage_downloads`, the same for all groups that say so.
@@ -144,7 +144,9 @@ impl Scenario {
         let back = |link: &Bottleneck| link.path.inbound_rate.filter(|_| self.pings);
         let rate = |link: &Bottleneck| link.top_rate().max(back(link).unwrap_or_default());
         let bytes = |link| rate(link).bytes_in(self.duration);
-        self.links.iter().map(bytes).fold(0, u64::saturating_add) / self.frame()
+        let later = self.follow_up.iter().flat_map(FollowUp::reply_ends);
+        let all = self.links.iter().map(bytes).chain(later);
+        all.fold(0, u64::saturating_add) / self.frame()
     }
 
     /// The packets that fill every queue and the longest round trip: a measure of the memory.

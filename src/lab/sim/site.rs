@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use super::{Group, Outcome, Route, Scenario};
-use crate::congestion::Algorithm;
+
 use crate::lab::case::{IDLE_TIME, Sharing};
 use crate::lab::figures::Figures;
 use crate::lab::path::Path;
@@ -18,23 +18,6 @@ impl Group {
             start: IDLE_TIME,
             managed: sharing == Sharing::Managed,
             ..Self::of_hosts(count)
-        }
-    }
-
-    pub fn uploads(count: usize, sharing: Sharing) -> Self {
-        let shared = |algorithm| Self {
-            shared_bottleneck: true,
-            ..Self::new(algorithm, count)
-        };
-        let sender = match sharing {
-            Sharing::None => Self::of_hosts(count),
-            Sharing::Shared => shared(Algorithm::auto()),
-            Sharing::Managed => shared(Algorithm::auto().beside_downloads()),
-        };
-        Self {
-            name: "uploads".into(),
-            start: IDLE_TIME,
-            ..sender
         }
     }
 }

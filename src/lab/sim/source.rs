@@ -14,7 +14,8 @@ const BACKLOG: u64 = 16;
 pub struct Source {
     pub start: Instant,
     pub stop: Option<Instant>,
-    pub size: u64,
+    /// Where its replies end. The request for the next one comes with the ACK of the one before.
+    pub ends: Vec<u64>,
     rate: Option<Rate>,
     mss: u64,
     forgotten: u64,
@@ -29,7 +30,7 @@ impl Source {
                 group.stop.map(|stop| Instant::ZERO + stop),
                 group.lifetime.map(|lifetime| start + lifetime),
             ]),
-            size: size.map_or(ENDLESS, Size::bytes),
+            ends: vec![size.map_or(ENDLESS, Size::bytes)],
             rate: group.max_rate,
             mss: mss.into(),
             forgotten: 0,
@@ -37,12 +38,13 @@ impl Source {
     }
 
     /// All the bytes supplied by `now`, of which `sent` have gone, and when that may next change.
-    pub fn supply(&mut self, now: Instant, sent: u64) -> (u64, Option<Instant>) {
-        if sent == self.size || self.stop.is_some_and(|stop| stop <= now) {
+    pub fn supply(&mut self, now: Instant, acked: u64, sent: u64) -> (u64, Option<Instant>) {
+        let size = *self.ends.iter().find(|&&end| end > acked).unwrap_or(&sent);
+        if sent == size || self.stop.is_some_and(|stop| stop <= now) {
             return (sent, None);
         }
         let Some(rate) = self.rate else {
-            return (self.size, self.stop);
+            return (size, self.stop);
         };
         let made = (rate.bytes_in(now - self.start) / self.mss + 1) * self.mss;
         let kept = (made - self.forgotten).min(sent + BACKLOG * self.mss);
@@ -52,6 +54,6 @@ impl Source {
             let micros = (made as f64 * 8e6 / rate.bits_per_second() as f64) as u64;
             (self.start + Duration::from_micros(micros)).max(now) + Duration::from_micros(1)
         });
-        (kept.min(self.size), earliest([more, self.stop]))
+        (kept.min(size), earliest([more, self.stop]))
     }
 }

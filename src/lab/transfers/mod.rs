@@ -4,6 +4,7 @@
 //! [`SizeSummary`] sets those beside the least time that the path allows.
 
 mod completion;
+mod follow_up;
 mod size_mix;
 
 use anyhow::{Result, bail};
@@ -14,6 +15,7 @@ use crate::path::HEADERS;
 use crate::units::{Duration, Fraction, Size, seconds};
 
 pub use completion::{Completion, SizeSummary};
+pub use follow_up::FollowUp;
 pub use size_mix::SizeMix;
 
 /// Transfers in one run, on average. The simulator keeps about 25 kB of samples for each, and a

@@ -2,7 +2,6 @@
 
 pub mod devices;
 pub mod encapsulation;
-
 pub mod heartbeat;
 pub mod marks;
 pub mod ruleset;

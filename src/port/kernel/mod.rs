@@ -2,7 +2,6 @@
 
 pub mod capability;
 pub mod conntrack;
-
 pub mod netlink;
 pub mod nft;
 pub mod tc;

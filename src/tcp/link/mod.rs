@@ -12,7 +12,6 @@
 mod baseline;
 mod circuit_breaker;
 mod delays;
-
 mod holdback;
 mod inward;
 mod macroflow;

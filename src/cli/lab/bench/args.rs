@@ -11,7 +11,7 @@ use crate::config::fold;
 use crate::lab::case::{Case, Sharing, Workload};
 use crate::lab::path::reference_paths;
 use crate::lab::sender::{Linux, Sender, cannot_share};
-use crate::units::{Duration, Size, parse_duration};
+use crate::units::{Duration, parse_duration};
 
 #[derive(Debug, clap::Args)]
 #[command(mut_args(for_emulator), mut_arg("path", |it| it.conflicts_with_all(["rate", "rtt"])))]
@@ -22,17 +22,14 @@ pub struct Args {
     #[arg(long)]
     ecn: bool,
     /// The gateway's algorithms, and linux-reno, linux-cubic or linux-bbr without it [default: all]
-    #[arg(long, value_delimiter = ',', conflicts_with = "site")]
+    #[arg(long, value_delimiter = ',', conflicts_with_all = ["site", "pair"])]
     algorithm: Vec<Sender>,
     /// The Linux senders to share the path with, one after another
     #[arg(long, value_delimiter = ',', default_value = "none,reno")]
     #[arg(value_parser = ["none", "reno", "cubic", "bbr"])]
-    #[arg(ignore_case = true, conflicts_with_all = ["transfers", "site"])]
+    #[arg(ignore_case = true, conflicts_with_all = ["transfers", "site", "pair"])]
     rival: Vec<String>,
-    /// The time from one flow's start to the next one's
-    #[arg(long, default_value = "0s", value_parser = parse_duration, allow_hyphen_values = true)]
-    #[arg(conflicts_with_all = ["transfers", "site"])]
-    stagger: Duration,
+
     /// How long each run lasts
     #[arg(default_value = "30s", default_value_if("data_path", "true", "2s"))]
     #[arg(long, value_parser = cli::duration, allow_hyphen_values = true)]
@@ -40,9 +37,7 @@ pub struct Args {
     /// How much of each run's beginning to leave out of the figures [default: none, or a sixth with --site]
     #[arg(long, value_parser = parse_duration, allow_hyphen_values = true)]
     warm_up: Option<Duration>,
-    /// When the flows have ended, time a transfer of this size, such as 1MB, to the same host
-    #[arg(long, allow_hyphen_values = true, conflicts_with_all = ["transfers", "site"])]
-    then: Option<Size>,
+
     /// Runs of each case, whose medians are shown
     #[arg(long, default_value_t = 1, default_value_if("data_path", "true", "3"))]
     #[arg(value_parser = value_parser!(u64).range(1..=100))]
@@ -76,20 +71,14 @@ impl Args {
             let duration = self.duration.into();
             let mut case = self.workload.case(path, duration, self.warm_up)?;
             case.ecn = self.ecn;
-            let (flows, _) = case.workload.flows();
-            let rivals = match &mut case.workload {
-                Workload::Site(_) => {
-                    let advice = "--site needs a link; give --path, or --rate and --rtt";
+            let rivals = match case.workload {
+                Workload::Site(_) | Workload::Browsing => {
+                    let advice = "--site or --pair needs a link; give --path, or --rate and --rtt";
                     ensure!(has_path, advice);
-                    cases.extend(case.site_gateways());
+                    cases.extend(case.deployments());
                     continue;
                 }
-                Workload::Bulk { stagger, then, .. } => {
-                    ensure!(
-                        self.stagger * (flows - 1) < case.duration,
-                        "the last flow would never start: shorten --stagger or lengthen --duration"
-                    );
-                    (*stagger, *then) = (self.stagger, self.then);
+                Workload::Bulk { .. } => {
                     let named =
                         |name: &str| Linux::ALL.into_iter().find(|it| it.label() == fold(name));
                     self.rival.iter().map(|name| named(name)).collect()

@@ -19,7 +19,7 @@ pub struct Flags {
     /// 3 repeats of 2s
     #[arg(long, conflicts_with_all = [
         "ecn", "algorithm", "rival", "flows", "stagger", "warm_up", "seed", "jobs", "then",
-        "shared_bottleneck", "transfers", "load", "site",
+        "shared_bottleneck", "transfers", "load", "site", "pair",
     ])]
     #[arg(conflicts_with_all = path_flags())]
     pub data_path: bool,

@@ -1,7 +1,6 @@
 //! `longhaul sim`: the papers' experiments, or a user's own path, in simulated time.
 
 mod adjust;
-
 mod rows;
 
 use std::path::PathBuf;
@@ -51,7 +50,7 @@ pub struct Args {
     #[arg(conflicts_with_all = ["list", "show", WorkloadFlags::GROUP, PathFlags::GROUP])]
     variant: Vec<String>,
     /// Run areno, aira, mr-aimd and taimd as they were published, with `paper = true`
-    #[arg(long, conflicts_with_all = ["list", "show", "site"])]
+    #[arg(long, conflicts_with_all = ["list", "show", "site", "pair"])]
     paper: bool,
     /// Simulated time for each run
     #[arg(long, value_parser = values::duration, allow_hyphen_values = true)]
@@ -69,7 +68,7 @@ pub struct Args {
     #[arg(long, value_enum, default_value_t, ignore_case = true)]
     format: Format,
     /// Write SVG plots into this directory
-    #[arg(long, value_name = "DIR", conflicts_with_all = ["transfers", "site"])]
+    #[arg(long, value_name = "DIR", conflicts_with_all = ["transfers", "site", "pair"])]
     plots: Option<PathBuf>,
     #[command(flatten)]
     workload: WorkloadFlags,
@@ -122,7 +121,7 @@ fn run_own_path(args: &Args) -> Result<()> {
     let gateways = Algorithm::all().into_iter().map(case);
     let title = host.path.to_string() + if args.paper { adjust::PAPER } else { "" };
     match host.workload {
-        Workload::Site(_) => measure(args, &title, &host.site_gateways()),
+        Workload::Site(_) | Workload::Browsing => measure(args, &title, &host.deployments()),
         Workload::Transfers(_) => measure(args, &title, &Vec::from_iter(gateways)),
         _ => compare(args, title, gateways),
     }
@@ -133,7 +132,7 @@ fn compare(args: &Args, title: String, cases: impl Iterator<Item = Case>) -> Res
     let both = cases.flat_map(|it| [it.clone(), it.beside(Linux::Reno)]);
     let experiment = Experiment {
         title,
-        ..Experiment::of(&Vec::from_iter(both), args.overrides().seed_range(None))?
+        ..Experiment::of(&Vec::from_iter(both), args.overrides().seed_range(None))
     };
     let findings = simulate(args, &experiment)?;
     let comparison = Comparison::new(&findings);

@@ -2,7 +2,8 @@
 
 use std::ops::Range;
 
-use crate::cli::report::{Cell, Field, fields};
+use crate::cli::lab::workload::time;
+use crate::cli::report::{Field, fields};
 use crate::congestion::Algorithm;
 use crate::lab::figures::Figures;
 use crate::lab::sim::{Comparison, Experiment, Finding, Standing};
@@ -64,13 +65,6 @@ pub fn findings(experiment: &Experiment, findings: &[Finding<'_>]) -> Vec<Vec<Fi
     rows
 }
 
-fn time(seconds: Option<f64>, decimals: usize) -> Cell {
-    match seconds {
-        Some(f64::INFINITY) => "never".into(),
-        _ => (seconds, decimals).into(),
-    }
-}
-
 pub fn standings(comparison: &Comparison) -> Vec<Vec<Field>> {
     let row = |each: &Standing| {
         let best = [
@@ -91,6 +85,7 @@ pub fn standings(comparison: &Comparison) -> Vec<Vec<Field>> {
             "rival_keeps_percent" "Reno keeps %": (100.0 * each.rival_keeps, 0),
             "best_for" "": Vec::from_iter(uses.map(|it| it.0)).join(" "),
             "bottleneck" "Bottleneck": each.shared_bottleneck.then_some("shared"),
+            "completion_s" "Then s": time(each.alone.completion_s, 2),
         }
     };
     comparison.standings.iter().map(row).collect()

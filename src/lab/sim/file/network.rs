@@ -66,6 +66,7 @@ fn read_group(table: &mut Section<'_>, scenario: &Scenario) -> Group {
     table.update("delayed_acks", &mut group.delayed_acks, switch);
     table.update("timestamps", &mut group.timestamps, switch);
     table.update("shared_bottleneck", &mut group.shared_bottleneck, switch);
+    table.update("background", &mut group.background, switch);
     table.update("paced", &mut group.paced, switch);
 
     if group.shared_bottleneck && !group.algorithm.can_share() {
