@@ -63,10 +63,16 @@ fn each_packet_of_an_offloaded_frame_has_its_own_fate() -> Result<()> {
         exchange(&bed.client.connect_to(&bed.server, family)?, size)?;
 
         let path = wan.emulator.report()?.outbound;
-        assert!(path.transmitted_bytes <= path.transmitted * FULL_FRAME);
+
         assert!(path.random_drops > 0 && path.marks > 0, "{path:?}");
         assert!(bed.client.counter("TcpExtTCPDeliveredCE")? > 0);
         assert_eq!(bed.server.counter("TcpInErrs")?, 0);
+
+        // With data in one direction only, no ACKs can make up the count.
+        let ends = bed.client.connect_to(&bed.server, family)?;
+        Transfer::start(&ends.opener, &ends.acceptor, Load::Bytes(size), 0)?.finish()?;
+        let packets = wan.emulator.report()?.outbound.transmitted - path.transmitted;
+        assert!(packets * FULL_FRAME > size.bytes(), "{packets}");
     }
     Ok(())
 }
@@ -92,7 +98,7 @@ fn the_rival_shares_the_path_but_not_the_gateway() -> Result<()> {
     run(&bed.gateway.namespace, &format!("ip link del {WAN}"), "")?;
     let size = Size::from_bytes(100_000);
     exchange(&wan.rival.connect_to(&bed.server, Family::V4)?, size)?;
-    assert!(wan.emulator.report()?.outbound.transmitted_bytes > size.bytes());
+    assert!(wan.emulator.report()?.outbound.transmitted * FULL_FRAME > size.bytes());
     Ok(())
 }
 

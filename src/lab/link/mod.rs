@@ -69,7 +69,6 @@ pub struct Settings {
 pub struct Counters {
     /// Packets that the queue took, including those that the wire then lost.
     pub transmitted: u64,
-    pub transmitted_bytes: u64,
     /// Packets for which the buffer or the policer had no room.
     pub overflow_drops: u64,
     /// Packets that RED dropped before the buffer was full.
@@ -78,7 +77,6 @@ pub struct Counters {
     pub random_drops: u64,
     /// The time that transmitted packets waited for their turn, summed.
     pub total_queueing: Duration,
-    pub max_queueing: Duration,
 }
 
 /// Offer packets with [`send`](Self::send), and collect them with [`receive`](Self::receive) from
@@ -145,7 +143,8 @@ impl<P: Packet> Link<P> {
             return None;
         }
         let departure = self.transmitter.transmit(bytes);
-        self.count_transmission(bytes, found.wait);
+        self.counters.transmitted += 1;
+        self.counters.total_queueing += found.wait;
         if self.wire_loses() || self.settings.faults.handovers.is_in_gap(departure) {
             self.counters.random_drops += 1;
             return None;
@@ -193,14 +192,6 @@ impl<P: Packet> Link<P> {
 
     fn happens(&mut self, chance: f64) -> bool {
         chance > 0.0 && self.random.f64() < chance
-    }
-
-    fn count_transmission(&mut self, bytes: usize, queueing: Duration) {
-        let counters = &mut self.counters;
-        counters.transmitted += 1;
-        counters.transmitted_bytes += bytes as u64;
-        counters.total_queueing += queueing;
-        counters.max_queueing = counters.max_queueing.max(queueing);
     }
 }
 

@@ -37,7 +37,8 @@ fn arrivals(link: &mut Link<u32>) -> Vec<(u32, i64)> {
 #[test]
 fn a_burst_is_spaced_by_the_rate_and_cut_off_by_the_buffer() {
     let mut link = Link::new(SLOW, 0);
-    (0..5).for_each(|packet| _ = link.send(Instant::ZERO, packet, 1000));
+    let waits = (0..5).filter_map(|packet| link.send(Instant::ZERO, packet, 1000));
+    assert_eq!(waits.max(), Some(Duration::from_millis(2)));
     link.send(Instant::from_millis(1), 5, 1000);
 
     assert_eq!(link.receive(Instant::from_micros(10_999)), None);
@@ -46,7 +47,6 @@ fn a_burst_is_spaced_by_the_rate_and_cut_off_by_the_buffer() {
     let counters = link.counters();
     assert_eq!((counters.transmitted, counters.overflow_drops), (4, 2));
     assert_eq!(mean_queueing(counters), Duration::from_micros(1250));
-    assert_eq!(counters.max_queueing, Duration::from_millis(2));
 }
 
 #[test]
