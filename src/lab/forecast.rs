@@ -79,7 +79,7 @@ impl Workload {
         if affordable < self.rtt * LEAST_RTTS || self.rtt > BULK.0 {
             return None;
         }
-        let flows = Group::new("auto".parse::<Algorithm>().ok()?, self.flows);
+        let flows = Group::new(Algorithm::auto(), self.flows);
         if self.is_bulk() {
             let longest = BULK.1.max(self.rtt * LEAST_RTTS);
             let time = self.time.min(longest).min(affordable);

@@ -67,7 +67,7 @@ impl Transfer {
 
     /// What has arrived, and been checked, so far.
     pub fn progress(&self) -> Size {
-        self.job.0.progress()
+        Size::from_bytes(self.job.0.received.load(Relaxed))
     }
 
     /// Waits for the end. Any wrong, missing or surplus byte is an error.
@@ -150,11 +150,7 @@ impl Job {
             }
             last_arrival = Instant::now();
         }
-        Ok(self.progress())
-    }
-
-    fn progress(&self) -> Size {
-        Size::from_bytes(self.received.load(Relaxed))
+        Ok(Size::from_bytes(self.received.load(Relaxed)))
     }
 }
 

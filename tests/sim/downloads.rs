@@ -45,7 +45,11 @@ fn outside(count: usize) -> Group {
 fn run(groups: &[Group], counted: usize, seconds: [u64; 2]) -> Figures {
     let [warmup, duration] = seconds.map(Duration::from_secs);
     let scenario = Scenario::site(link(), groups.to_vec(), warmup, duration);
-    Figures::medians(&[1, 2, 3].map(|seed| scenario.site_figures(&scenario.run(seed), 0..counted)))
+    Figures::medians(&[1, 2, 3].map(|seed| {
+        let mut outcome = scenario.run(seed);
+        outcome.flows.retain(|flow| flow.group < counted);
+        scenario.site_figures(&outcome)
+    }))
 }
 
 #[track_caller]

@@ -86,7 +86,7 @@ fn a_destination_that_is_ten_times_slower_holds_nobody_back() {
                 ..sharing(algorithm, 1)
             };
             let mut scenario = measured(LINK, vec![fast, slow], 5, 10);
-            scenario.links.push(Bottleneck::new(Path {
+            scenario.links.push(unchanging(Path {
                 buffer: Some(Size::from_bytes(50_000)),
                 ..Path::clean(LINK.rate * 0.1, Duration::from_millis(2))
             }));
@@ -112,7 +112,7 @@ fn a_policer_on_one_flows_own_path_sets_the_link_no_ceiling() {
         rate: LINK.rate * 0.1,
         burst: Size::from_bytes(20_000),
     };
-    scenario.links.push(Bottleneck::new(Path {
+    scenario.links.push(unchanging(Path {
         policer: Some(policer),
         ..Path::clean(LINK.rate, Duration::from_millis(2))
     }));
@@ -339,4 +339,9 @@ fn lost_share(outcome: &Outcome) -> f64 {
     let tallies = || outcome.flows.iter().map(|flow| flow.tally);
     tallies().map(|it| it.lost).sum::<u64>() as f64
         / tallies().map(|it| it.sent).sum::<u64>() as f64
+}
+
+fn unchanging(path: Path) -> Bottleneck {
+    let changes = Vec::new();
+    Bottleneck { path, changes }
 }

@@ -28,10 +28,11 @@ pub async fn run(network: &Network<'_>, arrivals: &Arrivals) -> Result<Vec<Compl
         sleep_until(began + start.into()).await;
         tasks.push((size, tokio::spawn(timeout_at(deadline, connection))));
     }
+    let is_timeout = |error: &io::Error| error.kind() == ErrorKind::TimedOut;
     let mut completions = Vec::new();
     for (size, task) in tasks {
         let time = match task.await? {
-            Ok(Err(error)) if is_timeout(&error) => None,
+            Ok(Err(error)) if error.downcast_ref().is_some_and(is_timeout) => None,
             Ok(time) => Some(time.with_context(|| format!("a transfer of {size} failed"))?),
             Err(_) => None,
         };
@@ -103,8 +104,4 @@ fn open(
 
 async fn within<T>(time: Duration, step: impl Future<Output = io::Result<T>>) -> io::Result<T> {
     timeout(time.into(), step).await?
-}
-
-fn is_timeout(error: &anyhow::Error) -> bool {
-    error.downcast_ref().map(io::Error::kind) == Some(ErrorKind::TimedOut)
 }

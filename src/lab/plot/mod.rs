@@ -4,6 +4,8 @@ mod svg;
 
 use std::ops::Range;
 
+use indexmap::IndexSet;
+
 use super::figures::Figures;
 use super::sim::{Experiment, Finding, FlowOutcome, Outcome, Sample};
 use crate::units::seconds;
@@ -128,7 +130,7 @@ fn over_sweep(findings: &[Finding<'_>], measure: Measure) -> Drawing {
 
 /// A panel for each variant, with a line for each flow of the first seed's run.
 fn over_time(findings: &[Finding<'_>], curve: Curve) -> Drawing {
-    let mut legend = Vec::new();
+    let mut legend = IndexSet::new();
     let mut panels = Vec::new();
     for Finding { case, trace, .. } in findings {
         let Some(outcome) = trace else { continue };
@@ -145,7 +147,7 @@ fn over_time(findings: &[Finding<'_>], curve: Curve) -> Drawing {
                     true => format!("{} #{number}", group.name),
                     false => group.name.clone(),
                 };
-                let colour = entry(&mut legend, label);
+                let (colour, _) = legend.insert_full(label);
                 let points = curve(outcome, flow);
                 lines.push(Line { colour, points });
             }
@@ -153,7 +155,7 @@ fn over_time(findings: &[Finding<'_>], curve: Curve) -> Drawing {
         let title = case.variant.clone();
         panels.push(Panel { title, lines });
     }
-    (panels, legend)
+    (panels, Vec::from_iter(legend))
 }
 
 fn state(
@@ -186,18 +188,5 @@ fn active(outcome: &Outcome, flow: &FlowOutcome) -> Range<usize> {
 
 /// In the order in which they first come.
 fn distinct<'a>(names: impl Iterator<Item = &'a String>) -> Vec<String> {
-    let mut list = Vec::new();
-    for name in names {
-        entry(&mut list, name.clone());
-    }
-    list
-}
-
-/// The place of `name` in `list`, to which it is added if it is new.
-fn entry(list: &mut Vec<String>, name: String) -> usize {
-    let known = list.iter().position(|each| *each == name);
-    known.unwrap_or_else(|| {
-        list.push(name);
-        list.len() - 1
-    })
+    Vec::from_iter(names.cloned().collect::<IndexSet<_>>())
 }

@@ -4,7 +4,6 @@ use std::ops::Range;
 
 use anyhow::Result;
 
-use super::engine::SAMPLES;
 use super::{Experiment, FlowOutcome, Group, Scenario, Variant};
 use crate::congestion::Algorithm;
 use crate::lab::case::{Case, IDLE_TIME, Sharing, Workload};
@@ -19,12 +18,8 @@ pub fn measure(
     advance: impl Fn(f64) + Sync,
 ) -> Result<Vec<Summary>> {
     let experiment = Experiment::of(cases, seeds);
-    experiment.check()?;
-    let part =
-        1.0 / ((cases.len() * experiment.seeds.clone().count()) as f64 * f64::from(SAMPLES + 1));
-    let run_job = |&(index, seed): &(usize, u64)| run(&cases[index], seed, || advance(part));
-    let summaries = experiment.run_each(run_job).into_iter();
-    Ok(summaries.filter_map(|runs| Summary::of(&runs)).collect())
+    let runs = experiment.run_each(advance, |index, seed, tick| run(&cases[index], seed, tick))?;
+    Ok(runs.iter().filter_map(Summary::of).collect())
 }
 
 impl Experiment {
@@ -55,7 +50,6 @@ fn scenario(case: &Case, seed: u64) -> Scenario {
         ecn: case.ecn.then_some(true),
         ..Group::new(algorithm, flows as usize)
     };
-
     let mut own = match &case.sender {
         Sender::Gateway(algorithm) => Group {
             shared_bottleneck: case.sharing != Sharing::None,
@@ -120,7 +114,7 @@ fn run(case: &Case, seed: u64, on_sample: impl FnMut()) -> Run {
     };
     let mut run = Run::default();
     if let Workload::Site(_) = case.workload {
-        run.figures = scenario.site_figures(&outcome, 0..scenario.groups.len());
+        run.figures = scenario.site_figures(&outcome);
     } else {
         run.figures = figures(0);
         run.figures.rival_mbit = case.rival.map(|_| figures(1).goodput_mbit);

@@ -1,6 +1,6 @@
 //! Every algorithm on one path, alone and beside Reno, and which of them suits it.
 
-use super::experiment::Finding;
+use super::{Finding, Group};
 use crate::congestion::Algorithm;
 use crate::lab::figures::Figures;
 use crate::lab::path::Path;
@@ -21,10 +21,7 @@ pub struct Comparison {
 
 #[derive(Debug, Clone, PartialEq)]
 pub struct Standing {
-    pub algorithm: &'static str,
-    pub shared_bottleneck: bool,
-    /// `fixed` is not: it needs a link of known rate that is the operator's own.
-    pub is_recommendable: bool,
+    pub group: Group,
     pub alone: Figures,
     pub shared: Figures,
     pub rival: Figures,
@@ -46,9 +43,7 @@ impl Comparison {
         let beside_reno = pairs.iter().find(is_reno);
         let fair = beside_reno.map_or(0.0, |[_, both]| both.total.goodput_mbit / 2.0);
         let standing = |[alone, both]: &[Finding<'_>; 2]| Standing {
-            algorithm: algorithm(alone),
-            shared_bottleneck: alone.case.scenario.groups[0].shared_bottleneck,
-            is_recommendable: !alone.case.scenario.groups[0].algorithm.is_fixed(),
+            group: alone.case.scenario.groups[0].clone(),
             alone: alone.total,
             shared: both.groups[0],
             rival: both.groups[1],
@@ -73,7 +68,11 @@ impl Comparison {
     }
 
     fn best(&self, eligible: impl Fn(&&Standing) -> bool) -> Option<&Standing> {
-        let candidates = self.standings.iter().filter(|each| each.is_recommendable);
+        // `fixed` needs a link of known rate that is the operator's own.
+        let candidates = self
+            .standings
+            .iter()
+            .filter(|it| !it.group.algorithm.is_fixed());
         let field = || candidates.clone().filter(&eligible);
         let goodputs = field().map(|each| each.alone.goodput_mbit);
         let top = goodputs.reduce(f64::max).filter(|&top| top > 0.0)?;

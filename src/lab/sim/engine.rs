@@ -194,8 +194,9 @@ impl Engine {
     }
 
     fn leave_access(&mut self, flow: usize) {
-        while let Some(segment) = self.flows[flow].leave_access(self.now) {
+        while let Some(segment) = self.flows[flow].access.pop(self.now) {
             self.packets += 1;
+            self.flows[flow].tally.sent += 1;
             let packet = Packet::new(segment, Owner::Flow(flow as u32));
             self.forward(self.flows[flow].route.from, packet);
         }
@@ -248,7 +249,8 @@ impl Engine {
         if packet.is_ack {
             self.flows[flow].on_ack(self.now, &packet.segment);
             self.transmit(flow);
-        } else if self.flows[flow].travel_on(self.now, &packet.segment) {
+        } else if self.flows[flow].beyond.delay > Duration::ZERO {
+            self.flows[flow].beyond.push(self.now, packet.segment);
             self.schedule(flow, Part::Beyond);
         } else {
             self.flows[flow].on_data(self.now, &packet.segment);
@@ -257,7 +259,7 @@ impl Engine {
     }
 
     fn arrive(&mut self, flow: usize) {
-        while let Some(segment) = self.flows[flow].arrive(self.now) {
+        while let Some(segment) = self.flows[flow].beyond.pop(self.now) {
             self.flows[flow].on_data(self.now, &segment);
             self.acknowledge(flow);
         }

@@ -56,12 +56,9 @@ pub struct Finding<'a> {
 impl Experiment {
     /// Tells `advance` of each further part of the work that is done. The parts add up to 1.
     pub fn run(&self, advance: impl Fn(f64) + Sync) -> Result<Vec<Finding<'_>>> {
-        self.check()?;
-        let run = |&(case, seed): &(usize, u64)| self.run_one(case, seed, &advance);
-        let cases = self.cases.iter().zip(self.run_each(run));
-        Ok(cases
-            .map(|(case, runs)| Finding::over(case, runs))
-            .collect())
+        let runs = self.run_each(advance, |case, seed, tick| self.run_one(case, seed, tick))?;
+        let findings = self.cases.iter().zip(runs).map(Finding::over);
+        Ok(findings.collect())
     }
 
     pub fn check(&self) -> Result<()> {
@@ -84,22 +81,30 @@ impl Experiment {
     }
 
     /// Runs each case with each seed, on every core. The results are in the order of both.
-    pub(super) fn run_each<R: Send>(&self, run: impl Fn(&(usize, u64)) -> R + Sync) -> Vec<Vec<R>> {
+    /// `run` gets the case's number, the seed, and what to call at each of its samples.
+    pub(super) fn run_each<R: Send>(
+        &self,
+        advance: impl Fn(f64) + Sync,
+        run: impl Fn(usize, u64, &dyn Fn()) -> R + Sync,
+    ) -> Result<Vec<Vec<R>>> {
+        self.check()?;
         let seeded = |case| self.seeds.clone().map(move |seed| (case, seed));
         let mut jobs = Vec::from_iter((0..self.cases.len()).flat_map(seeded));
         // The longest go first, so that no core is left alone with one at the end.
         jobs.sort_by_key(|&(case, _)| u64::MAX - self.cases[case].scenario.packets());
         let (next, results) = (AtomicUsize::new(0), Mutex::new(BTreeMap::new()));
         let work = || {
-            while let Some(job) = jobs.get(next.fetch_add(1, Ordering::Relaxed)) {
-                let result = run(job);
-                results.lock().insert(*job, result);
+            while let Some(&(case, seed)) = jobs.get(next.fetch_add(1, Ordering::Relaxed)) {
+                let share =
+                    self.cases[case].scenario.packets() as f64 / self.packets().max(1) as f64;
+                let result = run(case, seed, &|| advance(share / f64::from(SAMPLES + 1)));
+                results.lock().insert((case, seed), result);
             }
         };
         thread::scope(|scope| (0..cores()).for_each(|_| drop(scope.spawn(work))));
         let mut results = results.into_inner().into_values();
         let of_case = |_| Vec::from_iter(results.by_ref().take(self.seeds.clone().count()));
-        self.cases.iter().map(of_case).collect()
+        Ok(self.cases.iter().map(of_case).collect())
     }
 
     fn packets(&self) -> u64 {
@@ -113,10 +118,9 @@ impl Experiment {
         groups.map(|group| group.count).sum()
     }
 
-    fn run_one(&self, case: usize, seed: u64, advance: &impl Fn(f64)) -> Finding<'_> {
+    fn run_one(&self, case: usize, seed: u64, on_sample: &dyn Fn()) -> Finding<'_> {
         let scenario = &self.cases[case].scenario;
-        let share = scenario.packets() as f64 / self.packets().max(1) as f64;
-        let outcome = scenario.run_watched(seed, || advance(share / f64::from(SAMPLES + 1)));
+        let outcome = scenario.run_watched(seed, on_sample);
         let figures = |group| Figures::of(scenario, &outcome, group);
         Finding {
             case: &self.cases[case],
@@ -130,7 +134,7 @@ impl Experiment {
 
 impl<'a> Finding<'a> {
     /// What the `runs` of one case, one for each seed, give together.
-    fn over(case: &'a Variant, mut runs: Vec<Self>) -> Self {
+    fn over((case, mut runs): (&'a Variant, Vec<Self>)) -> Self {
         let trace = runs[0].trace.take();
         let mean =
             |pick: &dyn Fn(&Self) -> _| Figures::means(&Vec::from_iter(runs.iter().map(pick)));

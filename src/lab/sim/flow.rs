@@ -38,11 +38,15 @@ pub struct Flow {
     receiving: Leg,
     /// A gateway has one. A host's window is never the limit.
     autotuner: Option<WindowAutotuner>,
-    access: Access,
-    /// A shared link is the gateway's own, so its flows have their extra delay after the last link.
-    beyond_delay: Duration,
-    beyond: VecDeque<(Instant, Segment)>,
-    tally: Tally,
+    /// One of the two makes up the flow's own RTT. A shared link is the gateway's own, so its flows
+    /// have their extra delay beyond the last link.
+    pub access: DelayLine,
+    pub beyond: DelayLine,
+    /// Up to one packet's time at the bottleneck. Without it, the phase in which flows' packets
+    /// reach a full drop-tail queue decides who loses (Floyd and Jacobson, 1992).
+    jitter: Duration,
+    random: fastrand::Rng,
+    pub tally: Tally,
     variation: Variation,
     /// Payload that has reached the receiver, in order or not.
     arrived: u64,
@@ -67,14 +71,9 @@ pub enum Part {
     Receiver,
 }
 
-/// It adds the delay that makes up the flow's own RTT.
 #[derive(Debug)]
-struct Access {
-    delay: Duration,
-    /// Up to one packet's time at the bottleneck. Without it, the phase in which flows' packets
-    /// reach a full drop-tail queue decides who loses (Floyd and Jacobson, 1992).
-    jitter: Duration,
-    random: fastrand::Rng,
+pub struct DelayLine {
+    pub delay: Duration,
     segments: VecDeque<(Instant, Segment)>,
 }
 
@@ -112,6 +111,10 @@ impl Flow {
         }
         let extra = rtt - scenario.links_rtt(plan);
         let beyond_delay = link.map_or(Duration::ZERO, |_| extra);
+        let line = |delay| DelayLine {
+            delay,
+            segments: VecDeque::new(),
+        };
         Self {
             route: scenario.route(plan),
             group,
@@ -121,14 +124,10 @@ impl Flow {
             sending,
             receiving,
             autotuner: inward.map(|_| WindowAutotuner::new(start, ORIGIN)),
-            beyond_delay,
-            beyond: VecDeque::new(),
-            access: Access {
-                delay: extra - beyond_delay,
-                jitter: Duration::from_micros(packet_time).min(MAX_JITTER),
-                random,
-                segments: VecDeque::new(),
-            },
+            access: line(extra - beyond_delay),
+            beyond: line(beyond_delay),
+            jitter: Duration::from_micros(packet_time).min(MAX_JITTER),
+            random,
             tally: Tally::default(),
             variation: Variation::new(start, rtt * 2),
             arrived: 0,
@@ -160,7 +159,8 @@ impl Flow {
                     len: mss.min(burst.len - offset),
                     ..burst
                 };
-                self.access.push(now, segment);
+                let jitter = Duration::from_micros(self.random.u64(..=self.jitter.total_micros()));
+                self.access.push(now + jitter, segment);
             }
         }
         // An ACK that was overtaken draws a challenge ACK, which the receiver would only ignore.
@@ -176,29 +176,10 @@ impl Flow {
     pub fn deadline(&self, part: Part) -> Option<Instant> {
         match part {
             Part::Access => Some(self.access.segments.front()?.0),
-            Part::Beyond => Some(self.beyond.front()?.0),
+            Part::Beyond => Some(self.beyond.segments.front()?.0),
             Part::Sender => earliest([self.sending.deadline(), self.source_wakes]),
             Part::Receiver => earliest([self.receiving.deadline(), self.receiving.next_turn()]),
         }
-    }
-
-    pub fn leave_access(&mut self, now: Instant) -> Option<Segment> {
-        let (_, segment) = self.access.segments.pop_front_if(|(at, _)| *at <= now)?;
-        self.tally.sent += 1;
-        Some(segment)
-    }
-
-    /// Takes a segment that has crossed the last link, if it has further to go.
-    pub fn travel_on(&mut self, now: Instant, segment: &Segment) -> bool {
-        let has_further = self.beyond_delay > Duration::ZERO;
-        if has_further {
-            self.beyond.push_back((now + self.beyond_delay, *segment));
-        }
-        has_further
-    }
-
-    pub fn arrive(&mut self, now: Instant) -> Option<Segment> {
-        Some(self.beyond.pop_front_if(|(at, _)| *at <= now)?.1)
     }
 
     /// Notes how long a data segment waited in a link's queue, or that the link lost it.
@@ -277,11 +258,13 @@ impl Flow {
     }
 }
 
-impl Access {
-    fn push(&mut self, now: Instant, segment: Segment) {
-        let jitter = Duration::from_micros(self.random.u64(..=self.jitter.total_micros()));
-        self.segments
-            .push_back((now + self.delay + jitter, segment));
+impl DelayLine {
+    pub fn push(&mut self, now: Instant, segment: Segment) {
+        self.segments.push_back((now + self.delay, segment));
+    }
+
+    pub fn pop(&mut self, now: Instant) -> Option<Segment> {
+        Some(self.segments.pop_front_if(|(at, _)| *at <= now)?.1)
     }
 }
 

@@ -66,7 +66,6 @@ pub struct Group {
     /// A host's CUBIC or Reno is not: it sends whatever an ACK frees at once.
     #[default(true)]
     pub paced: bool,
-
     /// They share one estimate and one pace, with those of other groups that say so too.
     pub shared_bottleneck: bool,
     /// Their receiver is a gateway with `manage_downloads`, the same for all groups that say so.
@@ -87,10 +86,11 @@ impl Scenario {
 
     /// All of `groups` over one path.
     pub fn dumbbell(path: Path, groups: Vec<Group>, duration: Duration) -> Self {
+        let changes = Vec::new();
         Self {
             duration,
             mss: Self::DEFAULT_MSS,
-            links: vec![Bottleneck::new(path)],
+            links: vec![Bottleneck { path, changes }],
             groups,
             ..Self::default()
         }
@@ -174,13 +174,6 @@ impl Scenario {
 }
 
 impl Bottleneck {
-    pub fn new(path: Path) -> Self {
-        Self {
-            path,
-            changes: Vec::new(),
-        }
-    }
-
     fn top_rate(&self) -> Rate {
         let rates = self.paths().map(Path::busiest_rate);
         rates.max().unwrap_or_default()

@@ -3,7 +3,6 @@
 use std::ops::Range;
 
 use super::{Group, Outcome, Route, Scenario};
-
 use crate::lab::case::{IDLE_TIME, Sharing};
 use crate::lab::figures::Figures;
 use crate::lab::path::Path;
@@ -32,13 +31,13 @@ impl Scenario {
         }
     }
 
-    /// Of the flows in the `groups`, which are told apart by their direction.
-    pub fn site_figures(&self, outcome: &Outcome, groups: Range<usize>) -> Figures {
+    /// The flows are told apart by their direction.
+    pub fn site_figures(&self, outcome: &Outcome) -> Figures {
         let measured = seconds(self.duration - self.warmup);
         let goodputs = |is_download: bool| {
             let flows = outcome.flows.iter().filter(|flow| {
                 let route = self.route(&self.groups[flow.group]);
-                groups.contains(&flow.group) && (route.from > route.to) == is_download
+                (route.from > route.to) == is_download
             });
             Vec::from_iter(flows.map(|flow| flow.tally.delivered_bytes as f64 * 8e-6 / measured))
         };

@@ -29,7 +29,6 @@ pub struct Args {
     #[arg(value_parser = ["none", "reno", "cubic", "bbr"])]
     #[arg(ignore_case = true, conflicts_with_all = ["transfers", "site", "pair"])]
     rival: Vec<String>,
-
     /// How long each run lasts
     #[arg(default_value = "30s", default_value_if("data_path", "true", "2s"))]
     #[arg(long, value_parser = cli::duration, allow_hyphen_values = true)]
@@ -37,7 +36,6 @@ pub struct Args {
     /// How much of each run's beginning to leave out of the figures [default: none, or a sixth with --site]
     #[arg(long, value_parser = parse_duration, allow_hyphen_values = true)]
     warm_up: Option<Duration>,
-
     /// Runs of each case, whose medians are shown
     #[arg(long, default_value_t = 1, default_value_if("data_path", "true", "3"))]
     #[arg(value_parser = value_parser!(u64).range(1..=100))]
@@ -62,6 +60,7 @@ pub struct Args {
 impl Args {
     pub fn cases(&self) -> Result<Vec<Case>> {
         let (mut paths, mut cases) = (self.path.paths()?, Vec::new());
+        let named = |name: &String| Linux::ALL.into_iter().find(|it| it.label() == fold(name));
         let has_path = !paths.is_empty();
         if !has_path {
             paths = self.path.changed(reference_paths().into())?;
@@ -78,11 +77,7 @@ impl Args {
                     cases.extend(case.deployments());
                     continue;
                 }
-                Workload::Bulk { .. } => {
-                    let named =
-                        |name: &str| Linux::ALL.into_iter().find(|it| it.label() == fold(name));
-                    self.rival.iter().map(|name| named(name)).collect()
-                }
+                Workload::Bulk { .. } => self.rival.iter().map(named).collect(),
                 _ => vec![None],
             };
             for rival in rivals {

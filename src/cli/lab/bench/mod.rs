@@ -12,6 +12,7 @@ use super::own_binary;
 use crate::cli::progress::Progress;
 use crate::cli::report::{self, Format};
 use crate::lab::bench::{Bench, Event, Trial};
+use crate::lab::emulator::LATE;
 use crate::lab::figures::{Run, Summary};
 
 pub use args::Args;
@@ -23,6 +24,7 @@ pub fn run(args: &Args) -> Result<()> {
     args.data_path.ensure_absent()?;
     let (cases, mut bench) = (args.cases()?, Bench::new(own_binary()?)?);
     bench.jobs = args.jobs.map_or(bench.jobs, usize::from);
+    let all = cases.len() as u64 * args.repeats;
     let seeds = || (0..args.repeats).map(|repeat| args.seed.wrapping_add(repeat));
     let trials = |case| seeds().map(move |seed| Trial { case, seed });
     let outcomes = measure(&bench, &Vec::from_iter(cases.iter().flat_map(trials)));
@@ -35,13 +37,18 @@ pub fn run(args: &Args) -> Result<()> {
     }
     report::print(&report::render(rows, args.format)?)?;
 
-    let runs = outcomes.iter().flatten();
-    let late = runs.filter(|run| run.figures.is_late()).count();
+    let is_late = |run: &&Run| run.figures.is_late();
+    let late = outcomes.iter().flatten().filter(is_late).count();
     if late > 0 {
-        eprintln!("\n{}", results::lateness(late, outcomes.len()));
+        eprintln!(
+            "\nwarning: in {late} of {all} runs this machine could not keep up, and the emulator \
+             delivered many packets over {} ms late. Such runs count only where a case has no others, \
+             and its row then says so. Use fewer --jobs, a slower path or an idle machine.",
+            LATE.total_millis()
+        );
     }
     let failed = outcomes.iter().filter(|it| it.is_err()).count();
-    ensure!(failed == 0, "{failed} of {} runs failed", outcomes.len());
+    ensure!(failed == 0, "{failed} of {all} runs failed");
     Ok(())
 }
 

@@ -3,7 +3,6 @@
 use crate::cli::lab::workload;
 use crate::cli::report::{Field, fields};
 use crate::lab::case::{Case, Sharing, Workload};
-use crate::lab::emulator::LATE;
 use crate::lab::figures::Summary;
 use crate::lab::link::Queue;
 use crate::lab::path::Path;
@@ -16,15 +15,6 @@ pub fn legend(cases: &[Case]) -> String {
     lines.dedup();
     let workload = cases.first().map(|it| workload::legend(&it.workload));
     lines.concat() + "\n" + &workload.unwrap_or_default()
-}
-
-pub fn lateness(late: usize, runs: usize) -> String {
-    format!(
-        "warning: in {late} of {runs} runs this machine could not keep up, and the emulator \
-         delivered many packets over {} ms late. Such runs count only where a case has no others, \
-         and its row then says so. Use fewer --jobs, a slower path or an idle machine.",
-        LATE.total_millis()
-    )
 }
 
 pub fn rows(case: &Case, summary: &Summary) -> Vec<Vec<Field>> {

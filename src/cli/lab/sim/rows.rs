@@ -73,7 +73,7 @@ pub fn standings(comparison: &Comparison) -> Vec<Vec<Field>> {
         ];
         let uses = best.iter().filter(|(_, best)| *best == Some(each));
         fields! {
-            "algorithm" "Algorithm": each.algorithm,
+            "algorithm" "Algorithm": &*each.group.name,
             "goodput_mbit" "Alone Mbit/s": (each.alone.goodput_mbit, 2),
             "retransmissions" "Resent": (each.alone.retransmissions, 0),
             "timeouts" "Timeouts": (each.alone.timeouts, 0),
@@ -84,7 +84,7 @@ pub fn standings(comparison: &Comparison) -> Vec<Vec<Field>> {
             "rival_mbit" "Reno gets": (each.rival.goodput_mbit, 2),
             "rival_keeps_percent" "Reno keeps %": (100.0 * each.rival_keeps, 0),
             "best_for" "": Vec::from_iter(uses.map(|it| it.0)).join(" "),
-            "bottleneck" "Bottleneck": each.shared_bottleneck.then_some("shared"),
+            "bottleneck" "Bottleneck": each.group.shared_bottleneck.then_some("shared"),
             "completion_s" "Then s": time(each.alone.completion_s, 2),
         }
     };
@@ -92,7 +92,7 @@ pub fn standings(comparison: &Comparison) -> Vec<Vec<Field>> {
 }
 
 pub fn advice(comparison: &Comparison) -> String {
-    let is_reno = |each: &&Standing| each.algorithm == Algorithm::reno().name();
+    let is_reno = |each: &&Standing| each.group.name == Algorithm::reno().name();
     let reno = comparison.standings.iter().find(is_reno);
     let (Some(shared), Some(alone), Some(reno)) =
         (comparison.best_shared(), comparison.best_alone(), reno)
@@ -100,9 +100,9 @@ pub fn advice(comparison: &Comparison) -> String {
         return "\nNo data got through; check the loss, or raise --duration.\n".into();
     };
     let describe = |each: &Standing| {
-        let name = match each.shared_bottleneck {
-            true => format!("{} with shared_bottleneck = true", each.algorithm),
-            false => each.algorithm.into(),
+        let name = match each.group.shared_bottleneck {
+            true => format!("{} with shared_bottleneck = true", each.group.name),
+            false => each.group.name.clone(),
         };
         let goodput = each.alone.goodput_mbit;
         if is_reno(&each) {

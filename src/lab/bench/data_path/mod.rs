@@ -15,9 +15,9 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 
 use crate::lab::statistics::median;
-pub use deployment::Deployment;
 use sample::Sample;
 
+pub use deployment::Deployment;
 pub use sample::Cost;
 pub use workload::{Contender, Measure, Subject, Work};
 
@@ -73,7 +73,6 @@ impl Plan {
         crowded: &mut Option<Deployment>,
     ) -> Result<Vec<Row>> {
         let is_crowded = |subject: &Subject| subject.through == Contender::GatewayCrowded;
-
         let mut entries = Vec::new();
         for &subject in subjects {
             let deployment = match crowded.take_if(|_| is_crowded(&subject)) {

@@ -37,25 +37,20 @@ impl Overrides {
     }
 }
 
-struct Plan {
-    title: Option<String>,
-    seeds: Option<u64>,
-    variants: Vec<(String, Parameters)>,
-    sweep: Option<(String, Vec<String>)>,
-}
+/// The experiment without its cases, and the variants and the sweep's points that make those.
+type Plan = (Experiment, Vec<(String, Parameters)>, Vec<String>);
 
 impl Experiment {
     pub fn read(document: &Document, overrides: &Overrides) -> Result<Self, Problems> {
-        let plan = document.clone().read(|top| read_plan(top, overrides))?;
-        let points = match &plan.sweep {
-            Some((name, points)) => points.iter().map(|point| Some((name, point))).collect(),
+        let (mut all, variants, points) = document.clone().read(|top| read_plan(top, overrides))?;
+        let points = match &all.sweep {
+            Some(name) => points.iter().map(|point| Some((name, point))).collect(),
             None => vec![None],
         };
         let recordings = &mut Recordings::default();
         recordings.directory = overrides.directory.clone();
-        let mut cases = Vec::new();
         for point in points {
-            for (variant, variables) in &plan.variants {
+            for (variant, variables) in &variants {
                 let mut variables = variables.clone();
                 if let Some((name, value)) = point {
                     variables.define(name, value, "sweep.name".into());
@@ -64,19 +59,14 @@ impl Experiment {
                     top.skip(&PLAN_KEYS);
                     network::read(top, recordings, overrides.duration)
                 })?;
-                cases.push(Variant {
+                all.cases.push(Variant {
                     variant: variant.clone(),
                     point: point.map(|(_, value)| value.clone()),
                     scenario,
                 });
             }
         }
-        Ok(Self {
-            title: plan.title.unwrap_or_else(|| "Scenario".into()),
-            sweep: plan.sweep.map(|(name, _)| name),
-            cases,
-            seeds: overrides.seed_range(plan.seeds),
-        })
+        Ok(all)
     }
 }
 
@@ -96,12 +86,14 @@ fn read_plan(top: &mut Section<'_>, overrides: &Overrides) -> Plan {
     let sweep = top.section("sweep", |sweep| {
         is_swept.then(|| read_sweep(sweep, &overrides.points))
     });
-    Plan {
-        title: top.get("title", values::label),
-        seeds: top.get("seeds", values::seeds),
-        variants,
+    let (sweep, points) = sweep.unzip();
+    let experiment = Experiment {
+        title: top.get("title", values::label).unwrap_or("Scenario".into()),
+        seeds: overrides.seed_range(top.get("seeds", values::seeds)),
         sweep,
-    }
+        cases: Vec::new(),
+    };
+    (experiment, variants, points.unwrap_or_default())
 }
 
 fn read_variant(section: &mut Section<'_>) -> (String, Parameters) {
