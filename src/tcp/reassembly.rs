@@ -12,7 +12,7 @@ const BYTES_PER_ISLAND: u64 = 512;
 pub struct Reassembly {
     /// Start to end. No two touch.
     islands: BTreeMap<Offset, Offset>,
-    bytes: u64,
+    pub bytes: u64,
     /// An offset within each of the islands that grew last, the latest first.
     recent: [Offset; 3],
 }

@@ -32,3 +32,4 @@ mod take_up;
 mod timestamps;
 mod transfers;
 mod transparency;
+mod without_sack;

@@ -15,11 +15,15 @@ const SLACK: Duration = Duration::from_millis(5);
 const MAX_SLACK_BYTES: u64 = 6 << 20;
 /// A window takes a round trip to act, and slow start doubles both before and during it.
 const HEADROOM: u64 = 4;
+/// A cautious window is this share of what the path holds. It is the gain with which BBR probes.
+const CAUTIOUS_PERCENT: u64 = 125;
 /// The rate that an operator sees is a mean over this time: half the interval of `flows --watch`.
 const RATE_SPAN: Duration = Duration::from_secs(1);
 
 #[derive(Debug)]
 pub struct WindowAutotuner {
+    /// The window grows slowly, and stops before it fills a queue.
+    pub is_cautious: bool,
     bytes: u64,
     period_start: (Instant, Offset),
     forwarding: MovingRate,
@@ -28,6 +32,7 @@ pub struct WindowAutotuner {
 impl WindowAutotuner {
     pub fn new(now: Instant, start: Offset) -> Self {
         Self {
+            is_cautious: false,
             bytes: 0,
             period_start: (now, start),
             forwarding: MovingRate::default(),
@@ -51,7 +56,10 @@ impl WindowAutotuner {
         };
         // Far above its least, the RTT may be the window's own queue, which would then feed itself.
         let path = rtt.min(min_rtt * 4);
-        let needed = in_time(path) + in_time(period - path).min(MAX_SLACK_BYTES);
+        let needed = match self.is_cautious {
+            true => in_time(min_rtt + SLACK) / HEADROOM * CAUTIOUS_PERCENT / 100,
+            false => in_time(path) + in_time(period - path).min(MAX_SLACK_BYTES),
+        };
         if now >= since + period {
             self.period_start = (now, forwarded);
             self.forwarding.add(now, forwarded - from, RATE_SPAN);

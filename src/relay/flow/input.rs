@@ -133,6 +133,10 @@ impl Flow {
             cx.destinations.get_mut(self.stats_id).missing_bytes += missing;
         }
         leg.accept(cx.now, &segment, arrival, input.segment_size);
+        if from == Side::Wan && length > 0 {
+            let go_back_n = &mut self.streams.wan.go_back_n;
+            go_back_n.on_data(cx.now, leg, arrival.start, next);
+        }
         self.hosts[from].may_have_closed &= arrival.wanted.is_empty();
         let is_stuck = leg.receiver.is_repeat_above_hole();
         if is_stuck && self.detour.on_repeat(cx.now, from, arrival.start) {

@@ -5,6 +5,7 @@ mod autotune;
 mod backup;
 mod contact;
 mod detour;
+mod go_back_n;
 mod input;
 mod jump_start;
 mod output;

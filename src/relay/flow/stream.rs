@@ -2,6 +2,7 @@
 
 use super::autotune::WindowAutotuner;
 use super::backup::Backing;
+use super::go_back_n::GoBackN;
 use super::jump_start::{FASTEST_LINK, JumpStart};
 use super::overflow::Overflow;
 use crate::relay::buffer::Buffer;
@@ -61,6 +62,7 @@ pub struct Terms {
 pub struct Stream {
     pub buffer: Lazy<Buffer>,
     pub overflow: Option<Overflow>,
+    pub go_back_n: GoBackN,
     source: Side,
     autotuner: WindowAutotuner,
     jump_start: JumpStart,
@@ -95,6 +97,7 @@ impl Stream {
         Self {
             buffer: Lazy::default(),
             overflow: None,
+            go_back_n: GoBackN::Idle,
             source,
             autotuner: WindowAutotuner::new(now, start),
             jump_start: JumpStart::new(now, start),
@@ -140,8 +143,9 @@ impl Stream {
             _ if mode == Mode::Closing || to.sender.is_unheard() => from.receiver.highest(),
             _ => self.early_edge(now, from, to, memory, was_wide),
         };
-        let ceiling = match mode {
-            Mode::EndToEnd => delivered,
+        let ceiling = match (mode, self.go_back_n) {
+            (Mode::EndToEnd, _) => delivered,
+            (Mode::Early, GoBackN::Withholding(at)) => at,
             _ => self.fin_ceiling(now, from, to, terms),
         };
         let has_room = !memory.is_full() || delivered >= from.receiver.next();
@@ -220,6 +224,13 @@ impl Stream {
         // Only what reaches past the destination's own window may have to be held for long.
         let offered = to.sender.edge();
         let mut first = least_read_ahead(self.source, &to.sender);
+        // A host's small window spares its source the losses that are slow to repair without SACK.
+        let is_small = to.sender.largest_window() <= u16::MAX.into();
+        let is_cautious = self.source == Side::Wan && is_small && !from.terms().sack;
+        self.autotuner.is_cautious = is_cautious;
+        if is_cautious {
+            first = offered.saturating_sub(to.sender.acked());
+        }
         if from.inward_link().is_some() {
             // Its link cannot take a window back, and must wait until all flows have used theirs.
             first = first.min(FRESH_WINDOW);
@@ -250,7 +261,7 @@ impl Stream {
         // Large steps let the source send large segments.
         let big_step = wanted >= edge + read_ahead.min(share) / 4;
         let starving = wanted > edge && edge < to.sender.next() + least;
-        if big_step || starving {
+        if big_step || starving || (is_cautious && wanted > edge) {
             wanted
         } else if memory.is_tight() {
             edge.min(affordable.max(from.receiver.highest()))

@@ -108,12 +108,11 @@ impl Leg {
     }
 
     pub fn terms(&self) -> Terms {
-        let (sack, ecn) = self.receiver.extensions();
         Terms {
             scale: self.send_scale,
             reading_scale: self.receiver.scale(),
-            sack,
-            ecn,
+            sack: self.receiver.sack,
+            ecn: self.receiver.ecn,
             tsval: self.timestamps.as_ref().map(Timestamps::latest),
         }
     }

@@ -39,7 +39,7 @@ pub struct Receiver {
     fin: Option<Offset>,
     ahead: Lazy<Reassembly>,
     duplicate: Option<Span>,
-    sack: bool,
+    pub(super) sack: bool,
 
     /// Last.ACK.sent.
     acked: Offset,
@@ -58,7 +58,7 @@ pub struct Receiver {
     quick_acks: u8,
     /// The largest segment that the peer has sent.
     segment_size: u32,
-    ecn: bool,
+    pub(super) ecn: bool,
     echo_mark: bool,
 
     /// The right edge of the window: as the owner wants it, as last sent, and the furthest ever sent.
@@ -107,11 +107,6 @@ impl Receiver {
         }
     }
 
-    /// Whether SACK and ECN are in use.
-    pub(super) fn extensions(&self) -> (bool, bool) {
-        (self.sack, self.ecn)
-    }
-
     /// The end of what has arrived in order, counting a FIN.
     pub fn next(&self) -> Offset {
         self.next
@@ -130,6 +125,12 @@ impl Receiver {
     /// Data has arrived beyond some that is missing.
     pub fn has_hole(&self) -> bool {
         self.highest() > self.next
+    }
+
+    /// The segments that are missing in the holes, if no SACK tells the peer of them.
+    pub fn unreported_segments(&self) -> u32 {
+        let missing = (self.highest() - self.next - self.ahead.bytes) * u64::from(!self.sack);
+        missing.div_ceil(self.segment_size.max(1).into()) as u32
     }
 
     /// The FIN has arrived, and all before it.
