@@ -127,6 +127,7 @@ impl<'a> Killer<'a> {
             return self.kill(gateway, queue, random);
         }
         self.freeze(&mut gateway, queue)?;
+        self.recover_if(false);
         Ok(gateway)
     }
 
@@ -152,11 +153,15 @@ impl<'a> Killer<'a> {
         thread::sleep(due.saturating_duration_since(Instant::now()));
         let successor = self.start(random)?;
         drop(resting);
-        if is_long || self.recovered_at.elapsed() > BETWEEN_RECOVERIES {
+        self.recover_if(is_long);
+        Ok(successor)
+    }
+
+    fn recover_if(&mut self, gap_was_long: bool) {
+        if gap_was_long || self.recovered_at.elapsed() > BETWEEN_RECOVERIES {
             thread::sleep(RECOVERY);
             self.recovered_at = Instant::now();
         }
-        Ok(successor)
     }
 
     fn freeze(&mut self, gateway: &mut Gateway, queue: &Queue) -> Result<()> {
