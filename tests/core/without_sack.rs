@@ -96,9 +96,17 @@ fn a_small_window_is_lifted_only_a_little_above_what_the_path_holds() {
     assert_eq!(Download::new(false, 16_000).flows_for(20).window, 16_000);
     let cautious = window(false, 16_000);
     assert!((55_000..75_000).contains(&cautious), "{cautious}");
+    assert!(window(false, 65_536) < 75_000);
     // With SACK an overflow is soon repaired, and a host with a large window would cause one too.
     assert!(window(true, 16_000) > 150_000);
     assert!(window(false, 100_000) > 150_000);
+}
+
+#[test]
+fn a_burst_after_a_pause_opens_no_wide_window() {
+    let mut download = Download::new(false, 64_000);
+    download.flows_for(200).pass(1000).flows_for(100);
+    assert!(download.window < 75_000, "{}", download.window);
 }
 
 #[test]

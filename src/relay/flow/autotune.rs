@@ -22,7 +22,7 @@ const RATE_SPAN: Duration = Duration::from_secs(1);
 
 #[derive(Debug)]
 pub struct WindowAutotuner {
-    /// The window grows slowly, and stops before it fills a queue.
+    /// The window grows slowly, and shrinks again if more than a short queue forms.
     pub is_cautious: bool,
     bytes: u64,
     period_start: (Instant, Offset),

@@ -225,7 +225,7 @@ impl Stream {
         let offered = to.sender.edge();
         let mut first = least_read_ahead(self.source, &to.sender);
         // A host's small window spares its source the losses that are slow to repair without SACK.
-        let is_small = to.sender.largest_window() <= u16::MAX.into();
+        let is_small = to.sender.largest_window() <= 64 << 10;
         let is_cautious = self.source == Side::Wan && is_small && !from.terms().sack;
         self.autotuner.is_cautious = is_cautious;
         if is_cautious {
@@ -288,7 +288,8 @@ impl Stream {
     /// The window for a source that has jumped, as long as the destination keeps up with it.
     fn wide_window(&mut self, now: Instant, from: &Leg, to: &Leg, read_ahead: u64) -> Option<u64> {
         let (arrived, rtt) = (from.receiver.highest(), from.sender.min_rtt());
-        if self.source == Side::Lan || !self.jump_start.has_jumped(now, arrived, rtt) {
+        let may_jump = self.source == Side::Wan && !self.autotuner.is_cautious;
+        if !may_jump || !self.jump_start.has_jumped(now, arrived, rtt) {
             return None;
         }
         // A window that a link grants is never taken back, so it must be no more than that carries.
