@@ -20,7 +20,7 @@ const TAP_QUEUE_FRAMES: u32 = 20_000;
 
 /// Configures one namespace, from any thread.
 pub struct Devices {
-    namespace: Namespace,
+    pub namespace: Namespace,
     netlink: Netlink,
     /// The devices that have been brought up, and will carry frames soon.
     started: Vec<&'static str>,
@@ -47,10 +47,6 @@ impl Devices {
             netlink,
             started: Vec::new(),
         })
-    }
-
-    pub fn namespace(&self) -> &Namespace {
-        &self.namespace
     }
 
     /// Joins this namespace to `peer` with a veth pair, which has all offloads on.

@@ -155,8 +155,8 @@ pub fn route(router: &mut Devices, lan: Place, wan: Place) -> Result<()> {
 }
 
 pub fn forward(router: &Devices) -> Result<()> {
-    router.namespace().set("ipv4/ip_forward", "1")?;
-    router.namespace().set("ipv6/conf/all/forwarding", "1")
+    router.namespace.set("ipv4/ip_forward", "1")?;
+    router.namespace.set("ipv6/conf/all/forwarding", "1")
 }
 
 pub fn end_host(mut devices: Devices, place: Place) -> Result<Host> {

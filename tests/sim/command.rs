@@ -58,6 +58,13 @@ fn a_later_transfer_is_timed_from_its_syn_and_changes_no_other_figure() {
 }
 
 #[test]
+fn a_later_transfer_does_not_wait_behind_the_queue_of_the_flows_before() {
+    for row in rows("--rate 2Mbit --rtt 20ms --buffer 500kB --then 1kB --duration 3s --seeds 1") {
+        assert!(row["completion_s"].as_f64().unwrap() < 0.05, "{row}");
+    }
+}
+
+#[test]
 fn a_page_waits_for_each_of_its_requests_and_comes_sooner_through_a_pair() {
     let all = rows("--rate 100Mbit --rtt 200ms --duration 5s --seeds 1 --pair");
     let [direct, pair] = [0, 1].map(|row| all[row]["page_s"].as_f64().unwrap());

@@ -145,6 +145,7 @@ fn an_error_names_its_key() {
             "flow[1].shared_bottleneck: fixed cannot share",
         ),
         (flow("count = 1000000"), "flow[1].count: "),
+        (flow("background = true"), "flow[1].background: needs a"),
         (
             flow("to = 2"),
             "flow[1].to: \"2\" is not a number from 0 to 1",

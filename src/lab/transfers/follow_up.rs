@@ -1,13 +1,13 @@
 //! Connections that are timed one after another, once the bulk flows have ended.
 
-use crate::lab::path::Path;
-use crate::units::{Duration, Size};
+use super::{Path, drain_time};
+use crate::units::{Duration, Size, duration};
 
 /// A page over HTTP/2: the TLS handshake, the document, and 40 objects, each after its request.
 const PAGE: [u64; 6] = [500, 4_000, 500, 50_000, 40 * 100, 40 * 30_000];
 /// The pause before each page, in which the link's queue drains.
 const READING_TIME: Duration = Duration::from_secs(2);
-/// Long enough for the flows before to have left the path.
+/// After a full queue has drained, the flows before need so many round trips to leave the path.
 const PAUSE_RTTS: u32 = 6;
 
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -31,9 +31,10 @@ impl FollowUp {
     }
 
     pub fn transfer(size: Size, path: &Path) -> Self {
+        let queue = path.outbound().buffer.bytes() as f64 / path.rate.bytes_per_second();
         Self {
             connections: 1,
-            pause: path.rtt * PAUSE_RTTS,
+            pause: duration(queue).min(drain_time(path)) + path.rtt * PAUSE_RTTS,
             turns: vec![size.max(Size::from_bytes(1))],
         }
     }

@@ -72,6 +72,8 @@ fn read_group(table: &mut Section<'_>, scenario: &Scenario) -> Group {
     if group.shared_bottleneck && !group.algorithm.can_share() {
         let problem = format!("{}, or set this to false", cannot_share(&group.algorithm));
         table.report("shared_bottleneck", problem);
+    } else if group.background && !group.shared_bottleneck {
+        table.report("background", "needs a shared link; set shared_bottleneck");
     }
     let least = scenario.links_rtt(&group);
     if group.rtt.is_some_and(|rtt| rtt < least) {
